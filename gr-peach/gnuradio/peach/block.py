@@ -1,0 +1,176 @@
+"""The base of all gr-peach blocks: ports, buffers, BLAS threads, and what a failure does."""
+
+import os
+import sys
+import threading
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import gnuradio.gr as gr
+import numpy as np
+import pmt
+from threadpoolctl import threadpool_limits
+
+from peach_mimo import Link
+from peach_mimo.model.link import checked_link
+
+FRAME_START = pmt.intern("frame_start")
+BAD_FRAME = pmt.intern("bad_frame")
+
+_BYTES_PER_CALL = 2**22
+
+
+@dataclass(frozen=True)
+class Port:
+    vlen: int
+    per_frame: int = 1  # items
+    dtype: type = np.complex64
+    optional: bool = False
+
+    @property
+    def item(self) -> np.dtype[Any]:
+        return np.dtype((self.dtype, (self.vlen,)))
+
+
+class Block(gr.basic_block):
+    """A block that gets large batches, and whose failure ends the program.
+
+    After an exception GNU Radio lets the block's thread die and waits for ever, and a block has no way to
+    stop its flowgraph. So a failure prints its message and exits the process with status 1.
+    """
+
+    def __init__(self, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
+        super().__init__(type(self).__name__, _signature(inputs), _signature(outputs))
+        self._inputs, self._outputs = list(inputs), list(outputs)
+        self._logger = gr.logger(self.alias())
+        self._warned: set[str] = set()
+        # GNU Radio sizes the buffers on both sides by the output multiple, before it calls start().
+        # Left in place, the multiple would drop the tail of a finite stream.
+        self._buffer_items = _buffer_items([*inputs, *outputs])
+        self.set_output_multiple(self._buffer_items)
+
+    def start(self) -> bool:
+        self.set_output_multiple(1)
+        _BLAS.enter(self)
+        with self._fatal():
+            self._started()
+        return True
+
+    def stop(self) -> bool:
+        with self._fatal():
+            self._stopped()
+        _BLAS.leave(self)
+        self.set_output_multiple(self._buffer_items)
+        return True
+
+    def _started(self) -> None:
+        """Called at each start, and after each unlock."""
+
+    def _stopped(self) -> None:
+        """Called at each stop, and at each unlock."""
+
+    def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
+        return [1] * ninputs
+
+    def handle_general_work(self, *arguments: Any) -> int:
+        with self._fatal(), np.errstate(invalid="ignore", over="ignore"):
+            return int(super().handle_general_work(*arguments))
+
+    @contextmanager
+    def _fatal(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            with suppress(Exception):
+                sys.stdout.flush()
+            with suppress(Exception):
+                if not isinstance(error, ValueError | OSError):  # Those are the user's; the rest are ours.
+                    traceback.print_exc(file=sys.__stderr__)
+                os.write(2, f"gr-peach: {self.alias()} failed: {error or repr(error)}\n".encode())
+            os._exit(1)
+
+    def _warn(self, message: str, once: str | None = None) -> None:
+        """Log a warning; with `once`, only the first of that kind."""
+        if once not in self._warned:
+            self._logger.warn(message)
+        if once:
+            self._warned.add(once)
+
+    @contextmanager
+    def _refusing(self, what: str) -> Iterator[None]:
+        """Log a change that cannot be made, and carry on as before."""
+        try:
+            yield
+        except (ValueError, TypeError, MemoryError) as error:
+            self._warn(f"ignored {what}: {error}")
+
+    def _publish(self, port: Any, message: Callable[[int], Any], count: int = 1) -> None:
+        """Send `count` messages, and build them only if somebody listens."""
+        if not pmt.is_null(self.message_subscribers(port)):
+            for index in range(count):
+                self.message_port_pub(port, message(index))
+
+
+class HoldsLink:
+    """Gives a `Block` its link. Work reads `_link` once a call, so a change falls between frames."""
+
+    _link: Link
+    _refusing: Any
+
+    def link(self) -> Link:
+        return self._link
+
+    def set_link(self, link: Link) -> None:
+        """Use `link` from the next frame on. One of another size is logged and ignored."""
+        with self._refusing("a new link"):
+            self._link = same_size(self._link, link)
+
+
+def same_size(old: Link, new: Link) -> Link:
+    if checked_link(new).shape != old.shape:
+        raise ValueError(f"its size, {new}, is not the running {old}; sizes change only in a new flowgraph")
+    return new
+
+
+def _signature(ports: Sequence[Port]) -> Any:
+    required = sum(not port.optional for port in ports)
+    return gr.py_io_signature(required, len(ports), [port.item for port in ports])
+
+
+def _buffer_items(ports: Sequence[Port]) -> int:
+    """A power of two, large enough that buffers of twice as many items fill whole pages."""
+    sizes = [port.item.itemsize for port in ports]
+    fitting = 2 ** int(np.log2(np.clip(_BYTES_PER_CALL // max(sizes), 2, 2**15)))
+    return int(max(fitting, *(2048 // np.gcd(size, 4096) for size in sizes)))
+
+
+class _SingleThreadedBlas:
+    """Keeps BLAS on one thread while any block runs: the scheduler already has a thread for each block.
+
+    A thread count that the user set in the environment is left alone.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._running: set[int] = set()
+        self._limit: Any = None
+
+    def enter(self, block: Block) -> None:
+        chosen = any(f"{name}_NUM_THREADS" in os.environ for name in ("OPENBLAS", "MKL", "OMP"))
+        with self._lock:
+            if not self._running and not chosen:
+                self._limit = threadpool_limits(1, "blas")
+            self._running.add(id(block))
+
+    def leave(self, block: Block) -> None:
+        with self._lock:
+            self._running.discard(id(block))
+            if not self._running and self._limit is not None:
+                self._limit.restore_original_limits()
+                self._limit = None
+
+
+_BLAS = _SingleThreadedBlas()

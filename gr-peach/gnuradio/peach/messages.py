@@ -1,0 +1,73 @@
+"""Links and arrays as plain PMTs, which can cross ZeroMQ."""
+
+import struct
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pmt
+
+from peach_mimo import Link
+from peach_mimo.files.link_format import link_from_fields, link_to_fields
+from peach_mimo.frames import Array
+from peach_mimo.model.link import checked_link
+
+# Long vectors convert several times faster through PMT's wire format than through Python lists.
+_HEADERS = {
+    ">c8": pmt.serialize_str(pmt.make_c32vector(0, 0j))[:2],
+    ">c16": pmt.serialize_str(pmt.make_c64vector(0, 0j))[:2],
+    ">f4": pmt.serialize_str(pmt.make_f32vector(0, 0.0))[:2],
+    ">f8": pmt.serialize_str(pmt.make_f64vector(0, 0.0))[:2],
+}
+_DTYPES = {header: dtype for dtype, header in _HEADERS.items()}
+
+
+def link_to_pmt(link: Link) -> Any:
+    """A `link` message: a dictionary of strings, numbers and (shape, vector) tuples."""
+    return dictionary(link_to_fields(checked_link(link)))
+
+
+def link_from_pmt(message: Any) -> Link:
+    """The link in a message of `link_to_pmt`. Anything else raises ValueError."""
+    fields = {}
+    try:
+        items = pmt.dict_items(message)
+        for index in range(pmt.length(items)):
+            item = pmt.nth(index, items)
+            fields[pmt.symbol_to_string(pmt.car(item))] = _from_pmt(pmt.cdr(item))
+    except (ValueError, TypeError, RuntimeError, IndexError) as error:
+        raise ValueError(
+            f"it is not a dictionary of strings, numbers and arrays ({str(error)[:80]}); "
+            "build it with peach.link_to_pmt"
+        ) from None
+    return link_from_fields(fields)
+
+
+def dictionary(fields: Mapping[str, Any]) -> Any:
+    message = pmt.make_dict()
+    for name, value in fields.items():
+        if isinstance(value, np.ndarray):
+            converted = pmt.make_tuple(pmt.init_u32vector(value.ndim, value.shape), vector(value))
+        else:
+            converted = pmt.to_pmt(value)
+        message = pmt.dict_add(message, pmt.intern(name), converted)
+    return message
+
+
+def vector(array: Array) -> Any:
+    """A floating-point array, in C order, as a uniform vector."""
+    dtype = f">{array.dtype.kind}{array.itemsize}"
+    return pmt.deserialize_str(
+        _HEADERS[dtype] + struct.pack(">IBB", array.size, 1, 0) + array.astype(dtype).tobytes()
+    )
+
+
+def _from_pmt(value: Any) -> Any:
+    if pmt.is_symbol(value) or pmt.is_number(value):
+        return pmt.to_python(value)
+    wire = pmt.serialize_str(pmt.tuple_ref(value, 1))
+    if wire[:2] not in _DTYPES:
+        raise ValueError("an array is not a floating-point vector")
+    return np.frombuffer(wire, _DTYPES[wire[:2]], offset=8).reshape(
+        pmt.u32vector_elements(pmt.tuple_ref(value, 0))
+    )

@@ -1,0 +1,83 @@
+"""Putting pilots into a stream and taking them out."""
+
+import numpy as np
+import pmt
+
+from peach_mimo import Link, checks
+from peach_mimo.frames import Array
+from peach_mimo.model.link import checked_link
+
+from .block import FRAME_START, HoldsLink, Port
+from .framed import FramedBlock, Tag, at_frame_start
+from .tagged import TaggedFrameBlock
+
+
+def checked_data_length(link: Link, data_length: int) -> int:
+    link = checked_link(link)
+    length = checks.integer("data_length", data_length, 0, checks.MAX_DATA_LENGTH)
+    values = (link.n_pilots + length) * max(link.n_rx, link.n_tx)
+    checks.integer("the number of samples in a frame, over all antennas,", values, 1, checks.MAX_FRAME_VALUES)
+    return length
+
+
+class pilot_inserter(HoldsLink, FramedBlock):
+    """Sends the link's pilots before every `data_length` data symbols.
+
+    in   data, vlen n_tx. With `data_length` 0 nothing is read, and pilots repeat without end.
+    out  frames, vlen n_tx; the first pilot is tagged `frame_start` with the frame's number
+    """
+
+    def __init__(self, link: Link, data_length: int) -> None:
+        length = checked_data_length(link, data_length)
+        super().__init__(
+            [Port(link.n_tx, length, optional=not length)], [Port(link.n_tx, link.n_pilots + length)]
+        )
+        self._link = link
+
+    def _step(self, inputs: list[Array], connected: int) -> list[int]:
+        if self._inputs[0].per_frame:
+            return super()._step(inputs, connected)
+        count = min(self._batch, 64)
+        self._process([np.zeros((count, 0, self._link.n_tx), np.complex64)], [[]], connected)
+        self._frames_read += count
+        return []
+
+    def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
+        link, data = self._link, frames[0]
+        pilots = np.broadcast_to(link.pilots.T.astype(np.complex64), (len(data), link.n_pilots, link.n_tx))
+        starts = [Tag(i, 0, FRAME_START, pmt.from_long(self._frames_read + i)) for i in range(len(data))]
+        moved = [
+            tag._replace(position=tag.position + link.n_pilots)
+            for tag in tags[0]
+            if not pmt.eq(tag.key, FRAME_START)
+        ]
+        self._send([np.concatenate([pilots, data], 1)], [starts + moved])
+
+    def _stopped(self) -> None:
+        if left := sum(map(len, self._held[0])):
+            self._warn(f"{left} data symbols do not fill a frame and have not been sent", once="partial")
+
+
+class pilot_extractor(HoldsLink, TaggedFrameBlock):
+    """Splits each tagged frame into its received pilots and its data.
+
+    in   frames, vlen n_rx, each from a `frame_start` tag
+    out  0: vec(Y), one item a frame; 1, optional: data, vlen n_rx
+
+    Tags on the pilots go to the frame's first item on both outputs. Tags on the data stay with the data.
+    """
+
+    def __init__(self, link: Link, data_length: int) -> None:
+        length = checked_data_length(link, data_length)
+        super().__init__(
+            Port(link.n_rx, link.n_pilots + length),
+            [Port(link.n_rx * link.n_pilots), Port(link.n_rx, length, optional=True)],
+        )
+        self._link = link
+
+    def _process(self, frames: Array, tags: list[Tag], connected: int) -> None:
+        pilots = self._link.n_pilots
+        leading = at_frame_start([tag for tag in tags if tag.position < pilots])
+        following = [tag._replace(position=tag.position - pilots) for tag in tags if tag.position >= pilots]
+        parts = [frames[:, :pilots], frames[:, pilots:]]
+        self._send(parts[:connected], [leading, leading + following][:connected])

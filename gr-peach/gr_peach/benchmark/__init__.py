@@ -1,0 +1,1 @@
+"""The measurements behind `gr-peach bench`. Each section returns a list of `Figure`."""

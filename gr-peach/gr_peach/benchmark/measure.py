@@ -1,0 +1,43 @@
+"""Timing, and the record of one measurement."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from statistics import median
+
+
+@dataclass(frozen=True)
+class Figure:
+    case: str
+    name: str
+    value: float
+    unit: str
+    at_least: float | None = None
+    at_most: float | None = None
+
+    @property
+    def met(self) -> bool | None:
+        if self.at_least is not None:
+            return bool(self.value >= self.at_least)
+        return None if self.at_most is None else bool(self.value <= self.at_most)
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def race(contenders: Mapping[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:
+    """Median seconds of each contender. They take turns, so that a slow spell of the machine hits all.
+
+    In its turn a contender repeats for a tenth of a second, and so runs with warm caches as in a stream.
+    """
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(rounds):
+        for name, work in contenders.items():
+            turn = [seconds(work)]
+            while sum(turn) < 0.1:
+                turn.append(seconds(work))
+            times[name].append(median(turn))
+    return {name: median(values) for name, values in times.items()}

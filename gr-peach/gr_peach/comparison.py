@@ -1,0 +1,34 @@
+"""Scores the estimators of a flowgraph in which each NAME_estimator feeds a NAME_probe."""
+
+from typing import Any
+
+from peach_mimo.metrics import decibels
+
+from .flowgraph import run_to_end
+from .output import LABELS, print_json, table
+
+
+def compare(top_block: Any, frames: int, truth: Any = None) -> dict[str, dict[str, float]]:
+    names = [name for name in LABELS if hasattr(top_block, f"{name}_probe")]
+    probes = [getattr(top_block, f"{name}_probe") for name in names]
+    run_to_end(top_block, lambda: min(probe.frames() for probe in probes), frames)
+    return {
+        name: {
+            "measured_nmse_db": float(decibels(probe.nmse())),
+            "predicted_nmse_db": float(
+                decibels(getattr(top_block, f"{name}_estimator").estimator().nmse(truth))
+            ),
+        }
+        for name, probe in zip(names, probes, strict=True)
+    }
+
+
+def report(title: str, document: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print_json(document)
+        return
+    rows = (
+        [LABELS[name], f"{figures['measured_nmse_db']:.2f} dB", f"{figures['predicted_nmse_db']:.2f} dB"]
+        for name, figures in document["estimators"].items()
+    )
+    print(title, table(["estimator", "measured NMSE", "predicted NMSE"], rows), sep="\n\n")

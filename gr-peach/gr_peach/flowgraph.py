@@ -1,0 +1,139 @@
+"""Compiling .grc files and running them in this process."""
+
+import logging
+import os
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from functools import cache
+from importlib import import_module, util
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from . import runtime
+from .output import progress
+
+
+def blocks_path() -> str:
+    """GRC_BLOCKS_PATH with gr-peach's blocks on it."""
+    return os.pathsep.join(filter(None, [os.environ.get("GRC_BLOCKS_PATH"), str(runtime.shared("grc"))]))
+
+
+def find(name: str) -> Path:
+    """A .grc file, or the shipped example of that name."""
+    examples = {path.stem: path for path in sorted(runtime.shared("flowgraphs").glob("*.grc"))}
+    if Path(name).is_file():
+        return Path(name)
+    if name.removesuffix(".grc") in examples:
+        return examples[name.removesuffix(".grc")]
+    raise ValueError(f"{name} is neither a file nor one of the examples: {', '.join(examples)}")
+
+
+def example(name: str) -> Path:
+    return runtime.shared("flowgraphs") / f"{name}.grc"
+
+
+@cache
+def platform() -> Any:
+    runtime.require_gnuradio()
+    import gnuradio.gr as gr
+    from gnuradio.grc.core.platform import Platform
+
+    os.environ["GRC_BLOCKS_PATH"] = blocks_path()
+    # GRC logs a traceback for errors that validation then reports, and warns of any graph with no throttle.
+    logging.getLogger("gnuradio.grc.core.FlowGraph").disabled = True
+    import_module("gnuradio.grc.core.Messages").MESSENGERS_LIST.clear()
+    parts = (gr.major_version(), gr.api_version(), gr.minor_version())
+    result = Platform(name="gr-peach", prefs=gr.prefs(), version=gr.version(), version_parts=parts)
+    result.build_library()
+    return result
+
+
+def load(path: Path, without: Collection[str] = ()) -> Any:
+    """A checked GRC flow graph, with the blocks named in `without` disabled."""
+    graph = platform().make_flow_graph()
+    graph.grc_file_path = str(path.resolve())
+    try:
+        graph.import_data(platform().parse_flow_graph(str(path)))
+    except OSError:
+        raise
+    except Exception as error:  # GRC lets YAML, key and type errors through.
+        reason = " ".join(str(error).split())[:200]
+        raise ValueError(f"{path} is not a flowgraph that the Companion saved ({reason})") from None
+    for name in without:
+        graph.get_block(name).state = "disabled"
+    # grcc passes over an unknown block that has no connections.
+    if unknown := sorted({block.key for block in graph.blocks if block.is_dummy_block}):
+        raise ValueError(f"{path} uses blocks that are not installed: {', '.join(unknown)}")
+    graph.rewrite()
+    graph.validate()
+    if not graph.is_valid():
+        raise ValueError("\n  ".join([f"{path} has errors:", *_problems(graph)]))
+    return graph
+
+
+def _problems(graph: Any) -> list[str]:
+    """The errors of the variables, if they have any: the others follow from them."""
+    errors = list(graph.iter_error_messages())
+    causes = [(element, text) for element, text in errors if element.is_block and element.is_variable]
+    return [" ".join(f"{element}: {text}".split()) for element, text in causes or errors]
+
+
+def build(path: Path, without: Collection[str] = ()) -> tuple[ModuleType, Any]:
+    """The generated module and its top block class. It runs to its end, and asks for no key."""
+    runtime.require_gnuradio()
+    sys.path.append(str(path.resolve().parent))
+    graph = load(path, without)
+    if (
+        graph.get_option("generate_options").startswith("hb")
+        or graph.get_option("output_language") != "python"
+    ):
+        raise ValueError(f"{path} is a hierarchical block or C++; only a Python top block can be run")
+    graph.options_block.params["run_options"].set_value("run")
+    graph.rewrite()
+    with tempfile.TemporaryDirectory() as folder:
+        generator = platform().Generator(graph, folder)
+        generator.write()
+        spec = util.spec_from_file_location("flowgraph", generator.file_path)
+        assert spec is not None
+        assert spec.loader is not None
+        module = util.module_from_spec(spec)
+        sys.path.insert(0, folder)  # Embedded Python blocks are written beside the script.
+        try:
+            spec.loader.exec_module(module)
+        finally:
+            sys.path.remove(folder)
+    return module, getattr(module, graph.get_option("id"))
+
+
+def run_to_end(top_block: Any, done: Callable[[], int], total: int | None, unit: str = "frame") -> None:
+    """Run a finite flowgraph, with a progress bar on a terminal."""
+    top_block.start()
+    waiter = threading.Thread(target=top_block.wait, daemon=True)
+    waiter.start()
+    try:
+        with progress(total, unit) as bar:
+            while waiter.is_alive():
+                waiter.join(0.1)
+                bar.update(done() - bar.n)
+    except KeyboardInterrupt:
+        top_block.stop()
+        top_block.wait()
+        raise
+
+
+@contextmanager
+def logs_to_stderr() -> Iterator[None]:
+    """GNU Radio logs to standard output from C++, where a JSON document must stand alone."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(saved, 1)
+        os.close(saved)

@@ -1,0 +1,37 @@
+"""Massive-MIMO channel estimation on NumPy arrays. The names in `__all__` are the public interface."""
+
+from .estimators.base import Estimator
+from .estimators.diagonalized import Diagonalized
+from .estimators.mmse import MMSE
+from .estimators.mvu import MVU
+from .estimators.peach import PEACH
+from .estimators.wpeach import WPEACH
+from .learning.shrinkage import shrinkage_covariance, shrinkage_kappa
+from .model.correlation import exponential_correlation, local_scattering_correlation
+from .model.covariance import Covariance
+from .model.diagonal import Diagonal
+from .model.kronecker import Kronecker
+from .model.link import Link
+from .model.pilots import dft_pilots, identity_pilots, zadoff_chu_pilots
+from .model.scenarios import paper_link
+
+__all__ = [
+    "MMSE",
+    "MVU",
+    "PEACH",
+    "WPEACH",
+    "Covariance",
+    "Diagonal",
+    "Diagonalized",
+    "Estimator",
+    "Kronecker",
+    "Link",
+    "dft_pilots",
+    "exponential_correlation",
+    "identity_pilots",
+    "local_scattering_correlation",
+    "paper_link",
+    "shrinkage_covariance",
+    "shrinkage_kappa",
+    "zadoff_chu_pilots",
+]

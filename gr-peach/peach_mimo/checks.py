@@ -1,0 +1,83 @@
+"""Argument checks and size limits. A limit is tested before the memory behind it is allocated."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from .frames import Array
+
+MAX_RX = 4096
+MAX_TX = 2048
+MAX_PILOTS = 4096
+MAX_FRAME_VALUES = 2**24
+MAX_DENSE = 4096
+MAX_DEGREE = 1024
+MAX_WINDOW = 1_000_000
+MAX_DATA_LENGTH = 1_000_000
+MAX_ARRAY_BYTES = 2**32
+
+
+def integer(name: str, value: Any, low: int, high: int) -> int:
+    """Return `value` as an int, if it is a whole number from `low` to `high`."""
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if not whole or isinstance(value, bool) or not low <= int(value) <= high:
+        raise ValueError(f"{name} must be a whole number from {low} to {high}, not {value!r}")
+    return int(value)
+
+
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return `value` as a float, if it is a finite real number from `low` to `high`."""
+    if not isinstance(value, numbers.Real) or not math.isfinite(value) or not low <= float(value) <= high:
+        above = f" of at least {low:g}" if low > -math.inf else ""
+        bounds = f" from {low:g} to {high:g}" if high < math.inf else above
+        raise ValueError(f"{name} must be a finite real number{bounds}, not {value!r}")
+    return float(value)
+
+
+def seed(value: Any) -> int:
+    return integer("seed", value, 0, 2**64 - 1)
+
+
+def from_db(name: str, value: Any) -> float:
+    """Return the power ratio of a level in dB."""
+    return float(10 ** (number(name, value, -200, 200) / 10))
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+    return value
+
+
+def fits(what: str, count: int, itemsize: int = 8) -> None:
+    """Refuse an array of `count` values that would pass the size limit."""
+    if count * itemsize > MAX_ARRAY_BYTES:
+        raise ValueError(
+            f"{what} would take {count * itemsize / 2**30:.3g} GiB, past the limit of "
+            f"{MAX_ARRAY_BYTES >> 30} GiB for one array; work in smaller pieces"
+        )
+
+
+def numeric(name: str, value: Any) -> Array:
+    """Return `value` as an array of numbers, without copying it."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be a rectangular array of numbers") from None
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"{name} must be an array of numbers, not {type(value).__name__} of {array.dtype}")
+    return array
+
+
+def constant(name: str, value: Any) -> Array:
+    """Return a finite, read-only, double-precision copy of `value`."""
+    array = numeric(name, value)
+    fits(name, array.size, 16)
+    array = np.array(array, np.complex128, order="C")
+    if not np.isfinite(array.reshape(-1).view(np.float64)).all():
+        raise ValueError(f"{name} contains NaN or Inf; remove or replace those values")
+    array.flags.writeable = False
+    return array

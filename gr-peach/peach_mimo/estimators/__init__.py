@@ -1,0 +1,1 @@
+"""Channel estimators, and the numerical parts that they share."""

@@ -1,0 +1,60 @@
+"""The unweighted PEACH estimator."""
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+from numpy.polynomial.polynomial import polyval
+
+from .. import checks
+from ..model.link import Link
+from .polynomial import PolynomialEstimator
+from .spectrum import exact_spectrum, extreme_eigenvalues
+
+ALPHAS = ("lanczos", "exact", "trace", "gershgorin")
+
+
+class PEACH(PolynomialEstimator):
+    """ĥ = h̄ + R P̃ᴴ Σₗ α (I − αZ)ˡ d for l = 0 … `degree`.
+
+    `alpha` is a number below 2 / λmax(Z), or a way to get 2 / (λmax + λmin):
+      "lanczos"     from a few products with Z, started at a random vector of `seed`
+      "exact"       from a dense eigendecomposition
+      "gershgorin"  from the Gershgorin discs of Z's terms
+      "trace"       with tr(Z) for the sum: safe, and very slow to converge
+    """
+
+    def __init__(self, link: Link, degree: int, alpha: str | float = "lanczos", seed: int = 0) -> None:
+        super().__init__(link, degree)
+        seed = checks.seed(seed)
+        if isinstance(alpha, str):
+            step = 2 / (self._eigenvalue_sum(checks.choice("alpha", alpha, ALPHAS), seed) or 1.0)
+        else:
+            step = self._checked_step(checks.number("alpha", alpha), seed)
+        self._alpha = step / self._problem.level
+        ones = np.full(self._degree + 1, step)
+        self._adopt(Chebyshev.interpolate(lambda z: polyval(1 - step * z, ones), self._degree, [0, 2 / step]))
+
+    @property
+    def alpha(self) -> float:
+        return self._alpha
+
+    def _eigenvalue_sum(self, method: str, seed: int) -> float:
+        z = self._problem.z
+        if method == "lanczos":
+            return sum(extreme_eigenvalues(self._problem, seed))
+        if method == "exact":
+            self._spectrum = exact_spectrum(self._problem)
+            return float(self._spectrum.nodes[0] + self._spectrum.nodes[-1])
+        if method == "trace":
+            return max(z.trace(), 2.0)  # With a single eigenvalue, 2 / tr(Z) would not converge.
+        sums = z.row_sums()
+        noise = self._link.noise / self._problem.level if isinstance(self._link.noise, float) else 0.0
+        return float(sums.max() + max((2 * z.diagonal() - sums).min(), noise))
+
+    def _checked_step(self, alpha: float, seed: int) -> float:
+        greatest = extreme_eigenvalues(self._problem, seed, steps=120)[1] * self._problem.level
+        if not 0 < alpha * greatest < 2:
+            raise ValueError(
+                f"PEACH diverges with alpha = {alpha:.6g}: alpha must lie between 0 and 2 / λmax = "
+                f'{2 / greatest:.6g}. Leave it at "lanczos" to have it chosen'
+            )
+        return alpha * self._problem.level

@@ -1,0 +1,89 @@
+"""Estimators of the form G p(Z) d. The polynomial is held, and applied, as a Chebyshev series."""
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
+from .. import checks
+from ..frames import Array
+from ..model.link import Link
+from ..model.simulator import random_phases
+from .base import Estimator
+from .prediction import Filter
+from .spectrum import Normalized, Spectrum
+
+# Below this bound on the growth of rounding errors, single precision is safe without a trial.
+_TAME = 1e4
+
+
+class PolynomialEstimator(Estimator):
+    """A subclass finds p on [0, top], in the units of `Normalized`, and hands it to `_adopt`."""
+
+    def __init__(self, link: Link, degree: int) -> None:
+        super().__init__(link)
+        self._degree = checks.integer("degree", degree, 0, checks.MAX_DEGREE)
+        self._problem = Normalized(link)
+        self._spectrum: Spectrum | None = None  # The exact one, where building has paid for it.
+
+    @property
+    def degree(self) -> int:
+        return self._degree
+
+    @property
+    def weights(self) -> Array:
+        """The paper's w with α_w = 1: the estimate is h̄ + R P̃ᴴ Σ wₗ Zˡ d.
+
+        Powers of Z cancel badly, so expect these to lose about a digit for each degree.
+        """
+        powers = self._series.convert(kind=Polynomial).coef
+        powers = np.pad(powers, (0, self._degree + 1 - len(powers)))
+        return powers / self._problem.level ** np.arange(1.0, self._degree + 2)
+
+    def _adopt(self, series: Chebyshev) -> None:
+        """Take `series` as the polynomial, and see whether single precision can apply it.
+
+        A spectrum with wide gaps lets the best polynomial swing wildly between them. Rounding can then
+        cost many dB, so such a polynomial runs in double precision whatever the frames are.
+        """
+        self._series, self._needs_double = series, False
+        if np.abs(series.coef).sum() * (self._degree + 1) ** 2 * series.domain[1] > _TAME:
+            link, z = self._link, self._problem.z
+            trial = random_phases(np.random.default_rng(0), (2, link.n_pilots, link.n_rx))
+            trial += z.apply(trial) / np.float32(np.sqrt(series.domain[1]))
+            with np.errstate(over="ignore", invalid="ignore"):
+                single, double = self._filter(trial), self._filter(trial.astype(complex))
+                self._needs_double = not np.linalg.norm(single - double) < 1e-3 * np.linalg.norm(double)
+
+    def _filter(self, centred: Array) -> Array:
+        problem = self._problem
+        frames = centred.astype(complex, copy=False) if self._needs_double else centred
+        estimates = problem.g(clenshaw(problem.z.apply, self._series, frames, problem.gain))
+        return estimates.astype(centred.dtype, copy=False)
+
+    def _mse(self, truth: Link) -> float:
+        if truth is not self._link or self._spectrum is None:
+            return super()._mse(truth)
+        unit = self._problem.level * self._problem.gain**2
+        return max(0.0, truth.channel.trace() + unit * self._spectrum.excess(self._series))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._link}, degree={self._degree})"
+
+
+def clenshaw(apply: Filter, series: Chebyshev, frames: Array, gain: float = 1.0) -> Array:
+    """gain · p(Z) on a stack, with one product for each degree. `apply` is Z, and returns a new array."""
+    coefficients = (gain * series.coef).tolist()
+    slope = 2 / float(series.domain[1])
+    current, previous = coefficients.pop() * frames, None
+    scratch = np.empty_like(frames)
+    while coefficients:
+        coefficient = coefficients.pop()
+        following = apply(current)
+        following *= slope
+        following -= current
+        if coefficients:
+            following += following
+        following += np.multiply(frames, coefficient, out=scratch)
+        if previous is not None:
+            following -= previous
+        current, previous = following, current
+    return current

@@ -1,0 +1,145 @@
+"""The spectrum of Z, which is all that a polynomial estimator's error depends on.
+
+With G = R P̃ᴴ, the estimate G p(Z) d has the MSE  tr(R) + Σᵢ μᵢ (λᵢ |p(λᵢ)|² − 2 Re p(λᵢ)),  where (λᵢ, uᵢ)
+are the eigenpairs of Z and μᵢ = ‖G uᵢ‖². Lanczos quadrature gives a few nodes and masses that stand in for
+all M of them.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+from numpy.polynomial.chebyshev import chebvander
+
+from ..frames import Array, Operand, energy
+from ..model.link import Link
+from ..model.simulator import random_phases
+from .mmse import require_dense
+from .prediction import Filter
+
+# The nodes are known to single precision at best. A ridge keeps the fit from leaning on more.
+_ROUNDING = 1e-7
+# Directions that G ignores still carry data, and the polynomial must not overflow there.
+_LEAK = 1e-4
+
+
+class Normalized:
+    """Z and G at unit level, so that single precision works at any scale.
+
+    The true Z is `level` times `z`, and the true G / `level` is `gain` times `g`.
+    """
+
+    def __init__(self, link: Link) -> None:
+        received, channel = link.received_covariance, link.channel
+        power, amplitude = channel.trace() / channel.size, float(np.abs(link.pilots).max())
+        self.link = link
+        self.level = received.trace() / received.size or 1.0
+        self.gain = power * amplitude / self.level
+        self.z = received.scaled(1 / self.level)
+        self._channel = channel.scaled(1 / power)
+        self._despread = Operand(link.pilots.conj() / amplitude)
+        self._spread = Operand(link.pilots.T / amplitude)
+
+    def g(self, frames: Array) -> Array:
+        return self._channel.apply(self._despread.like(frames) @ frames)
+
+    def g_adjoint(self, frames: Array) -> Array:
+        return self._spread.like(frames) @ self._channel.apply(frames)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Ascending nodes λ and their masses μ, in normalized units."""
+
+    nodes: Array
+    masses: Array
+
+    def excess(self, series: Chebyshev) -> float:
+        """The MSE of the polynomial `series`, less tr(R)."""
+        values = series(self.nodes)
+        return float(self.masses @ (self.nodes * np.abs(values) ** 2 - 2 * values.real))
+
+    def fit(self, degree: int) -> Chebyshev:
+        """The polynomial of least MSE: a weighted least-squares fit of 1/λ."""
+        top = self.nodes[-1] if self.nodes[-1] > 0 else 1.0
+        nodes = self.nodes.clip(1e-14 * top)
+        weights = np.sqrt(self.masses * nodes)
+        ridge = _ROUNDING * np.sqrt(self.masses @ nodes.clip(1)) * np.eye(degree + 1)
+        design = np.vstack([weights[:, None] * chebvander(2 * nodes / top - 1, degree), ridge])
+        target = np.concatenate([weights / nodes, np.zeros(degree + 1)])
+        return Chebyshev(np.linalg.lstsq(design, target, rcond=None)[0], [0, top])
+
+
+_exact_spectra: "WeakKeyDictionary[Link, Spectrum]" = WeakKeyDictionary()
+
+
+def exact_spectrum(problem: Normalized) -> Spectrum:
+    """By a dense eigendecomposition, which is kept for as long as the link lives."""
+    link = problem.link
+    if link not in _exact_spectra:
+        require_dense(link, 'The choice "exact"', "Use the default, which never forms the matrix")
+        nodes, vectors = np.linalg.eigh(problem.z.dense())
+        masses = energy(problem.g(np.ascontiguousarray(vectors.T).reshape(-1, link.n_pilots, link.n_rx)))
+        _exact_spectra[link] = Spectrum(nodes.clip(0), masses)
+    return _exact_spectra[link]
+
+
+def probes(link: Link, count: int, generator: np.random.Generator) -> Array:
+    """Stacks v with Σ v vᴴ ≈ I on the space of H: exactly I where that takes no more than `count`."""
+    size = link.n_rx * link.n_tx
+    if size <= count:
+        return np.eye(size, dtype=np.complex64).reshape(size, link.n_tx, link.n_rx)
+    return random_phases(generator, (count, link.n_tx, link.n_rx)) * np.float32(count**-0.5)
+
+
+def probed_spectrum(problem: Normalized, degree: int, seed: int) -> Spectrum:
+    """From a few probes Gᴴv and degree + 1 products with Z, which fix all the moments that the fit uses."""
+    link, generator = problem.link, np.random.default_rng(seed)
+    # Higher degrees resolve finer detail, and small links average over fewer eigenvalues.
+    count = max(8, min(3 * degree - 4, 32), 8000 // (link.n_rx * link.n_tx))
+    start = with_leak(problem.g_adjoint(probes(link, count, generator)), generator)
+    return quadrature(list(islice(lanczos(problem.z.apply, start), degree + 1)), float(energy(start).sum()))
+
+
+def with_leak(start: Array, generator: np.random.Generator) -> Array:
+    level = float(np.sqrt(np.vdot(start, start).real / start.size)) or 1.0
+    return start + _LEAK * level * random_phases(generator, start.shape)
+
+
+def lanczos(apply: Filter, start: Array) -> Iterator[tuple[float, float]]:
+    """The diagonal and off-diagonal of the Lanczos matrix, taking the whole stack as one vector."""
+    vector = start * float(1 / np.sqrt(energy(start).sum()))
+    previous, beta = vector, 0.0
+    while True:
+        product = apply(vector)
+        product -= beta * previous
+        alpha = float(np.vdot(vector, product).real)
+        product -= alpha * vector
+        beta = float(np.sqrt(np.vdot(product, product).real))
+        yield alpha, beta
+        if beta <= 8 * np.finfo(start.dtype).eps * abs(alpha):
+            return
+        product *= 1 / beta
+        previous, vector = vector, product
+
+
+def _ritz(steps: list[tuple[float, float]]) -> tuple[Array, Array]:
+    alphas, betas = np.array(steps).T
+    return np.linalg.eigh(np.diag(alphas) + np.diag(betas[:-1], -1))
+
+
+def quadrature(steps: list[tuple[float, float]], mass: float) -> Spectrum:
+    nodes, vectors = _ritz(steps)
+    return Spectrum(nodes, mass * vectors[0] ** 2)
+
+
+def extreme_eigenvalues(problem: Normalized, seed: int, steps: int = 40) -> tuple[float, float, float]:
+    """Lanczos estimates of the least and greatest eigenvalue of z, and the error bound of the greatest."""
+    link = problem.link
+    start = np.random.default_rng(seed).standard_normal((1, link.n_pilots, 2 * link.n_rx), np.float32)
+    taken = list(islice(lanczos(problem.z.apply, start.view(np.complex64)), steps))
+    nodes, vectors = _ritz(taken)
+    return max(float(nodes[0]), 0.0), float(nodes[-1]), taken[-1][1] * abs(float(vectors[-1, -1]))

@@ -1,0 +1,42 @@
+"""The weighted PEACH estimator."""
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..model.link import Link
+from .polynomial import PolynomialEstimator
+from .spectrum import exact_spectrum, extreme_eigenvalues, probed_spectrum
+
+
+class WPEACH(PolynomialEstimator):
+    """ĥ = h̄ + R P̃ᴴ Σₗ wₗ Zˡ d for l = 0 … `degree`, with the weights of least MSE.
+
+    `weights` is one of:
+      "probed"  fitted on a few random probes of `seed`, with products by Z alone
+      "exact"   fitted on a dense eigendecomposition
+      an array  the paper's w for α_w = 1; for another α_w, pass wₗ α_w^(l+1)
+    """
+
+    def __init__(self, link: Link, degree: int, weights: str | ArrayLike = "probed", seed: int = 0) -> None:
+        super().__init__(link, degree)
+        seed = checks.seed(seed)
+        if not isinstance(weights, str):
+            self._adopt(self._from_powers(weights, seed))
+        elif checks.choice("weights", weights, ("probed", "exact")) == "probed":
+            self._adopt(probed_spectrum(self._problem, self._degree, seed).fit(self._degree))
+        else:
+            self._spectrum = exact_spectrum(self._problem)
+            self._adopt(self._spectrum.fit(self._degree))
+
+    def _from_powers(self, weights: ArrayLike, seed: int) -> Chebyshev:
+        powers = checks.constant("weights", weights)
+        if powers.shape != (self._degree + 1,):
+            raise ValueError(
+                f"weights must have degree + 1 = {self._degree + 1} values, not shape {powers.shape}"
+            )
+        powers = powers if powers.imag.any() else powers.real
+        top = extreme_eigenvalues(self._problem, seed)[1] or 1.0
+        normalized = Polynomial(powers * self._problem.level ** np.arange(1.0, self._degree + 2))
+        return normalized.convert(kind=Chebyshev, domain=[0, top])

@@ -1,0 +1,81 @@
+"""A `Link` as named plain arrays: the content of a statistics file and of a `link` message.
+
+docs/formats.md describes the names. A change to them needs a new VERSION and a migration here.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..frames import Array
+from ..model.covariance import Covariance, total
+from ..model.dense import Dense
+from ..model.diagonal import Diagonal
+from ..model.hermitian import Hermitian
+from ..model.kronecker import Kronecker
+from ..model.link import Link
+
+FORMAT = "gr-peach link"
+VERSION = 1
+_MEANS = ("channel_mean", "disturbance_mean")
+
+
+def link_to_fields(link: Link) -> dict[str, Any]:
+    fields: dict[str, Any] = {"format": FORMAT, "version": VERSION, "pilots": link.pilots}
+    covariances = {"channel": link.channel} | {f"interferer{i}": c for i, c in enumerate(link.interferers)}
+    if isinstance(link.noise, Covariance):
+        covariances["noise"] = link.noise
+    else:
+        fields["noise"] = link.noise
+    for name, covariance in covariances.items():
+        for index, term in enumerate(covariance.terms):
+            fields |= {f"{name}_{index}_{part}": array for part, array in _parts(term).items()}
+    return fields | {name: mean for name in _MEANS if (mean := getattr(link, name)) is not None}
+
+
+def _parts(term: Covariance) -> dict[str, Array]:
+    if isinstance(term, Kronecker):
+        return {"tx": term.tx, "rx": term.rx}
+    return {"variances": term.diagonal()} if isinstance(term, Diagonal) else {"full": term.dense()}
+
+
+def link_from_fields(fields: Mapping[str, Any]) -> Link:
+    left = dict(fields)
+
+    def take(name: str) -> Any:
+        if name not in left:
+            raise ValueError(f"the field {name!r} is missing")
+        return left.pop(name)
+
+    def covariance(name: str) -> Covariance:
+        terms: list[Covariance] = []
+        while not terms or any(key.startswith(f"{name}_{len(terms)}_") for key in left):
+            prefix = f"{name}_{len(terms)}_"
+            if prefix + "variances" in left:
+                terms.append(Diagonal(take(prefix + "variances")))
+            elif prefix + "full" in left:
+                terms.append(Dense(Hermitian.checked(prefix + "full", take(prefix + "full"))))
+            else:
+                terms.append(Kronecker(take(prefix + "tx"), take(prefix + "rx")))
+        if len({term.size for term in terms}) > 1:
+            raise ValueError(f"the terms of {name} differ in size")
+        return total(terms)
+
+    if str(left.pop("format", "")) != FORMAT:
+        raise ValueError(f"it is not a {FORMAT}: the field 'format' is missing or names something else")
+    version = checks.integer("version", np.asarray(take("version")).item(), 1, 2**31)
+    if version > VERSION:
+        raise ValueError(
+            f"it has format version {version}, and this release reads {VERSION}; upgrade gr-peach"
+        )
+    interferers: list[Covariance] = []
+    while any(key.startswith(f"interferer{len(interferers)}_") for key in left):
+        interferers.append(covariance(f"interferer{len(interferers)}"))
+    noise = left.pop("noise") if "noise" in left else covariance("noise")
+    pilots, channel = take("pilots"), covariance("channel")
+    means = {name: left.pop(name, None) for name in _MEANS}
+    if left:
+        raise ValueError(f"it has unknown fields: {', '.join(sorted(left))}")
+    return Link(pilots, channel, interferers, noise, **means)

@@ -1,0 +1,70 @@
+"""The memory layout of a batch of frames.
+
+Users see matrices, (..., n_rx, columns). Inside, a batch is a *stack*: (frames, columns, n_rx) in C order.
+Each frame of a stack is vec(X), which is also how it lies in a GNU Radio buffer.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def precision(array: Array) -> type:
+    """Single precision stays single; everything else is computed in double."""
+    single = array.dtype.kind in "fc" and array.real.dtype.itemsize <= 4
+    return np.complex64 if single else np.complex128
+
+
+def stack(matrices: Array) -> Array:
+    """View matrices, (..., n_rx, columns), as a stack."""
+    return matrices.reshape(-1, *matrices.shape[-2:]).swapaxes(1, 2)
+
+
+def finite_frames(frames: Array) -> Array:
+    """Tell for each frame of a complex batch whether it is free of NaN and Inf."""
+    if not len(frames):
+        return np.zeros(0, bool)
+    values = np.ascontiguousarray(frames).reshape(len(frames), -1).view(frames.real.dtype)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.isfinite(values @ np.ones(values.shape[1], values.dtype))
+
+
+def energy(frames: Array) -> Array:
+    """The squared norm of each frame, summed in double precision."""
+    values = np.ascontiguousarray(frames).reshape(len(frames), -1).view(frames.real.dtype)
+    return np.einsum("ij,ij->i", values, values, dtype=np.float64)
+
+
+def adjoint(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def is_diagonal(matrices: Array) -> bool:
+    square = matrices.shape[-1] == matrices.shape[-2]
+    return square and np.count_nonzero(matrices) == np.count_nonzero(np.diagonal(matrices, 0, -2, -1))
+
+
+def along_antennas(frames: Array, transposed: Array) -> Array:
+    """Multiply the last axis by a matrix, given as its transpose, in one BLAS call."""
+    return (frames.reshape(-1, len(transposed)) @ transposed).reshape(*frames.shape[:-1], -1)
+
+
+def per_antenna(blocks: Array, frames: Array) -> Array:
+    """Multiply each antenna's values in a stack by its own matrix of `blocks`, (n_rx, rows, columns)."""
+    return np.ascontiguousarray((blocks @ np.ascontiguousarray(frames.T)).T)
+
+
+class Operand:
+    """A constant array, offered in the precision of the frames that it meets."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+        self._casts: dict[np.dtype[Any], Array] = {}
+
+    def like(self, frames: Array) -> Array:
+        if frames.dtype not in self._casts:
+            self._casts[frames.dtype] = np.ascontiguousarray(self.values, frames.dtype)
+        return self._casts[frames.dtype]

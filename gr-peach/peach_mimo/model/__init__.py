@@ -1,0 +1,1 @@
+"""The problem: pilots, covariances and the link that joins them."""

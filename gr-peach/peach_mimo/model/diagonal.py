@@ -1,0 +1,101 @@
+"""Covariances with no correlation between antennas."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..frames import Array, Operand, adjoint, is_diagonal, per_antenna
+from .bases import ANTENNAS, Basis
+from .covariance import Covariance
+
+
+class Diagonal(Covariance):
+    """Uncorrelated entries. `variances` is (n_rx, columns), or already in the order of vec."""
+
+    def __init__(self, variances: ArrayLike) -> None:
+        values = checks.constant("variances", variances)
+        if values.ndim not in (1, 2) or not values.size or values.imag.any() or (values.real < 0).any():
+            raise ValueError("variances must be a vector or matrix of real numbers, none negative")
+        self._values = values.real.T.ravel()
+        self._values.flags.writeable = False
+        self.shape = values.shape
+
+    @property
+    def size(self) -> int:
+        return len(self._values)
+
+    @cached_property
+    def is_white(self) -> bool:
+        return bool(self._values.min() == self._values.max())
+
+    def dense(self) -> Array:
+        return np.diag(self._values.astype(complex))
+
+    def diagonal(self) -> Array:
+        return self._values
+
+    def apply(self, frames: Array) -> Array:
+        return self._weigh(frames, self._values)
+
+    def colour(self, white: Array) -> Array:
+        return self._weigh(white, np.sqrt(self._values))
+
+    def _weigh(self, frames: Array, weights: Array) -> Array:
+        if self.is_white:
+            return frames * float(weights[0])
+        return frames * weights.astype(frames.dtype).reshape(frames.shape[1:])
+
+    def scaled(self, gain: float) -> Covariance:
+        return Diagonal(gain * self._values)
+
+    def mixed(self, matrix: Array) -> Covariance:
+        if is_diagonal(matrix):
+            return Diagonal(self._values.reshape(len(matrix), -1).T * np.abs(matrix.diagonal()) ** 2)
+        return PerAntenna(self.blocks(matrix.shape[1])).mixed(matrix)
+
+    def joined(self, other: Covariance) -> Covariance | None:
+        return Diagonal(self._values + other._values) if isinstance(other, Diagonal) else None
+
+    def blocks(self, columns: int, basis: Basis = ANTENNAS) -> Array:
+        variances = self._values.reshape(columns, -1)
+        result = np.zeros((variances.shape[1], columns, columns), complex)
+        np.einsum("kii->ik", result)[:] = variances if self.is_white else basis.spread(variances)
+        return result
+
+    def row_sums(self) -> Array:
+        return self._values.copy()
+
+
+class PerAntenna(Covariance):
+    """One (columns, columns) block for each antenna: what pilots make of a diagonal covariance."""
+
+    def __init__(self, blocks: Array) -> None:
+        self._blocks = Operand(blocks)
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self._blocks.values.shape[:2]))
+
+    def dense(self) -> Array:
+        blocks = self._blocks.values
+        return np.einsum("kij,kl->ikjl", blocks, np.eye(len(blocks))).reshape(self.size, self.size)
+
+    def diagonal(self) -> Array:
+        return np.einsum("kii->ik", self._blocks.values).real.ravel()
+
+    def apply(self, frames: Array) -> Array:
+        return per_antenna(self._blocks.like(frames), frames)
+
+    def scaled(self, gain: float) -> Covariance:
+        return PerAntenna(gain * self._blocks.values)
+
+    def mixed(self, matrix: Array) -> Covariance:
+        return PerAntenna(matrix @ self._blocks.values @ adjoint(matrix))
+
+    def blocks(self, columns: int, basis: Basis = ANTENNAS) -> Array:
+        return np.moveaxis(basis.spread(np.moveaxis(self._blocks.values, 0, -1)), -1, 0).copy()
+
+    def row_sums(self) -> Array:
+        return np.abs(self._blocks.values).sum(-1).T.ravel()

@@ -1,0 +1,186 @@
+"""The one description of an estimation problem."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..frames import Array
+from .covariance import Covariance, total
+from .dense import Dense
+from .diagonal import Diagonal
+from .hermitian import Hermitian
+from .kronecker import Kronecker
+from .simulator import Simulator
+
+_FIELDS = ("pilots", "channel", "interferers", "noise", "channel_mean", "disturbance_mean")
+
+
+class Link:
+    """Pilots and statistics of Y = H P + Σᵢ Hᵢ P + N. Immutable; it checks itself.
+
+    pilots            P, (n_tx, n_pilots), power included
+    channel           the covariance R of vec(H): a `Kronecker`, a `Diagonal`, a sum of these, or an array
+    interferers       the covariances of the channels Hᵢ that reuse P
+    noise             a variance, or the covariance of vec(N)
+    channel_mean      E[H], (n_rx, n_tx)
+    disturbance_mean  E[Y − H P], (n_rx, n_pilots)
+    """
+
+    pilots: Array
+    channel: Covariance
+    interferers: tuple[Covariance, ...]
+    noise: float | Covariance
+    channel_mean: Array | None
+    disturbance_mean: Array | None
+    n_rx: int
+    n_tx: int
+    n_pilots: int
+
+    def __init__(
+        self,
+        pilots: ArrayLike,
+        channel: Covariance | ArrayLike,
+        interferers: Iterable[Covariance | ArrayLike] = (),
+        noise: Covariance | ArrayLike = 1.0,
+        channel_mean: ArrayLike | None = None,
+        disturbance_mean: ArrayLike | None = None,
+    ) -> None:
+        pilots = checked_pilots(pilots)
+        n_tx, n_pilots = pilots.shape
+        channel = _covariance("channel", channel, "n_tx", n_tx)
+        if not channel.trace():
+            raise ValueError("the channel covariance is zero, which leaves nothing to estimate")
+        n_rx = checks.integer("n_rx", channel.size // n_tx, 1, checks.MAX_RX)
+        if isinstance(interferers, Covariance) or np.isscalar(interferers) or _is_matrix(interferers):
+            raise ValueError("interferers must be a list of covariances; put a single one in [ ]")
+        vars(self).update(
+            pilots=pilots,
+            channel=channel,
+            interferers=tuple(
+                _covariance(f"interferers[{index}]", interferer, "n_tx", n_tx, n_rx)
+                for index, interferer in enumerate(interferers)
+            ),
+            noise=_noise(noise, n_pilots, n_rx),
+            channel_mean=_mean("channel_mean", channel_mean, "n_tx", (n_rx, n_tx)),
+            disturbance_mean=_mean("disturbance_mean", disturbance_mean, "n_pilots", (n_rx, n_pilots)),
+            n_rx=n_rx,
+            n_tx=n_tx,
+            n_pilots=n_pilots,
+        )
+
+    def replace(self, **changes: Any) -> "Link":
+        """A new link with some arguments changed. The covariances that stay are not checked again."""
+        return Link(**{name: getattr(self, name) for name in _FIELDS} | changes)
+
+    def draw(self, frames: int, seed: int = 0) -> tuple[Array, Array]:
+        """Draw channels H, (frames, n_rx, n_tx), and received pilots Y, (frames, n_rx, n_pilots)."""
+        frames = checks.integer("frames", frames, 1, 2**40)
+        checks.fits(f"{frames} frames", frames * self.n_rx * max(self.n_tx, self.n_pilots))
+        simulator = Simulator(seed)
+        channels = simulator.channels(self, frames)
+        sent = np.broadcast_to(self.pilots.T.astype(np.complex64), (frames, self.n_pilots, self.n_tx))
+        return channels.swapaxes(1, 2), simulator.receive(self, channels, sent).swapaxes(1, 2)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(n_rx, n_tx, n_pilots)."""
+        return self.n_rx, self.n_tx, self.n_pilots
+
+    @cached_property
+    def noise_covariance(self) -> Covariance:
+        if isinstance(self.noise, Covariance):
+            return self.noise
+        return Diagonal(np.full(self.n_rx * self.n_pilots, self.noise))
+
+    @cached_property
+    def disturbance_covariance(self) -> Covariance:
+        """S, the covariance of vec(Y − H P)."""
+        return self._through_pilots(self.interferers)
+
+    @cached_property
+    def received_covariance(self) -> Covariance:
+        """Z, the covariance of vec(Y)."""
+        return self._through_pilots((self.channel, *self.interferers))
+
+    def _through_pilots(self, channels: tuple[Covariance, ...]) -> Covariance:
+        if not channels:
+            return self.noise_covariance
+        return total([total(channels).mixed(self.pilots.T), self.noise_covariance])
+
+    @cached_property
+    def received_mean(self) -> Array | None:
+        """E[Y], or None where both means are."""
+        if self.channel_mean is None:
+            return self.disturbance_mean
+        mean = self.channel_mean @ self.pilots
+        return mean if self.disturbance_mean is None else mean + self.disturbance_mean
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"a Link is immutable; use link.replace({name}=...)")
+
+    def __repr__(self) -> str:
+        return f"Link({self.n_rx} x {self.n_tx}, {self.n_pilots} pilots)"
+
+
+def checked_link(link: object, name: str = "link") -> Link:
+    if not isinstance(link, Link):
+        raise TypeError(f"{name} must be a peach_mimo.Link, not {type(link).__name__}")
+    return link
+
+
+def checked_pilots(value: ArrayLike) -> Array:
+    pilots = checks.constant("pilots", value)
+    if pilots.ndim != 2:
+        raise ValueError(f"pilots must be a matrix of shape (n_tx, n_pilots), not of shape {pilots.shape}")
+    checks.integer("n_tx (the rows of pilots)", pilots.shape[0], 1, checks.MAX_TX)
+    checks.integer("n_pilots (the columns of pilots)", pilots.shape[1], 1, checks.MAX_PILOTS)
+    if not pilots.any():
+        raise ValueError("pilots are all zero; give them some power")
+    return pilots
+
+
+def _is_matrix(value: object) -> bool:
+    return isinstance(value, np.ndarray) and value.ndim == 2
+
+
+def _covariance(name: str, value: Any, axis: str, columns: int, n_rx: int | None = None) -> Covariance:
+    """Check the covariance of an (n_rx, columns) matrix whose second axis is called `axis`."""
+    if not isinstance(value, Covariance):
+        value = Dense(Hermitian.checked(f"the {name} covariance", value))
+    for term in value.terms:
+        if isinstance(term, Kronecker) and len(term.tx) != columns:
+            hint = "; are tx and rx swapped?" if len(term.rx) == columns else ""
+            raise ValueError(
+                f"the tx factor of {name} has shape {term.tx.shape}, but the pilots, "
+                f"(n_tx, n_pilots), make {axis} = {columns}{hint}"
+            )
+        if isinstance(term, Diagonal) and term.shape[1:] not in ((), (columns,)):
+            raise ValueError(
+                f"the variances of {name} have shape {term.shape}, not (n_rx, {axis} = {columns})"
+            )
+    if value.size % columns or n_rx not in (None, value.size // columns):
+        needed = f"{n_rx} · {columns} = {n_rx * columns}" if n_rx else f"a multiple of {columns}"
+        raise ValueError(
+            f"the {name} covariance has shape ({value.size}, {value.size}), but its size must be "
+            f"n_rx · {axis}, {needed}, for pilots of shape (n_tx, n_pilots)"
+        )
+    return value
+
+
+def _noise(value: Any, n_pilots: int, n_rx: int) -> float | Covariance:
+    if isinstance(value, Covariance) or np.ndim(value):
+        return _covariance("noise", value, "n_pilots", n_pilots, n_rx)
+    return checks.number("the noise variance", np.asarray(value).item(), 0)
+
+
+def _mean(name: str, value: ArrayLike | None, axis: str, shape: tuple[int, int]) -> Array | None:
+    if value is None:
+        return None
+    mean = checks.constant(name, value)
+    if mean.shape != shape:
+        raise ValueError(f"{name} must have shape (n_rx, {axis}) = {shape}, not {mean.shape}")
+    return mean

@@ -1,0 +1,89 @@
+id: peach_channel_replay
+label: Channel Replay
+category: '[PEACH]/Channels'
+flags: [python]
+
+parameters:
+-   id: link
+    label: Link
+    dtype: raw
+    default: peach_link_0
+-   id: data_length
+    label: Data Length
+    dtype: int
+    default: '16'
+-   id: file
+    label: File
+    dtype: file_open
+    default: peach.variable.sample('channels.npy')
+-   id: variable
+    label: Variable
+    dtype: string
+    default: ''
+    hide: part
+-   id: axes
+    label: Axes
+    dtype: string
+    default: ''
+    hide: part
+-   id: rows
+    label: Rows
+    dtype: enum
+    default: all
+    options: [all, even, odd]
+    option_labels: [All, Even, Odd]
+-   id: repeat
+    label: Repeat
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+-   id: seed
+    label: Seed
+    dtype: int
+    default: '0'
+    hide: part
+
+inputs:
+-   label: tx
+    domain: stream
+    dtype: complex
+    vlen: ${ link.n_tx }
+
+outputs:
+-   label: rx
+    domain: stream
+    dtype: complex
+    vlen: ${ link.n_rx }
+-   label: H
+    domain: stream
+    dtype: complex
+    vlen: ${ link.n_rx * link.n_tx }
+    optional: true
+
+asserts:
+- ${ data_length >= 0 }
+- ${ seed >= 0 }
+
+templates:
+    imports: from gnuradio import peach
+    make: peach.channel_replay(link=${link}, data_length=${data_length}, snapshots=peach.variable.snapshots(${file}, ${variable}, ${axes}, '${rows}'), seed=${seed}, repeat=${repeat})
+    callbacks:
+    - set_link(${link})
+
+documentation: |
+    Takes H for each frame from measured snapshots, and adds the link's interferers and noise.
+
+    Input tx: frames from a Pilot Inserter, from the first item on.
+    Output rx: what the antennas receive, with the input's tags.
+    Output H (optional): the true vec(H), one item a frame.
+
+    Link: the id of a Link variable.
+    Data Length: data symbols in a frame, after the pilots.
+    Seed: the same seed gives the same stream.
+    File: channels, (frames, n_rx) or (frames, n_rx, n_tx). Snapshots with NaN or Inf are skipped.
+    Variable: which array, in a file that holds several. Axes: its order, such as rx,tx,frames.
+    Rows: which snapshots to play.
+    Repeat: start again after the last snapshot. Otherwise the stream ends there.
+
+file_format: 1

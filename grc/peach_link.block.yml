@@ -1,0 +1,140 @@
+id: peach_link
+label: Link
+category: '[PEACH]/Setup'
+flags: [show_id, python]
+
+parameters:
+-   id: model
+    label: Model
+    dtype: enum
+    default: paper
+    options: [paper, scattering, uncorrelated, measured, expression]
+    option_labels: [The paper's (exponential), Local scattering, Uncorrelated, Measured snapshots, Python expression]
+-   id: n_rx
+    label: Rx Antennas
+    dtype: int
+    default: '32'
+    hide: ${ 'none' if model in ('paper', 'scattering', 'uncorrelated', 'covariance') else 'all' }
+-   id: n_tx
+    label: Tx Antennas
+    dtype: int
+    default: '4'
+    hide: ${ 'none' if model in ('paper', 'scattering', 'uncorrelated', 'covariance') else 'all' }
+-   id: snr_db
+    label: SNR (dB)
+    dtype: real
+    default: '5'
+    hide: ${ 'none' if model not in ('expression', 'saved') else 'all' }
+-   id: contamination
+    label: Contamination
+    dtype: real
+    default: '0'
+    hide: ${ 'none' if model not in ('expression', 'saved') else 'all' }
+-   id: pilots
+    label: Pilots
+    dtype: enum
+    default: identity
+    options: [identity, dft, zadoff_chu, custom]
+    option_labels: [Identity, DFT, Zadoff-Chu, Custom]
+    hide: ${ 'none' if model not in ('expression', 'saved') else 'all' }
+-   id: n_pilots
+    label: Pilot Length
+    dtype: int
+    default: '0'
+    hide: ${ 'part' if model not in ('expression', 'saved') and pilots != 'custom' else 'all' }
+-   id: pilot_power
+    label: Pilot Power
+    dtype: real
+    default: '1'
+    hide: ${ 'part' if model not in ('expression', 'saved') and pilots != 'custom' else 'all' }
+-   id: pilot_matrix
+    label: Pilot Matrix
+    dtype: raw
+    default: None
+    hide: ${ 'none' if model not in ('expression', 'saved') and pilots == 'custom' else 'all' }
+-   id: angles_deg
+    label: Angles (deg)
+    dtype: real_vector
+    default: '[30, -20]'
+    hide: ${ 'none' if model == 'scattering' else 'all' }
+-   id: spread_deg
+    label: Spread (deg)
+    dtype: real
+    default: '10'
+    hide: ${ 'none' if model == 'scattering' else 'all' }
+-   id: distribution
+    label: Distribution
+    dtype: enum
+    default: gaussian
+    options: [gaussian, uniform, laplace]
+    option_labels: [Gaussian, Uniform, Laplace]
+    hide: ${ 'part' if model == 'scattering' else 'all' }
+-   id: file
+    label: File
+    dtype: file_open
+    default: ''
+    hide: ${ 'none' if model in ('measured', 'covariance', 'saved') else 'all' }
+-   id: variable
+    label: Variable
+    dtype: string
+    default: ''
+    hide: ${ 'part' if model in ('measured', 'covariance') else 'all' }
+-   id: axes
+    label: Axes
+    dtype: string
+    default: ''
+    hide: ${ 'part' if model == 'measured' else 'all' }
+-   id: rows
+    label: Rows
+    dtype: enum
+    default: all
+    options: [all, even, odd]
+    option_labels: [All, Even, Odd]
+    hide: ${ 'none' if model == 'measured' else 'all' }
+-   id: expression
+    label: Expression
+    dtype: raw
+    default: None
+    hide: ${ 'none' if model == 'expression' else 'all' }
+
+value: ${ peach.variable.build(locals()) }
+
+templates:
+    imports: |-
+        from gnuradio import peach
+        import peach_mimo
+    var_make: |-
+        self.${id} = ${id} = peach.variable.build({
+            'model': '${model}', 'n_rx': ${n_rx}, 'n_tx': ${n_tx},
+            'snr_db': ${snr_db}, 'contamination': ${contamination}, 'pilots': '${pilots}',
+            'n_pilots': ${n_pilots}, 'pilot_power': ${pilot_power}, 'pilot_matrix': ${pilot_matrix},
+            'angles_deg': ${angles_deg}, 'spread_deg': ${spread_deg}, 'distribution': '${distribution}',
+            'file': ${file}, 'variable': ${variable}, 'axes': ${axes},
+            'rows': '${rows}', 'expression': ${expression},
+        })
+    callbacks:
+    - |-
+        self.set_${id}(peach.variable.build({
+            'model': '${model}', 'n_rx': ${n_rx}, 'n_tx': ${n_tx},
+            'snr_db': ${snr_db}, 'contamination': ${contamination}, 'pilots': '${pilots}',
+            'n_pilots': ${n_pilots}, 'pilot_power': ${pilot_power}, 'pilot_matrix': ${pilot_matrix},
+            'angles_deg': ${angles_deg}, 'spread_deg': ${spread_deg}, 'distribution': '${distribution}',
+            'file': ${file}, 'variable': ${variable}, 'axes': ${axes},
+            'rows': '${rows}', 'expression': ${expression},
+        }))
+
+documentation: |
+    Describes the problem once: sizes, pilots, channel statistics, interferers and noise. Other blocks name this variable, and their vector lengths follow it. SNR and contamination can change while running; sizes cannot.
+
+    Model:
+      The paper's: exponential correlation, and two interfering cells.
+      Local scattering: a half-wavelength linear array. Angles are the own cell's and then one for each interfering cell, in degrees from broadside. Spread is their standard deviation.
+      Uncorrelated: independent unit-variance coefficients. Also the choice when statistics are learned, and only sizes and pilots matter.
+      Measured snapshots: the shrinkage covariance of the chosen Rows of a File of channels. Variable picks an array in the file, and Axes gives its order, such as rx,tx,frames.
+      Python expression: any peach_mimo.Link.
+
+    SNR (dB): the mean power of one channel coefficient over the noise variance. It sets the noise.
+    Contamination: the power of each interfering cell relative to the own one, linear. Models that name no interferer get one with the own cell's statistics.
+    Pilots, Pilot Length (0: as many as Tx Antennas), Pilot Power (of one symbol, summed over the transmit antennas), or a Custom Pilot Matrix of shape (n_tx, n_pilots).
+
+file_format: 1

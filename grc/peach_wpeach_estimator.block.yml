@@ -1,0 +1,73 @@
+id: peach_wpeach_estimator
+label: W-PEACH Estimator
+category: '[PEACH]/Estimators'
+flags: [python]
+
+parameters:
+-   id: link
+    label: Link
+    dtype: raw
+    default: peach_link_0
+-   id: degree
+    label: Degree
+    dtype: int
+    default: '4'
+-   id: weights
+    label: Weights
+    dtype: raw
+    default: '''probed'''
+    options: ['''probed''', '''exact''']
+    option_labels: [Probed, Exact]
+    hide: part
+-   id: background
+    label: Rebuild in Background
+    category: Advanced
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+    hide: part
+
+inputs:
+-   label: Y
+    domain: stream
+    dtype: complex
+    vlen: ${ link.n_rx * link.n_pilots }
+-   id: link
+    domain: message
+    optional: true
+
+outputs:
+-   label: H est
+    domain: stream
+    dtype: complex
+    vlen: ${ link.n_rx * link.n_tx }
+    optional: true
+-   id: estimate
+    domain: message
+    optional: true
+
+asserts:
+- ${ 0 <= degree <= 1024 }
+
+templates:
+    imports: from gnuradio import peach
+    make: peach.wpeach_estimator(link=${link}, degree=${degree}, weights=${weights}, background=${background})
+    callbacks:
+    - set_link(${link})
+    - set_degree(${degree})
+
+documentation: |
+    The MMSE estimate with its inverse replaced by the polynomial of least error.
+
+    Input Y: vec(Y), one item a frame.
+    Output H est (optional): the estimate of vec(H), with the input's tags. A frame with NaN or Inf comes out as NaN, with the tag bad_frame.
+    Message link (in): new statistics, as from peach.link_to_pmt. A malformed one, or one of another size, is logged and ignored.
+    Message estimate (out): a PDU of each estimate, with frame, n_rx and n_tx.
+
+    Link: the id of a Link variable.
+    Degree: the polynomial degree L. Each one costs a product with the covariance.
+    Weights: Probed is cheap and nearly optimal, and Exact needs a dense eigendecomposition. A list is taken as the paper's w.
+    Rebuild in Background: a changed variable takes effect a little later, and its slider never waits.
+
+file_format: 1

@@ -1,0 +1,136 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import peach_mimo as pm
+from gr_peach import cli
+from gr_peach.benchmark.period import Period
+from support import ROOT, gr_peach, refused, shared
+
+PAPERS = {"mmse", "mvu", "diagonalized", "peach", "wpeach"}
+
+
+def document(*words):
+    result = gr_peach(*words, "--json")
+    assert result.returncode == 0, result.stderr
+    return json.loads(result.stdout)
+
+
+def test_demo_measures_what_it_predicts():
+    estimators = document("demo")["estimators"]
+    assert set(estimators) >= PAPERS
+    for figures in estimators.values():
+        assert figures["measured_nmse_db"] == pytest.approx(figures["predicted_nmse_db"], abs=0.1)
+    assert estimators["mmse"]["predicted_nmse_db"] == pytest.approx(10 * np.log10(0.144562248), abs=1e-4)
+
+
+def test_demo_passes_its_options_on():
+    options = [
+        "--n-rx",
+        9,
+        "--n-tx",
+        3,
+        "--snr-db",
+        -4,
+        "--contamination",
+        0.5,
+        "--degree",
+        1,
+        "--frames",
+        40,
+    ]
+    first, again, other = (
+        document("demo", *options, "--seed", seed)["estimators"]["wpeach"] for seed in (1, 1, 2)
+    )
+    expected = 10 * np.log10(pm.WPEACH(pm.paper_link(9, 3, -4, 0.5), 1).nmse())
+    assert first["predicted_nmse_db"] == pytest.approx(expected, abs=1e-3)
+    assert first == pytest.approx(again, abs=1e-4)
+    assert first != pytest.approx(other, abs=1e-4)
+
+
+def test_replay_of_a_measured_walk():
+    result = document("replay", shared("techtile/walk1.npy"), "--snr-db", 0)
+    measured = {name: figures["measured_nmse_db"] for name, figures in result["estimators"].items()}
+    assert result["frames"] == 263
+    assert measured["mmse"] <= -4.8
+    assert measured["wpeach"] <= measured["mmse"] + 0.3
+
+
+def test_replay_takes_several_transmitters_and_any_file_name(tmp_path):
+    path = tmp_path / 'it\'s "x" ${y} $(z) ü.npy'
+    np.save(path, 1e-6 * pm.paper_link(6, 2).draw(400)[0])
+    result = gr_peach("replay", path, "--snr-db", 10)
+    assert result.returncode == 0, result.stderr
+    assert "6 x 2 antennas" in result.stdout
+    assert float(
+        next(line for line in result.stdout.splitlines() if line.startswith("MVU")).split()[1]
+    ) == pytest.approx(-10, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("words", "phrase"),
+    [
+        (["demo", "--n-rx", "0"], "n_rx"),
+        (["demo", "--degree", "-1"], "degree"),
+        (["demo", "--frames", "0"], "--frames"),
+        (["demo", "--snr-db", "nan"], "snr_db"),
+        (["demo", "--seed", "x"], "--seed"),
+        (["replay", "missing.npy"], "missing.npy"),
+        (["run", "missing.grc"], "noise_limited"),
+        (["run", ROOT / "LICENSE"], "not a flowgraph"),
+        (["run", "noise_limited", "--n-tx", "0"], "n_tx"),
+        (["run", "noise_limited", "--colour", "red"], "--colour"),
+    ],
+)
+def test_bad_input(words, phrase):
+    refused(gr_peach(*words), phrase)
+
+
+@pytest.mark.parametrize("command", cli._COMMANDS)
+def test_help_has_an_example(command, capsys):
+    with pytest.raises(SystemExit):
+        cli.main([command, "--help"])
+    assert f"example: gr-peach {command}" in capsys.readouterr().out
+
+
+def edited(tmp_path, old, new):
+    text = (ROOT / "flowgraphs" / "noise_limited.grc").read_text()
+    assert old in text
+    (tmp_path / "edited.grc").write_text(text.replace(old, new))
+    return tmp_path / "edited.grc"
+
+
+def test_run_passes_on_parameters_and_status(tmp_path):
+    path = edited(tmp_path, "import math", "import math; sys.exit(self.frames)")
+    assert gr_peach("run", path, "--frames", 7).returncode == 7
+    assert [file.name for file in tmp_path.iterdir()] == ["edited.grc"]
+
+
+def test_run_names_an_unknown_block(tmp_path):
+    refused(gr_peach("run", edited(tmp_path, "id: note", "id: no_such_block")), "no_such_block")
+
+
+def test_run_reports_a_signal_but_not_its_own_time_limit(tmp_path):
+    path = edited(tmp_path, "section: main_after_stop", "section: main_after_start")
+    words = [path, "--frames", "1000000000", "--n-rx", "4"]
+    assert gr_peach("run", "--seconds", 0.5, *words).returncode == 0
+    with subprocess.Popen(
+        [sys.executable, "-u", "-m", "gr_peach", "run", *words], stdout=subprocess.PIPE
+    ) as process:
+        try:
+            process.stdout.readline()
+            time.sleep(0.2)
+            process.terminate()
+            assert process.wait(30) == 128 + signal.SIGTERM
+        finally:
+            process.kill()
+
+
+def test_the_benchmarks_baseline_is_the_mmse_estimate():
+    period = Period(12, 3)
+    np.testing.assert_allclose(period.cholesky(), period.from_factors(pm.MMSE), atol=1e-4)

@@ -1,0 +1,101 @@
+"""The paper's formulas, written densely and with none of the library's machinery."""
+
+import numpy as np
+
+import peach_mimo as pm
+
+
+def gaussian(rng, *shape):
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def covariance(rng, size, rank=None):
+    factor = gaussian(rng, size, rank or 2 * size)
+    return factor @ factor.conj().T / factor.shape[1]
+
+
+KINDS = ["kronecker", "full", "singular", "diagonal", "mixed", "one term"]
+
+
+def random_link(kind="kronecker", seed=0, n_rx=7, n_tx=3, n_pilots=4, means=True):
+    """Sizes all differ and everything is complex, so that a transpose or a conjugate shows."""
+    rng = np.random.default_rng(seed)
+
+    def separable(columns):
+        return pm.Kronecker(covariance(rng, columns), covariance(rng, n_rx))
+
+    def full(columns, rank=None):
+        return covariance(rng, n_rx * columns, rank)
+
+    def diagonal(columns):
+        return pm.Diagonal(rng.uniform(0.1, 2, (n_rx, columns)))
+
+    channel, interferers, noise = {
+        "kronecker": lambda: (separable(n_tx), [0.3 * separable(n_tx), 0.1 * separable(n_tx)], 0.5),
+        "full": lambda: (full(n_tx), [0.3 * full(n_tx)], full(n_pilots)),
+        "singular": lambda: (full(n_tx, 2), [full(n_tx, 1)], 0.2),
+        "diagonal": lambda: (diagonal(n_tx), [diagonal(n_tx)], diagonal(n_pilots)),
+        "mixed": lambda: (separable(n_tx) + diagonal(n_tx), [full(n_tx)], separable(n_pilots)),
+        "one term": lambda: (separable(n_tx), [], 0.5),
+    }[kind]()
+    mean = [gaussian(rng, n_rx, n_tx), gaussian(rng, n_rx, n_pilots)] if means else []
+    return pm.Link(gaussian(rng, n_tx, n_pilots), channel, interferers, noise, *mean)
+
+
+def vec(matrices):
+    return matrices.swapaxes(-1, -2).reshape(*matrices.shape[:-2], -1)
+
+
+def nmse_db(estimates, channels):
+    return 20 * np.log10(np.linalg.norm(estimates - channels) / np.linalg.norm(channels))
+
+
+class Model:
+    def __init__(self, link):
+        self.link = link
+        self.P = np.kron(link.pilots.T, np.eye(link.n_rx))
+        self.R = link.channel.dense()
+        self.S = link.noise * np.eye(len(self.P)) if np.isscalar(link.noise) else link.noise.dense()
+        for interferer in link.interferers:
+            self.S = self.S + self.P @ interferer.dense() @ self.P.conj().T
+        self.G = self.R @ self.P.conj().T
+        self.Z = self.P @ self.G + self.S
+        self.h = np.zeros(len(self.R)) if link.channel_mean is None else vec(link.channel_mean)
+        self.y = self.P @ self.h + (0 if link.disturbance_mean is None else vec(link.disturbance_mean))
+
+    def mmse(self):
+        return self.G @ np.linalg.inv(self.Z)
+
+    def mvu(self):
+        weighted = self.P.conj().T @ np.linalg.inv(self.S)
+        return np.linalg.solve(weighted @ self.P, weighted)
+
+    def diagonalized(self, basis=None):
+        basis = np.eye(len(self.R)) if basis is None else basis
+        despread = basis.conj().T @ np.linalg.pinv(self.P)
+        r = np.diag(basis.conj().T @ self.R @ basis)
+        return basis @ np.diag(r / (r + np.diag(despread @ self.S @ despread.conj().T))) @ despread
+
+    def peach(self, degree, alpha):
+        step = np.eye(len(self.Z)) - alpha * self.Z
+        return self.G @ sum(alpha * np.linalg.matrix_power(step, power) for power in range(degree + 1))
+
+    def weights(self, degree):
+        moments = [
+            np.trace(self.G @ np.linalg.matrix_power(self.Z, n) @ self.G.conj().T).real
+            for n in range(2 * degree + 2)
+        ]
+        a = [[moments[i + j + 1] for j in range(degree + 1)] for i in range(degree + 1)]
+        return np.linalg.solve(a, moments[: degree + 1])
+
+    def wpeach(self, weights):
+        return self.G @ sum(w * np.linalg.matrix_power(self.Z, power) for power, w in enumerate(weights))
+
+    def estimate(self, W, received):
+        return self.h + (vec(received) - self.y) @ W.T
+
+    def nmse(self, W, truth=None):
+        world = self if truth is None else Model(truth)
+        bias = self.h + W @ (world.y - self.y) - world.h
+        spread = np.trace(world.R - 2 * W @ world.G.conj().T + W @ world.Z @ W.conj().T).real
+        return (spread + np.linalg.norm(bias) ** 2) / np.trace(world.R).real
