@@ -4,12 +4,14 @@ Users see matrices, (..., n_rx, columns). Inside, a batch is a *stack*: (frames,
 Each frame of a stack is vec(X), which is also how it lies in a GNU Radio buffer.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Filter = Callable[[Array], Array]  # A linear map from stacks to stacks.
 
 
 def precision(array: Array) -> type:
@@ -58,13 +60,36 @@ def per_antenna(blocks: Array, frames: Array) -> Array:
 
 
 class Operand:
-    """A constant array, offered in the precision of the frames that it meets."""
+    """A constant array, offered in the precision of the frames that it meets.
 
-    def __init__(self, values: Array) -> None:
-        self.values = values
+    The far corners of a correlation matrix underflow in single precision, and subnormal numbers slow BLAS
+    down many times. With `unit_level`, values far below the rounding of 1 become zero there.
+    """
+
+    def __init__(self, values: Array, unit_level: bool = False) -> None:
+        self.values, self._unit_level = values, unit_level
         self._casts: dict[np.dtype[Any], Array] = {}
 
     def like(self, frames: Array) -> Array:
         if frames.dtype not in self._casts:
-            self._casts[frames.dtype] = np.ascontiguousarray(self.values, frames.dtype)
+            cast = np.ascontiguousarray(self.values, frames.dtype)
+            if self._unit_level and frames.real.dtype == np.float32:
+                parts = cast.view(np.float32)
+                parts[np.abs(parts) < 1e-18] = 0
+            self._casts[frames.dtype] = cast
         return self._casts[frames.dtype]
+
+
+def separable_product(lefts: Sequence[Array], rights: Sequence[Operand]) -> Filter:
+    """Σᵢ leftᵢ · frame · rightᵢ on a stack, in two BLAS calls however many terms there are."""
+    left = Operand(np.stack(lefts, -1).reshape(len(lefts[0]), -1))
+    joined: dict[np.dtype[Any], Array] = {}
+
+    def product(frames: Array) -> Array:
+        if frames.dtype not in joined:
+            parts = [right.like(frames) for right in rights]
+            joined[frames.dtype] = np.concatenate(parts, 1) if len(parts) > 1 else parts[0]
+        wide = along_antennas(frames, joined[frames.dtype])
+        return left.like(frames) @ wide.reshape(len(frames), -1, frames.shape[-1])
+
+    return product

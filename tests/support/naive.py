@@ -14,7 +14,7 @@ def covariance(rng, size, rank=None):
     return factor @ factor.conj().T / factor.shape[1]
 
 
-KINDS = ["kronecker", "full", "singular", "diagonal", "mixed", "one term"]
+KINDS = ["kronecker", "full", "singular", "diagonal", "mixed", "one term", "uniform"]
 
 
 def random_link(kind="kronecker", seed=0, n_rx=7, n_tx=3, n_pilots=4, means=True):
@@ -23,6 +23,11 @@ def random_link(kind="kronecker", seed=0, n_rx=7, n_tx=3, n_pilots=4, means=True
 
     def separable(columns):
         return pm.Kronecker(covariance(rng, columns), covariance(rng, n_rx))
+
+    def uniform(columns):
+        return pm.Kronecker(
+            covariance(rng, columns), pm.exponential_correlation(n_rx, 0.8 * np.exp(6j * rng.random()))
+        )
 
     def full(columns, rank=None):
         return covariance(rng, n_rx * columns, rank)
@@ -36,6 +41,7 @@ def random_link(kind="kronecker", seed=0, n_rx=7, n_tx=3, n_pilots=4, means=True
         "singular": lambda: (full(n_tx, 2), [full(n_tx, 1)], 0.2),
         "diagonal": lambda: (diagonal(n_tx), [diagonal(n_tx)], diagonal(n_pilots)),
         "mixed": lambda: (separable(n_tx) + diagonal(n_tx), [full(n_tx)], separable(n_pilots)),
+        "uniform": lambda: (uniform(n_tx), [0.3 * uniform(n_tx), 0.1 * uniform(n_tx)], 0.5),
         "one term": lambda: (separable(n_tx), [], 0.5),
     }[kind]()
     mean = [gaussian(rng, n_rx, n_tx), gaussian(rng, n_rx, n_pilots)] if means else []

@@ -3,14 +3,13 @@
 import numpy as np
 
 from .. import checks
-from ..frames import Array, Operand, is_diagonal, per_antenna
+from ..frames import Array, Filter, Operand, is_diagonal, per_antenna
 from ..model.bases import ANTENNAS, Basis, Eigenvectors
 from ..model.diagonal import Diagonal
 from ..model.hermitian import wiener
 from ..model.kronecker import Kronecker
 from ..model.link import Link
 from .base import Estimator
-from .prediction import Filter
 
 
 class MMSE(Estimator):

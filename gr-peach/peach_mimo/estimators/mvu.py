@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..frames import Array, Operand, per_antenna
+from ..frames import Array, Filter, Operand, per_antenna
 from ..model.diagonal import Diagonal
 from ..model.hermitian import wiener
 from ..model.kronecker import Kronecker
@@ -10,7 +10,6 @@ from ..model.link import Link
 from ..model.pilots import despreader, require_separable, spare_dimensions
 from .base import Estimator
 from .mmse import matrix_filter, require_dense
-from .prediction import Filter
 
 
 class MVU(Estimator):

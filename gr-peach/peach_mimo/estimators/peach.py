@@ -38,7 +38,7 @@ class PEACH(PolynomialEstimator):
         return self._alpha
 
     def _eigenvalue_sum(self, method: str, seed: int) -> float:
-        z = self._problem.z
+        z = self._problem.covariance
         if method == "lanczos":
             return sum(extreme_eigenvalues(self._problem, seed))
         if method == "exact":

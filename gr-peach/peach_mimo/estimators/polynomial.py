@@ -4,11 +4,10 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from .. import checks
-from ..frames import Array
+from ..frames import Array, Filter
 from ..model.link import Link
 from ..model.simulator import random_phases
 from .base import Estimator
-from .prediction import Filter
 from .spectrum import Normalized, Spectrum
 
 # Below this bound on the growth of rounding errors, single precision is safe without a trial.
@@ -45,8 +44,9 @@ class PolynomialEstimator(Estimator):
         cost many dB, so such a polynomial runs in double precision whatever the frames are.
         """
         self._series, self._needs_double = series, False
+        self._step = self._problem.space.affine(self._problem.covariance, 4 / float(series.domain[1]), -2.0)
         if np.abs(series.coef).sum() * (self._degree + 1) ** 2 * series.domain[1] > _TAME:
-            link, z = self._link, self._problem.z
+            link, z = self._link, self._problem.covariance
             trial = random_phases(np.random.default_rng(0), (2, link.n_pilots, link.n_rx))
             trial += z.apply(trial) / np.float32(np.sqrt(series.domain[1]))
             with np.errstate(over="ignore", invalid="ignore"):
@@ -56,8 +56,8 @@ class PolynomialEstimator(Estimator):
     def _filter(self, centred: Array) -> Array:
         problem = self._problem
         frames = centred.astype(complex, copy=False) if self._needs_double else centred
-        estimates = problem.g(clenshaw(problem.z.apply, self._series, frames, problem.gain))
-        return estimates.astype(centred.dtype, copy=False)
+        solved = clenshaw(self._step, problem.gain * self._series.coef, problem.space.enter(frames))
+        return problem.space.leave(problem.g(solved)).astype(centred.dtype, copy=False)
 
     def _mse(self, truth: Link) -> float:
         if truth is not self._link or self._spectrum is None:
@@ -69,21 +69,17 @@ class PolynomialEstimator(Estimator):
         return f"{type(self).__name__}({self._link}, degree={self._degree})"
 
 
-def clenshaw(apply: Filter, series: Chebyshev, frames: Array, gain: float = 1.0) -> Array:
-    """gain · p(Z) on a stack, with one product for each degree. `apply` is Z, and returns a new array."""
-    coefficients = (gain * series.coef).tolist()
-    slope = 2 / float(series.domain[1])
-    current, previous = coefficients.pop() * frames, None
-    scratch = np.empty_like(frames)
-    while coefficients:
-        coefficient = coefficients.pop()
-        following = apply(current)
-        following *= slope
-        following -= current
-        if coefficients:
-            following += following
-        following += np.multiply(frames, coefficient, out=scratch)
+def clenshaw(step: Filter, coefficients: Array, frames: Array) -> Array:
+    """Σₗ cₗ Tₗ(t) on a stack, with one product for each degree. `step` applies 2t and returns a new array."""
+    # The last step needs t and not 2t. Working at half scale until then saves a pass over the frames.
+    remaining = [coefficients[0].item(), *(coefficients[1:] / 2).tolist()]
+    current, previous = remaining.pop() * frames, None
+    while remaining:
+        following = step(current)
+        following += remaining.pop() * frames
         if previous is not None:
             following -= previous
+            if not remaining:
+                following -= previous
         current, previous = following, current
     return current

@@ -4,16 +4,12 @@ The error is (I − W P̃) h − W n. Its two parts are summed as they stand, wi
 result keeps its precision at any SNR.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
-from ..frames import Array, energy
+from ..frames import Array, Filter, energy
 from ..model.covariance import Covariance
 from ..model.link import Link
 from ..model.simulator import random_phases
-
-Filter = Callable[[Array], Array]
 
 MAX_EXACT_ENTRIES = 2048**2
 _STANDARD_ERROR = 0.002

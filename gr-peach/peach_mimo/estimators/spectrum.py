@@ -7,6 +7,7 @@ all M of them.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from weakref import WeakKeyDictionary
 
@@ -14,11 +15,11 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 from numpy.polynomial.chebyshev import chebvander
 
-from ..frames import Array, Operand, energy
+from ..frames import Array, Filter, energy
 from ..model.link import Link
-from ..model.simulator import random_phases
+from ..model.simulator import random_phases, random_signs
 from .mmse import require_dense
-from .prediction import Filter
+from .spaces import best_space
 
 # The nodes are known to single precision at best. A ridge keeps the fit from leaning on more.
 _ROUNDING = 1e-7
@@ -29,7 +30,8 @@ _LEAK = 1e-4
 class Normalized:
     """Z and G at unit level, so that single precision works at any scale.
 
-    The true Z is `level` times `z`, and the true G / `level` is `gain` times `g`.
+    The true Z is `level` times `covariance`, and the true G / `level` is `gain` times `g`. The products
+    `z`, `g` and `g_adjoint` work on stacks of `space`.
     """
 
     def __init__(self, link: Link) -> None:
@@ -38,16 +40,21 @@ class Normalized:
         self.link = link
         self.level = received.trace() / received.size or 1.0
         self.gain = power * amplitude / self.level
-        self.z = received.scaled(1 / self.level)
-        self._channel = channel.scaled(1 / power)
-        self._despread = Operand(link.pilots.conj() / amplitude)
-        self._spread = Operand(link.pilots.T / amplitude)
+        self.covariance = received.scaled(1 / self.level)
+        self.channel, self.pilots = channel.scaled(1 / power), link.pilots / amplitude
+        self.space = best_space(channel, received)
 
-    def g(self, frames: Array) -> Array:
-        return self._channel.apply(self._despread.like(frames) @ frames)
+    @cached_property
+    def z(self) -> Filter:
+        return self.space.affine(self.covariance)
 
-    def g_adjoint(self, frames: Array) -> Array:
-        return self._spread.like(frames) @ self._channel.apply(frames)
+    @cached_property
+    def g(self) -> Filter:
+        return self.space.operator(self.channel, before=self.pilots.conj())
+
+    @cached_property
+    def g_adjoint(self) -> Filter:
+        return self.space.operator(self.channel, after=self.pilots.T)
 
 
 @dataclass(frozen=True)
@@ -81,8 +88,9 @@ def exact_spectrum(problem: Normalized) -> Spectrum:
     link = problem.link
     if link not in _exact_spectra:
         require_dense(link, 'The choice "exact"', "Use the default, which never forms the matrix")
-        nodes, vectors = np.linalg.eigh(problem.z.dense())
-        masses = energy(problem.g(np.ascontiguousarray(vectors.T).reshape(-1, link.n_pilots, link.n_rx)))
+        nodes, vectors = np.linalg.eigh(problem.covariance.dense())
+        despread = problem.pilots.conj() @ vectors.T.reshape(-1, link.n_pilots, link.n_rx)
+        masses = energy(problem.channel.apply(despread))
         _exact_spectra[link] = Spectrum(nodes.clip(0), masses)
     return _exact_spectra[link]
 
@@ -100,18 +108,22 @@ def probed_spectrum(problem: Normalized, degree: int, seed: int) -> Spectrum:
     link, generator = problem.link, np.random.default_rng(seed)
     # Higher degrees resolve finer detail, and small links average over fewer eigenvalues.
     count = max(8, min(3 * degree - 4, 32), 8000 // (link.n_rx * link.n_tx))
-    start = with_leak(problem.g_adjoint(probes(link, count, generator)), generator)
-    return quadrature(list(islice(lanczos(problem.z.apply, start), degree + 1)), float(energy(start).sum()))
+    space = problem.space
+    start = with_leak(problem.g_adjoint(space.enter(probes(link, count, generator))), generator)
+    return quadrature(
+        list(islice(lanczos(problem.z, start), degree + 1)), float(energy(space.leave(start)).sum())
+    )
 
 
 def with_leak(start: Array, generator: np.random.Generator) -> Array:
     level = float(np.sqrt(np.vdot(start, start).real / start.size)) or 1.0
-    return start + _LEAK * level * random_phases(generator, start.shape)
+    leak = random_signs(generator, start.view(np.float32).shape).view(start.dtype)
+    return start + _LEAK * level * leak
 
 
 def lanczos(apply: Filter, start: Array) -> Iterator[tuple[float, float]]:
     """The diagonal and off-diagonal of the Lanczos matrix, taking the whole stack as one vector."""
-    vector = start * float(1 / np.sqrt(energy(start).sum()))
+    vector = start * float(1 / np.sqrt(np.vdot(start, start).real))
     previous, beta = vector, 0.0
     while True:
         product = apply(vector)
@@ -140,6 +152,6 @@ def extreme_eigenvalues(problem: Normalized, seed: int, steps: int = 40) -> tupl
     """Lanczos estimates of the least and greatest eigenvalue of z, and the error bound of the greatest."""
     link = problem.link
     start = np.random.default_rng(seed).standard_normal((1, link.n_pilots, 2 * link.n_rx), np.float32)
-    taken = list(islice(lanczos(problem.z.apply, start.view(np.complex64)), steps))
+    taken = list(islice(lanczos(problem.z, problem.space.enter(start.view(np.complex64))), steps))
     nodes, vectors = _ritz(taken)
     return max(float(nodes[0]), 0.0), float(nodes[-1]), taken[-1][1] * abs(float(vectors[-1, -1]))

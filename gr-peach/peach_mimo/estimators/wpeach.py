@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..model.link import Link
 from .polynomial import PolynomialEstimator
+from .spaces import ComplexSpace
 from .spectrum import exact_spectrum, extreme_eigenvalues, probed_spectrum
 
 
@@ -36,7 +37,10 @@ class WPEACH(PolynomialEstimator):
             raise ValueError(
                 f"weights must have degree + 1 = {self._degree + 1} values, not shape {powers.shape}"
             )
-        powers = powers if powers.imag.any() else powers.real
+        if powers.imag.any():
+            self._problem.space = ComplexSpace()
+        else:
+            powers = powers.real
         top = extreme_eigenvalues(self._problem, seed)[1] or 1.0
         normalized = Polynomial(powers * self._problem.level ** np.arange(1.0, self._degree + 2))
         return normalized.convert(kind=Chebyshev, domain=[0, top])

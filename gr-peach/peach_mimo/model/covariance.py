@@ -113,6 +113,9 @@ class Sum(Covariance):
     def diagonal(self) -> Array:
         return _accumulate(term.diagonal().copy() for term in self._terms)
 
+    def trace(self) -> float:
+        return sum(term.trace() for term in self._terms)
+
     def blocks(self, columns: int, basis: Basis = ANTENNAS) -> Array:
         return _accumulate(term.blocks(columns, basis) for term in self._terms)
 
@@ -130,7 +133,7 @@ def total(covariances: Iterable[Covariance]) -> Covariance:
     """Add covariances into as few terms as their structure allows."""
     given = [term for covariance in covariances for term in covariance.terms]
     terms: list[Covariance] = []
-    for term in [term for term in given if term.diagonal().any()] or given[:1]:
+    for term in [term for term in given if term.trace()] or given[:1]:
         for index, earlier in enumerate(terms):
             if (joined := earlier.joined(term)) is not None:
                 terms[index] = joined

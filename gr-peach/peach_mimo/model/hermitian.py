@@ -22,7 +22,8 @@ class Hermitian:
     def __init__(self, matrix: Array) -> None:
         self.matrix = np.asarray(matrix, np.complex128)
         self.matrix.flags.writeable = False
-        self.level = float(self.matrix.trace().real) / len(matrix) or 1.0
+        self.trace = float(self.matrix.trace().real)
+        self.level = self.trace / len(matrix) if self.trace > 0 else 1.0
 
     @classmethod
     def checked(cls, name: str, value: Any) -> "Hermitian":
@@ -32,22 +33,47 @@ class Hermitian:
         matrix = np.atleast_2d(checks.constant(name, value))
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
             raise ValueError(f"{name} must be a square matrix, not of shape {matrix.shape}")
-        mirrored = adjoint(matrix)
-        if not np.array_equal(matrix, mirrored):
-            gap = np.abs(matrix - mirrored)
-            if gap.max() > _ASYMMETRY * np.abs(matrix).max():
-                i, j = np.unravel_index(gap.argmax(), gap.shape)
-                raise ValueError(
-                    f"{name} is not Hermitian: entry [{i}, {j}] is {matrix[i, j]:.4g} but [{j}, {i}] is "
-                    f"{matrix[j, i]:.4g}. A covariance is E[x xᴴ]; check for a missing conjugate"
-                )
-            matrix = (matrix + mirrored) / 2
         result = cls(matrix)
+        if not (
+            (matrix[0] == matrix[:, 0].conj()).all()
+            and (result.is_toeplitz or (matrix == adjoint(matrix)).all())
+        ):
+            result = cls(_symmetrized(name, matrix))
         try:
-            _ = result._cholesky
+            result._prove_semidefinite()
         except np.linalg.LinAlgError:
-            return cls(_without_negative_part(name, matrix))
+            return cls(_without_negative_part(name, result.matrix))
         return result
+
+    def _prove_semidefinite(self) -> None:
+        """Prove that the matrix is semi-definite, in the cheapest way."""
+        # A Toeplitz matrix is a corner of a circulant one, whose eigenvalues are one FFT away.
+        if (
+            self.is_toeplitz
+            and (2 * np.fft.fft(self.matrix[0], 2 * len(self.matrix)).real >= self.matrix[0, 0].real).all()
+        ):
+            return
+        if self.real_form is None:
+            _ = self._cholesky
+            return
+        real = self.real_form.values.copy()
+        real.ravel()[:: len(real) + 1] += (_ROOT_LOADING / 2 / self.level) * self.matrix.diagonal().real
+        np.linalg.cholesky(real)
+
+    @cached_property
+    def is_toeplitz(self) -> bool:
+        values = np.ascontiguousarray(self.matrix).view(np.float64)
+        return bool((values[1:, 2:] == values[:-1, :-2]).all())
+
+    @cached_property
+    def real_form(self) -> Operand | None:
+        """Qᴴ (matrix / level) Q, where that is real. `estimators.spaces` explains it."""
+        matrix = self.matrix
+        if not (self.is_toeplitz or np.array_equal(matrix, matrix[::-1, ::-1].T)):
+            return None
+        real = matrix.real - matrix.imag[:, ::-1]
+        real *= 1 / self.level
+        return Operand(real, unit_level=True)
 
     @cached_property
     def _cholesky(self) -> Array:
@@ -61,11 +87,23 @@ class Hermitian:
     # The two right-hand operands have unit level, so single precision holds them at any scale.
     @cached_property
     def transposed(self) -> Operand:
-        return Operand(self.matrix.T * (1 / self.level))
+        return Operand(self.matrix.T * (1 / self.level), unit_level=True)
 
     @cached_property
     def root_transposed(self) -> Operand:
-        return Operand(self.root.T)
+        return Operand(self.root.T, unit_level=True)
+
+
+def _symmetrized(name: str, matrix: Array) -> Array:
+    mirrored = adjoint(matrix)
+    gap = np.abs(matrix - mirrored)
+    if gap.max() > _ASYMMETRY * np.abs(matrix).max():
+        i, j = np.unravel_index(gap.argmax(), gap.shape)
+        raise ValueError(
+            f"{name} is not Hermitian: entry [{i}, {j}] is {matrix[i, j]:.4g} but [{j}, {i}] is "
+            f"{matrix[j, i]:.4g}. A covariance is E[x xᴴ]; check for a missing conjugate"
+        )
+    return (matrix + mirrored) / 2
 
 
 def _without_negative_part(name: str, matrix: Array) -> Array:

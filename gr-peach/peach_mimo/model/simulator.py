@@ -1,5 +1,6 @@
 """Seeded draws of channels, interference and noise."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -81,6 +82,12 @@ class Simulator:
         return np.asarray(self._generators[key].random_raw(shape))
 
 
+def random_signs(generator: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    count = math.prod(shape)
+    bits = np.unpackbits(generator.bit_generator.random_raw(count // 64 + 1).view(np.uint8), count=count)
+    return (bits.astype(np.float32) * 2 - 1).reshape(shape)
+
+
 def random_phases(generator: np.random.Generator, shape: tuple[int, ...]) -> Array:
     """Probes for trace estimates: unit magnitude, so that the diagonal adds no variance."""
-    return _QPSK[generator.integers(0, 4, shape, np.uint8)]
+    return (random_signs(generator, (*shape[:-1], 2 * shape[-1])) * np.float32(0.5**0.5)).view(np.complex64)
