@@ -48,7 +48,7 @@ templates:
 documentation: |
     The minimum-variance unbiased estimate, which is least squares in white noise. It uses no channel statistics, and needs as many pilots as transmit antennas.
 
-    Input Y: vec(Y), one item a frame.
+    Input Y: vec(Y), one item a frame. A tag named link changes the statistics at exactly that frame.
     Output H est (optional): the estimate of vec(H), with the input's tags. A frame with NaN or Inf comes out as NaN, with the tag bad_frame.
     Message link (in): new statistics, as from peach.link_to_pmt. A malformed one, or one of another size, is logged and ignored.
     Message estimate (out): a PDU of each estimate, with frame, n_rx and n_tx.

@@ -16,9 +16,14 @@ parameters:
     label: Weights
     dtype: raw
     default: '''probed'''
-    options: ['''probed''', '''exact''']
-    option_labels: [Probed, Exact]
+    options: ['''probed''', '''exact''', '''online''', '''printed''']
+    option_labels: [Probed, Exact, Online, Online as printed (unstable)]
     hide: part
+-   id: window
+    label: Window
+    dtype: int
+    default: '100'
+    hide: ${ 'none' if str(weights) in ('online', 'printed') else 'all' }
 -   id: background
     label: Rebuild in Background
     category: Advanced
@@ -49,10 +54,11 @@ outputs:
 
 asserts:
 - ${ 0 <= degree <= 1024 }
+- ${ window >= 1 }
 
 templates:
     imports: from gnuradio import peach
-    make: peach.wpeach_estimator(link=${link}, degree=${degree}, weights=${weights}, background=${background})
+    make: peach.wpeach_estimator(link=${link}, degree=${degree}, weights=${weights}, window=${window}, background=${background})
     callbacks:
     - set_link(${link})
     - set_degree(${degree})
@@ -60,14 +66,14 @@ templates:
 documentation: |
     The MMSE estimate with its inverse replaced by the polynomial of least error.
 
-    Input Y: vec(Y), one item a frame.
+    Input Y: vec(Y), one item a frame. A tag named link changes the statistics at exactly that frame.
     Output H est (optional): the estimate of vec(H), with the input's tags. A frame with NaN or Inf comes out as NaN, with the tag bad_frame.
     Message link (in): new statistics, as from peach.link_to_pmt. A malformed one, or one of another size, is logged and ignored.
     Message estimate (out): a PDU of each estimate, with frame, n_rx and n_tx.
 
     Link: the id of a Link variable.
     Degree: the polynomial degree L. Each one costs a product with the covariance.
-    Weights: Probed is cheap and nearly optimal, and Exact needs a dense eigendecomposition. A list is taken as the paper's w.
+    Weights: Probed is cheap and nearly optimal, and Exact needs a dense eigendecomposition. Online fits them to the last Window frames, and copes with a wrong covariance. A list is taken as the paper's w.
     Rebuild in Background: a changed variable takes effect a little later, and its slider never waits.
 
 file_format: 1

@@ -12,6 +12,7 @@ _COMMANDS = {
     "demo": "compare the estimators on the paper's pilot-contamination scenario",
     "replay": "compare the estimators on measured channel snapshots",
     "run": "compile and run a flowgraph without a window",
+    "reproduce": "draw the paper's figures and check its claims",
     "bench": "measure speed and memory on this machine",
 }
 

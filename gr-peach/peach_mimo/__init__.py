@@ -1,11 +1,15 @@
 """Massive-MIMO channel estimation on NumPy arrays. The names in `__all__` are the public interface."""
 
+from . import theory
 from .estimators.base import Estimator
 from .estimators.diagonalized import Diagonalized
 from .estimators.mmse import MMSE
 from .estimators.mvu import MVU
+from .estimators.online import OnlineWPEACH
 from .estimators.peach import PEACH
 from .estimators.wpeach import WPEACH
+from .files.statistics import load_link, save_link
+from .learning.learner import CovarianceLearner
 from .learning.shrinkage import shrinkage_covariance, shrinkage_kappa
 from .model.correlation import exponential_correlation, local_scattering_correlation
 from .model.covariance import Covariance
@@ -21,17 +25,22 @@ __all__ = [
     "PEACH",
     "WPEACH",
     "Covariance",
+    "CovarianceLearner",
     "Diagonal",
     "Diagonalized",
     "Estimator",
     "Kronecker",
     "Link",
+    "OnlineWPEACH",
     "dft_pilots",
     "exponential_correlation",
     "identity_pilots",
+    "load_link",
     "local_scattering_correlation",
     "paper_link",
+    "save_link",
     "shrinkage_covariance",
     "shrinkage_kappa",
+    "theory",
     "zadoff_chu_pilots",
 ]

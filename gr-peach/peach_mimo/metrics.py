@@ -11,37 +11,48 @@ def decibels(ratio: Array | float) -> Array:
     return 10 * np.log10(np.maximum(ratio, 1e-30))
 
 
-class RunningRatio:
-    """Σ numerator / Σ denominator over the last `window` entries, or over all with `window` 0.
+class SlidingSum:
+    """The sum of the last `window` entries, or of all with `window` 0.
 
-    An entry that is not finite is counted in `skipped` and changes nothing.
+    It only ever adds, so it cannot drift, and a huge entry leaves nothing behind once it has passed.
     """
 
-    def __init__(self, window: int = 0) -> None:
+    def __init__(self, window: int) -> None:
         self.window = checks.integer("window", window, 0, checks.MAX_WINDOW)
+        self._kept: Array | None = None  # The window's entries, or one entry that is their sum.
+
+    def update(self, entries: Array) -> Array:
+        """Take entries in, along the first axis, and return the sum as it stood after each."""
+        history = entries if self._kept is None else np.concatenate([self._kept, entries])
+        if not self.window or len(history) <= self.window:
+            sums = history.cumsum(0)
+        else:
+            padding = np.zeros((-len(history) % self.window, *history.shape[1:]), history.dtype)
+            blocks = np.concatenate([history, padding]).reshape(-1, self.window, *history.shape[1:])
+            sums = blocks.cumsum(1)
+            sums[1:, :-1] += blocks[:-1, :0:-1].cumsum(1)[:, ::-1]
+            sums = sums.reshape(-1, *history.shape[1:])
+        self._kept = (history[-self.window :] if self.window else sums[-1:]).copy()
+        return sums[len(history) - len(entries) : len(history)]
+
+
+class RunningRatio:
+    """Σ numerator / Σ denominator over a `SlidingSum`. An entry that is not finite is only counted."""
+
+    def __init__(self, window: int = 0) -> None:
+        self._sums = SlidingSum(window)
+        self.window = self._sums.window
         self.value = float("nan")
         self.count = self.skipped = 0
-        self._kept = np.zeros((0, 2))  # The window's entries, or the one row of their sums.
 
     def update(self, numerators: Array, denominators: Array) -> Array:
         """Take entries in, and return the ratio as it stood after each."""
         entries = np.stack([numerators, denominators], 1).astype(float)
         good = np.isfinite(entries).all(1)
-        history = np.concatenate([self._kept, entries[good]])
-        sums = _trailing_sums(history, self.window) if self.window else history.cumsum(0)
+        sums = self._sums.update(entries[good])
         with np.errstate(invalid="ignore", divide="ignore"):
-            ratios = np.append(self.value, sums[len(self._kept) :, 0] / sums[len(self._kept) :, 1])
-        self._kept = history[-self.window :] if self.window else sums[-1:]
+            ratios = np.append(self.value, sums[:, 0] / sums[:, 1])
         self.value = float(ratios[-1])
         self.count += int(good.sum())
         self.skipped += int((~good).sum())
         return ratios[good.cumsum()]
-
-
-def _trailing_sums(rows: Array, window: int) -> Array:
-    """The sum of the `window` rows up to each row. It only adds, so a huge entry leaves no residue."""
-    window = max(min(window, len(rows)), 1)
-    blocks = np.pad(rows, ((0, -len(rows) % window), (0, 0))).reshape(-1, window, 2)
-    sums = blocks.cumsum(1)
-    sums[1:, :-1] += blocks[:-1, :0:-1].cumsum(1)[:, ::-1]
-    return sums.reshape(-1, 2)[: len(rows)]

@@ -1,8 +1,10 @@
+import csv
 import json
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -59,6 +61,29 @@ def test_replay_of_a_measured_walk():
     assert result["frames"] == 263
     assert measured["mmse"] <= -4.8
     assert measured["wpeach"] <= measured["mmse"] + 0.3
+
+
+def test_replay_can_learn():
+    result = document("replay", shared("techtile/walk1.npy"), "--snr-db", 0, "--learn")
+    assert result["frames"] == 427
+    assert (
+        result["estimators"]["mvu"]["measured_nmse_db"] - result["estimators"]["mmse"]["measured_nmse_db"]
+        >= 4.4
+    )
+
+
+def test_reproduce_draws_seven_figures_with_their_data(tmp_path):
+    result = document("reproduce", "--out", tmp_path / "new", "--n-rx", 8)
+    assert len(result["figures"]) == 7
+    for figure in map(Path, result["figures"]):
+        assert figure.read_bytes().startswith(b"\x89PNG")
+        assert len(figure.with_suffix(".csv").read_text().splitlines()) > 30
+    rows = csv.reader((tmp_path / "new" / "fig1_degree.csv").read_text().splitlines())
+    drawn = next(float(row[3]) for row in rows if row[:3] == ["contamination 0.1", "W-PEACH", "4"])
+    assert drawn == pytest.approx(
+        10 * np.log10(pm.WPEACH(pm.paper_link(8, 10, 5, 0.1), 4, "exact").nmse()), abs=1e-5
+    )
+    assert {claim["holds"] for claim in result["claims"]} == {True, False}
 
 
 def test_replay_takes_several_transmitters_and_any_file_name(tmp_path):

@@ -26,7 +26,12 @@ def run(name, folder, *words):
 
 @pytest.mark.parametrize(
     ("name", "words"),
-    [("noise_limited", ["--n-rx", 20]), ("pilot_contamination", ["--n-rx", 20]), ("measured_replay", [])],
+    [
+        ("noise_limited", ["--n-rx", 20]),
+        ("pilot_contamination", ["--n-rx", 20]),
+        ("measured_replay", []),
+        ("measured_learning", []),
+    ],
 )
 def test_comparisons_print_what_they_predict(name, words, tmp_path):
     pairs = re.findall(r"measured +(\S+) dB, predicted +(\S+) dB", run(name, tmp_path, *words))
@@ -41,3 +46,12 @@ def test_each_flowgraph_has_a_note_and_a_test(path):
     assert any(
         f'"{path.stem}"' in test.read_text() for test in (ROOT / "tests" / "gr_peach").glob("test_*.py")
     )
+
+
+def test_the_error_recovers_after_the_statistics_jump(tmp_path):
+    errors = {
+        int(frame): float(db)
+        for frame, db in re.findall(r"frame +(\d+) +NMSE +(\S+)", run("statistics_jump", tmp_path))
+    }
+    assert errors[420] > errors[400] + 4
+    assert max(errors[400], errors[540], errors[800]) < -8

@@ -9,12 +9,14 @@ from .estimators import (
     peach_estimator,
     wpeach_estimator,
 )
+from .learner import covariance_learner
 from .messages import link_from_pmt, link_to_pmt
 from .pilots import pilot_extractor, pilot_inserter
 from .probes import mse_probe
 
 __all__ = [
     "channel_replay",
+    "covariance_learner",
     "diagonalized_estimator",
     "kronecker_channel",
     "link_from_pmt",

@@ -8,21 +8,22 @@ import pmt
 from numpy.typing import ArrayLike
 
 import peach_mimo as pm
+from peach_mimo import checks
 from peach_mimo.frames import Array, finite_frames
 from peach_mimo.model.link import checked_link
 
-from .block import BAD_FRAME, Block, Port, same_size
+from .block import BAD_FRAME, LINK, Block, Port, same_size
 from .messages import dictionary, vector
 from .rebuilder import Rebuilder
 
-LINK = pmt.intern("link")
 ESTIMATE = pmt.intern("estimate")
+_ONLINE_FORMS = {"online": "stable", "printed": "printed"}
 
 
 class EstimatorBlock(Block):
     """Runs a `peach_mimo` estimator on a stream.
 
-    in   vec(Y), one item a frame
+    in   vec(Y), one item a frame. A tag `link` changes the statistics at exactly its frame
     out  optional: vec(Ĥ). A frame with NaN or Inf comes out as NaN, tagged `bad_frame`
     messages  in `link`: new statistics; out `estimate`: a PDU of vec(Ĥ) for each good frame
 
@@ -75,9 +76,14 @@ class EstimatorBlock(Block):
         self._rebuilder.finish()
 
     def general_work(self, inputs: list[Array], outputs: list[Array]) -> int:
+        count, first = min(len(items) for items in (*inputs, *outputs)), self.nitems_read(0)
+        for tag in self.get_tags_in_window(0, 0, count, LINK):
+            if tag.offset == first:
+                self._rebuilder.change(self._wait or not self._frames, tag.value)
+            else:
+                count = min(count, tag.offset - first)
         estimator = self.estimator()
         n_rx, n_tx, n_pilots = estimator.link.shape
-        count = min(len(items) for items in (*inputs, *outputs))
         received = inputs[0][:count]
         vectors = outputs[0][:count] if outputs else np.empty((count, n_rx * n_tx), np.complex64)
         estimates = vectors.reshape(count, n_tx, n_rx).swapaxes(1, 2)
@@ -139,9 +145,25 @@ class peach_estimator(PolynomialBlock):
 
 
 class wpeach_estimator(PolynomialBlock):
-    """`peach_mimo.WPEACH` on a stream."""
+    """`peach_mimo.WPEACH` on a stream.
+
+    `weights` may also be "online" or "printed": the two forms of `OnlineWPEACH`, over `window` frames.
+    """
 
     def __init__(
-        self, link: pm.Link, degree: int, weights: str | ArrayLike = "probed", *, background: bool = False
+        self,
+        link: pm.Link,
+        degree: int,
+        weights: str | ArrayLike = "probed",
+        window: int = 100,
+        *,
+        background: bool = False,
     ) -> None:
-        super().__init__(pm.WPEACH, link, background, degree=degree, weights=weights)
+        if isinstance(weights, str):
+            checks.choice("weights", weights, ("probed", "exact", *_ONLINE_FORMS))
+        if isinstance(weights, str) and weights in _ONLINE_FORMS:
+            super().__init__(
+                pm.OnlineWPEACH, link, background, degree=degree, window=window, form=_ONLINE_FORMS[weights]
+            )
+        else:
+            super().__init__(pm.WPEACH, link, background, degree=degree, weights=weights)

@@ -29,6 +29,8 @@ def build(parameters: Mapping[str, Any]) -> pm.Link:
     given = SimpleNamespace(**parameters)
     if given.model == "expression":
         return checked_link(given.expression, "the expression")
+    if given.model == "saved":
+        return pm.load_link(given.file)
     n_tx, own, others = _cells(given)
     if given.pilots == "custom":
         pilots = given.pilot_matrix

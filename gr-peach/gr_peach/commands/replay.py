@@ -1,6 +1,8 @@
 """Send pilots over measured channels, add noise, and print each estimator's error.
 
-The statistics come from the even rows, and the odd rows are scored.
+The statistics come from the even rows, and the odd rows are scored. With --learn there are no training
+rows: all rows play in order, the statistics are learned from the noisy pilots of earlier frames, and the
+first 100 frames (at most half of them) are not scored. Rows with NaN or Inf are skipped and counted.
 
 example: gr-peach replay channels.npy --snr-db 0
 """
@@ -10,28 +12,48 @@ import argparse
 import numpy as np
 
 from peach_mimo.files.snapshots import read_snapshots
+from peach_mimo.learning.structures import STRUCTURES
 
 from .. import comparison, flowgraph
 from ..output import add_json_flag
 
+_WARM_UP = 100
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("channels", help="snapshots, (frames, n_rx) or (frames, n_rx, n_tx)")
+    parser.add_argument("--variable", default="", help="which array, in a file that holds several")
+    parser.add_argument("--axes", default="", help="the order of the axes, such as rx,tx,frames")
     parser.add_argument("--snr-db", type=float, default=0.0, help="pilot SNR in dB (default 0)")
     parser.add_argument("--degree", type=int, default=8, help="polynomial degree L (default 8)")
     parser.add_argument("--seed", type=int, default=0, help="seed of the noise (default 0)")
+    parser.add_argument("--learn", action="store_true", help="learn the statistics from the noisy pilots")
+    parser.add_argument("--structure", choices=STRUCTURES, default="auto", help="for --learn (default auto)")
     add_json_flag(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    snapshots = read_snapshots(arguments.channels)
+    snapshots = read_snapshots(arguments.channels, arguments.variable or None, arguments.axes or None)
     usable = np.isfinite(snapshots).all((1, 2))
-    frames = int(usable[1::2].sum())
+    played = int(usable.sum() if arguments.learn else usable[1::2].sum())
+    scored = played - min(_WARM_UP, played // 2) * arguments.learn
     settings = {name: getattr(arguments, name) for name in ("channels", "snr_db", "degree", "seed")}
+    options = {"variable": arguments.variable, "axes": arguments.axes}
+    if arguments.learn:
+        options |= {"structure": arguments.structure, "scored": scored}
     with flowgraph.logs_to_stderr():
-        _, graph = flowgraph.build(flowgraph.example("measured_replay"))
-        estimators = comparison.compare(graph(**settings), frames)
-    sizes = {"n_rx": snapshots.shape[1], "n_tx": snapshots.shape[2], "frames": frames}
+        _, graph = flowgraph.build(
+            flowgraph.example("measured_learning" if arguments.learn else "measured_replay")
+        )
+        estimators = comparison.compare(graph(**settings, **options), played)
+    document = settings | {
+        "n_rx": snapshots.shape[1],
+        "n_tx": snapshots.shape[2],
+        "learn": arguments.learn,
+        "frames": scored,
+        "skipped_rows": int((~usable).sum()),
+        "estimators": estimators,
+    }
     title = "{channels}: {n_rx} x {n_tx} antennas, SNR {snr_db:g} dB, degree {degree}, {frames} frames scored"
-    document = settings | sizes | {"estimators": estimators}
+    title += "" if usable.all() else ", {skipped_rows} rows with NaN or Inf skipped"
     comparison.report(title.format(**document), document, arguments.json)

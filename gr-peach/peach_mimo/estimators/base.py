@@ -16,6 +16,7 @@ class Estimator(ABC):
 
     def __init__(self, link: Link) -> None:
         self._link = checked_link(link)
+        self._assumed = link  # The statistics that W and the means come from.
         # Few enough frames at a time to stay in cache, and enough to keep BLAS busy.
         self._batch = max(16, 2**16 // (link.n_rx * max(link.n_tx, link.n_pilots)))
 
@@ -37,7 +38,7 @@ class Estimator(ABC):
         Single precision stays single. NaN or Inf in a frame spoils that frame alone. `out`, if given,
         takes the estimates of a (frames, n_rx, n_pilots) batch.
         """
-        link = self._link
+        link = self._assumed
         received = checked_frames(received, link.n_rx, link.n_pilots)
         frames, dtype = stack(received), precision(received)
         shape = (*received.shape[:-1], link.n_tx)
@@ -69,7 +70,7 @@ class Estimator(ABC):
         return self._mse(truth) / truth.channel.trace()
 
     def _mse(self, truth: Link) -> float:
-        return predicted_mse(self._filter, self._link, truth)
+        return predicted_mse(self._filter, self._assumed, truth)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._link})"

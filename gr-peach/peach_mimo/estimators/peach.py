@@ -20,10 +20,19 @@ class PEACH(PolynomialEstimator):
       "exact"       from a dense eigendecomposition
       "gershgorin"  from the Gershgorin discs of Z's terms
       "trace"       with tr(Z) for the sum: safe, and very slow to converge
+
+    With `epsilon` it is the MVU form, which ignores the channel statistics: R is I and Z is P̃P̃ᴴ + εS.
     """
 
-    def __init__(self, link: Link, degree: int, alpha: str | float = "lanczos", seed: int = 0) -> None:
-        super().__init__(link, degree)
+    def __init__(
+        self,
+        link: Link,
+        degree: int,
+        alpha: str | float = "lanczos",
+        seed: int = 0,
+        epsilon: float | None = None,
+    ) -> None:
+        super().__init__(link, degree, epsilon)
         seed = checks.seed(seed)
         if isinstance(alpha, str):
             step = 2 / (self._eigenvalue_sum(checks.choice("alpha", alpha, ALPHAS), seed) or 1.0)
@@ -47,7 +56,7 @@ class PEACH(PolynomialEstimator):
         if method == "trace":
             return max(z.trace(), 2.0)  # With a single eigenvalue, 2 / tr(Z) would not converge.
         sums = z.row_sums()
-        noise = self._link.noise / self._problem.level if isinstance(self._link.noise, float) else 0.0
+        noise = self._assumed.noise / self._problem.level if isinstance(self._assumed.noise, float) else 0.0
         return float(sums.max() + max((2 * z.diagonal() - sums).min(), noise))
 
     def _checked_step(self, alpha: float, seed: int) -> float:

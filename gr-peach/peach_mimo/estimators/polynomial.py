@@ -5,6 +5,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from .. import checks
 from ..frames import Array, Filter
+from ..model.diagonal import Diagonal
 from ..model.link import Link
 from ..model.simulator import random_phases
 from .base import Estimator
@@ -17,10 +18,12 @@ _TAME = 1e4
 class PolynomialEstimator(Estimator):
     """A subclass finds p on [0, top], in the units of `Normalized`, and hands it to `_adopt`."""
 
-    def __init__(self, link: Link, degree: int) -> None:
+    def __init__(self, link: Link, degree: int, epsilon: float | None = None) -> None:
         super().__init__(link)
         self._degree = checks.integer("degree", degree, 0, checks.MAX_DEGREE)
-        self._problem = Normalized(link)
+        if epsilon is not None:
+            self._assumed = _classical(link, epsilon)
+        self._problem = Normalized(self._assumed)
         self._spectrum: Spectrum | None = None  # The exact one, where building has paid for it.
 
     @property
@@ -60,13 +63,25 @@ class PolynomialEstimator(Estimator):
         return problem.space.leave(problem.g(solved)).astype(centred.dtype, copy=False)
 
     def _mse(self, truth: Link) -> float:
-        if truth is not self._link or self._spectrum is None:
+        if truth is not self._assumed or self._spectrum is None:
             return super()._mse(truth)
         unit = self._problem.level * self._problem.gain**2
         return max(0.0, truth.channel.trace() + unit * self._spectrum.excess(self._series))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._link}, degree={self._degree})"
+
+
+def _classical(link: Link, epsilon: float) -> Link:
+    """The link whose MMSE estimate is the regularized MVU one, P̃ᴴ (P̃P̃ᴴ + εS)⁻¹ (y − n̄)."""
+    if not checks.number("epsilon", epsilon, 0):
+        raise ValueError("epsilon must be above 0; MVU is the limit at 0")
+    return link.replace(
+        channel=Diagonal(np.ones((link.n_rx, link.n_tx))),
+        interferers=[epsilon * interferer for interferer in link.interferers],
+        noise=epsilon * link.noise,
+        channel_mean=None,
+    )
 
 
 def clenshaw(step: Filter, coefficients: Array, frames: Array) -> Array:

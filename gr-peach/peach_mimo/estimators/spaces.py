@@ -20,6 +20,8 @@ from ..model.kronecker import Kronecker
 class ComplexSpace:
     """Stacks as they are. It takes any covariance."""
 
+    energy = 1  # What `enter` multiplies squared norms by.
+
     def enter(self, frames: Array) -> Array:
         return frames
 
@@ -72,6 +74,8 @@ class ComplexSpace:
 
 class RealSpace(ComplexSpace):
     """Real stacks. It takes Kronecker terms with a real form, and white noise."""
+
+    energy = 2
 
     def enter(self, frames: Array) -> Array:
         """√2 Qᴴ x."""

@@ -63,6 +63,7 @@ class Spectrum:
 
     nodes: Array
     masses: Array
+    leak: float = 0.0  # Mass that is there only to restrain the polynomial, and is not to be estimated.
 
     def excess(self, series: Chebyshev) -> float:
         """The MSE of the polynomial `series`, less tr(R)."""
@@ -76,7 +77,9 @@ class Spectrum:
         weights = np.sqrt(self.masses * nodes)
         ridge = _ROUNDING * np.sqrt(self.masses @ nodes.clip(1)) * np.eye(degree + 1)
         design = np.vstack([weights[:, None] * chebvander(2 * nodes / top - 1, degree), ridge])
-        target = np.concatenate([weights / nodes, np.zeros(degree + 1)])
+        target = np.concatenate(
+            [(self.masses - self.leak).clip(0) / weights.clip(1e-300), np.zeros(degree + 1)]
+        )
         return Chebyshev(np.linalg.lstsq(design, target, rcond=None)[0], [0, top])
 
 
@@ -115,10 +118,10 @@ def probed_spectrum(problem: Normalized, degree: int, seed: int) -> Spectrum:
     )
 
 
-def with_leak(start: Array, generator: np.random.Generator) -> Array:
+def with_leak(start: Array, generator: np.random.Generator, leak: float = _LEAK) -> Array:
     level = float(np.sqrt(np.vdot(start, start).real / start.size)) or 1.0
-    leak = random_signs(generator, start.view(np.float32).shape).view(start.dtype)
-    return start + _LEAK * level * leak
+    signs = random_signs(generator, start.view(start.real.dtype).shape)
+    return start + leak * level * signs.astype(start.real.dtype, copy=False).view(start.dtype)
 
 
 def lanczos(apply: Filter, start: Array) -> Iterator[tuple[float, float]]:
@@ -143,9 +146,9 @@ def _ritz(steps: list[tuple[float, float]]) -> tuple[Array, Array]:
     return np.linalg.eigh(np.diag(alphas) + np.diag(betas[:-1], -1))
 
 
-def quadrature(steps: list[tuple[float, float]], mass: float) -> Spectrum:
+def quadrature(steps: list[tuple[float, float]], mass: float, leak: float = _LEAK) -> Spectrum:
     nodes, vectors = _ritz(steps)
-    return Spectrum(nodes, mass * vectors[0] ** 2)
+    return Spectrum(nodes, mass * vectors[0] ** 2, 2 * mass * leak**2)
 
 
 def extreme_eigenvalues(problem: Normalized, seed: int, steps: int = 40) -> tuple[float, float, float]:

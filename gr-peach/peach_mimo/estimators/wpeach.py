@@ -18,10 +18,19 @@ class WPEACH(PolynomialEstimator):
       "probed"  fitted on a few random probes of `seed`, with products by Z alone
       "exact"   fitted on a dense eigendecomposition
       an array  the paper's w for α_w = 1; for another α_w, pass wₗ α_w^(l+1)
+
+    With `epsilon` it is the MVU form, which ignores the channel statistics: R is I and Z is P̃P̃ᴴ + εS.
     """
 
-    def __init__(self, link: Link, degree: int, weights: str | ArrayLike = "probed", seed: int = 0) -> None:
-        super().__init__(link, degree)
+    def __init__(
+        self,
+        link: Link,
+        degree: int,
+        weights: str | ArrayLike = "probed",
+        seed: int = 0,
+        epsilon: float | None = None,
+    ) -> None:
+        super().__init__(link, degree, epsilon)
         seed = checks.seed(seed)
         if not isinstance(weights, str):
             self._adopt(self._from_powers(weights, seed))

@@ -1,0 +1,160 @@
+"""The block that learns statistics from the stream."""
+
+import copy
+import threading
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from gnuradio.gr import TPP_DONT
+
+import peach_mimo as pm
+from peach_mimo import checks
+from peach_mimo.files.atomic import PathLike, check_output
+from peach_mimo.frames import Array
+from peach_mimo.learning.learner import MIN_FRAMES
+from peach_mimo.model.link import checked_link
+
+from .block import LINK, Block, Port, same_size
+from .messages import link_to_pmt
+
+_SECONDS_BETWEEN_SAVES = 10
+
+
+class covariance_learner(Block):
+    """Runs `peach_mimo.CovarianceLearner` on a stream, and publishes a link every `period` frames.
+
+    in   0: vec(Y); 1, optional: vec(Y) while our users are silent, one for every `silent_period` frames
+    out  optional: input 0, with each new link as a tag `link` on the first frame that follows it
+    messages  out `link`
+
+    `link` gives the sizes, the pilots and, unless `learn_noise` is set, the noise variance. The first link
+    published gives least squares, and the next ones come after 8, 16, 32 … frames, up to `period`.
+
+    Tags make a run reproducible; a message takes effect whenever it arrives. With `background` the fit runs
+    beside the stream, and a turn is skipped while the last one is unfinished. `file` keeps the latest link.
+    """
+
+    def __init__(
+        self,
+        link: pm.Link,
+        structure: str = "auto",
+        window: int = 500,
+        period: int = 50,
+        *,
+        fading: bool = False,
+        learn_noise: bool = False,
+        silent_period: int = 1,
+        file: PathLike = "",
+        background: bool = False,
+    ) -> None:
+        self._link = checked_link(link)
+        size = link.n_rx * link.n_pilots
+        super().__init__([Port(size), Port(size, optional=True)], [Port(size, optional=True)])
+        self._period = checks.integer("period", period, 1, 2**62)
+        self._silent_period = checks.integer("silent_period", silent_period, 1, 2**62)
+        self._options: dict[str, Any] = {"structure": structure, "window": window, "fading": fading}
+        self._learn_noise, self._file = learn_noise, check_output(file) if file else None
+        self._learner = self._new_learner(link)
+        self._learned = self._learner.link()
+        self._lock = threading.Lock()
+        self._pool = ThreadPoolExecutor(1, "gr-peach learner") if background else None
+        self._fit: Future[pm.Link] | None = None
+        self._frames = self._due = self._origin = self._bad_frames = 0
+        self._saved_at = time.monotonic()
+        self.message_port_register_out(LINK)
+        self.set_tag_propagation_policy(TPP_DONT)
+
+    def _new_learner(self, link: pm.Link) -> pm.CovarianceLearner:
+        noise = None if self._learn_noise else link.noise
+        if isinstance(noise, pm.Covariance):
+            raise ValueError(
+                "the learner needs the link's noise as a variance; learn coloured noise from silence"
+            )
+        return pm.CovarianceLearner(link.pilots, link.n_rx, noise, **self._options)
+
+    def link(self) -> pm.Link:
+        """The link that was published last."""
+        return self._learned
+
+    def set_link(self, link: pm.Link) -> None:
+        """Start afresh, if the pilots or a given noise level have changed."""
+        with self._refusing("a new link"), self._lock:
+            old, new = self._link, same_size(self._link, link)
+            if not np.array_equal(old.pilots, new.pilots) or not (
+                self._learn_noise or old.noise == new.noise
+            ):
+                self._learner, self._link, self._fit = self._new_learner(new), new, None
+                self._due = self._origin = self._frames
+
+    def frames(self) -> int:
+        """How many frames have passed, bad ones included."""
+        return self._frames
+
+    def bad_frames(self) -> int:
+        """How many frames were left out for holding NaN, Inf or only zeros."""
+        return self._bad_frames
+
+    def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
+        return [1, int(self._frames % self._silent_period == 0)][:ninputs]
+
+    def general_work(self, inputs: list[Array], outputs: list[Array]) -> int:
+        with self._lock:
+            if (link := self._next_link()) is not None:
+                self._announce(link, bool(outputs))
+            count = min(len(inputs[0]), *map(len, outputs), self._due - self._frames)
+            skipped = self._learner.skipped
+            if len(inputs) > 1:
+                ahead = -self._frames % self._silent_period
+                count = min(count, ahead + len(inputs[1]) * self._silent_period)
+                silent = -((ahead - count) // self._silent_period)
+                self._learner.update_silent(self._matrices(inputs[1][:silent]))
+                self.consume(1, silent)
+            self._learner.update(self._matrices(inputs[0][:count]))
+            self._bad_frames += self._learner.skipped - skipped
+            self._frames += count
+        if outputs:
+            outputs[0][:count] = inputs[0][:count]
+            self._copy_tags(count)
+        self.consume(0, count)
+        return count
+
+    def _matrices(self, items: Array) -> Array:
+        return items.reshape(len(items), self._link.n_pilots, self._link.n_rx).swapaxes(1, 2)
+
+    def _next_link(self) -> pm.Link | None:
+        finished = None
+        if self._fit is not None and self._fit.done():
+            finished, self._fit = self._fit.result(), None
+        if self._frames < self._due:
+            return finished
+        age = self._frames - self._origin
+        step = min(max(age, MIN_FRAMES), self._period)
+        self._due = self._frames + min(step, self._period - age % self._period)
+        if self._learner.frames > 8 * MIN_FRAMES * self._silent_period and not self._learner.ready:
+            self._warn(
+                "no noise level, so still least squares; give one, spare pilots or silence", once="noise"
+            )
+        if self._pool is None or not self._learner.ready:
+            return self._learner.link()
+        self._fit = self._fit or self._pool.submit(copy.deepcopy(self._learner).link)
+        return finished
+
+    def _announce(self, link: pm.Link, tag: bool) -> None:
+        self._learned, message = link, link_to_pmt(link)
+        self.message_port_pub(LINK, message)
+        if tag:
+            self.add_item_tag(0, self.nitems_written(0), LINK, message)
+        if time.monotonic() > self._saved_at + _SECONDS_BETWEEN_SAVES:
+            self._save(link)
+
+    def _save(self, link: pm.Link) -> None:
+        if self._file and self._learner.ready:
+            pm.save_link(self._file, link)
+        self._saved_at = time.monotonic()
+
+    def _stopped(self) -> None:
+        if self._file:
+            with self._lock:
+                self._save(self._learner.link())

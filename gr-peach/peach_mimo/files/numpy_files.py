@@ -1,0 +1,54 @@
+""".npy and .npz files. Headers are checked before any data is read, and nothing is ever unpickled."""
+
+import math
+import zipfile
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from ..frames import Array
+from .variables import Variable
+
+
+def npy_variables(path: Path) -> dict[str, Variable]:
+    with path.open("rb") as file:
+        shape, dtype = _header(file, path.stat().st_size)
+    empty = not math.prod(shape) * dtype.itemsize
+    return {
+        "": Variable(
+            shape, dtype, lambda: np.zeros(shape, dtype) if empty else np.load(path, "r"), mapped=True
+        )
+    }
+
+
+def npz_variables(path: Path) -> dict[str, Variable]:
+    variables = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            if member.filename.endswith(".npy"):
+                with archive.open(member) as file:
+                    shape, dtype = _header(file, member.file_size)
+                variables[member.filename[:-4]] = Variable(
+                    shape, dtype, partial(_member, path, member.filename)
+                )
+    return variables
+
+
+def _member(path: Path, name: str) -> Array:
+    with zipfile.ZipFile(path) as archive, archive.open(name) as file:
+        return npy.read_array(file, allow_pickle=False)
+
+
+def _header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read(file)
+    if not dtype.hasobject and (
+        min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize > size - file.tell()
+    ):
+        raise ValueError(
+            f"its header promises {shape} values of {dtype}, more than it holds; it is cut short or damaged"
+        )
+    return shape, dtype

@@ -1,0 +1,30 @@
+"""An array in a file, described before it is read."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..frames import Array
+
+
+@dataclass(frozen=True)
+class Variable:
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    load: Callable[[], Array]
+    mapped: bool = False  # Whether `load` maps the file, and so takes no memory.
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Report any fault in a file's content as one ValueError that names the file."""
+    try:
+        yield
+    except (MemoryError, ImportError, FileNotFoundError, PermissionError):
+        raise
+    except Exception as error:  # The parsers of other libraries raise many kinds on damaged input.
+        raise ValueError(f"cannot read {path}: {error or type(error).__name__}") from None

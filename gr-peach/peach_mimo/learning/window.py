@@ -1,0 +1,90 @@
+"""The frames that a learner remembers, and their split into folds for cross-validation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import checks
+from ..frames import Array
+
+FOLDS = 4
+_FADING_SPAN = 4  # time constants; what is older would carry 2% of the weight
+
+
+class Window:
+    """The last `length` frames, or with `fading` more of them, weighted by exp(−age / length)."""
+
+    def __init__(self, length: int, fading: bool, shape: tuple[int, ...], dtype: type = np.complex64) -> None:
+        self._length = checks.integer("window", length, 2 * FOLDS, checks.MAX_WINDOW)
+        self._fading = fading
+        capacity = self._length * (_FADING_SPAN if fading else 1)
+        checks.fits(f"a window of {length} frames", capacity * int(np.prod(shape)))
+        self._ring: Array = np.zeros((capacity, *shape), dtype)
+        self.seen = 0
+
+    def __len__(self) -> int:
+        return min(self.seen, len(self._ring))
+
+    def push(self, frames: Array) -> None:
+        kept = frames[-len(self._ring) :]
+        self.seen += len(frames)
+        self._ring[np.arange(self.seen - len(kept), self.seen) % len(self._ring)] = kept
+
+    def contents(self) -> tuple[Array, Array]:
+        """A copy of the frames, oldest first, and weights that sum to 1."""
+        ages = np.arange(len(self))[::-1]
+        weights = np.exp(-ages / self._length) if self._fading else np.ones(len(self))
+        return self._ring[(self.seen - 1 - ages) % len(self._ring)], weights / weights.sum()
+
+
+@dataclass(frozen=True)
+class Folds:
+    """Frames in FOLDS runs of consecutive ones, since neighbours in time are too alike to test each other.
+
+    Each frame is scaled so that the sum of x xᴴ over a fold is that fold's weighted covariance.
+    """
+
+    frames: list[Array]
+    shares: Array  # of the weight
+    count: float  # the effective number of frames
+
+    @classmethod
+    def centred(cls, window: Window) -> tuple["Folds", Array | None]:
+        """The window's frames less their mean, and that mean.
+
+        The mean is shrunk as far as it fails to predict the other folds, and is None if little remains.
+        Each fold loses the mean of the others, so the covariances include the mean's error.
+        """
+        frames, weights = window.contents()
+        # Runs of equal weight, and none empty.
+        edges = np.searchsorted(weights.cumsum(), np.arange(1, FOLDS) / FOLDS - 1e-9) + 1
+        edges = np.minimum(edges, len(frames) - np.arange(1, FOLDS)[::-1])
+        runs = [
+            (x.astype(complex), w)
+            for x, w in zip(np.split(frames, edges), np.split(weights, edges), strict=True)
+        ]
+        shares = np.array([w.sum() for _, w in runs])
+        means = np.array([np.tensordot(w / w.sum(), x, 1) for x, w in runs])
+        mean, others = leave_one_out(means, shares)
+        trust = min(np.vdot(others, means).real / (np.vdot(others, others).real or 1.0), 1.0)
+        trust = trust if trust > 0.3 else 0.0
+        for (x, w), other in zip(runs, others, strict=True):
+            x -= trust * other
+            x *= np.sqrt(w / w.sum())[:, None, None]
+        return cls(
+            [x for x, _ in runs], shares, 1 / float(weights @ weights)
+        ), trust * mean if trust else None
+
+    def pooled(self) -> Array:
+        """All frames, scaled so that their mean x xᴴ is the weighted covariance."""
+        count = sum(map(len, self.frames))
+        return np.concatenate(
+            [x * np.sqrt(share * count) for x, share in zip(self.frames, self.shares, strict=True)]
+        )
+
+
+def leave_one_out(values: Array, shares: Array) -> tuple[Array, Array]:
+    """The mean over all folds, and for each fold the mean over the others."""
+    weights = shares.reshape(-1, *[1] * (values.ndim - 1))
+    mean = (weights * values).sum(0)
+    return mean, (mean - weights * values) / (1 - weights)

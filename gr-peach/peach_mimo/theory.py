@@ -1,0 +1,92 @@
+"""The paper's closed forms: error floors, the best shrinkage, and operation counts."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import checks
+from .estimators.base import Estimator
+from .estimators.diagonalized import Diagonalized
+from .estimators.mmse import MMSE
+from .estimators.mvu import MVU
+from .estimators.peach import PEACH
+from .estimators.wpeach import WPEACH
+from .model.covariance import Covariance
+from .model.hermitian import Hermitian
+from .model.link import Link, checked_link
+
+__all__ = ["break_even", "error_floor", "flops", "optimal_kappa"]
+
+
+def error_floor(estimator: str, link: Link, degree: int | None = None) -> float:
+    """The NMSE that remains as the pilot power grows without bound: the paper's three propositions.
+
+    `estimator` is "mmse", "mvu", "diagonalized", "peach" or "wpeach"; the last two need `degree`, and have
+    exact α and weights. Interferers grow with the pilots, so the limit is the same link without noise.
+    """
+    builders: dict[str, Callable[[Link], Estimator]] = {
+        "mmse": MMSE,
+        "mvu": MVU,
+        "diagonalized": Diagonalized,
+        "peach": lambda limit: PEACH(limit, _degree(degree), "exact"),
+        "wpeach": lambda limit: WPEACH(limit, _degree(degree), "exact"),
+    }
+    return builders[checks.choice("estimator", estimator, builders)](
+        checked_link(link).replace(noise=0)
+    ).nmse()
+
+
+def optimal_kappa(covariance: Covariance | ArrayLike, samples: int) -> float:
+    """Theorem 4's κ for `samples` circular Gaussian draws of a known covariance C.
+
+    κ = V / (V + ‖offdiag C‖²), where V = Σᵢ≠ⱼ Cᵢᵢ Cⱼⱼ / samples.
+    """
+    matrix = Hermitian.checked("covariance", covariance)
+    magnitudes = np.abs(matrix.matrix) / matrix.level
+    power = magnitudes.diagonal()
+    variance = (power.sum() ** 2 - power @ power) / checks.integer("samples", samples, 1, 2**62)
+    correlation = (magnitudes**2).sum() - power @ power
+    return float(variance / (variance + correlation)) if variance > 0 else 1.0
+
+
+def flops(
+    estimator: str, n_rx: int, n_tx: int, frames: int, degree: int | None = None, n_pilots: int | None = None
+) -> float:
+    """The paper's count of complex operations for one period of the statistics with `frames` frames.
+
+    `estimator` is "mmse", "mvu", "peach" or "wpeach" (with Algorithm 1). The counts are for full matrices;
+    this library's Kronecker products need far fewer.
+    """
+    n_rx, n_tx = checks.integer("n_rx", n_rx, 1, 10**9), checks.integer("n_tx", n_tx, 1, 10**9)
+    n, m = n_rx * n_tx, n_rx * checks.integer("n_pilots", n_tx if n_pilots is None else n_pilots, 1, 10**9)
+    checks.choice("estimator", estimator, ("mmse", "mvu", "peach", "wpeach"))
+    each: float = n * (2 * m - 1)
+    once: float = m * (2 * n - 1)
+    if estimator == "mmse":
+        once = m**3 / 3 + (3 * n - 0.5) * m**2 + (2 * n**2 + 2 * n - 1.5) * m
+    elif estimator == "mvu":
+        once = m**3 / 3 + 2 * n * m**2 + (3 * n**2 + n) * m + n**3 / 3 - (n**2 + n) / 2
+    elif estimator == "peach":
+        d = _degree(degree)
+        each = 2 * d * m**2 + ((4 * d + 2) * n - 2 * d) * m + 2 * (d + 1) * (n**2 - n)
+    else:
+        d = _degree(degree)
+        each = 4 * d * m**2 + (8 * d + 4) * m * n + (4 * d + 4) * n**2 + m - (4 * d + 3) * n
+        each += d**3 / 3 + 3 * d**2 + 3 * d + 4 / 3
+    return float(checks.integer("frames", frames, 0, 2**62) * each + once)
+
+
+def break_even(estimator: str, frames: int, degree: int) -> float:
+    """The size M = n_rx · n_tx from which "peach" or "wpeach" counts fewer operations than MMSE.
+
+    This is the paper's inequality, which keeps the leading terms only.
+    """
+    slope, offset = {"peach": (1.5, 3 / 8), "wpeach": (3, 9 / 8)}[
+        checks.choice("estimator", estimator, ("peach", "wpeach"))
+    ]
+    return checks.integer("frames", frames, 0, 2**62) * (slope * _degree(degree) + offset)
+
+
+def _degree(degree: int | None) -> int:
+    return checks.integer("degree", degree, 0, checks.MAX_DEGREE)

@@ -1,0 +1,109 @@
+id: peach_covariance_learner
+label: Covariance Learner
+category: '[PEACH]/Statistics'
+flags: [python]
+
+parameters:
+-   id: link
+    label: Link
+    dtype: raw
+    default: peach_link_0
+-   id: structure
+    label: Structure
+    dtype: string
+    default: auto
+    options: [auto, diagonal, shrinkage, kronecker, toeplitz]
+    option_labels: [Auto, Diagonal, Shrinkage, Kronecker, 'Kronecker, Toeplitz']
+-   id: window
+    label: Window
+    dtype: int
+    default: '500'
+-   id: period
+    label: Period
+    dtype: int
+    default: '50'
+-   id: fading
+    label: Fading Window
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+    hide: part
+-   id: learn_noise
+    label: Learn Noise
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+-   id: silent_period
+    label: Frames per Silence
+    category: Advanced
+    dtype: int
+    default: '1'
+    hide: part
+-   id: file
+    label: Save To
+    dtype: file_save
+    default: ''
+    hide: ${ 'none' if file else 'part' }
+-   id: background
+    label: Fit in Background
+    category: Advanced
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+    hide: part
+
+inputs:
+-   label: Y
+    domain: stream
+    dtype: complex
+    vlen: ${ link.n_rx * link.n_pilots }
+-   label: silence
+    domain: stream
+    dtype: complex
+    vlen: ${ link.n_rx * link.n_pilots }
+    optional: true
+
+outputs:
+-   label: Y
+    domain: stream
+    dtype: complex
+    vlen: ${ link.n_rx * link.n_pilots }
+    optional: true
+-   id: link
+    domain: message
+    optional: true
+
+asserts:
+- ${ window >= 8 }
+- ${ period >= 1 }
+- ${ silent_period >= 1 }
+- ${ link.n_pilots >= link.n_tx }
+- ${ structure in ('auto', 'diagonal', 'shrinkage', 'kronecker', 'toeplitz') }
+
+templates:
+    imports: from gnuradio import peach
+    make: peach.covariance_learner(link=${link}, structure=${structure}, window=${window}, period=${period}, fading=${fading}, learn_noise=${learn_noise}, silent_period=${silent_period}, file=${file}, background=${background})
+    callbacks:
+    - set_link(${link})
+
+documentation: |
+    Learns the channel's mean and covariance from received pilots, and hands them to estimators. Put it in line before them, so that a run is reproducible, or connect its link message to theirs. Until it has learned something, they give least squares.
+
+    Input Y: vec(Y), one item a frame.
+    Input silence (optional): vec(Y) received while our own users send nothing. Only these frames can tell interferers on the same pilots from our channel.
+    Output Y (optional): the input, with each new link as a tag named link.
+    Message link (out): each new link.
+
+    Link: gives the sizes, the pilots and the noise variance. Its channel statistics are not used.
+    Structure: auto chooses by cross-validation. The others are diagonal, shrinkage, kronecker and toeplitz (for a uniform linear array).
+    Window: how many frames to remember. With Fading Window, the time constant in frames.
+    Period: frames between links.
+    Learn Noise: take the noise level from spare pilots or from silence, and not from the Link.
+    Frames per Silence: how many frames of Y go with one silent frame.
+    Save To: a .npz file that keeps the latest statistics, for the Link variable's Saved statistics.
+    Fit in Background: never hold up a live stream. The frame at which a link arrives then varies from run to run.
+
+file_format: 1
