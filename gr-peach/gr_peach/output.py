@@ -14,6 +14,8 @@ LABELS = {
     "diagonalized": "Diagonalized",
     "peach": "PEACH",
     "wpeach": "W-PEACH",
+    "angular": "Angular",
+    "preconditioned": "Preconditioned",
 }
 
 

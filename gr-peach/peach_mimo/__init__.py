@@ -1,17 +1,20 @@
 """Massive-MIMO channel estimation on NumPy arrays. The names in `__all__` are the public interface."""
 
 from . import theory
+from .estimators.angular import Angular
 from .estimators.base import Estimator
+from .estimators.choose import choose_estimator
 from .estimators.diagonalized import Diagonalized
 from .estimators.mmse import MMSE
 from .estimators.mvu import MVU
 from .estimators.online import OnlineWPEACH
 from .estimators.peach import PEACH
+from .estimators.preconditioned import PreconditionedPEACH
 from .estimators.wpeach import WPEACH
 from .files.statistics import load_link, save_link
 from .learning.learner import CovarianceLearner
 from .learning.shrinkage import shrinkage_covariance, shrinkage_kappa
-from .model.correlation import exponential_correlation, local_scattering_correlation
+from .model.correlation import exponential_correlation, local_scattering_correlation, planar_correlation
 from .model.covariance import Covariance
 from .model.diagonal import Diagonal
 from .model.kronecker import Kronecker
@@ -24,6 +27,7 @@ __all__ = [
     "MVU",
     "PEACH",
     "WPEACH",
+    "Angular",
     "Covariance",
     "CovarianceLearner",
     "Diagonal",
@@ -32,12 +36,15 @@ __all__ = [
     "Kronecker",
     "Link",
     "OnlineWPEACH",
+    "PreconditionedPEACH",
+    "choose_estimator",
     "dft_pilots",
     "exponential_correlation",
     "identity_pilots",
     "load_link",
     "local_scattering_correlation",
     "paper_link",
+    "planar_correlation",
     "save_link",
     "shrinkage_covariance",
     "shrinkage_kappa",

@@ -22,7 +22,7 @@ MAX_ARRAY_BYTES = 2**32
 
 def integer(name: str, value: Any, low: int, high: int) -> int:
     """Return `value` as an int, if it is a whole number from `low` to `high`."""
-    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    whole = isinstance(value, (int, numbers.Integral)) or (isinstance(value, float) and value.is_integer())
     if not whole or isinstance(value, bool) or not low <= int(value) <= high:
         raise ValueError(f"{name} must be a whole number from {low} to {high}, not {value!r}")
     return int(value)
@@ -77,7 +77,7 @@ def constant(name: str, value: Any) -> Array:
     array = numeric(name, value)
     fits(name, array.size, 16)
     array = np.array(array, np.complex128, order="C")
-    if not np.isfinite(array.reshape(-1).view(np.float64)).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:
         raise ValueError(f"{name} contains NaN or Inf; remove or replace those values")
     array.flags.writeable = False
     return array

@@ -44,9 +44,10 @@ def adjoint(matrices: Array) -> Array:
     return matrices.conj().swapaxes(-1, -2)
 
 
-def is_diagonal(matrices: Array) -> bool:
-    square = matrices.shape[-1] == matrices.shape[-2]
-    return square and np.count_nonzero(matrices) == np.count_nonzero(np.diagonal(matrices, 0, -2, -1))
+def is_diagonal(matrix: Array) -> bool:
+    if matrix.shape[0] != matrix.shape[1] or (len(matrix) > 1 and matrix[0, 1]):
+        return False
+    return np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
 
 
 def along_antennas(frames: Array, transposed: Array) -> Array:

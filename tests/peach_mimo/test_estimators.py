@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import dft
 
 import peach_mimo as pm
 from peach_mimo.estimators import prediction
@@ -16,8 +17,14 @@ BUILDERS = {
     "diagonalized": pm.Diagonalized,
     "peach": partial(pm.PEACH, degree=3),
     "wpeach": partial(pm.WPEACH, degree=3),
+    "angular": pm.Angular,
+    "preconditioned": pm.PreconditionedPEACH,
 }
 every_estimator = pytest.mark.parametrize("build", BUILDERS.values(), ids=BUILDERS)
+
+
+def couples_users(model):
+    return model.R[0, 7] != 0
 
 
 def pairs(link):
@@ -28,6 +35,13 @@ def pairs(link):
         (pm.MMSE(link), model.mmse()),
         (pm.MVU(link), model.mvu()),
         (pm.Diagonalized(link), model.diagonalized()),
+        (
+            pm.Angular(link, (7,)),
+            model.diagonalized(
+                np.kron(dft(3, "sqrtn") if couples_users(model) else np.eye(3), dft(7, "sqrtn"))
+            ),
+        ),
+        (pm.PreconditionedPEACH(link, 0), model.mmse()),
         (pm.PEACH(link, 3, "exact"), model.peach(3, 2 / (values[0] + values[-1]))),
         (pm.PEACH(link, 2, "trace"), model.peach(2, 2 / values.sum())),
         (pm.PEACH(link, 5, alpha), model.peach(5, alpha)),

@@ -14,7 +14,7 @@ def covariance(rng, size, rank=None):
     return factor @ factor.conj().T / factor.shape[1]
 
 
-KINDS = ["kronecker", "full", "singular", "diagonal", "mixed", "one term", "uniform"]
+KINDS = ["kronecker", "full", "singular", "diagonal", "mixed", "one term", "uniform", "users"]
 
 
 def random_link(kind="kronecker", seed=0, n_rx=7, n_tx=3, n_pilots=4, means=True):
@@ -29,6 +29,9 @@ def random_link(kind="kronecker", seed=0, n_rx=7, n_tx=3, n_pilots=4, means=True
             covariance(rng, columns), pm.exponential_correlation(n_rx, 0.8 * np.exp(6j * rng.random()))
         )
 
+    def user(index):
+        return pm.Kronecker(np.diag(np.arange(n_tx) == index), covariance(rng, n_rx))
+
     def full(columns, rank=None):
         return covariance(rng, n_rx * columns, rank)
 
@@ -42,10 +45,14 @@ def random_link(kind="kronecker", seed=0, n_rx=7, n_tx=3, n_pilots=4, means=True
         "diagonal": lambda: (diagonal(n_tx), [diagonal(n_tx)], diagonal(n_pilots)),
         "mixed": lambda: (separable(n_tx) + diagonal(n_tx), [full(n_tx)], separable(n_pilots)),
         "uniform": lambda: (uniform(n_tx), [0.3 * uniform(n_tx), 0.1 * uniform(n_tx)], 0.5),
+        "users": lambda: (user(0) + user(n_tx - 1) + diagonal(n_tx), [user(0)], 0.5),
         "one term": lambda: (separable(n_tx), [], 0.5),
     }[kind]()
     mean = [gaussian(rng, n_rx, n_tx), gaussian(rng, n_rx, n_pilots)] if means else []
-    return pm.Link(gaussian(rng, n_tx, n_pilots), channel, interferers, noise, *mean)
+    pilots = pm.dft_pilots(n_tx, n_pilots) * rng.uniform(1, 2, (n_tx, 1))
+    return pm.Link(
+        pilots if kind == "users" else gaussian(rng, n_tx, n_pilots), channel, interferers, noise, *mean
+    )
 
 
 def vec(matrices):

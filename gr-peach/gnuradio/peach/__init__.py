@@ -3,10 +3,13 @@
 from . import variable
 from .channels import channel_replay, kronecker_channel
 from .estimators import (
+    angular_estimator,
+    channel_estimator,
     diagonalized_estimator,
     mmse_estimator,
     mvu_estimator,
     peach_estimator,
+    preconditioned_estimator,
     wpeach_estimator,
 )
 from .learner import covariance_learner
@@ -15,6 +18,8 @@ from .pilots import pilot_extractor, pilot_inserter
 from .probes import mse_probe
 
 __all__ = [
+    "angular_estimator",
+    "channel_estimator",
     "channel_replay",
     "covariance_learner",
     "diagonalized_estimator",
@@ -27,6 +32,7 @@ __all__ = [
     "peach_estimator",
     "pilot_extractor",
     "pilot_inserter",
+    "preconditioned_estimator",
     "variable",
     "wpeach_estimator",
 ]

@@ -1,8 +1,7 @@
-"""The base of all gr-peach blocks: ports, buffers, BLAS threads, and what a failure does."""
+"""The base of all gr-peach blocks: ports, buffers, and what a failure does."""
 
 import os
 import sys
-import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -12,10 +11,11 @@ from typing import Any
 import gnuradio.gr as gr
 import numpy as np
 import pmt
-from threadpoolctl import threadpool_limits
 
 from peach_mimo import Link
 from peach_mimo.model.link import checked_link
+
+from . import blas
 
 FRAME_START = pmt.intern("frame_start")
 LINK = pmt.intern("link")
@@ -55,7 +55,7 @@ class Block(gr.basic_block):
 
     def start(self) -> bool:
         self.set_output_multiple(1)
-        _BLAS.enter(self)
+        blas.enter(self)
         with self._fatal():
             self._started()
         return True
@@ -63,7 +63,7 @@ class Block(gr.basic_block):
     def stop(self) -> bool:
         with self._fatal():
             self._stopped()
-        _BLAS.leave(self)
+        blas.leave(self)
         self.set_output_multiple(self._buffer_items)
         return True
 
@@ -152,32 +152,3 @@ def _buffer_items(ports: Sequence[Port]) -> int:
     sizes = [port.item.itemsize for port in ports]
     fitting = 2 ** int(np.log2(np.clip(_BYTES_PER_CALL // max(sizes), 2, 2**15)))
     return int(max(fitting, *(2048 // np.gcd(size, 4096) for size in sizes)))
-
-
-class _SingleThreadedBlas:
-    """Keeps BLAS on one thread while any block runs: the scheduler already has a thread for each block.
-
-    A thread count that the user set in the environment is left alone.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._running: set[int] = set()
-        self._limit: Any = None
-
-    def enter(self, block: Block) -> None:
-        chosen = any(f"{name}_NUM_THREADS" in os.environ for name in ("OPENBLAS", "MKL", "OMP"))
-        with self._lock:
-            if not self._running and not chosen:
-                self._limit = threadpool_limits(1, "blas")
-            self._running.add(id(block))
-
-    def leave(self, block: Block) -> None:
-        with self._lock:
-            self._running.discard(id(block))
-            if not self._running and self._limit is not None:
-                self._limit.restore_original_limits()
-                self._limit = None
-
-
-_BLAS = _SingleThreadedBlas()

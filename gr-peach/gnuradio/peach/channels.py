@@ -29,6 +29,7 @@ class kronecker_channel(HoldsLink, FramedBlock):
         )
         self._link = link
         self._simulator = Simulator(seed)
+        self._batch = max(1, self._batch // 16)  # The many passes over a batch should stay in cache.
 
     def _channels(self, link: Link, count: int) -> Array:
         return self._simulator.channels(link, count)

@@ -21,8 +21,10 @@ BASELINE = "dense Cholesky"
 Builder = Callable[[pm.Link], pm.Estimator]
 
 # For each contender: its builder, the speed-up that it must reach at each size, and the loss it may have.
-_CONTENDERS: dict[str, tuple[Builder, dict[int, float], float | None]] = {
+CONTENDERS: dict[str, tuple[Builder, dict[int, float], float | None]] = {
     "W-PEACH, L = 4": (partial(pm.WPEACH, degree=4), {100: 3, 200: 15}, None),
+    "Preconditioned": (pm.PreconditionedPEACH, {100: 4, 200: 25}, 0.05),
+    "Angular": (pm.Angular, {100: 15, 200: 120}, 0.3),
 }
 
 
@@ -64,14 +66,14 @@ def measure() -> list[Figure]:
     for n_rx, n_tx in ((100, 10), (200, 20)):
         period = Period(n_rx, n_tx)
         work: dict[str, Callable[[], Array]] = {BASELINE: period.cholesky}
-        work |= {name: partial(period.from_factors, entry[0]) for name, entry in _CONTENDERS.items()}
+        work |= {name: partial(period.from_factors, entry[0]) for name, entry in CONTENDERS.items()}
         best = period.error_db(period.cholesky())
         for threads, suffix in ((1, "one thread"), (None, "all cores")):
             case = f"{period.case}, {suffix}"
             with threadpool_limits(threads, "blas"):
-                times = race(work, 5 if n_rx == 100 else 3)
+                times = race(work, 15 if n_rx == 100 else 3)
             figures.append(Figure(case, f"{BASELINE}: time", 1e3 * times[BASELINE], "ms"))
-            for name, (_, targets, loss) in _CONTENDERS.items():
+            for name, (_, targets, loss) in CONTENDERS.items():
                 target = targets.get(n_rx) if threads else None
                 figures.append(Figure(case, f"{name}: time", 1e3 * times[name], "ms"))
                 figures.append(Figure(case, f"{name}: speed-up", times[BASELINE] / times[name], "x", target))

@@ -1,6 +1,6 @@
 """Measure speed and memory on this machine, and say which targets are met.
 
-docs/performance.md describes the method. Close other programs first.
+docs/performance.md describes the method. It takes a few minutes; close other programs first.
 
 example: gr-peach bench --only period
 """
@@ -11,27 +11,46 @@ import platform
 from dataclasses import asdict
 from importlib import import_module
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_info
 
+from peach_mimo.files.atomic import check_output
+
+from .. import runtime
 from ..benchmark.measure import Figure
+from ..flowgraph import logs_to_stderr
 from ..output import add_json_flag, print_json, progress, table
 
-_SECTIONS = ("period", "scale")
+_SECTIONS = ("period", "tradeoff", "regimes", "scale", "stream")
+_IN_FLOWGRAPHS = {"stream"}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--only", nargs="+", choices=_SECTIONS, default=_SECTIONS, help="the sections to run")
+    parser.add_argument(
+        "--plot", type=Path, metavar="FILE.png", help="draw error against time, with a CSV beside it"
+    )
+    parser.add_argument(
+        "--sionna", type=Path, metavar="PYTHON", help="an interpreter that has Sionna, to compare with"
+    )
     add_json_flag(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    names = list(dict.fromkeys([*arguments.only, *["tradeoff"] * bool(arguments.plot or arguments.sionna)]))
+    if _IN_FLOWGRAPHS.intersection(names):
+        runtime.require_gnuradio()
+    if arguments.plot:
+        check_output(arguments.plot)
     sections: dict[str, list[Figure]] = {}
-    with progress(len(arguments.only), "section") as bar:
-        for name in arguments.only:
-            sections[name] = import_module(f"..benchmark.{name}", __package__).measure()
+    with progress(len(names), "section") as bar, logs_to_stderr():
+        for name in names:
+            bar.set_description(name)
+            options = (arguments.sionna, arguments.plot) if name == "tradeoff" else ()
+            sections[name] = import_module(f"..benchmark.{name}", __package__).measure(*options)
             bar.update()
     machine = _machine()
     if arguments.json:

@@ -45,7 +45,8 @@ def run(arguments: argparse.Namespace) -> None:
         _, graph = flowgraph.build(
             flowgraph.example("measured_learning" if arguments.learn else "measured_replay")
         )
-        estimators = comparison.compare(graph(**settings, **options), played)
+        top_block = graph(**settings, **options)
+        estimators = comparison.compare(top_block, played, truth=top_block.link)
     document = settings | {
         "n_rx": snapshots.shape[1],
         "n_tx": snapshots.shape[2],

@@ -21,6 +21,8 @@ _FIXED: dict[str, Callable[[pm.Link], pm.Estimator]] = {
     "MMSE": pm.MMSE,
     "MVU": pm.MVU,
     "Diagonalized": pm.Diagonalized,
+    "Angular": pm.Angular,
+    "Preconditioned": pm.PreconditionedPEACH,
 }
 _POLYNOMIALS: dict[str, Callable[..., pm.Estimator]] = {"PEACH": pm.PEACH, "W-PEACH": pm.WPEACH}
 
@@ -88,7 +90,8 @@ def against_antennas(study: Study) -> Chart:
     chart = Chart("Figure 3: error against the array size, at 5 dB", "receive antennas", NMSE)
     for n_rx in (round(study.n_rx * share) for share in (0.25, 0.5, 0.75, 1, 1.5, 2)):
         each = link(n_rx, study.n_tx, 5, 0)
-        chart.add(panel(0), "MMSE", n_rx, _predicted_db(pm.MMSE(each)))
+        for name in ("MMSE", "Angular"):
+            chart.add(panel(0), name, n_rx, _predicted_db(_FIXED[name](each)))
         for name, kind in _POLYNOMIALS.items():
             for degree in (2, 4, 8):
                 chart.add(panel(0), f"{name}, L = {degree}", n_rx, _predicted_db(kind(each, degree, "exact")))
@@ -124,6 +127,7 @@ def imperfect_statistics(study: Study) -> Chart:
     builders: dict[str, Callable[[pm.Link], pm.Estimator]] = {
         "MMSE": pm.MMSE,
         "Diagonalized": pm.Diagonalized,
+        "Angular": pm.Angular,
         "W-PEACH": partial(pm.WPEACH, degree=8, weights="exact"),
         "Online": partial(pm.OnlineWPEACH, degree=8, window=WINDOW),
     }

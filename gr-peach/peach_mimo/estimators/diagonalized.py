@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..frames import Array, Operand, is_diagonal
+from ..frames import Array, Operand, energy, is_diagonal
+from ..model.bases import ANTENNAS, Basis
 from ..model.link import Link
 from ..model.pilots import despreader
 from .base import Estimator
@@ -17,9 +18,7 @@ class Diagonalized(Estimator):
     def __init__(self, link: Link) -> None:
         super().__init__(link)
         despread = despreader(link.pilots)
-        cross = link.channel.blocks(link.n_tx) @ (despread @ link.pilots.T).conj().T
-        power = link.received_covariance.mixed(despread).diagonal().reshape(link.n_tx, -1)
-        gains = np.einsum("kii->ik", cross) / np.where(power > 0, power, np.inf)
+        gains = coefficient_gains(link, np.eye(link.n_tx), despread, ANTENNAS)
         if is_diagonal(despread):
             self._despread, self._gains = None, Operand(gains * despread.diagonal()[:, None])
         else:
@@ -29,3 +28,16 @@ class Diagonalized(Estimator):
         if self._despread is not None:
             centred = self._despread.like(centred) @ centred
         return centred * self._gains.like(centred)
+
+
+def coefficient_gains(link: Link, wanted: Array, despread: Array, basis: Basis) -> Array:
+    """The MMSE gain from each entry of (despread ⊗ Uᴴ) y to the same entry of (wanted ⊗ Uᴴ) h."""
+    through = despread @ link.pilots.T
+    cross = link.channel.variances(wanted, through, basis)
+    if isinstance(link.noise, float):
+        power = link.noise * energy(despread)[:, None]
+    else:
+        power = link.noise.variances(despread, despread, basis).real
+    for cell in (link.channel, *link.interferers):
+        power = power + cell.variances(through, through, basis).real
+    return cross / np.where(power > 1e-30 * power.max(), power, np.inf)

@@ -6,7 +6,9 @@ from numpy.polynomial.polynomial import polyval
 
 from .. import checks
 from ..model.link import Link
+from ..model.pilots import despreader, spare_dimensions
 from .polynomial import PolynomialEstimator
+from .prediction import sampled_mse
 from .spectrum import exact_spectrum, extreme_eigenvalues
 
 ALPHAS = ("lanczos", "exact", "trace", "gershgorin")
@@ -45,6 +47,18 @@ class PEACH(PolynomialEstimator):
     @property
     def alpha(self) -> float:
         return self._alpha
+
+    def _loss_to_least_squares(self) -> float | None:
+        """The ratio of its predicted error to that of least squares, if that is clearly above 1."""
+        link, despread = self._link, despreader(self._link.pilots)
+        if link.n_pilots - len(spare_dimensions(link.pilots)) < link.n_tx:
+            return None
+        plain = float(link.disturbance_covariance.variances(despread, despread).real.sum())
+        # A rough estimate is enough to clear the usual case, and costs little more than building did.
+        if not plain or sampled_mse(self._filter, link, 0.05) < 0.8 * plain:
+            return None
+        ratio = self._mse(link) / plain
+        return ratio if ratio > 1.001 else None
 
     def _eigenvalue_sum(self, method: str, seed: int) -> float:
         z = self._problem.covariance

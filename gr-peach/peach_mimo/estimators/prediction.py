@@ -21,7 +21,9 @@ _MAX_ROUNDS = 64
 def predicted_mse(apply: Filter, assumed: Link, truth: Link) -> float:
     """The MSE of the estimator with the filter `apply` and the means of `assumed`, in the world `truth`."""
     exact = truth.n_rx**2 * truth.n_tx * truth.n_pilots <= MAX_EXACT_ENTRIES
-    return (_exact if exact else _sampled)(apply, truth) + _bias(apply, assumed, truth)
+    return (_exact(apply, truth) if exact else sampled_mse(apply, truth, _STANDARD_ERROR)) + _bias(
+        apply, assumed, truth
+    )
 
 
 def _bias(apply: Filter, assumed: Link, truth: Link) -> float:
@@ -55,7 +57,7 @@ def _quadratic(covariance: Covariance, vectors: Array) -> float:
     return max(0.0, sum(float(np.vdot(part, covariance.apply(part)).real) for part in parts))
 
 
-def _sampled(apply: Filter, truth: Link) -> float:
+def sampled_mse(apply: Filter, truth: Link, standard_error: float) -> float:
     """Send random-phase probes through each source of error, until their mean is known well enough."""
     generator = np.random.default_rng(0)
     spread = truth.pilots.T.astype(np.complex64)
@@ -74,6 +76,6 @@ def _sampled(apply: Filter, truth: Link) -> float:
         for term in truth.noise_covariance.terms:
             errors += energy(apply(draw(term, truth.n_pilots)))
         samples = np.append(samples, errors)
-        if samples.std(ddof=1) <= _STANDARD_ERROR * samples.mean() * np.sqrt(len(samples)):
+        if samples.std(ddof=1) <= standard_error * samples.mean() * np.sqrt(len(samples)):
             break
     return float(samples.mean())

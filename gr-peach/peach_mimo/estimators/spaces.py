@@ -57,9 +57,8 @@ class ComplexSpace:
 
     def affine(self, covariance: Covariance, gain: float = 1.0, shift: float = 0.0) -> Filter:
         """gain · covariance + shift · I on stacks of this space."""
-        white = [term for term in covariance.terms if isinstance(term, Diagonal) and term.is_white]
-        rest = [term for term in covariance.terms if term not in white]
-        shift += gain * sum(float(term.diagonal()[0]) for term in white)
+        rest = [term for term in covariance.terms if not _is_white(term)]
+        shift += gain * white_level(covariance)
         if not rest:
             return lambda frames: shift * frames
         product = self.operator(Sum(rest).scaled(gain))
@@ -87,11 +86,11 @@ class RealSpace(ComplexSpace):
 
     def leave(self, frames: Array) -> Array:
         """Q x / √2."""
-        real, imag = np.split(frames, 2, axis=1)
+        half = frames * frames.dtype.type(0.5)
+        real, imag = half[:, : half.shape[1] // 2], half[:, half.shape[1] // 2 :]
         result = np.empty(real.shape, np.result_type(frames, np.complex64))
         np.subtract(real, imag[..., ::-1], out=result.real)
         np.add(imag, real[..., ::-1], out=result.imag)
-        result.view(frames.dtype)[...] *= 0.5
         return result
 
     def factor(self, rx: Hermitian) -> Operand:
@@ -99,9 +98,11 @@ class RealSpace(ComplexSpace):
         return rx.real_form
 
     def left(self, matrix: Array) -> Array:
-        return np.concatenate(
-            [np.concatenate(row, 1) for row in ((matrix.real, -matrix.imag), (matrix.imag, matrix.real))]
-        )
+        rows, columns = matrix.shape
+        real = np.empty((2 * rows, 2 * columns))
+        real[:rows, :columns] = real[rows:, columns:] = matrix.real
+        real[rows:, :columns], real[:rows, columns:] = matrix.imag, -matrix.imag
+        return real
 
     def weights(self, values: Array) -> Array:
         return np.concatenate([values, values])
@@ -120,11 +121,18 @@ def kronecker_terms(covariance: Covariance) -> list[Kronecker]:
     return [term for term in covariance.terms if isinstance(term, Kronecker)]
 
 
+def _is_white(term: Covariance) -> bool:
+    return isinstance(term, Diagonal) and term.is_white
+
+
+def white_level(covariance: Covariance) -> float:
+    return sum(float(term.diagonal()[0]) for term in covariance.terms if _is_white(term))
+
+
 def is_separable(channel: Covariance, received: Covariance) -> bool:
     """Whether the channel is Kronecker terms alone, and all else in Z is too, or is white."""
     return all(isinstance(term, Kronecker) for term in channel.terms) and all(
-        isinstance(term, Kronecker) or (isinstance(term, Diagonal) and term.is_white)
-        for term in received.terms
+        isinstance(term, Kronecker) or _is_white(term) for term in received.terms
     )
 
 

@@ -40,6 +40,7 @@ class Normalized:
         self.link = link
         self.level = received.trace() / received.size or 1.0
         self.gain = power * amplitude / self.level
+        self.channel_level = 1 / (self.gain * amplitude)  # What `channel` is worth beside g z⁻¹ gᴴ.
         self.covariance = received.scaled(1 / self.level)
         self.channel, self.pilots = channel.scaled(1 / power), link.pilots / amplitude
         self.space = best_space(channel, received)
@@ -73,12 +74,12 @@ class Spectrum:
     def fit(self, degree: int) -> Chebyshev:
         """The polynomial of least MSE: a weighted least-squares fit of 1/λ."""
         top = self.nodes[-1] if self.nodes[-1] > 0 else 1.0
-        nodes = self.nodes.clip(1e-14 * top)
+        nodes = np.maximum(self.nodes, 1e-14 * top)
         weights = np.sqrt(self.masses * nodes)
-        ridge = _ROUNDING * np.sqrt(self.masses @ nodes.clip(1)) * np.eye(degree + 1)
+        ridge = _ROUNDING * np.sqrt(self.masses @ np.maximum(nodes, 1)) * np.eye(degree + 1)
         design = np.vstack([weights[:, None] * chebvander(2 * nodes / top - 1, degree), ridge])
         target = np.concatenate(
-            [(self.masses - self.leak).clip(0) / weights.clip(1e-300), np.zeros(degree + 1)]
+            [np.maximum(self.masses - self.leak, 0) / (weights + 1e-300), np.zeros(degree + 1)]
         )
         return Chebyshev(np.linalg.lstsq(design, target, rcond=None)[0], [0, top])
 

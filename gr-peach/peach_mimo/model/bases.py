@@ -1,29 +1,30 @@
 """Unitary bases U of the antenna space. `forward` is Uᴴx and `inverse` is Ux, both on the last axis."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
+from scipy import fft
 
 from ..frames import Array, Operand, along_antennas
+from .hermitian import Hermitian, Toeplitz
 
 
 class Basis(ABC):
-    name: str
-
     @abstractmethod
     def forward(self, frames: Array) -> Array: ...
 
     @abstractmethod
     def inverse(self, frames: Array) -> Array: ...
 
-    def rotate(self, matrices: Array) -> Array:
-        """Uᴴ C U on the last two axes."""
-        half = self.forward(matrices.swapaxes(-1, -2)).swapaxes(-1, -2)
-        return self.forward(half.conj()).conj()
-
+    @abstractmethod
     def diagonal(self, matrices: Array) -> Array:
         """The diagonal of Uᴴ C U on the last two axes."""
-        return np.diagonal(self.rotate(matrices), 0, -2, -1)
+
+    def powers(self, factor: Hermitian) -> Array:
+        """`diagonal` for one covariance."""
+        return np.maximum(self.diagonal(factor.matrix).real, 0)
 
     def spread(self, diagonals: Array) -> Array:
         """The diagonal of Uᴴ C U for diagonal matrices C, given along the last axis."""
@@ -33,28 +34,23 @@ class Basis(ABC):
 class Antennas(Basis):
     """The antennas themselves."""
 
-    name = "antenna"
-
     def forward(self, frames: Array) -> Array:
         return frames
 
     def inverse(self, frames: Array) -> Array:
         return frames
 
-    def rotate(self, matrices: Array) -> Array:
-        return matrices
+    def diagonal(self, matrices: Array) -> Array:
+        return np.diagonal(matrices, 0, -2, -1)
 
     def spread(self, diagonals: Array) -> Array:
         return diagonals
 
 
-class Eigenvectors(Basis):
-    """The eigenvectors of a Hermitian matrix."""
+class Unitary(Basis):
+    """The columns of a unitary matrix."""
 
-    name = "eigen"
-
-    def __init__(self, matrix: Array) -> None:
-        vectors = np.linalg.eigh(matrix)[1]
+    def __init__(self, vectors: Array) -> None:
         self._forward, self._inverse = Operand(vectors.conj()), Operand(vectors.T)
 
     def forward(self, frames: Array) -> Array:
@@ -66,6 +62,39 @@ class Eigenvectors(Basis):
     def diagonal(self, matrices: Array) -> Array:
         half = along_antennas(matrices, self._inverse.values.T)
         return np.einsum("...ak,ak->...k", half, self._forward.values)
+
+
+class Fourier(Basis):
+    """The DFT over a linear array, (n_rx,), or a planar one, (rows, columns)."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+
+    def forward(self, frames: Array, overwrite: bool = False) -> Array:
+        return self._transform(fft.fft, frames, overwrite)
+
+    def inverse(self, frames: Array, overwrite: bool = False) -> Array:
+        return self._transform(fft.ifft, frames, overwrite)
+
+    def _transform(self, transform: Callable[..., Array], frames: Array, overwrite: bool) -> Array:
+        grid = frames.reshape(*frames.shape[:-1], *self.shape)
+        for axis in range(-len(self.shape), 0):
+            grid, overwrite = transform(grid, axis=axis, norm="ortho", overwrite_x=overwrite), True
+        return grid.reshape(frames.shape)
+
+    def diagonal(self, matrices: Array) -> Array:
+        """The DFT of the sums along the wrapped diagonals."""
+        size = matrices.shape[-1]
+        places = np.unravel_index(np.arange(size), self.shape)
+        rows = np.ravel_multi_index([place[:, None] + place for place in places], self.shape, mode="wrap")
+        return self.forward(matrices[..., rows, np.arange(size)].sum(-1)) / math.sqrt(size)
+
+    def powers(self, factor: Hermitian) -> Array:
+        return (
+            factor.dft_powers
+            if len(self.shape) == 1 and isinstance(factor, Toeplitz)
+            else super().powers(factor)
+        )
 
 
 ANTENNAS = Antennas()

@@ -49,6 +49,21 @@ class Covariance(ABC):
     def blocks(self, columns: int, basis: Basis = ANTENNAS) -> Array:
         """The covariance of each row of Uᴴ X, as (n_rx, columns, columns)."""
 
+    def variances(self, left: Array, right: Array, basis: Basis = ANTENNAS) -> Array:
+        """The diagonal of (left ⊗ Uᴴ) C (right ⊗ Uᴴ)ᴴ, as (rows of left, n_rx)."""
+        return ((left @ self.blocks(left.shape[1], basis)) * right.conj()).sum(-1).T
+
+    def column_sum(self, columns: int) -> Array:
+        """The covariance of a row of X, summed over the antennas: (columns, columns)."""
+        return self.blocks(columns).sum(0)
+
+    def antenna_sum(self, columns: int) -> Array:
+        """The covariance of a column of X, summed over the columns: (n_rx, n_rx).
+
+        This form is for uncorrelated antennas; other covariances override it.
+        """
+        return np.diag(self.diagonal().reshape(columns, -1).sum(0)).astype(complex)
+
     @abstractmethod
     def row_sums(self) -> Array:
         """An upper bound on the sum of magnitudes in each row."""
@@ -118,6 +133,15 @@ class Sum(Covariance):
 
     def blocks(self, columns: int, basis: Basis = ANTENNAS) -> Array:
         return _accumulate(term.blocks(columns, basis) for term in self._terms)
+
+    def variances(self, left: Array, right: Array, basis: Basis = ANTENNAS) -> Array:
+        return _accumulate(term.variances(left, right, basis) for term in self._terms)
+
+    def column_sum(self, columns: int) -> Array:
+        return _accumulate(term.column_sum(columns) for term in self._terms)
+
+    def antenna_sum(self, columns: int) -> Array:
+        return _accumulate(term.antenna_sum(columns) for term in self._terms)
 
     def row_sums(self) -> Array:
         return _accumulate(term.row_sums() for term in self._terms)

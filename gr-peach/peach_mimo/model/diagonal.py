@@ -64,6 +64,15 @@ class Diagonal(Covariance):
         np.einsum("kii->ik", result)[:] = variances if self.is_white else basis.spread(variances)
         return result
 
+    def variances(self, left: Array, right: Array, basis: Basis = ANTENNAS) -> Array:
+        variances = self._values.reshape(left.shape[1], -1)
+        return (left * right.conj()).astype(complex) @ (
+            variances if self.is_white else basis.spread(variances)
+        )
+
+    def column_sum(self, columns: int) -> Array:
+        return np.diag(self._values.reshape(columns, -1).sum(1)).astype(complex)
+
     def row_sums(self) -> Array:
         return self._values.copy()
 

@@ -1,12 +1,13 @@
 """Positive semi-definite matrices: accepting them from users, factoring them and solving with them."""
 
-from functools import cached_property
+from contextlib import suppress
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from .. import checks
-from ..frames import Array, Operand, adjoint
+from ..frames import Array, Operand, adjoint, is_diagonal
 
 # Five printed digits move an entry by up to 5e-5 of its size, and so an eigenvalue by up to 5e-5 of the
 # Frobenius norm. Both tolerances sit just above what such rounding can do.
@@ -14,66 +15,72 @@ _ASYMMETRY = 3e-4
 _NEGATIVITY = 1e-4
 _ROOT_LOADING = 1e-10
 _SOLVE_LOADING = 1e-14
+_SMALL = 24  # Up to this size, looking for structure costs more than it saves.
 
 
 class Hermitian:
     """A positive semi-definite matrix that keeps its derived forms, so that covariances can share them."""
 
     def __init__(self, matrix: Array) -> None:
-        self.matrix = np.asarray(matrix, np.complex128)
-        self.matrix.flags.writeable = False
-        self.trace = float(self.matrix.trace().real)
-        self.level = self.trace / len(matrix) if self.trace > 0 else 1.0
+        self._matrix = np.asarray(matrix, np.complex128)
+        self._matrix.flags.writeable = False
+        self._measure(len(matrix), float(self._matrix.trace().real))
 
-    @classmethod
-    def checked(cls, name: str, value: Any) -> "Hermitian":
+    def _measure(self, size: int, trace: float) -> None:
+        self.size, self.trace, self.level = size, trace, trace / size if trace > 0 else 1.0
+
+    @property
+    def matrix(self) -> Array:
+        return self._matrix
+
+    @staticmethod
+    def checked(name: str, value: Any) -> "Hermitian":
         """Accept a covariance that is Hermitian and semi-definite up to rounding, and remove the rounding."""
         if isinstance(value, Hermitian):
             return value
-        matrix = np.atleast_2d(checks.constant(name, value))
+        matrix = checks.numeric(name, value)
+        matrix = matrix.reshape(1, 1) if matrix.size == 1 else matrix
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
             raise ValueError(f"{name} must be a square matrix, not of shape {matrix.shape}")
-        result = cls(matrix)
-        if not (
-            (matrix[0] == matrix[:, 0].conj()).all()
-            and (result.is_toeplitz or (matrix == adjoint(matrix)).all())
-        ):
-            result = cls(_symmetrized(name, matrix))
+        checks.fits(name, matrix.size, 16)
+        result: Hermitian
+        if len(matrix) > _SMALL and _is_hermitian_toeplitz(matrix):
+            result = Toeplitz(checks.constant(name, matrix[:, 0]))
+        else:
+            matrix = checks.constant(name, matrix)
+            result = Hermitian(
+                _symmetrized(name, matrix) if np.count_nonzero(matrix != matrix.T.conj()) else matrix
+            )
         try:
             result._prove_semidefinite()
         except np.linalg.LinAlgError:
-            return cls(_without_negative_part(name, result.matrix))
+            return Hermitian(_without_negative_part(name, result.matrix))
         return result
 
     def _prove_semidefinite(self) -> None:
-        """Prove that the matrix is semi-definite, in the cheapest way."""
-        # A Toeplitz matrix is a corner of a circulant one, whose eigenvalues are one FFT away.
-        if (
-            self.is_toeplitz
-            and (2 * np.fft.fft(self.matrix[0], 2 * len(self.matrix)).real >= self.matrix[0, 0].real).all()
-        ):
-            return
+        """Raise LinAlgError unless the matrix is semi-definite."""
+        if self.size <= _SMALL:
+            with suppress(np.linalg.LinAlgError):  # A definite matrix needs no loading.
+                np.linalg.cholesky(self.matrix)
+                return
         if self.real_form is None:
             _ = self._cholesky
             return
         real = self.real_form.values.copy()
-        real.ravel()[:: len(real) + 1] += (_ROOT_LOADING / 2 / self.level) * self.matrix.diagonal().real
+        real.ravel()[:: self.size + 1] += (_ROOT_LOADING / 2 / self.level) * self.matrix.diagonal().real
         np.linalg.cholesky(real)
 
     @cached_property
-    def is_toeplitz(self) -> bool:
-        values = np.ascontiguousarray(self.matrix).view(np.float64)
-        return bool((values[1:, 2:] == values[:-1, :-2]).all())
+    def is_diagonal(self) -> bool:
+        return is_diagonal(self.matrix)
 
     @cached_property
     def real_form(self) -> Operand | None:
         """Qᴴ (matrix / level) Q, where that is real. `estimators.spaces` explains it."""
         matrix = self.matrix
-        if not (self.is_toeplitz or np.array_equal(matrix, matrix[::-1, ::-1].T)):
+        if (matrix[0] != matrix[::-1, -1]).any() or (matrix != matrix[::-1, ::-1].T).any():
             return None
-        real = matrix.real - matrix.imag[:, ::-1]
-        real *= 1 / self.level
-        return Operand(real, unit_level=True)
+        return Operand((matrix.real - matrix.imag[:, ::-1]) / self.level, unit_level=True)
 
     @cached_property
     def _cholesky(self) -> Array:
@@ -92,6 +99,62 @@ class Hermitian:
     @cached_property
     def root_transposed(self) -> Operand:
         return Operand(self.root.T, unit_level=True)
+
+
+class Toeplitz(Hermitian):
+    """The covariance of a uniform linear array. It is held as its first column until all of it is needed."""
+
+    def __init__(self, column: Array) -> None:
+        self._column = column
+        self._measure(len(column), len(column) * float(column[0].real))
+
+    @cached_property
+    def matrix(self) -> Array:
+        matrix = _sliding(np.concatenate([self._column[::-1], self._column[1:].conj()]))[::-1].copy()
+        matrix.flags.writeable = False
+        return matrix
+
+    @cached_property
+    def _spectra(self) -> Array:
+        """The DFT of all lags on twice as many points: plain, and weighted by how often each lag occurs."""
+        return np.fft.fft(_lag_weights(self.size) * self._column, 2 * self.size).real
+
+    @property
+    def dft_powers(self) -> Array:
+        """The diagonal in the DFT basis."""
+        return np.maximum(self._spectra[1, ::2], 0)
+
+    def _prove_semidefinite(self) -> None:
+        # The matrix is a corner of the circulant one that has these eigenvalues.
+        if self._spectra[0].min() < 0:
+            super()._prove_semidefinite()
+
+    @cached_property
+    def real_form(self) -> Operand:
+        lags = np.concatenate([self._column[::-1], self._column[1:].conj()]) / self.level
+        return Operand(_sliding(lags.real.copy())[::-1] + _sliding(lags.imag.copy()), unit_level=True)
+
+
+@lru_cache(maxsize=8)
+def _lag_weights(size: int) -> Array:
+    weights = 2 * np.array([np.ones(size), np.arange(size, 0, -1) / size], complex)  # Each lag has a mirror,
+    weights[:, 0] = 1  # except lag 0.
+    return weights
+
+
+def _sliding(lags: Array) -> Array:
+    """The square view with [i, j] = lags[i + j]."""
+    size = (len(lags) + 1) // 2
+    return np.ndarray((size, size), lags.dtype, lags, strides=2 * lags.strides)
+
+
+def _is_hermitian_toeplitz(matrix: Array) -> bool:
+    if np.count_nonzero(matrix[0] != matrix[:, 0].conj()) or matrix[0, 0] != matrix[-1, -1]:
+        return False
+    if matrix.dtype.kind != "c" or not matrix.flags.c_contiguous:
+        return bool((matrix[1:, 1:] == matrix[:-1, :-1]).all())
+    parts = matrix.view(matrix.real.dtype)  # Real comparisons are several times faster.
+    return not np.count_nonzero(parts[1:, 2:] != parts[:-1, :-2])
 
 
 def _symmetrized(name: str, matrix: Array) -> Array:

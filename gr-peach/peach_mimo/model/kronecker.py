@@ -34,7 +34,7 @@ class Kronecker(Covariance):
 
     @property
     def size(self) -> int:
-        return len(self.tx) * len(self.rx)
+        return self._tx.size * self.right.size
 
     def dense(self) -> Array:
         return np.kron(self.tx, self.rx)
@@ -65,20 +65,29 @@ class Kronecker(Covariance):
     def joined(self, other: Covariance) -> Covariance | None:
         if not isinstance(other, Kronecker):
             return None
-        if other.rx.shape != self.rx.shape:
+        if other.right.size != self.right.size:
             raise ValueError(f"cannot add {self} and {other}: their factors differ in size")
         if self.rx[0, -1] == other.rx[0, -1] and np.array_equal(self.rx, other.rx):
             return Kronecker(Hermitian(self.tx + other.tx), self.right)
         return None
 
     def blocks(self, columns: int, basis: Basis = ANTENNAS) -> Array:
-        return basis.diagonal(self.rx).real.clip(0)[:, None, None] * self.tx
+        return basis.powers(self.right)[:, None, None] * self.tx
+
+    def variances(self, left: Array, right: Array, basis: Basis = ANTENNAS) -> Array:
+        return ((left @ self.tx) * right.conj()).sum(1)[:, None] * basis.powers(self.right)
+
+    def column_sum(self, columns: int) -> Array:
+        return self.right.trace * self.tx
+
+    def antenna_sum(self, columns: int) -> Array:
+        return self._tx.trace * self.rx
 
     def row_sums(self) -> Array:
         return np.outer(np.abs(self.tx).sum(1), np.abs(self.rx).sum(1)).ravel()
 
     def __repr__(self) -> str:
-        return f"Kronecker(tx {len(self.tx)}, rx {len(self.rx)})"
+        return f"Kronecker(tx {len(self.tx)}, rx {self.right.size})"
 
 
 def _product(terms: Sequence[Kronecker]) -> Filter:

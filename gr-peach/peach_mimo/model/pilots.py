@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .. import checks
-from ..frames import Array
+from ..frames import Array, is_diagonal
 
 
 def identity_pilots(n_tx: int, n_pilots: int | None = None, power: float = 1.0) -> Array:
@@ -51,6 +51,8 @@ def _with_power(pattern: Array, power: float) -> Array:
 
 def despreader(pilots: Array) -> Array:
     """The matrix that takes a stack of received pilots to least-squares estimates: (Pᵀ)⁺."""
+    if is_diagonal(pilots) and (sizes := np.abs(pilots.diagonal())).min() > 1e-7 * sizes.max():
+        return np.diag(1 / pilots.diagonal())
     return np.linalg.pinv(pilots.T, 1e-7)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import checks
 from .correlation import exponential_correlation
-from .hermitian import Hermitian
+from .hermitian import Toeplitz
 from .kronecker import Kronecker
 from .link import Link
 from .pilots import identity_pilots
@@ -30,7 +30,7 @@ def paper_link(n_rx: int = 100, n_tx: int = 10, snr_db: float = 5.0, contaminati
 
 @lru_cache(maxsize=2)  # A slider asks for the same cells many times a second.
 def paper_cells(n_rx: int, n_tx: int) -> tuple[Kronecker, ...]:
-    def factor(n: int, magnitude: float, phase: float) -> Hermitian:
-        return Hermitian(exponential_correlation(n, magnitude * np.exp(-1j * np.pi * phase)))
+    def factor(n: int, magnitude: float, phase: float) -> Toeplitz:
+        return Toeplitz(exponential_correlation(n, magnitude * np.exp(-1j * np.pi * phase))[:, 0].copy())
 
     return tuple(Kronecker(factor(n_tx, *tx), factor(n_rx, *rx)) for tx, rx in _CELLS)

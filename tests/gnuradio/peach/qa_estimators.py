@@ -1,5 +1,8 @@
 """The estimator blocks and the MSE probe."""
 
+import os
+import threading
+
 import numpy as np
 import pmt
 import pytest
@@ -20,6 +23,9 @@ PAIRS = {
     "diagonalized": (peach.diagonalized_estimator, pm.Diagonalized, ()),
     "peach": (peach.peach_estimator, pm.PEACH, (3,)),
     "wpeach": (peach.wpeach_estimator, pm.WPEACH, (3,)),
+    "angular": (peach.angular_estimator, pm.Angular, ()),
+    "preconditioned": (peach.preconditioned_estimator, pm.PreconditionedPEACH, (0.1, 9)),
+    "chosen": (peach.channel_estimator, pm.choose_estimator, (0.1, 9)),
 }
 cuts = st.lists(st.integers(1, 9), min_size=1, max_size=4)
 
@@ -169,3 +175,61 @@ def test_large_vectors_come_in_large_batches():
     graph.finish()
     assert sum(sizes) == 1001
     assert max(sizes) > 64
+
+
+def test_peach_says_once_that_it_is_worse_than_least_squares():
+    script = """if True:
+        import peach_mimo as pm
+        from gnuradio import peach
+        block = peach.peach_estimator(pm.paper_link(20, 2, 0), 4)
+        print("fine so far", flush=True)
+        for snr_db in 20, 25:
+            block.set_link(pm.paper_link(20, 2, snr_db))
+    """
+    before, after = python("-c", script).stdout.split("fine so far")
+    assert (before.count("worse than least squares"), after.count("worse than least squares")) == (0, 1)
+
+
+def test_the_stream_runs_on_while_a_message_is_being_built(monkeypatch):
+    building, release, build = threading.Event(), threading.Event(), pm.MMSE.__init__
+    graph, block = Graph(), peach.mmse_estimator(LINK)
+    graph.chain(graph.frames(RECEIVED, repeat=True), block)
+
+    def slowly(self, link):
+        building.set()
+        release.wait(30)
+        build(self, link)
+
+    monkeypatch.setattr(pm.MMSE, "__init__", slowly)
+    with graph:
+        until(block.frames)
+        post(block, "link", peach.link_to_pmt(LINK.replace(noise=7)))
+        assert building.wait(30)
+        before = block.frames()
+        until(lambda: block.frames() > before + 20000)
+        assert block.link() is LINK
+        release.set()
+        until(lambda: block.link().noise == 7)
+
+
+def test_blas_has_one_thread_while_blocks_run():
+    script = """if True:
+        import peach_mimo as pm
+        from gnuradio import blocks, gr, peach
+        from threadpoolctl import threadpool_info
+
+        def threads():
+            return max(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas")
+
+        link, top_block, before = pm.paper_link(4, 2), gr.top_block(), threads()
+        chain = blocks.null_source(64), peach.mvu_estimator(link), peach.mvu_estimator(link)
+        top_block.connect(*chain)
+        for _ in range(3):
+            top_block.start()
+            during = threads()
+            top_block.stop()
+            top_block.wait()
+            print(during, threads() == before)
+    """
+    environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+    assert python("-c", script, env=environment).stdout == 3 * "1 True\n"

@@ -1,0 +1,106 @@
+"""What all estimator blocks share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pmt
+
+import peach_mimo as pm
+from peach_mimo.frames import Array, finite_frames
+from peach_mimo.model.link import checked_link
+
+from .block import BAD_FRAME, LINK, Block, Port, same_size
+from .messages import dictionary, vector
+from .rebuilder import Rebuilder
+
+ESTIMATE = pmt.intern("estimate")
+
+
+class EstimatorBlock(Block):
+    """Runs a `peach_mimo` estimator on a stream.
+
+    in   vec(Y), one item a frame. A tag `link` changes the statistics at exactly its frame
+    out  optional: vec(Ĥ). A frame with NaN or Inf comes out as NaN, tagged `bad_frame`
+    messages  in `link`: new statistics; out `estimate`: a PDU of vec(Ĥ) for each good frame
+
+    A setter builds the new estimator in the caller's thread while the stream runs on with the old one.
+    With `background` it returns at once instead, which keeps a window responsive.
+    """
+
+    def __init__(
+        self, build: Callable[..., pm.Estimator], link: pm.Link, background: bool, **options: Any
+    ) -> None:
+        link = checked_link(link)
+        super().__init__([Port(link.n_rx * link.n_pilots)], [Port(link.n_rx * link.n_tx, optional=True)])
+        self._rebuilder = Rebuilder(build, {"link": link, **options}, self._refusing)
+        self._wait = not background
+        self._latest: Array | None = None
+        self._frames = self._bad_frames = 0
+        self.message_port_register_in(LINK)
+        self.message_port_register_out(ESTIMATE)
+        self.set_msg_handler(LINK, self._handle_link)
+
+    def link(self) -> pm.Link:
+        return self.estimator().link
+
+    def set_link(self, link: pm.Link) -> None:
+        """Use `link` from the next frame on. One of another size is logged and ignored."""
+        with self._refusing("a new link"):
+            self._rebuilder.change(self._wait, link=same_size(self.link(), link))
+
+    def estimator(self) -> pm.Estimator:
+        """The estimator in use; its `nmse()` is the predicted error."""
+        return self._rebuilder.current
+
+    def estimate(self) -> Array | None:
+        """The latest good Ĥ, (n_rx, n_tx), or None before the first."""
+        return None if self._latest is None else self._latest.copy()
+
+    def frames(self) -> int:
+        """How many frames have passed, bad ones included."""
+        return self._frames
+
+    def bad_frames(self) -> int:
+        return self._bad_frames
+
+    def _handle_link(self, message: Any) -> None:
+        # A message that precedes the stream applies to all of it. Later ones must not hold it up.
+        with self._fatal():
+            self._rebuilder.change(not self._frames, message)
+
+    def _stopped(self) -> None:
+        self._rebuilder.finish()
+
+    def general_work(self, inputs: list[Array], outputs: list[Array]) -> int:
+        count, first = min(len(items) for items in (*inputs, *outputs)), self.nitems_read(0)
+        for tag in self.get_tags_in_window(0, 0, count, LINK):
+            if tag.offset == first:
+                self._rebuilder.change(self._wait or not self._frames, tag.value)
+            else:
+                count = min(count, tag.offset - first)
+        estimator = self.estimator()
+        n_rx, n_tx, n_pilots = estimator.link.shape
+        received = inputs[0][:count]
+        vectors = outputs[0][:count] if outputs else np.empty((count, n_rx * n_tx), np.complex64)
+        estimates = vectors.reshape(count, n_tx, n_rx).swapaxes(1, 2)
+        estimator(received.reshape(count, n_pilots, n_rx).swapaxes(1, 2), out=estimates)
+
+        finite = finite_frames(received)
+        good = np.flatnonzero(finite)
+        for index in np.flatnonzero(~finite).tolist():
+            vectors[index] = complex(np.nan, np.nan)
+            if outputs:
+                self.add_item_tag(0, self.nitems_written(0) + index, BAD_FRAME, pmt.PMT_T)
+        if len(good):
+            self._latest = estimates[good[-1]].copy()
+
+        def pdu(index: int) -> Any:
+            about = {"frame": self._frames + int(good[index]), "n_rx": n_rx, "n_tx": n_tx}
+            return pmt.cons(dictionary(about), vector(vectors[good[index]]))
+
+        self._publish(ESTIMATE, pdu, len(good))
+        self._frames += count
+        self._bad_frames += count - len(good)
+        self.consume(0, count)
+        return count

@@ -1,0 +1,62 @@
+id: peach_angular_estimator
+label: Angular Estimator
+category: '[PEACH]/Estimators'
+flags: [python]
+
+parameters:
+-   id: link
+    label: Link
+    dtype: raw
+    default: peach_link_0
+-   id: shape
+    label: Array Shape
+    dtype: raw
+    default: None
+    hide: part
+-   id: background
+    label: Rebuild in Background
+    category: Advanced
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+    hide: part
+
+inputs:
+-   label: Y
+    domain: stream
+    dtype: complex
+    vlen: ${ link.n_rx * link.n_pilots }
+-   id: link
+    domain: message
+    optional: true
+
+outputs:
+-   label: H est
+    domain: stream
+    dtype: complex
+    vlen: ${ link.n_rx * link.n_tx }
+    optional: true
+-   id: estimate
+    domain: message
+    optional: true
+
+templates:
+    imports: from gnuradio import peach
+    make: peach.angular_estimator(link=${link}, shape=${shape}, background=${background})
+    callbacks:
+    - set_link(${link})
+
+documentation: |
+    Weighs each angle on its own, by FFT. Very fast, and close to MMSE on a uniform, calibrated array.
+
+    Input Y: vec(Y), one item a frame. A tag named link changes the statistics at exactly that frame.
+    Output H est (optional): the estimate of vec(H), with the input's tags. A frame with NaN or Inf comes out as NaN, with the tag bad_frame.
+    Message link (in): new statistics, as from peach.link_to_pmt. A malformed one, or one of another size, is logged and ignored.
+    Message estimate (out): a PDU of each estimate, with frame, n_rx and n_tx.
+
+    Link: the id of a Link variable.
+    Array Shape: (rows, columns) of a planar array numbered row by row, or None to find it from the statistics.
+    Rebuild in Background: a changed variable takes effect a little later, and its slider never waits.
+
+file_format: 1
