@@ -41,6 +41,12 @@ parameters:
     dtype: int
     default: '1'
     hide: part
+-   id: stride
+    label: Stride
+    category: Advanced
+    dtype: int
+    default: '1'
+    hide: part
 -   id: file
     label: Save To
     dtype: file_save
@@ -80,12 +86,14 @@ asserts:
 - ${ window >= 8 }
 - ${ period >= 1 }
 - ${ silent_period >= 1 }
+- ${ stride >= 1 }
 - ${ link.n_pilots >= link.n_tx }
 - ${ structure in ('auto', 'diagonal', 'shrinkage', 'kronecker', 'toeplitz') }
 
 templates:
     imports: from gnuradio import peach
-    make: peach.covariance_learner(link=${link}, structure=${structure}, window=${window}, period=${period}, fading=${fading}, learn_noise=${learn_noise}, silent_period=${silent_period}, file=${file}, background=${background})
+    make: peach.covariance_learner(link=${link}, structure=${structure}, window=${window}, period=${period}, fading=${fading}, learn_noise=${learn_noise}, silent_period=${silent_period}, stride=${stride},
+        file=${file}, background=${background})
     callbacks:
     - set_link(${link})
 
@@ -101,8 +109,9 @@ documentation: |
     Structure: auto chooses by cross-validation. The others are diagonal, shrinkage, kronecker and toeplitz (for a uniform linear array).
     Window: how many frames to remember. With Fading Window, the time constant in frames.
     Period: frames between links.
-    Learn Noise: take the noise level from spare pilots or from silence, and not from the Link.
+    Learn Noise: take the noise level from spare pilots, from silence or from the tags of a Frame Synchronizer, and not from the Link.
     Frames per Silence: how many frames of Y go with one silent frame.
+    Stride: learn from only one frame in this many. After an OFDM demodulator use the number of carriers less 1, so that each OFDM frame gives one sample.
     Save To: a .npz file that keeps the latest statistics, for the Link variable's Saved statistics.
     Fit in Background: never hold up a live stream. The frame at which a link arrives then varies from run to run.
 

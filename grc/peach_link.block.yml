@@ -8,8 +8,8 @@ parameters:
     label: Model
     dtype: enum
     default: paper
-    options: [paper, scattering, uncorrelated, measured, saved, expression]
-    option_labels: [The paper's (exponential), Local scattering, Uncorrelated, Measured snapshots, Saved statistics, Python expression]
+    options: [paper, scattering, uncorrelated, measured, covariance, saved, expression]
+    option_labels: [The paper's (exponential), Local scattering, Uncorrelated, Measured snapshots, Covariance file, Saved statistics, Python expression]
 -   id: n_rx
     label: Rx Antennas
     dtype: int
@@ -130,7 +130,8 @@ documentation: |
       The paper's: exponential correlation, and two interfering cells.
       Local scattering: a half-wavelength linear array. Angles are the own cell's and then one for each interfering cell, in degrees from broadside. Spread is their standard deviation.
       Uncorrelated: independent unit-variance coefficients. Also the choice when statistics are learned, and only sizes and pilots matter.
-      Measured snapshots: the shrinkage covariance of the chosen Rows of a File of channels. Variable picks an array in the file, and Axes gives its order, such as rx,tx,frames.
+      Measured snapshots: the shrinkage covariance of the chosen Rows of a File of channels. Variable picks an array in the file (for a raw file it is the shape, such as -1x42), and Axes gives its order, such as rx,tx,frames.
+      Covariance file: a matrix for the receive antennas alone, or for all of vec(H).
       Saved statistics: a whole link, from the Covariance Learner or peach_mimo.save_link.
       Python expression: any peach_mimo.Link.
 

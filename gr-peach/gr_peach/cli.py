@@ -11,6 +11,8 @@ from . import __version__, runtime
 _COMMANDS = {
     "demo": "compare the estimators on the paper's pilot-contamination scenario",
     "replay": "compare the estimators on measured channel snapshots",
+    "estimate": "estimate channels from a file of received pilots",
+    "receive": "decode the frames in a multichannel recording",
     "run": "compile and run a flowgraph without a window",
     "reproduce": "draw the paper's figures and check its claims",
     "bench": "measure speed and memory on this machine",

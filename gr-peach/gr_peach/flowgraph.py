@@ -4,8 +4,8 @@ import logging
 import os
 import sys
 import tempfile
-import threading
 from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module, util
@@ -109,19 +109,24 @@ def build(path: Path, without: Collection[str] = ()) -> tuple[ModuleType, Any]:
     return module, getattr(module, graph.get_option("id"))
 
 
-def run_to_end(top_block: Any, done: Callable[[], int], total: int | None, unit: str = "frame") -> None:
+def run_to_end(
+    top_block: Any,
+    done: Callable[[], int],
+    total: int | None,
+    unit: str = "frame",
+    on_interrupt: Callable[[], None] = lambda: None,
+) -> None:
     """Run a finite flowgraph, with a progress bar on a terminal."""
     top_block.start()
-    waiter = threading.Thread(target=top_block.wait, daemon=True)
-    waiter.start()
+    waiter = ThreadPoolExecutor(1).submit(top_block.wait)
     try:
         with progress(total, unit) as bar:
-            while waiter.is_alive():
-                waiter.join(0.1)
+            while not wait([waiter], 0.1).done:
                 bar.update(done() - bar.n)
     except KeyboardInterrupt:
+        on_interrupt()
         top_block.stop()
-        top_block.wait()
+        waiter.result()
         raise
 
 

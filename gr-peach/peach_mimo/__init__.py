@@ -11,6 +11,8 @@ from .estimators.online import OnlineWPEACH
 from .estimators.peach import PEACH
 from .estimators.preconditioned import PreconditionedPEACH
 from .estimators.wpeach import WPEACH
+from .files.frame_file import load_frame
+from .files.reader import read_array
 from .files.statistics import load_link, save_link
 from .learning.learner import CovarianceLearner
 from .learning.shrinkage import shrinkage_covariance, shrinkage_kappa
@@ -21,6 +23,9 @@ from .model.kronecker import Kronecker
 from .model.link import Link
 from .model.pilots import dft_pilots, identity_pilots, zadoff_chu_pilots
 from .model.scenarios import paper_link
+from .receiver.combining import Combiner
+from .receiver.constellations import constellation
+from .receiver.layout import Frame, OFDMFrame, SingleCarrierFrame
 
 __all__ = [
     "MMSE",
@@ -28,23 +33,30 @@ __all__ = [
     "PEACH",
     "WPEACH",
     "Angular",
+    "Combiner",
     "Covariance",
     "CovarianceLearner",
     "Diagonal",
     "Diagonalized",
     "Estimator",
+    "Frame",
     "Kronecker",
     "Link",
+    "OFDMFrame",
     "OnlineWPEACH",
     "PreconditionedPEACH",
+    "SingleCarrierFrame",
     "choose_estimator",
+    "constellation",
     "dft_pilots",
     "exponential_correlation",
     "identity_pilots",
+    "load_frame",
     "load_link",
     "local_scattering_correlation",
     "paper_link",
     "planar_correlation",
+    "read_array",
     "save_link",
     "shrinkage_covariance",
     "shrinkage_kappa",

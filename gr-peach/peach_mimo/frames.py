@@ -13,6 +13,10 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Filter = Callable[[Array], Array]  # A linear map from stacks to stacks.
 
+# glibc returns the memory of large temporaries to the system and faults it in again, which costs a third of
+# the time of a batch. Freeing one large block, never touched, raises the size up to which it keeps them.
+np.empty(2**24, np.uint8)
+
 
 def precision(array: Array) -> type:
     """Single precision stays single; everything else is computed in double."""

@@ -19,6 +19,9 @@ from . import blas
 
 FRAME_START = pmt.intern("frame_start")
 LINK = pmt.intern("link")
+NOISE = pmt.intern("noise")
+RX_TIME = pmt.intern("rx_time")
+RX_RATE = pmt.intern("rx_rate")
 BAD_FRAME = pmt.intern("bad_frame")
 
 _BYTES_PER_CALL = 2**22
@@ -105,14 +108,8 @@ class Block(gr.basic_block):
         """Log a change that cannot be made, and carry on as before."""
         try:
             yield
-        except (ValueError, TypeError, MemoryError) as error:
+        except (ValueError, TypeError, OverflowError, MemoryError) as error:
             self._warn(f"ignored {what}: {error}")
-
-    def _copy_tags(self, count: int) -> None:
-        """Pass the tags of the next `count` items from input 0 to output 0."""
-        shift = self.nitems_written(0) - self.nitems_read(0)
-        for tag in self.get_tags_in_window(0, 0, count):
-            self.add_item_tag(0, tag.offset + shift, tag.key, tag.value)
 
     def _publish(self, port: Any, message: Callable[[int], Any], count: int = 1) -> None:
         """Send `count` messages, and build them only if somebody listens."""

@@ -59,7 +59,7 @@ class BufferedBlock(Block):
         for port, count in enumerate(used):  # Only now may the writer reuse what the queues looked at.
             self._queues = [q.copy() if np.may_share_memory(q, inputs[port]) else q for q in self._queues]
             self.consume(port, count)
-        return int(gr.WORK_CALLED_PRODUCE)
+        return int(gr.WORK_CALLED_PRODUCE) if outputs else 0
 
     def _flush(self, outputs: list[Array]) -> None:
         live = list(zip(self._queues, outputs, strict=False))
@@ -82,7 +82,8 @@ class BufferedBlock(Block):
     def _read_tags(self, port: int, count: int, first: int = 0) -> list[tuple[int, Any, Any]]:
         """(index, key, value) for the next `count` items of an input, which are numbered from `first`."""
         origin = self.nitems_read(port) - first
-        return [(tag.offset - origin, tag.key, tag.value) for tag in self.get_tags_in_window(port, 0, count)]
+        tags = [(tag.offset - origin, tag.key, tag.value) for tag in self.get_tags_in_window(port, 0, count)]
+        return sorted(tags, key=lambda tag: tag[0])
 
 
 class FramedBlock(BufferedBlock):

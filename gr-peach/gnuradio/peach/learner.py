@@ -7,17 +7,19 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+import pmt
 from gnuradio.gr import TPP_DONT
 
 import peach_mimo as pm
 from peach_mimo import checks
-from peach_mimo.files.atomic import PathLike, check_output
+from peach_mimo.files.atomic import PathLike
 from peach_mimo.frames import Array
 from peach_mimo.learning.learner import MIN_FRAMES
 from peach_mimo.model.link import checked_link
 
-from .block import LINK, Block, Port, same_size
-from .messages import link_to_pmt
+from .block import LINK, NOISE, Block, Port, same_size
+from .inputs import checked_output
+from .messages import link_from_pmt, link_to_pmt, noise_from_pmt
 
 _SECONDS_BETWEEN_SAVES = 10
 
@@ -30,7 +32,9 @@ class covariance_learner(Block):
     messages  out `link`
 
     `link` gives the sizes, the pilots and, unless `learn_noise` is set, the noise variance. The first link
-    published gives least squares, and the next ones come after 8, 16, 32 … frames, up to `period`.
+    published gives least squares, and the next ones come after 8, 16, 32 … frames, up to `period`. Only every
+    `stride`-th frame is learned from. To learn the noise it uses spare pilots, silence, or the tags `link`
+    and `noise` of the blocks before it.
 
     Tags make a run reproducible; a message takes effect whenever it arrives. With `background` the fit runs
     beside the stream, and a turn is skipped while the last one is unfinished. `file` keeps the latest link.
@@ -46,6 +50,7 @@ class covariance_learner(Block):
         fading: bool = False,
         learn_noise: bool = False,
         silent_period: int = 1,
+        stride: int = 1,
         file: PathLike = "",
         background: bool = False,
     ) -> None:
@@ -54,14 +59,16 @@ class covariance_learner(Block):
         super().__init__([Port(size), Port(size, optional=True)], [Port(size, optional=True)])
         self._period = checks.integer("period", period, 1, 2**62)
         self._silent_period = checks.integer("silent_period", silent_period, 1, 2**62)
+        self._stride = checks.integer("stride", stride, 1, 2**62)
         self._options: dict[str, Any] = {"structure": structure, "window": window, "fading": fading}
-        self._learn_noise, self._file = learn_noise, check_output(file) if file else None
+        self._learn_noise, self._file = learn_noise, checked_output(file) if file else None
         self._learner = self._new_learner(link)
         self._learned = self._learner.link()
         self._lock = threading.Lock()
         self._pool = ThreadPoolExecutor(1, "gr-peach learner") if background else None
         self._fit: Future[pm.Link] | None = None
         self._frames = self._due = self._origin = self._bad_frames = 0
+        self._stated_noise = 0.0
         self._saved_at = time.monotonic()
         self.message_port_register_out(LINK)
         self.set_tag_propagation_policy(TPP_DONT)
@@ -101,6 +108,7 @@ class covariance_learner(Block):
 
     def general_work(self, inputs: list[Array], outputs: list[Array]) -> int:
         with self._lock:
+            self._read_noise(self.get_tags_in_window(0, 0, 1))
             if (link := self._next_link()) is not None:
                 self._announce(link, bool(outputs))
             count = min(len(inputs[0]), *map(len, outputs), self._due - self._frames)
@@ -111,14 +119,35 @@ class covariance_learner(Block):
                 silent = -((ahead - count) // self._silent_period)
                 self._learner.update_silent(self._matrices(inputs[1][:silent]))
                 self.consume(1, silent)
-            self._learner.update(self._matrices(inputs[0][:count]))
+            self._read_noise(self.get_tags_in_window(0, 1, count))
+            self._learner.update(
+                self._matrices(inputs[0][-self._frames % self._stride : count : self._stride])
+            )
             self._bad_frames += self._learner.skipped - skipped
             self._frames += count
         if outputs:
             outputs[0][:count] = inputs[0][:count]
-            self._copy_tags(count)
+            shift = self.nitems_written(0) - self.nitems_read(0)
+            for tag in self.get_tags_in_window(0, 0, count):
+                if not pmt.eq(tag.key, LINK):
+                    self.add_item_tag(0, tag.offset + shift, tag.key, tag.value)
         self.consume(0, count)
         return count
+
+    def _read_noise(self, tags: list[Any]) -> None:
+        """A block that changes the noise of the pilots says so in a link, which then rules."""
+        if not self._learn_noise:
+            return
+        for tag in sorted(tags, key=lambda tag: (tag.offset, not pmt.eq(tag.key, LINK))):
+            with self._refusing("a tag"):
+                if pmt.eq(tag.key, LINK):
+                    noise = link_from_pmt(tag.value).noise_covariance
+                    self._stated_noise = noise.trace() / noise.size
+                    self._learner.update_noise(self._stated_noise)
+                elif pmt.eq(tag.key, NOISE):
+                    self._learner.update_noise(
+                        self._stated_noise or noise_from_pmt(tag.value, self._link.n_rx).mean()
+                    )
 
     def _matrices(self, items: Array) -> Array:
         return items.reshape(len(items), self._link.n_pilots, self._link.n_rx).swapaxes(1, 2)
@@ -130,7 +159,7 @@ class covariance_learner(Block):
         if self._frames < self._due:
             return finished
         age = self._frames - self._origin
-        step = min(max(age, MIN_FRAMES), self._period)
+        step = min(max(age, MIN_FRAMES * self._stride), self._period)
         self._due = self._frames + min(step, self._period - age % self._period)
         if self._learner.frames > 8 * MIN_FRAMES * self._silent_period and not self._learner.ready:
             self._warn(
@@ -153,6 +182,10 @@ class covariance_learner(Block):
         if self._file and self._learner.ready:
             pm.save_link(self._file, link)
         self._saved_at = time.monotonic()
+
+    def _started(self) -> None:
+        if self._file:
+            checked_output(self._file)  # A source may have been built after this block.
 
     def _stopped(self) -> None:
         if self._file:

@@ -1,4 +1,4 @@
-"""Links and arrays as plain PMTs, which can cross ZeroMQ."""
+"""Links, arrays and times as plain PMTs, which can cross ZeroMQ."""
 
 import struct
 from collections.abc import Mapping
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pmt
 
-from peach_mimo import Link
+from peach_mimo import Link, checks
 from peach_mimo.files.link_format import link_from_fields, link_to_fields
 from peach_mimo.frames import Array
 from peach_mimo.model.link import checked_link
@@ -65,9 +65,32 @@ def vector(array: Array) -> Any:
 def _from_pmt(value: Any) -> Any:
     if pmt.is_symbol(value) or pmt.is_number(value):
         return pmt.to_python(value)
-    wire = pmt.serialize_str(pmt.tuple_ref(value, 1))
+    return _array(pmt.tuple_ref(value, 1)).reshape(pmt.u32vector_elements(pmt.tuple_ref(value, 0)))
+
+
+def _array(value: Any) -> Array:
+    wire = pmt.serialize_str(value) if pmt.is_uniform_vector(value) else b""
     if wire[:2] not in _DTYPES:
         raise ValueError("an array is not a floating-point vector")
-    return np.frombuffer(wire, _DTYPES[wire[:2]], offset=8).reshape(
-        pmt.u32vector_elements(pmt.tuple_ref(value, 0))
-    )
+    return np.frombuffer(wire, _DTYPES[wire[:2]], offset=8)
+
+
+def noise_from_pmt(value: Any, n_rx: int) -> Array:
+    noise = _array(value).real.astype(float)
+    if noise.shape != (n_rx,) or not (np.isfinite(noise.sum()) and noise.min() >= 0):
+        raise ValueError(f"it is not {n_rx} variances")
+    return noise
+
+
+def time_to_pmt(seconds: int, fraction: float) -> Any:
+    """UHD's rx_time. It cannot be negative, so a time before 0 becomes 0."""
+    carry, fraction = divmod(fraction, 1)
+    seconds, fraction = max((seconds + int(carry), fraction), (0, 0.0))
+    return pmt.make_tuple(pmt.from_uint64(seconds), pmt.from_double(fraction))
+
+
+def time_from_pmt(value: Any) -> tuple[int, float]:
+    if not (pmt.is_tuple(value) and pmt.length(value) == 2):
+        raise ValueError("it is not a tuple of whole and fractional seconds")
+    seconds, fraction = pmt.to_python(value)
+    return checks.integer("its seconds", seconds, 0, 2**62), checks.number("its fraction", fraction, 0, 1e9)

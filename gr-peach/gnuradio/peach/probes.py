@@ -4,10 +4,11 @@ import gnuradio.gr as gr
 import numpy as np
 import pmt
 
-from peach_mimo import Link
+from peach_mimo import Link, checks
 from peach_mimo.frames import Array, energy
 from peach_mimo.metrics import RunningRatio, decibels
 from peach_mimo.model.link import checked_link
+from peach_mimo.receiver.constellations import MODULATIONS, SymbolErrors
 
 from .block import Block, HoldsLink, Port
 from .messages import dictionary
@@ -62,5 +63,52 @@ class mse_probe(HoldsLink, Block):
             lambda i: dictionary({"frame": first + i, "nmse": float(ratios[i]), "nmse_db": float(levels[i])}),
             count,
         )
+        self.consume_each(count)
+        return count
+
+
+class evm_probe(Block):
+    """Measures each user's error vector magnitude and symbol errors, for unit-power constellations.
+
+    in   0: symbols, vlen n_tx; 1, optional: the symbols that were sent
+    out  optional: the running EVM in dB, one float for each user and symbol
+
+    Without input 1 the EVM is taken against the nearest point of `modulation`, which flatters a poor signal,
+    and there are no symbol errors to count. `window` is in symbols, or 0 for all. NaN and Inf are left out.
+    """
+
+    def __init__(self, n_tx: int, modulation: str = "qpsk", window: int = 0) -> None:
+        n_tx = checks.integer("n_tx", n_tx, 1, checks.MAX_TX)
+        super().__init__(
+            [Port(n_tx), Port(n_tx, optional=True)], [Port(n_tx, dtype=np.float32, optional=True)]
+        )
+        self._modulation = checks.choice("modulation", modulation, MODULATIONS)
+        self._errors = SymbolErrors(n_tx, self._modulation, window)
+        self.set_tag_propagation_policy(gr.TPP_DONT)
+
+    def evm_db(self) -> list[float]:
+        """For each user; NaN before the first symbol."""
+        return decibels(self._errors.evm).tolist()
+
+    def symbol_error_rate(self) -> list[float]:
+        """For each user; NaN without input 1."""
+        return self._errors.error_rate.tolist()
+
+    def symbols(self) -> int:
+        """How many symbols of each user have been measured."""
+        return self._errors.count
+
+    def bad_symbols(self) -> int:
+        return self._errors.skipped
+
+    def reset(self) -> None:
+        """Forget all symbols so far."""
+        self._errors = SymbolErrors(len(self._errors.evm), self._modulation, self._errors.window)
+
+    def general_work(self, inputs: list[Array], outputs: list[Array]) -> int:
+        count = min(len(items) for items in (*inputs, *outputs))
+        running = self._errors.update(*(items[:count] for items in inputs))
+        if outputs:
+            outputs[0][:count] = decibels(running)
         self.consume_each(count)
         return count

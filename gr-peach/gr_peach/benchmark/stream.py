@@ -35,7 +35,7 @@ def through(block: Any, items: Array, count: int) -> None:
 
     size = items.shape[1]
     source, head = blocks.vector_source_c(items.ravel().tolist(), True, size), blocks.head(8 * size, count)
-    source.set_min_output_buffer(512)
+    source.set_output_multiple(256)  # Buffers that fill whole pages need no warning.
     sink = blocks.null_sink(block.output_signature().sizeof_stream_item(0))
     top_block = gr.top_block()
     top_block.connect(source, head, block, sink)

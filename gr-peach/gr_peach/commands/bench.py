@@ -24,8 +24,8 @@ from ..benchmark.measure import Figure
 from ..flowgraph import logs_to_stderr
 from ..output import add_json_flag, print_json, progress, table
 
-_SECTIONS = ("period", "tradeoff", "regimes", "scale", "stream")
-_IN_FLOWGRAPHS = {"stream"}
+_SECTIONS = ("period", "tradeoff", "regimes", "scale", "stream", "chain")
+_IN_FLOWGRAPHS = {"stream", "chain"}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

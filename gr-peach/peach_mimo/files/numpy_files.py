@@ -10,18 +10,19 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ..frames import Array
-from .variables import Variable
+from .stored import Stored
+from .variables import Variable, in_place
 
 
 def npy_variables(path: Path) -> dict[str, Variable]:
     with path.open("rb") as file:
-        shape, dtype = _header(file, path.stat().st_size)
-    empty = not math.prod(shape) * dtype.itemsize
-    return {
-        "": Variable(
-            shape, dtype, lambda: np.zeros(shape, dtype) if empty else np.load(path, "r"), mapped=True
-        )
-    }
+        shape, fortran, dtype = _header(file, path.stat().st_size)
+        stored = Stored.packed(path, file.tell(), dtype, shape, fortran)
+    return (
+        {name: in_place(stored.field(name)) for name in dtype.names}
+        if dtype.names
+        else {"": in_place(stored)}
+    )
 
 
 def npz_variables(path: Path) -> dict[str, Variable]:
@@ -30,7 +31,7 @@ def npz_variables(path: Path) -> dict[str, Variable]:
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
                 with archive.open(member) as file:
-                    shape, dtype = _header(file, member.file_size)
+                    shape, _, dtype = _header(file, member.file_size)
                 variables[member.filename[:-4]] = Variable(
                     shape, dtype, partial(_member, path, member.filename)
                 )
@@ -42,13 +43,13 @@ def _member(path: Path, name: str) -> Array:
         return npy.read_array(file, allow_pickle=False)
 
 
-def _header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype[Any]]:
+def _header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-    shape, _, dtype = read(file)
+    shape, fortran, dtype = read(file)
     if not dtype.hasobject and (
         min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize > size - file.tell()
     ):
         raise ValueError(
             f"its header promises {shape} values of {dtype}, more than it holds; it is cut short or damaged"
         )
-    return shape, dtype
+    return shape, fortran, dtype

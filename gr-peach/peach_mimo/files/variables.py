@@ -8,15 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ..frames import Array
+from .stored import Stored
 
 
 @dataclass(frozen=True)
 class Variable:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    load: Callable[[], Array]
-    mapped: bool = False  # Whether `load` maps the file, and so takes no memory.
+    load: Callable[[], Any]  # an array, or a `Stored` one
+    streams: bool = False  # Whether it is the latter, which takes no memory.
+
+
+def in_place(stored: Stored) -> Variable:
+    return Variable(stored.shape, stored.dtype, lambda: stored, streams=True)
 
 
 @contextmanager

@@ -10,7 +10,8 @@ from ..model.hermitian import Hermitian
 from ..model.kronecker import Kronecker
 from ..model.link import Link, checked_pilots
 from ..model.pilots import despreader, require_separable, spare_dimensions
-from .structures import STRUCTURES, Evidence, noise_floor
+from .noise import noise_floor
+from .structures import STRUCTURES, Evidence
 from .window import FOLDS, Folds, Window
 
 MIN_FRAMES = 2 * FOLDS
@@ -50,7 +51,7 @@ class CovarianceLearner:
             )
         self._despread, self._spare = despreader(self._pilots), spare_dimensions(self._pilots)
         self._frames, self._silent = Window(window, fading, shape), Window(window, fading, shape)
-        self._spare_power = Window(window, fading, (), float)
+        self._measured_noise = Window(window, fading, (), float)
         self._skipped = 0
 
     @property
@@ -66,7 +67,9 @@ class CovarianceLearner:
     @property
     def ready(self) -> bool:
         """Whether there are enough frames, and a noise level. Until then `link` gives least squares."""
-        knows_noise = self._noise is not None or len(self._spare) > 0 or len(self._silent) >= MIN_FRAMES
+        knows_noise = (
+            self._noise is not None or len(self._measured_noise) > 0 or len(self._silent) >= MIN_FRAMES
+        )
         return knows_noise and len(self._frames) >= MIN_FRAMES
 
     def update(self, received: ArrayLike) -> None:
@@ -76,6 +79,10 @@ class CovarianceLearner:
     def update_silent(self, received: ArrayLike) -> None:
         """Take in what was received in the pilots' place while our own users sent nothing."""
         self._take(received, self._silent)
+
+    def update_noise(self, variance: float) -> None:
+        """Take in a noise variance that was measured elsewhere, for a learner that was given none."""
+        self._measured_noise.push(np.array([checks.number("the noise variance", variance, 0)]))
 
     def _take(self, received: ArrayLike, window: Window) -> None:
         frames = stack(checked_frames(received, self._n_rx, self._pilots.shape[1]))
@@ -87,7 +94,7 @@ class CovarianceLearner:
             self._skipped += int((~good).sum())
             window.push(despread[good])
             if len(self._spare) and good.any():
-                self._spare_power.push(energy(self._spare @ part[good]) / (len(self._spare) * self._n_rx))
+                self._measured_noise.push(energy(self._spare @ part[good]) / (len(self._spare) * self._n_rx))
 
     def link(self) -> Link:
         """The statistics as they stand."""
@@ -122,14 +129,15 @@ class CovarianceLearner:
     def _noise_level(self, silent: Folds | None, unit_noise: Array) -> float:
         if self._noise is not None:
             return self._noise
-        if len(self._spare):
-            return float(np.dot(*self._spare_power.contents()))
+        if len(self._measured_noise):
+            return float(np.dot(*self._measured_noise.contents()))
         assert silent is not None
-        return noise_floor(silent, np.linalg.inv(np.linalg.cholesky(unit_noise)))
+        return noise_floor(silent, unit_noise)
 
     def _least_squares(self) -> Link:
         """A prior so vague that every estimator is least squares. Z is white, so polynomials are exact."""
-        noise, antennas = self._noise or 1.0, Hermitian(np.eye(self._n_rx))
+        measured = float(np.dot(*self._measured_noise.contents())) if len(self._measured_noise) else 0.0
+        noise, antennas = self._noise or measured or 1.0, Hermitian(np.eye(self._n_rx))
         channel = Kronecker(Hermitian(_VAGUE * noise * self._despread @ adjoint(self._despread)), antennas)
         if not len(self._spare):
             return Link(self._pilots, channel, noise=noise)

@@ -157,16 +157,6 @@ STRUCTURES: dict[str, Callable[[Evidence], Covariance]] = {
 }
 
 
-def noise_floor(silent: Folds, whiten: Array) -> float:
-    """The white part of silent frames: the power along their quietest receive directions."""
-    n_tx, n_rx = silent.frames[0].shape[1:]
-    evidence = Evidence(silent, np.zeros((n_tx, n_tx)))
-    levels = evidence.factor(lambda frames: whiten @ frames, np.zeros((n_rx, n_rx)), all_views).levels
-    live = levels[levels > 1e-6 * np.median(levels)]  # A dead antenna says nothing about the others.
-    quietest = live[: -(-len(live) // 4)].mean() if len(live) else 0.0
-    return float(live[live <= quietest * (1 + 4 / np.sqrt(silent.count * n_tx))].mean()) if quietest else 0.0
-
-
 def _nearest_toeplitz(factor: Factor) -> Array:
     row = lag_means(factor.matrix())
     row[0] = row[0].real + max(factor.levels[0] - np.linalg.eigvalsh(toeplitz(row.conj(), row))[0], 0)

@@ -1,6 +1,7 @@
 """Seeded draws of channels, interference and noise."""
 
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -40,40 +41,56 @@ class Simulator:
         Interferers send the link's pilots and then unit-power QPSK. Coloured noise repeats its covariance
         every n_pilots symbols. The disturbance mean belongs to the pilots alone.
         """
-        frames, symbols, n_tx = sent.shape
-        pilots = link.n_pilots
+        frames, symbols, _ = sent.shape
+        cells = list(self.interferers(link, frames, symbols - link.n_pilots))
+        if cells:  # All cells in one product, as if they were more transmit antennas.
+            pilots = np.broadcast_to(link.pilots.T.astype(np.complex64), (frames, link.n_pilots, link.n_tx))
+            sent = np.concatenate([sent, *(np.concatenate([pilots, data], 1) for data, _ in cells)], 2)
+            channels = np.concatenate([channels, *(theirs for _, theirs in cells)], 1)
         received: Array = sent @ channels
-        for index, interferer in enumerate(link.interferers):
-            if interferer.trace():
-                theirs = np.empty(sent.shape, np.complex64)
-                theirs[:, :pilots] = link.pilots.T
-                words = self._words((frames, symbols - pilots, n_tx), _INTERFERER_DATA, index)
-                theirs[:, pilots:] = _QPSK[(words >> np.uint64(62)).astype(np.intp)]
-                received += theirs @ self._gaussian(interferer, channels.shape, _INTERFERER, index)
-        if isinstance(link.noise, Covariance):
-            noise = self._gaussian(link.noise, (frames * -(-symbols // pilots), pilots, link.n_rx), _NOISE)
-            received += noise.reshape(frames, -1, link.n_rx)[:, :symbols]
-        else:
-            received += self.white(received.shape, _NOISE, variance=link.noise)
+        received += self.noise(link, frames, symbols)
         if link.disturbance_mean is not None:
-            received[:, :pilots] += link.disturbance_mean.T
+            received[:, : link.n_pilots] += link.disturbance_mean.T
         return received
 
-    def white(self, shape: tuple[int, ...], *key: int, variance: float = 1.0) -> Array:
+    def interferers(
+        self, link: "Link", frames: int, symbols: int, taps: int = 1
+    ) -> Iterator[tuple[Array, Array]]:
+        """The data, (frames, symbols, n_tx), and the channels, (frames · taps, n_tx, n_rx), of each cell."""
+        for index, interferer in enumerate(link.interferers):
+            if interferer.trace():
+                words = self._words((frames, symbols, link.n_tx), _INTERFERER_DATA, index)
+                channels = self._gaussian(
+                    interferer, (frames * taps, link.n_tx, link.n_rx), _INTERFERER, index
+                )
+                yield _QPSK[(words >> np.uint64(62)).astype(np.intp)], channels
+
+    def noise(self, link: "Link", frames: int, symbols: int) -> Array:
+        if not isinstance(link.noise, Covariance):
+            return self._white((frames, symbols, link.n_rx), _NOISE, variance=link.noise)
+        shape = (frames * -(-symbols // link.n_pilots), link.n_pilots, link.n_rx)
+        return self._gaussian(link.noise, shape, _NOISE).reshape(frames, -1, link.n_rx)[:, :symbols]
+
+    def _white(self, shape: tuple[int, ...], *key: int, variance: float = 1.0) -> Array:
         """White circular Gaussian values. Box-Muller vectorizes, which NumPy's own method does not."""
-        halves = self._words(shape, *key).reshape(-1).view(np.int32).astype(np.float32)
-        radius = np.abs(halves[0::2])
+        halves = self._words(shape, *key).view(np.int32).reshape(shape[0], 2, -1)
+        radius, angle = halves[:, 0].astype(np.float32), halves[:, 1].astype(np.float32)
+        np.abs(radius, out=radius)
         radius += np.float32(0.5)
         radius *= np.float32(2.0**-31)
-        np.sqrt(-np.log(radius, out=radius), out=radius)
-        radius *= np.float32(variance**0.5)
-        angle = halves[1::2] * np.float32(np.pi * 2.0**-31)
-        np.multiply(np.cos(angle), radius, out=halves[0::2])
-        np.multiply(np.sin(angle, out=angle), radius, out=halves[1::2])
-        return halves.view(np.complex64).reshape(shape)
+        np.log(radius, out=radius)
+        np.sqrt(np.abs(radius, out=radius), out=radius)
+        if variance != 1:
+            radius *= np.float32(variance**0.5)
+        angle *= np.float32(np.pi * 2.0**-31)
+        # Cosines and sines are all independent, so they may be paired into complex values in any order.
+        parts = halves.view(np.float32)
+        np.multiply(np.cos(angle), radius, out=parts[:, 0])
+        np.multiply(np.sin(angle, out=angle), radius, out=parts[:, 1])
+        return parts.reshape(shape[0], -1).view(np.complex64).reshape(shape)
 
     def _gaussian(self, covariance: Covariance, shape: tuple[int, ...], *key: int) -> Array:
-        parts = [term.colour(self.white(shape, *key, index)) for index, term in enumerate(covariance.terms)]
+        parts = [term.colour(self._white(shape, *key, index)) for index, term in enumerate(covariance.terms)]
         return sum(parts[1:], parts[0])
 
     def _words(self, shape: tuple[int, ...], *key: int) -> Array:

@@ -1,0 +1,74 @@
+"""The combiner."""
+
+from itertools import pairwise
+
+import numpy as np
+import pmt
+
+from peach_mimo import Combiner, Link, checks
+from peach_mimo.frames import Array, finite_frames
+from peach_mimo.model.link import checked_link
+
+from .block import BAD_FRAME, LINK, NOISE, HoldsLink, Port, same_size
+from .framed import FramedBlock, Tag
+from .messages import link_from_pmt, noise_from_pmt
+from .pilots import checked_data_length
+
+_NOISE_CHANGE = 0.3  # the mean change of the antennas' noise, as a share, that is worth a new filter
+
+
+class combiner(HoldsLink, FramedBlock):
+    """`peach_mimo.Combiner` on a stream: "mr", "zf" or "mmse".
+
+    in   0: vec(Ĥ), one item a frame; 1: data, vlen n_rx, `data_length` items a frame
+    out  symbols, vlen n_tx, with the tags of the data. A frame with NaN or Inf is tagged `bad_frame`
+
+    For "mmse", tags on input 0 update what it knows: `link` the statistics, and `noise` each antenna's noise.
+    """
+
+    def __init__(self, link: Link, data_length: int, method: str = "mmse") -> None:
+        length = checks.integer(
+            "data_length", checked_data_length(link, data_length), 1, checks.MAX_DATA_LENGTH
+        )
+        super().__init__([Port(link.n_rx * link.n_tx), Port(link.n_rx, length)], [Port(link.n_tx, length)])
+        self._link, self._method = checked_link(link), method
+        self._noise: Array | None = None
+        self._combiner, self._built_for = Combiner(link, method), link
+        self._bad_frames = 0
+
+    def bad_frames(self) -> int:
+        return self._bad_frames
+
+    def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
+        link, (estimates, data) = self._link, frames
+        if link is not self._built_for:
+            self._combiner, self._built_for = Combiner(link, self._method, self._noise), link
+        combiners = {0: self._combiner}
+        for tag in tags[0] if self._method == "mmse" else ():
+            if self._changes(tag):
+                self._built_for = self._link
+                combiners[tag.frame] = self._combiner = Combiner(self._built_for, self._method, self._noise)
+        estimates = estimates.reshape(len(data), link.n_tx, link.n_rx).swapaxes(1, 2)
+        symbols = np.empty((*data.shape[:2], link.n_tx), np.complex64)
+        for start, stop in pairwise([*combiners, len(data)]):
+            symbols[start:stop] = combiners[start](
+                estimates[start:stop], data[start:stop].swapaxes(1, 2)
+            ).swapaxes(1, 2)
+        bad = [
+            Tag(index, 0, BAD_FRAME, pmt.PMT_T) for index in np.flatnonzero(~finite_frames(symbols)).tolist()
+        ]
+        self._bad_frames += len(bad)
+        self._send([symbols], [tags[1] + bad])
+
+    def _changes(self, tag: Tag) -> bool:
+        """Take in a tag, and say whether it calls for a new filter."""
+        with self._refusing(f"a {tag.key} tag"):
+            if pmt.eq(tag.key, LINK):
+                self._link = same_size(self._link, link_from_pmt(tag.value))
+                return True
+            if pmt.eq(tag.key, NOISE):
+                noise = noise_from_pmt(tag.value, self._link.n_rx)
+                if self._noise is None or np.abs(noise - self._noise).sum() > _NOISE_CHANGE * noise.sum():
+                    self._noise = noise
+                    return True
+        return False

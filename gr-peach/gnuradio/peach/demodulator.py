@@ -1,0 +1,94 @@
+"""From frames to the narrow-band streams that estimators and combiners take, and back."""
+
+import numpy as np
+import pmt
+
+from peach_mimo import Frame, Link, OFDMFrame, checks
+from peach_mimo.frames import Array
+from peach_mimo.receiver.layout import checked_frame
+from peach_mimo.receiver.smoother import SubcarrierSmoother
+from peach_mimo.receiver.tracking import track
+
+from .block import LINK, NOISE, HoldsLink, Port
+from .framed import FramedBlock, Tag, at_frame_start
+from .messages import link_to_pmt, noise_from_pmt
+from .tagged import TaggedFrameBlock
+from .transmitter import check_fit
+
+
+class frame_demodulator(TaggedFrameBlock):
+    """Splits tagged frames into received pilots and data, carrier by carrier.
+
+    in   frames, vlen n_rx, each from a `frame_start` tag
+    out  0: vec(Y), one item a carrier; 1, optional: data, vlen n_rx, `frame.symbols` items a carrier
+
+    From here on, each carrier of each frame looks like one single-carrier frame. The frame's tags go to its
+    first item on both outputs.
+    """
+
+    def __init__(self, frame: Frame, n_rx: int) -> None:
+        self._frame = checked_frame(frame)
+        frame.check_size(checks.integer("n_rx", n_rx, 1, checks.MAX_RX))
+        super().__init__(
+            Port(n_rx, frame.length),
+            [
+                Port(n_rx * frame.n_pilots, frame.carriers),
+                Port(n_rx, frame.carriers * frame.symbols, optional=True),
+            ],
+        )
+
+    def _process(self, frames: Array, tags: list[Tag], connected: int) -> None:
+        self._send(self._frame.demodulate(frames)[:connected], [at_frame_start(tags)] * connected)
+
+
+class subcarrier_smoother(HoldsLink, FramedBlock):
+    """Takes noise out of received OFDM pilots by their correlation across subcarriers, which it learns.
+
+    in   vec(Y) from `frame_demodulator`. The tag `noise` gives the noise level; without it, the link does
+    out  vec(Y). A tag `link` tells the blocks that follow how much noise is left
+    """
+
+    def __init__(self, link: Link, frame: OFDMFrame) -> None:
+        check_fit(link, checked_frame(frame, OFDMFrame))
+        checks.integer("the number of active carriers for smoothing", frame.carriers, 1, checks.MAX_DENSE)
+        port = Port(link.n_rx * frame.n_pilots, frame.carriers)
+        super().__init__([port], [port])
+        self._link, self._frame, self._smoother = link, frame, SubcarrierSmoother(frame)
+        self._announced: tuple[Link | None, float] = None, 0.0
+
+    def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
+        link, smoothed, passed = self._link, np.empty_like(frames[0]), list(tags[0])
+        measured = {tag.frame: tag.value for tag in tags[0] if pmt.eq(tag.key, NOISE)}
+        for index, received in enumerate(frames[0]):
+            noise = link.noise_covariance.trace() / link.noise_covariance.size
+            if index in measured:
+                with self._refusing("a noise tag"):
+                    noise = float(noise_from_pmt(measured[index], link.n_rx).mean())
+            noise /= 2  # The demodulator has averaged two training symbols.
+            smoothed[index] = self._smoother(received, noise)
+            noise *= self._smoother.gain
+            if self._announced[0] is not link or not 0.8 * noise <= self._announced[1] <= 1.25 * noise:
+                self._announced = link, noise
+                left = link.replace(pilots=self._frame.pilots, noise=noise)
+                passed.append(Tag(index, 0, LINK, link_to_pmt(left)))
+        self._send([smoothed], [passed])
+
+
+class phase_tracker(FramedBlock):
+    """Corrects each user's phase and gain by the pilot tones, and restores the order of the data.
+
+    in   combined symbols, vlen n_tx, carrier by carrier
+    out  data, vlen n_tx, `frame.data_length` items a frame, with the frame's tags on the first
+    """
+
+    def __init__(self, frame: OFDMFrame) -> None:
+        self._frame = checked_frame(frame, OFDMFrame)
+        super().__init__(
+            [Port(frame.n_tx, frame.carriers * frame.symbols)], [Port(frame.n_tx, frame.data_length)]
+        )
+
+    def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
+        frame = self._frame
+        combined = frames[0].reshape(-1, frame.carriers, frame.symbols, frame.n_tx)
+        once = {(tag.frame, str(tag.key)): tag for tag in tags[0]}
+        self._send([track(frame, combined)], [at_frame_start(list(once.values()))])

@@ -1,0 +1,82 @@
+"""Making whole frames, and a channel to send them through."""
+
+import numpy as np
+import pmt
+from numpy.typing import ArrayLike
+
+from peach_mimo import Frame, Link, checks
+from peach_mimo.frames import Array
+from peach_mimo.model.link import checked_link
+from peach_mimo.receiver.air import Air
+from peach_mimo.receiver.layout import checked_frame
+
+from .block import FRAME_START, HoldsLink, Port
+from .framed import FramedBlock, Tag
+
+
+def check_fit(link: Link, frame: Frame) -> None:
+    if checked_link(link).n_tx != checked_frame(frame).n_tx:
+        raise ValueError(f"the link has {link.n_tx} transmit antennas, but the frame has {frame.n_tx} users")
+    frame.check_size(link.n_rx)
+
+
+class frame_modulator(FramedBlock):
+    """Builds single-carrier or OFDM frames around data symbols.
+
+    in   data, vlen n_tx, `frame.data_length` items a frame
+    out  samples, vlen n_tx; the first of each frame is tagged `frame_start` with the frame's number
+    """
+
+    def __init__(self, frame: Frame) -> None:
+        self._frame = checked_frame(frame)
+        super().__init__(
+            [Port(frame.n_tx, frame.data_length)], [Port(frame.n_tx, frame.length + frame.silence)]
+        )
+
+    def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
+        starts = [Tag(i, 0, FRAME_START, pmt.from_long(self._frames_read + i)) for i in range(len(frames[0]))]
+        self._send([self._frame.modulate(frames[0])], [starts])
+
+
+class multipath_channel(HoldsLink, FramedBlock):
+    """A block-fading channel for whole frames, with echoes, a delay and a carrier offset.
+
+    in   samples from `frame_modulator`, vlen n_tx
+    out  0: samples, vlen n_rx; 1, optional: the true vec(H) of each carrier, without the carrier offset
+
+    `profile` is the linear power of each tap, one sample apart. `delay` samples of noise come first.
+    `frequency_offset` is in cycles a sample. Tags pass through, so a synchronizer can be left out.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        frame: Frame,
+        profile: ArrayLike = (1.0,),
+        delay: int = 0,
+        frequency_offset: float = 0.0,
+        seed: int = 0,
+    ) -> None:
+        check_fit(link, frame)
+        length = frame.length + frame.silence
+        super().__init__(
+            [Port(link.n_tx, length)],
+            [Port(link.n_rx, length), Port(link.n_rx * link.n_tx, frame.carriers, optional=True)],
+        )
+        checks.integer("the number of taps", np.size(profile), 1, length)
+        self._link, self._air = link, Air(frame, profile, seed)
+        self._delay = checks.integer("delay", delay, 0, checks.MAX_FRAME_VALUES // link.n_rx)
+        self._offset = checks.number("frequency_offset", frequency_offset, -0.5, 0.5)
+        self._batch = max(1, self._batch // 4)
+
+    def set_frequency_offset(self, frequency_offset: float) -> None:
+        with self._refusing("a new frequency offset"):
+            self._offset = checks.number("frequency_offset", frequency_offset, -0.5, 0.5)
+
+    def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
+        link, delay = self._link, 0 if self._frames_read else self._delay
+        lead = [self._air.noise(link, delay)] if delay else []
+        received, channels = self._air(link, frames[0], self._offset)
+        samples = np.concatenate([*lead, *received]) if delay else received
+        moved = [tag._replace(position=tag.position + delay) for tag in tags[0]]
+        self._send([samples, channels], [moved, [tag for tag in tags[0] if tag.position == 0]])

@@ -1,0 +1,60 @@
+"""Frame layouts as small JSON files. docs/formats.md describes the keys."""
+
+import inspect
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..model.pilots import PILOTS
+from ..receiver.layout import Frame, OFDMFrame, SingleCarrierFrame
+from .atomic import PathLike
+from .text import decode, parse_number
+from .variables import reading
+
+_FORMAT, _VERSION = "gr-peach frame", 1
+_KINDS: dict[str, type[Frame]] = {"ofdm": OFDMFrame, "single_carrier": SingleCarrierFrame}
+_BUILT_IN = {path.stem: path for path in Path(__file__).with_name("layouts").glob("*.json")}
+_MAX_BYTES = 2**24
+
+
+def load_frame(name: PathLike) -> Frame:
+    """Read a frame file, or take the built-in layout of that name: "renew"."""
+    path = _BUILT_IN.get(str(name), Path(name))
+    if not path.is_file():
+        raise ValueError(f"the frame {name} is neither a file nor built in ({', '.join(_BUILT_IN)})")
+    with reading(path):
+        checks.integer("the size of a frame file in bytes", path.stat().st_size, 1, _MAX_BYTES)
+        fields = json.loads(decode(path.read_bytes()))
+        if not isinstance(fields, dict) or fields.pop("format", _FORMAT) != _FORMAT:
+            raise ValueError(f"it is not a {_FORMAT} file")
+        if checks.integer("version", fields.pop("version", 1), 1, 2**31) > _VERSION:
+            raise ValueError("its format version is newer than this release reads; upgrade gr-peach")
+        return _frame(fields)
+
+
+def _frame(fields: dict[str, Any]) -> Frame:
+    fields.pop("comment", None)
+    kind = _KINDS[checks.choice('"kind"', fields.pop("kind", None), _KINDS)]
+    pilots = fields.get("pilots", "identity")
+    built = {key: fields.pop(key, None) for key in ("users", "n_pilots", "pilot_power")}
+    if isinstance(pilots, str):
+        users = checks.integer('"users"', built["users"], 1, checks.MAX_TX)
+        power = 1.0 if built["pilot_power"] is None else built["pilot_power"]
+        fields["pilots"] = PILOTS[checks.choice('"pilots"', pilots, PILOTS)](users, built["n_pilots"], power)
+    elif built["users"] not in (None, len(pilots)):
+        raise ValueError(f'"users" is {built["users"]}, but "pilots" has {len(pilots)} rows')
+    known = inspect.signature(kind).parameters
+    if unknown := sorted(fields.keys() - known.keys()):
+        raise ValueError(f"unknown keys {', '.join(unknown)}; this kind has users, {', '.join(known)}")
+    if missing := [key for key, each in known.items() if each.default is each.empty and key not in fields]:
+        raise ValueError(f'the key "{missing[0]}" is missing')
+    if not isinstance(fields.get("preamble", True), bool):
+        raise ValueError('"preamble" must be true or false')
+    for key in fields.keys() & {"pilots", "pilot_values", "training"}:
+        fields[key] = np.vectorize(lambda value: parse_number(str(value)), [complex])(
+            np.array(fields[key], object)
+        )
+    return kind(**fields)

@@ -1,0 +1,60 @@
+"""Files of bare complex samples, which say nothing about themselves."""
+
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from .stored import Stored
+from .variables import Variable, in_place
+
+SUFFIXES = dict.fromkeys((".cf32", ".fc32", ".cfile", ".c64"), "complex64") | dict.fromkeys(
+    (".cf64", ".fc64", ".c128"), "complex128"
+)
+_LAYOUT = re.compile(r"\s*(complex64|complex128)?[\s:]*(-?\d+(?:\s*[x,]\s*-?\d+)*)?\s*")
+
+
+def parse_layout(text: str) -> tuple[list[int] | None, str | None] | None:
+    """The shape and type in text such as "96x96" or "complex128 -1x42", or None if it is no such text."""
+    if not (match := _LAYOUT.fullmatch(text)):
+        return None
+    return [int(side) for side in re.split("[x,]", match[2])] if match[2] else None, match[1]
+
+
+def raw_variable(path: Path, shape: Sequence[int] | None, dtype: Any) -> Variable:
+    """One side of `shape` may be −1. Without `dtype` the suffix or the size decides, or else complex64."""
+    if shape is None:
+        raise ValueError(
+            "it is not .npy, .npz, MAT, HDF5 or text. If it is raw complex samples, give its shape as the "
+            'variable, such as "96x96" or "complex128 -1x42"'
+        )
+    sides = [checks.integer("a side of the shape", side, -1, 2**62) for side in np.ravel(shape).tolist()]
+    if 0 in sides or sides.count(-1) > 1:
+        raise ValueError(f"the shape {sides} may have one side of -1, and none of 0")
+    size, count = path.stat().st_size, abs(math.prod(sides))
+    by_size = "complex128" if -1 not in sides and size == 16 * count else "complex64"
+    item = np.dtype(dtype or SUFFIXES.get(path.suffix.lower(), by_size))
+    if item.kind != "c":
+        raise ValueError(f"raw samples must be complex64 or complex128, not {item}")
+    rows, spare = divmod(size, count * item.itemsize)
+    if spare or not rows or (rows > 1 and -1 not in sides):
+        raise ValueError(f"its {size} bytes do not make the shape {tuple(sides)} of {item}; check both")
+    whole = tuple(rows if side == -1 else side for side in sides)
+    if dtype is None and item.itemsize == 8:
+        _refuse_doubles(path)
+    return in_place(Stored.packed(path, 0, item, whole))
+
+
+def _refuse_doubles(path: Path) -> None:
+    """Read as single precision, the low half of a double has a random exponent, or is zero."""
+    words = np.fromfile(path, "<u4", 4096).reshape(-1, 2)
+    low = words[words[:, 1] != 0, 0]
+    exponents = (low[low != 0] >> 23) & 255
+    if len(exponents) >= 8 and exponents.std() > 45:
+        raise ValueError(
+            'it does not look like complex64; if it is complex128, start the variable with "complex128"'
+        )

@@ -1,0 +1,124 @@
+"""Writing estimates as they come, so that no way of ending a run loses those already written."""
+
+import os
+import struct
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from ..frames import Array
+from .atomic import PathLike, beside, check_output, replacing
+
+VERSION = 1
+SUFFIXES = (".npy", ".npz", ".mat")
+_MAT_BYTES = 2**31 - 2**20
+
+
+def record_type(shape: tuple[int, ...]) -> np.dtype[Any]:
+    """One frame of a recording. Its time is NaN in `rx_fraction` where none is known."""
+    return np.dtype(
+        [
+            ("version", "<i8"),
+            ("frame", "<i8"),
+            ("rx_seconds", "<i8"),
+            ("rx_fraction", "<f8"),
+            ("H", "<c8", shape),
+        ]
+    )
+
+
+class Recorder:
+    """Appends items of `dtype` to a .npy file whose header is true after every write.
+
+    That file is `path` itself if `path` is a new .npy file. Otherwise it is NAME.*.partial.npy, and only
+    `finish` turns it into `path`. A .npz or .mat file gets one variable for each field, or `H`.
+    """
+
+    def __init__(self, path: PathLike, dtype: np.dtype[Any]) -> None:
+        self.path = check_output(path)
+        if self.path.suffix.lower() not in SUFFIXES:
+            raise ValueError(f"the output {self.path} must end in {', '.join(SUFFIXES)}")
+        self._dtype, self._plain = dtype, self.path.suffix.lower() == ".npy"
+        self._journal: Path | None = None
+        self._descriptor = -1
+        self.count = 0
+
+    def append(self, items: Array) -> None:
+        if self._journal is None:
+            self._open()
+        data = np.ascontiguousarray(items, self._dtype.base).reshape(-1).view(np.uint8).data
+        offset = len(self._header(0)) + self.count * self._dtype.itemsize
+        try:
+            while data:
+                written = os.pwrite(self._descriptor, data, offset)
+                data, offset = data[written:], offset + written
+            os.pwrite(self._descriptor, self._header(self.count + len(items)), 0)
+        except OSError as error:
+            kept = f"; the {self.count} frames written so far are in {self._journal}" * bool(self.count)
+            raise OSError(f"cannot write {self.path}: {error.strerror}{kept}") from None
+        self.count += len(items)
+
+    def _open(self) -> None:
+        """Start the file, or after `finish` carry on with it."""
+        count, target = self.count, self.path.resolve()
+        direct = self._plain and (count or not target.is_file())
+        journal = target if direct else beside(target, "partial").with_suffix(".npy")
+        self._descriptor, self._journal = os.open(journal, os.O_WRONLY | os.O_CREAT, 0o666), journal
+        if not (direct and count):
+            self.count = 0
+            self.append(self._finished(count))
+
+    def _finished(self, count: int) -> Array:
+        items = np.zeros(count, self._dtype)
+        if count:
+            from .reader import read_array
+
+            for name, field in _fields(items).items():
+                field[...] = read_array(self.path, name).reshape(field.shape)
+        return items
+
+    def abandon(self) -> Path | None:
+        """Stop without replacing anything. Return where the frames so far are."""
+        journal, self._journal = self._journal, None
+        if journal is not None:
+            os.close(self._descriptor)
+        return journal
+
+    def finish(self) -> None:
+        """Put the output in its place. More frames may follow."""
+        journal = self.abandon()
+        if journal is None or journal == self.path.resolve():
+            return
+        if self._plain:
+            journal.replace(self.path.resolve())
+            return
+        try:
+            self._convert(_fields(np.load(journal, "r")))
+        except (OSError, MemoryError) as error:
+            raise OSError(f"cannot write {self.path}: {error}; all frames are in {journal}") from None
+        journal.unlink()
+
+    def _convert(self, fields: dict[str, Array]) -> None:
+        with replacing(self.path) as temporary, temporary.open("wb") as file:
+            if self.path.suffix.lower() == ".npz":
+                np.savez(file, **fields)
+            elif fields["H"].nbytes > _MAT_BYTES:
+                raise OSError("a MAT file holds 2 GiB at most")
+            else:
+                from scipy.io import savemat
+
+                savemat(file, fields, oned_as="column")
+
+    def _header(self, count: int) -> bytes:
+        """Of one length for any count, so that it can be rewritten in place."""
+        sides = "".join(f"{side}, " for side in self._dtype.shape)
+        descr = npy.dtype_to_descr(self._dtype.base)
+        text = f"{{'descr': {descr!r}, 'fortran_order': False, 'shape': ({count:20}, {sides})}}"
+        text += " " * (-(len(text) + 11) % 64) + "\n"
+        return npy.magic(1, 0) + struct.pack("<H", len(text)) + text.encode()
+
+
+def _fields(items: Array) -> dict[str, Array]:
+    return {name: items[name] for name in items.dtype.names} if items.dtype.names else {"H": items}

@@ -1,0 +1,1 @@
+"""From antenna samples to symbols: frames, synchronization, combining."""

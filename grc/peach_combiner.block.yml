@@ -1,0 +1,60 @@
+id: peach_combiner
+label: Combiner
+category: '[PEACH]/Receiver Parts'
+flags: [python]
+
+parameters:
+-   id: link
+    label: Link
+    dtype: raw
+    default: peach_link_0
+-   id: data_length
+    label: Data Length
+    dtype: int
+    default: '16'
+-   id: method
+    label: Combining
+    dtype: string
+    default: mmse
+    options: [mmse, zf, mr]
+    option_labels: [MMSE, Zero forcing, Maximum ratio]
+
+inputs:
+-   label: H est
+    domain: stream
+    dtype: complex
+    vlen: ${ link.n_rx * link.n_tx }
+-   label: data
+    domain: stream
+    dtype: complex
+    vlen: ${ link.n_rx }
+
+outputs:
+-   label: symbols
+    domain: stream
+    dtype: complex
+    vlen: ${ link.n_tx }
+
+asserts:
+- ${ data_length >= 1 }
+- ${ method in ('mmse', 'zf', 'mr') }
+- ${ method != 'zf' or link.n_rx >= link.n_tx }
+
+templates:
+    imports: from gnuradio import peach
+    make: peach.combiner(link=${link}, data_length=${data_length}, method=${method})
+    callbacks:
+    - set_link(${link})
+
+documentation: |
+    Separates the users' data with a channel estimate. Each user's symbols come out at unit gain.
+
+    Input H est: the estimate, one item a frame. Tags named link and noise update what MMSE combining knows.
+    Input data: Data Length items a frame, from a Pilot Extractor or a Frame Demodulator.
+    Output symbols: one for each user, with the data's tags. A frame with NaN or Inf gets the tag bad_frame.
+
+    Link: the id of a Link variable.
+    Data Length: data symbols for each estimate; after a Frame Demodulator, frame.symbols.
+    Combining: mmse, which allows for noise, interferers and the estimation error; zf, zero forcing; or mr, maximum ratio.
+
+file_format: 1

@@ -1,0 +1,83 @@
+id: peach_frame
+label: Frame
+category: '[PEACH]/Setup'
+flags: [show_id, python]
+
+parameters:
+-   id: kind
+    label: Kind
+    dtype: enum
+    default: ofdm
+    options: [ofdm, single_carrier, file]
+    option_labels: [OFDM, Single carrier, From a file]
+-   id: link
+    label: Link
+    dtype: raw
+    default: peach_link_0
+    hide: ${ 'none' if kind != 'file' else 'all' }
+-   id: symbols
+    label: Data Symbols
+    dtype: int
+    default: '32'
+    hide: ${ 'none' if kind != 'file' else 'all' }
+-   id: preamble_length
+    label: Preamble Length
+    dtype: int
+    default: '64'
+    hide: ${ 'part' if kind == 'single_carrier' else 'all' }
+-   id: fft_size
+    label: FFT Size
+    dtype: int
+    default: '64'
+    hide: ${ 'none' if kind == 'ofdm' else 'all' }
+-   id: prefix
+    label: Cyclic Prefix
+    dtype: int
+    default: '16'
+    hide: ${ 'none' if kind == 'ofdm' else 'all' }
+-   id: active
+    label: Active Carriers
+    dtype: raw
+    default: '[*range(-26, 0), *range(1, 27)]'
+    hide: ${ 'part' if kind == 'ofdm' else 'all' }
+-   id: pilot_tones
+    label: Pilot Tones
+    dtype: raw
+    default: '[-21, -7, 7, 21]'
+    hide: ${ 'part' if kind == 'ofdm' else 'all' }
+-   id: silence
+    label: Silence
+    dtype: int
+    default: '0'
+    hide: ${ 'part' if kind != 'file' else 'all' }
+-   id: file
+    label: File
+    dtype: file_open
+    default: renew
+    hide: ${ 'none' if kind == 'file' else 'all' }
+
+value: ${ peach.variable.build_frame(locals()) }
+
+templates:
+    imports: from gnuradio import peach
+    var_make: |-
+        self.${id} = ${id} = peach.variable.build_frame({
+            'kind': '${kind}', 'link': ${None if kind == 'file' else link}, 'symbols': ${symbols},
+            'preamble_length': ${preamble_length}, 'fft_size': ${fft_size}, 'prefix': ${prefix},
+            'active': ${active}, 'pilot_tones': ${pilot_tones}, 'silence': ${silence},
+            'file': ${file},
+        })
+
+documentation: |
+    The layout of a frame on the air: a preamble, the Link's pilots, data and silence. Transmitter and receiver blocks name this variable. It cannot change while running.
+
+    Kind: OFDM, single carrier at one sample a symbol, or a layout from a File.
+    Link: gives the pilots, and so the number of users.
+    Data Symbols: in a frame; for OFDM, whole OFDM symbols.
+    Preamble Length: in samples. Longer finds weaker frames; shorter allows a larger carrier offset, up to 1 / length cycles a sample.
+    FFT Size, Cyclic Prefix: in samples.
+    Active Carriers, Pilot Tones: in ascending order, with 0 at the centre. Pilot tones track the phase.
+    Silence: samples after each frame.
+    File: a frame file, or the built-in name renew.
+
+file_format: 1

@@ -1,0 +1,57 @@
+id: peach_frame_synchronizer
+label: Frame Synchronizer
+category: '[PEACH]/Receiver Parts'
+flags: [python]
+
+parameters:
+-   id: frame
+    label: Frame
+    dtype: raw
+    default: peach_frame_0
+-   id: n_rx
+    label: Rx Antennas
+    dtype: int
+    default: peach_link_0.n_rx
+-   id: false_alarm
+    label: False Alarm Rate
+    dtype: real
+    default: 1e-10
+    hide: part
+-   id: sample_rate
+    label: Sample Rate
+    dtype: real
+    default: '0'
+    hide: part
+
+inputs:
+-   label: rx
+    domain: stream
+    dtype: complex
+    vlen: ${ n_rx }
+
+outputs:
+-   label: frames
+    domain: stream
+    dtype: complex
+    vlen: ${ n_rx }
+
+asserts:
+- ${ n_rx >= 1 }
+- ${ 1e-30 <= false_alarm <= 0.1 }
+
+templates:
+    imports: from gnuradio import peach
+    make: peach.frame_synchronizer(frame=${frame}, n_rx=${n_rx}, false_alarm=${false_alarm}, sample_rate=${sample_rate})
+
+documentation: |
+    Finds the preamble across all antennas together, removes the carrier offset, and passes on whole frames. A frame with lost samples is dropped.
+
+    Input rx: one sample for each antenna. A tag rx_time that jumps marks lost samples.
+    Output frames: back to back. The first sample has the tags frame_start (the count of frames before it), sample_offset (its place in the input), frequency_offset (cycles a sample), noise (the variance at each antenna) and, if the input has times, rx_time.
+
+    Frame: the id of a Frame variable.
+    Rx Antennas: how many.
+    False Alarm Rate: at most this chance that one sample starts a false frame, at any signal level.
+    Sample Rate: in Hz, for rx_time. A tag rx_rate replaces it, and 0 means unknown.
+
+file_format: 1

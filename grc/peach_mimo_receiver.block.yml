@@ -1,0 +1,98 @@
+id: peach_mimo_receiver
+label: MIMO Receiver (Single Carrier)
+category: '[PEACH]/Receivers'
+flags: [python]
+
+parameters:
+-   id: link
+    label: Link
+    dtype: raw
+    default: peach_link_0
+-   id: frame
+    label: Frame
+    dtype: raw
+    default: peach_frame_0
+-   id: learn
+    label: Learn Statistics
+    dtype: bool
+    default: 'True'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+-   id: method
+    label: Combining
+    dtype: string
+    default: mmse
+    options: [mmse, zf, mr]
+    option_labels: [MMSE, Zero forcing, Maximum ratio]
+-   id: max_loss_db
+    label: Max Loss (dB)
+    dtype: real
+    default: '0.05'
+    hide: part
+-   id: false_alarm
+    label: False Alarm Rate
+    dtype: real
+    default: 1e-10
+    hide: part
+-   id: sample_rate
+    label: Sample Rate
+    dtype: real
+    default: '0'
+    hide: part
+-   id: background
+    label: Rebuild in Background
+    category: Advanced
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+    hide: part
+
+inputs:
+-   label: rx
+    domain: stream
+    dtype: complex
+    vlen: ${ link.n_rx }
+
+outputs:
+-   label: data
+    domain: stream
+    dtype: complex
+    vlen: ${ link.n_tx }
+-   label: H est
+    domain: stream
+    dtype: complex
+    vlen: ${ link.n_rx * link.n_tx }
+    optional: true
+
+asserts:
+- ${ link.n_tx == frame.n_tx }
+- ${ frame.carriers == 1 }
+- ${ method in ('mmse', 'zf', 'mr') }
+- ${ method != 'zf' or link.n_rx >= link.n_tx }
+- ${ max_loss_db >= 0 }
+- ${ 1e-30 <= false_alarm <= 0.1 }
+
+templates:
+    imports: from gnuradio import peach
+    make: peach.mimo_receiver(link=${link}, frame=${frame}, learn=${learn}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background})
+    callbacks:
+    - set_link(${link})
+
+documentation: |
+    The whole chain in one block: synchronizer, demodulator, covariance learner, channel estimator and combiner.
+
+    Input rx: one sample for each antenna. A tag rx_time that jumps marks lost samples.
+    Output data: one symbol for each user. The first of each frame has the Frame Synchronizer's tags, such as frame_start and rx_time.
+    Output H est (optional): vec(H) for each carrier of each frame, with the same tags.
+
+    Link: gives the number of antennas and, without learning, the statistics. The Frame's pilots replace its own.
+    Frame: the id of a Frame variable.
+    Learn Statistics: learn them from the air, starting from least squares.
+    Combining: mmse, which allows for noise, interferers and the estimation error; zf, zero forcing; or mr, maximum ratio.
+    Max Loss (dB): how much more error than MMSE the channel estimate may have.
+    False Alarm Rate: at most this chance that one sample starts a false frame, at any signal level.
+    Sample Rate: in Hz, for rx_time. A tag rx_rate replaces it, and 0 means unknown.
+    Rebuild in Background: new statistics never hold up a live stream, but runs are no longer exactly reproducible.
+
+file_format: 1

@@ -1,0 +1,39 @@
+id: peach_phase_tracker
+label: Phase Tracker
+category: '[PEACH]/Receiver Parts'
+flags: [python]
+
+parameters:
+-   id: frame
+    label: Frame
+    dtype: raw
+    default: peach_frame_0
+
+inputs:
+-   label: symbols
+    domain: stream
+    dtype: complex
+    vlen: ${ frame.n_tx }
+
+outputs:
+-   label: data
+    domain: stream
+    dtype: complex
+    vlen: ${ frame.n_tx }
+
+asserts:
+- ${ frame.carriers > 1 }
+
+templates:
+    imports: from gnuradio import peach
+    make: peach.phase_tracker(frame=${frame})
+
+documentation: |
+    Corrects each user's phase and gain by the OFDM pilot tones, and restores the order of the data.
+
+    Input symbols: from a Combiner, carrier by carrier.
+    Output data: in the order it was sent, without the pilot tones. The frame's tags are on the first symbol.
+
+    Frame: the id of a Frame variable.
+
+file_format: 1

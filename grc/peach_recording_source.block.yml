@@ -1,0 +1,62 @@
+id: peach_recording_source
+label: Recording Source
+category: '[PEACH]/Files'
+flags: [python]
+
+parameters:
+-   id: file
+    label: File
+    dtype: file_open
+    default: ''
+-   id: n_rx
+    label: Rx Antennas
+    dtype: int
+    default: peach_link_0.n_rx
+-   id: variable
+    label: Variable
+    dtype: string
+    default: ''
+    hide: part
+-   id: axes
+    label: Axes
+    dtype: string
+    default: ''
+    hide: part
+-   id: sample_rate
+    label: Sample Rate
+    dtype: real
+    default: '0'
+    hide: part
+-   id: repeat
+    label: Repeat
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+
+outputs:
+-   label: rx
+    domain: stream
+    dtype: complex
+    vlen: ${ n_rx }
+
+asserts:
+- ${ file != '' }
+- ${ n_rx >= 1 }
+
+templates:
+    imports: from gnuradio import peach
+    make: peach.recording_source(file=${file}, n_rx=${n_rx}, variable=${variable}, axes=${axes}, sample_rate=${sample_rate}, repeat=${repeat})
+
+documentation: |
+    Plays a multichannel recording.
+
+    Output rx: one sample for each antenna, with the tags rx_rate and rx_time where the rate is known.
+
+    File: SigMF, MAT, HDF5, .npy, or raw interleaved complex64.
+    Rx Antennas: how many the file holds.
+    Variable: which array, in a file that holds several. Axes: samples,rx or rx,samples, where the sizes leave it open.
+    Sample Rate: in Hz, for a file that does not state its own; 0 means unknown.
+    Repeat: start again at the end. Otherwise the stream ends there.
+
+file_format: 1

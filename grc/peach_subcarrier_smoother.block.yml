@@ -1,0 +1,47 @@
+id: peach_subcarrier_smoother
+label: Subcarrier Smoother
+category: '[PEACH]/Receiver Parts'
+flags: [python]
+
+parameters:
+-   id: link
+    label: Link
+    dtype: raw
+    default: peach_link_0
+-   id: frame
+    label: Frame
+    dtype: raw
+    default: peach_frame_0
+
+inputs:
+-   label: Y
+    domain: stream
+    dtype: complex
+    vlen: ${ link.n_rx * frame.n_pilots }
+
+outputs:
+-   label: Y
+    domain: stream
+    dtype: complex
+    vlen: ${ link.n_rx * frame.n_pilots }
+
+asserts:
+- ${ link.n_tx == frame.n_tx }
+- ${ frame.carriers > 1 }
+
+templates:
+    imports: from gnuradio import peach
+    make: peach.subcarrier_smoother(link=${link}, frame=${frame})
+    callbacks:
+    - set_link(${link})
+
+documentation: |
+    Takes noise out of received OFDM pilots by their correlation across subcarriers, which it learns from the frames themselves. Put it before the estimator.
+
+    Input Y: from a Frame Demodulator. The tag noise gives the noise level; without it, the Link does.
+    Output Y: the same, smoothed. A tag named link tells the blocks that follow how much noise is left.
+
+    Link: the id of a Link variable.
+    Frame: the id of a Frame variable.
+
+file_format: 1
