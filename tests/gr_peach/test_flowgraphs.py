@@ -1,12 +1,23 @@
 """Every shipped flowgraph compiles with grcc and runs."""
 
+import contextlib
 import os
 import re
 import shutil
+import socket
+import subprocess
+import sys
 
+import numpy as np
 import pytest
+import yaml
 
+import peach_mimo as pm
+from gnuradio import peach
+from gnuradio.peach.variable import sample
 from support import ROOT, python
+from support.flow import Graph
+from support.naive import gaussian
 
 FLOWGRAPHS = sorted((ROOT / "flowgraphs").glob("*.grc"))
 ENVIRONMENT = os.environ | {"GRC_BLOCKS_PATH": str(ROOT / "grc"), "QT_QPA_PLATFORM": "offscreen"}
@@ -44,7 +55,7 @@ def test_comparisons_print_what_they_predict(name, words, tmp_path):
 def test_each_flowgraph_has_a_note_and_a_test(path):
     assert "id: note" in path.read_text()
     assert any(
-        f'"{path.stem}"' in test.read_text() for test in (ROOT / "tests" / "gr_peach").glob("test_*.py")
+        f'"{path.stem}' in test.read_text() for test in (ROOT / "tests" / "gr_peach").glob("test_*.py")
     )
 
 
@@ -55,3 +66,132 @@ def test_the_error_recovers_after_the_statistics_jump(tmp_path):
     }
     assert errors[420] > errors[400] + 4
     assert max(errors[400], errors[540], errors[800]) < -8
+
+
+def test_wpeach_decodes_with_fewer_errors_than_mvu(tmp_path):
+    errors = {
+        name: int(count) for name, count in re.findall(r"(\w+) +(\d+) errors", run("uplink_ber", tmp_path))
+    }
+    assert 0 < max(errors["wpeach"], errors["chosen"]) < 0.7 * errors["mvu"]
+
+
+def test_ofdm_loopback(tmp_path):
+    assert re.fullmatch(
+        r"frames: 50\nEVM .*\nsymbol error rate:( 0.0e\+00){4}\n", run("ofdm_loopback", tmp_path)
+    )
+
+
+def test_recording_receiver(tmp_path):
+    assert "frames: 4\n" in run("recording_receiver", tmp_path)
+    assert pm.read_array(tmp_path / "estimates.npy").shape == (4, 52, 4, 2)
+
+
+def with_files_for_the_radio(name, kind, folder):
+    """The flowgraph with one stock file block on each of its radio's ports."""
+    grcc(ROOT / "flowgraphs" / f"{name}.grc", folder)
+    graph = yaml.safe_load((ROOT / "flowgraphs" / f"{name}.grc").read_text())
+    graph["blocks"] = [block for block in graph["blocks"] if block["name"] != "radio"]
+    for connection in graph["connections"]:
+        if "radio" in connection:
+            at = connection.index("radio")
+            file = f"{kind}{connection[at + 1]}"
+            parameters = {"file": repr(str(folder / file)), "type": "complex"} | (
+                {"repeat": "False"} if at == 0 else {}
+            )
+            graph["blocks"].append(
+                {"name": file, "id": f"blocks_file_{kind}", "parameters": parameters, "states": {}}
+            )
+            connection[at : at + 2] = file, "0"
+    (folder / f"{name}.grc").write_text(yaml.safe_dump(graph))
+    script = grcc(folder / f"{name}.grc", folder)
+    assert "uhd." not in script.read_text()
+    return script
+
+
+def test_the_uhd_pair_works_with_files_in_the_radios_place(tmp_path):
+    assert (
+        python(with_files_for_the_radio("uhd_transmitter", "sink", tmp_path), "--frames", 12).returncode == 0
+    )
+    rng, sent = np.random.default_rng(0), [np.fromfile(tmp_path / f"sink{i}", np.complex64) for i in range(2)]
+    assert np.abs(np.array(sent).view(np.float32)).max() < 1
+    for i, samples in enumerate(gaussian(rng, 4, 2) @ sent + 0.003 * gaussian(rng, 4, len(sent[0]))):
+        samples.astype(np.complex64).tofile(tmp_path / f"source{i}")
+    result = python(with_files_for_the_radio("uhd_receiver", "source", tmp_path), cwd=tmp_path)
+    assert "frames: 12\n" in result.stdout
+    assert max(map(float, result.stdout.split("EVM (dB):")[1].split())) < -25
+
+
+def free_ports(count):
+    for first in range(21000 + os.getpid() % 500 * count, 32000, count):
+        with contextlib.suppress(OSError), contextlib.ExitStack() as sockets:
+            for port in range(first, first + count):
+                sockets.enter_context(socket.socket()).bind(("127.0.0.1", port))
+            return first
+    raise OSError("no free ports")
+
+
+def test_three_processes_give_the_result_of_one(tmp_path):
+    port, worker = str(free_ports(6)), grcc(ROOT / "flowgraphs" / "zmq_worker.grc", tmp_path)
+    with contextlib.ExitStack() as workers:
+        for index in "01":
+            process = workers.enter_context(
+                subprocess.Popen([sys.executable, worker, "--index", index, "--port", port])
+            )
+            workers.callback(process.kill)
+        assert "frames: 4\n" in run("zmq_front_end", tmp_path, "--port", port)
+
+    frame, graph = pm.load_frame(sample("uplink.json")), Graph()
+    link = pm.Link(frame.pilots, np.eye(8))
+    demodulator, combiner = peach.frame_demodulator(frame, 4), peach.combiner(link, frame.symbols, "zf")
+    graph.chain(
+        peach.recording_source(sample("uplink.sigmf-meta"), 4),
+        peach.frame_synchronizer(frame, 4),
+        demodulator,
+    )
+    graph.chain(demodulator, peach.subcarrier_smoother(link, frame), peach.mvu_estimator(link), combiner)
+    graph.chain((demodulator, 1), (combiner, 1))
+    expected = graph.sink(graph.chain(combiner, peach.phase_tracker(frame)))
+    graph.finish()
+    np.testing.assert_allclose(
+        np.fromfile(tmp_path / "symbols.cf32", np.complex64), expected.data().ravel(), atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("name", ["zmq_front_end", "zmq_worker"])
+def test_zeromq_stays_on_loopback_by_default(name):
+    graph = yaml.safe_load((ROOT / "flowgraphs" / f"{name}.grc").read_text())
+    values = {block["name"]: block["parameters"].get("value") for block in graph["blocks"]}
+    assert {values[host] for host in values.keys() & {"bind", "front_end", "worker0", "worker1"}} == {
+        "'127.0.0.1'"
+    }
+
+
+def test_a_slider_in_the_live_view_changes_the_error(tmp_path):
+    grcc(ROOT / "flowgraphs" / "live_view.grc", tmp_path)
+    script = """if True:
+        import math, time
+        from PyQt5 import Qt
+        from live_view import live_view
+
+        def wait_for(condition):
+            deadline = time.monotonic() + 40
+            while not condition():
+                assert time.monotonic() < deadline, view.mvu_probe.nmse()
+                application.processEvents()
+                time.sleep(0.01)
+
+        application = Qt.QApplication([])
+        view = live_view()
+        view.start(64)
+        view.show()
+        wait_for(lambda: abs(view.mvu_probe.nmse() - 0.516) < 0.05)
+        for widget in view._contamination_win, view._degree_win:
+            slider = widget.findChild(Qt.QSlider)
+            slider.setValue(slider.maximum())
+        wait_for(lambda: abs(view.mvu_probe.nmse() - 2.316) < 0.2)
+        wait_for(lambda: abs(view.wpeach_probe.nmse() - 0.241) < 0.02)
+        view.stop()
+        view.wait()
+    """
+    result = python("-c", script, cwd=tmp_path, env=ENVIRONMENT | {"XDG_CONFIG_HOME": str(tmp_path)})
+    assert result.returncode == 0, result.stderr

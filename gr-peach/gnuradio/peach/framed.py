@@ -34,6 +34,12 @@ class BufferedBlock(Block):
         self._sent: list[int] = []
         self._exhausted = False
 
+    def _started(self) -> None:
+        # A restart, and an unlock too, empties GNU Radio's buffers. What is held here would no longer line up.
+        self._queues = []
+        for tags in self._queued_tags:
+            tags.clear()
+
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
         """Read from `inputs`, `_send` any frames for the `connected` outputs, and return the items used."""
         raise NotImplementedError
@@ -96,6 +102,10 @@ class FramedBlock(BufferedBlock):
         self._frames_read = 0
         largest = max(port.per_frame * port.item.itemsize for port in [*inputs, *outputs])
         self._batch = max(1, 2**22 // largest)
+
+    def _started(self) -> None:
+        super()._started()
+        self._held, self._held_tags = [[] for _ in self._inputs], [[] for _ in self._inputs]
 
     def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
         """Handle (frames, per_frame, vlen) arrays, one for each connected input. They last for this call."""

@@ -89,6 +89,7 @@ class estimate_sink(HoldsLink, FramedBlock):
         self._keep_old = True
 
     def _started(self) -> None:
+        super()._started()
         checked_output(self._recorder.path)  # A source may have been built after this block.
 
     def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:

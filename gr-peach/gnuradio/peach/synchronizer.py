@@ -46,6 +46,12 @@ class frame_synchronizer(BufferedBlock):
         """How many frames were found, but had lost samples."""
         return self._synchronizer.dropped
 
+    def _started(self) -> None:
+        super()._started()
+        if self._position:  # Samples were lost in the buffers, and with them the count that gives the time.
+            self._synchronizer.mark_break(self._position)
+            self._clocks.clear()
+
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
         for position, key, value in self._read_tags(0, len(inputs[0]), self._position):
             with self._refusing(f"a malformed {key} tag"):

@@ -29,6 +29,10 @@ class TaggedFrameBlock(BufferedBlock):
         """How many frames were cut short by the start of the next."""
         return self._dropped
 
+    def _started(self) -> None:
+        super()._started()
+        self._held, self._held_tags = [], []
+
     def _process(self, frames: Array, tags: list[Tag], connected: int) -> None:
         raise NotImplementedError
 

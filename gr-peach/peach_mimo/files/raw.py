@@ -30,7 +30,7 @@ def raw_variable(path: Path, shape: Sequence[int] | None, dtype: Any) -> Variabl
     if shape is None:
         raise ValueError(
             "it is not .npy, .npz, MAT, HDF5 or text. If it is raw complex samples, give its shape as the "
-            'variable, such as "96x96" or "complex128 -1x42"'
+            'variable, such as "96x96" or "complex128 -1x42"; for a recording, --n-rx is enough'
         )
     sides = [checks.integer("a side of the shape", side, -1, 2**62) for side in np.ravel(shape).tolist()]
     if 0 in sides or sides.count(-1) > 1:

@@ -160,7 +160,8 @@ def _delimiter(lines: list[str]) -> str:
     by_commas = len(set(map(len, split[-2:]))) == 1 and all(
         _is_number(field) and not re.search(r"[\d.ij)] +[\d.(+-]|^0\d", field) for field in split[-1][1:]
     )
-    by_spaces = all(_is_number(field, ",") for line in unquoted for field in line.split())
+    fields = [field for line in unquoted for field in line.split()]
+    by_spaces = all(_is_number(field, ",") and not field.endswith(",") for field in fields)
     if by_commas and by_spaces and len(numeric) > 2 and not any(re.search(r",0\d", line) for line in numeric):
         raise ValueError(
             f"{numeric[-1].strip()!r} could be one number with a decimal comma, or two numbers; "

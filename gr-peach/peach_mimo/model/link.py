@@ -55,6 +55,9 @@ class Link:
         if not channel.trace():
             raise ValueError("the channel covariance is zero, which leaves nothing to estimate")
         n_rx = checks.integer("n_rx", channel.size // n_tx, 1, checks.MAX_RX)
+        checks.integer(
+            "n_rx · n_pilots, and n_rx · n_tx,", n_rx * max(n_tx, n_pilots), 1, checks.MAX_CHANNEL_VALUES
+        )
         if isinstance(interferers, Covariance) or np.isscalar(interferers) or _is_matrix(interferers):
             raise ValueError("interferers must be a list of covariances; put a single one in [ ]")
         vars(self).update(
