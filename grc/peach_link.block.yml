@@ -128,13 +128,14 @@ documentation: |
 
     Model:
       The paper's: exponential correlation, and two interfering cells.
-      Local scattering: a half-wavelength linear array. Angles are the own cell's and then one for each interfering cell, in degrees from broadside. Spread is their standard deviation.
+      Local scattering: a half-wavelength linear array. Angles are the own cell's and then one for each interfering cell, in degrees from broadside. Spread is their standard deviation, and Distribution their shape.
       Uncorrelated: independent unit-variance coefficients. Also the choice when statistics are learned, and only sizes and pilots matter.
       Measured snapshots: the shrinkage covariance of the chosen Rows of a File of channels. Variable picks an array in the file (for a raw file it is the shape, such as -1x42), and Axes gives its order, such as rx,tx,frames.
       Covariance file: a matrix for the receive antennas alone, or for all of vec(H).
       Saved statistics: a whole link, from the Covariance Learner or peach_mimo.save_link.
-      Python expression: any peach_mimo.Link.
+      Python expression: an Expression that gives any peach_mimo.Link.
 
+    Rx Antennas, Tx Antennas: the sizes. In an uplink each single-antenna user is one transmit antenna.
     SNR (dB): the mean power of one channel coefficient over the noise variance. It sets the noise.
     Contamination: the power of each interfering cell relative to the own one, linear. Models that name no interferer get one with the own cell's statistics.
     Pilots, Pilot Length (0: as many as Tx Antennas), Pilot Power (of one symbol, summed over the transmit antennas), or a Custom Pilot Matrix of shape (n_tx, n_pilots).

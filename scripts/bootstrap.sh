@@ -42,6 +42,11 @@ if command -v apt-get >/dev/null; then
         has /usr/bin/python3 "import ensurepip" || packages+=(python3-venv)
         has /usr/bin/python3 "import scipy" || packages+=(python3-scipy)
     fi
+    if [ "${1:-}" = --test ]; then # The tests open the Companion, and install from a repository.
+        command -v Xvfb >/dev/null || packages+=(xvfb)
+        command -v git >/dev/null || packages+=(git)
+        dpkg -s gir1.2-gtk-3.0 >/dev/null 2>&1 || packages+=(gir1.2-gtk-3.0)
+    fi
     if [ ${#packages[@]} -gt 0 ]; then
         apt_install "${packages[@]}"
         python=$(find_python)

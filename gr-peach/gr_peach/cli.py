@@ -11,11 +11,13 @@ from . import __version__, runtime
 _COMMANDS = {
     "demo": "compare the estimators on the paper's pilot-contamination scenario",
     "replay": "compare the estimators on measured channel snapshots",
+    "grc": "open GNU Radio Companion with the blocks",
     "estimate": "estimate channels from a file of received pilots",
     "receive": "decode the frames in a multichannel recording",
     "run": "compile and run a flowgraph without a window",
     "reproduce": "draw the paper's figures and check its claims",
     "bench": "measure speed and memory on this machine",
+    "doctor": "check the installation, and say how to fix it",
 }
 
 
@@ -26,6 +28,21 @@ class _Parser(argparse.ArgumentParser):
 
 def main(words: list[str] | None = None) -> int:
     words = sys.argv[1:] if words is None else words
+    name = " ".join(["gr-peach", *words[:1]])
+    try:
+        try:
+            return _run(words)
+        except runtime.NeedsGnuRadio:
+            runtime.hand_over(words)
+    except (ValueError, OSError, MemoryError, ImportError) as error:
+        print(f"{name}: {_explain(error)}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print(f"{name}: interrupted", file=sys.stderr)
+        return 130
+
+
+def _run(words: list[str]) -> int:
     parser = _Parser(
         prog="gr-peach",
         description="Massive-MIMO channel estimation for GNU Radio.",
@@ -42,21 +59,14 @@ def main(words: list[str] | None = None) -> int:
             command.description = module.__doc__
             module.configure(command)
     arguments = parser.parse_args(words)
-    try:
-        return int(module.run(arguments) or 0)
-    except runtime.NeedsGnuRadio:
-        return runtime.hand_over(words)
-    except (ValueError, OSError, MemoryError) as error:
-        print(f"gr-peach {arguments.command}: {_explain(error)}", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        print(f"gr-peach {arguments.command}: interrupted", file=sys.stderr)
-        return 130
+    return int(module.run(arguments) or 0)
 
 
 def _explain(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return f"out of memory; choose smaller sizes. {error}"
+    if isinstance(error, ImportError):
+        return f"{error}; run `gr-peach doctor` for the fix"
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return str(error)

@@ -22,18 +22,21 @@ def blocks_path() -> str:
     return os.pathsep.join(filter(None, [os.environ.get("GRC_BLOCKS_PATH"), str(runtime.shared("grc"))]))
 
 
-def find(name: str) -> Path:
-    """A .grc file, or the shipped example of that name."""
-    examples = {path.stem: path for path in sorted(runtime.shared("flowgraphs").glob("*.grc"))}
-    if Path(name).is_file():
-        return Path(name)
-    if name.removesuffix(".grc") in examples:
-        return examples[name.removesuffix(".grc")]
-    raise ValueError(f"{name} is neither a file nor one of the examples: {', '.join(examples)}")
+def examples() -> list[str]:
+    return sorted(path.stem for path in runtime.shared("flowgraphs").glob("*.grc"))
 
 
 def example(name: str) -> Path:
     return runtime.shared("flowgraphs") / f"{name}.grc"
+
+
+def find(name: str) -> Path:
+    """A .grc file, or the shipped example of that name."""
+    if Path(name).is_file():
+        return Path(name)
+    if name.removesuffix(".grc") in examples():
+        return example(name.removesuffix(".grc"))
+    raise ValueError(f"{name} is neither a file nor one of the examples: {', '.join(examples())}")
 
 
 @cache

@@ -35,7 +35,7 @@ class BufferedBlock(Block):
         self._exhausted = False
 
     def _started(self) -> None:
-        # A restart, and an unlock too, empties GNU Radio's buffers. What is held here would no longer line up.
+        # A restart or an unlock empties GNU Radio's buffers, so what is held here no longer lines up.
         self._queues = []
         for tags in self._queued_tags:
             tags.clear()

@@ -37,7 +37,7 @@ def load_frame(name: PathLike) -> Frame:
 
 def _frame(fields: dict[str, Any]) -> Frame:
     fields.pop("comment", None)
-    kind = _KINDS[checks.choice('"kind"', fields.pop("kind", None), _KINDS)]
+    kind = _KINDS[checks.choice('"kind"', str(fields.pop("kind", None)).lower(), _KINDS)]
     pilots = fields.get("pilots", "identity")
     built = {key: fields.pop(key, None) for key in ("users", "n_pilots", "pilot_power")}
     if isinstance(pilots, str):

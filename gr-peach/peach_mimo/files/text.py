@@ -51,6 +51,8 @@ def looks_like_text(start: bytes) -> bool:
 
 
 def parse_number(field: str, decimal: str = ".") -> complex:
+    if re.fullmatch(r"\([\d.,]+\)", field):
+        raise ValueError(f"{field!r} may be an accountant's negative number (use a minus sign)")
     text = field.replace(" ", "").strip("()'").replace("+-", "-")
     if _GROUPED[decimal].fullmatch(text):
         text = text.replace("," if decimal == "." else ".", "")
@@ -60,7 +62,7 @@ def parse_number(field: str, decimal: str = ".") -> complex:
     try:
         return complex(re.sub(r"\*?[iI]$", "j", text).replace("_", " "))
     except ValueError:
-        raise ValueError(f"{field!r} is not a number") from None
+        raise ValueError(f"{field!r} is not a number (write NaN for a missing value)") from None
 
 
 def parse_matrix(data: bytes) -> Array:
@@ -79,7 +81,7 @@ def parse_matrix(data: bytes) -> Array:
         try:
             values.append([parse_number(field, decimal) for field in fields])
         except ValueError as error:
-            raise ValueError(f"line {number}: {error}; write NaN for a missing value") from None
+            raise ValueError(f"line {number}: {error}") from None
     matrix = np.array(values)
     if factor != 1:
         matrix *= factor
@@ -107,7 +109,7 @@ def _lines(text: str) -> tuple[list[tuple[int, str]], float, str | None]:
             delimiter = declared[1]
         elif common := _FACTOR.fullmatch(bare):
             factor = float(common[1])
-        elif bare.strip(',;"\t ') and not re.match(r"#(?!N/A|[A-Z/0]+[!?])|%|//", bare):
+        elif bare.strip(',;"\t ') and not re.match(r"#(?!N/A|[A-Z/0]+[!?])|%|//|```", bare):
             line = _PAIR.sub(r"\1+\2j", line) if "(" in line else line
             lines.append((number, _SPACED.sub(lambda match: match[1] or "", line) if " " in bare else line))
     if not lines:
@@ -185,7 +187,7 @@ def _trimmed(rows: list[Row]) -> list[Row]:
 
 
 def _without_labels(rows: list[Row]) -> tuple[list[Row], list[str]]:
-    """Drop titles, a header row and a column of row names. Return the rest, and the header."""
+    """Drop titles, a header row, and columns of row names or remarks. Return the rest, and the header."""
 
     def counts(fields: list[str]) -> bool:
         return fields in ([str(i + first) for i in range(len(fields))] for first in (0, 1))
@@ -209,6 +211,12 @@ def _without_labels(rows: list[Row]) -> tuple[list[Row], list[str]]:
     )
     if numbered and (not first[0] or not any(re.fullmatch(r"-?\d+", field) for field in rows[1][1])):
         header, rows = first, rows[1:]  # pandas numbers its columns
+    width = len(rows[0][1])
+    if width > 1 and all(
+        len(fields) == width and re.match(r"[^\W\d_]", fields[-1]) and not _is_number(fields[-1])
+        for _, fields in rows
+    ):
+        rows, header = [(number, fields[:-1]) for number, fields in rows], header[: width - 1]  # remarks
     names = [fields[0] for _, fields in rows]
     unnamed = bool(header) and (header[0] in ("", "index", "Row") or len(header) == len(rows[0][1]) - 1)
     if len(rows[0][1]) > 1 and (

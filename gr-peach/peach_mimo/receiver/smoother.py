@@ -46,7 +46,7 @@ class SubcarrierSmoother:
         self._age += 1
         if self._estimator is not None and self._age < min(_PERIOD, self._frames // 2):
             smoothed = self._apply(self._estimator, received)
-            if energy((received - smoothed)[None])[0] < 1.3 * max(self._removed, 0.5) * noise * received.size:
+            if energy((received - smoothed)[None])[0] < (1.3 * self._removed + 0.02) * noise * received.size:
                 return smoothed
         return self._apply(self._fit(received, noise), received)
 

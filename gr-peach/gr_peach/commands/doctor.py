@@ -1,0 +1,112 @@
+"""Check the installation, and print the fix for each problem. The status is 1 if there is any.
+
+example: gr-peach doctor
+"""
+
+import argparse
+import platform
+import sys
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .. import runtime
+from ..output import add_json_flag, print_json
+from ..registration import Registration
+from .grc import GTK_ADVICE, GTK_CHECK
+
+_NUMPY = """
+import numpy, scipy.linalg
+assert numpy.lib.NumpyVersion(numpy.__version__) >= '1.24.0', 'NumPy ' + numpy.__version__ + ' is too old'
+assert numpy.lib.NumpyVersion(scipy.__version__) >= '1.10.0', 'SciPy ' + scipy.__version__ + ' is too old'
+print(f'NumPy {numpy.__version__}, SciPy {scipy.__version__}')
+"""
+_BLAS = """
+import sys, numpy, threadpoolctl
+pools = threadpoolctl.threadpool_info()
+found = [f"{pool['internal_api']} {pool['version']}" for pool in pools if pool['user_api'] == 'blas']
+assert found or sys.platform == 'darwin', 'no optimized BLAS, so everything is many times slower'
+print(found[0] if found else 'Accelerate')
+"""
+_GNURADIO = """
+from gnuradio import gr
+assert (int(gr.major_version()), int(gr.api_version())) == (3, 10), gr.version() + ' is not 3.10'
+print(gr.version())
+"""
+_BLOCKS = """
+from gnuradio import peach
+from gr_peach import flowgraph, runtime
+shipped = {path.name.split('.')[0] for path in runtime.shared('grc').glob('*.yml')}
+assert shipped and shipped <= set(flowgraph.platform().blocks), 'GRC does not load the block descriptions'
+print(len(shipped), 'blocks in', runtime.shared('grc'))
+"""
+
+
+class Check(NamedTuple):
+    name: str
+    status: str  # "ok", "note" or "problem"
+    found: str
+    fix: str = ""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_json_flag(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    checks = list(_checks())
+    if arguments.json:
+        print_json({"checks": [check._asdict() for check in checks]})
+    else:
+        for name, status, found, fix in checks:
+            print(f"{status:8} {name}: {found}" + f"\n{'':8} fix: {fix}" * bool(fix))
+    return int(any(check.status == "problem" for check in checks))
+
+
+def _checks() -> Iterator[Check]:
+    yield Check("interpreter", "ok", f"Python {platform.python_version()}, {sys.executable}")
+    direct = runtime.ask(sys.executable, "import gnuradio.gr")[0]
+    python = sys.executable if direct else runtime.gnuradio_python()
+    environment = runtime.bridged() if python and not direct else None
+
+    def check(name: str, code: str, fix: str) -> Check:
+        worked, answer = runtime.ask(python or sys.executable, code, environment)
+        return Check(name, "ok", answer or "present") if worked else Check(name, "problem", answer, fix)
+
+    if python is None:
+        yield Check(
+            "GNU Radio",
+            "problem",
+            "not found; the library, estimate and reproduce work",
+            runtime.INSTALL_ADVICE,
+        )
+    else:
+        yield check("GNU Radio", _GNURADIO, runtime.INSTALL_ADVICE)
+        if not direct:
+            yield Check("GNU Radio's interpreter", "ok", f"{python}; commands that need it run there")
+    yield check("NumPy", _NUMPY, "`sudo apt install python3-numpy python3-scipy`, or the same with conda")
+    yield check("BLAS", _BLAS, "`sudo apt install libopenblas0-pthread`")
+    yield check(
+        "file formats",
+        "import h5py, sigmf, matplotlib.figure",
+        "`sudo apt install python3-h5py python3-matplotlib`",
+    )
+    if python is not None:
+        yield check("block path", _BLOCKS, "fix the problems above, or install gr-peach again")
+        yield check("Companion", GTK_CHECK, GTK_ADVICE)
+        yield _plain_companion()
+
+
+def _plain_companion() -> Check:
+    try:
+        registration = Registration.find()
+    except ValueError as error:
+        return Check("plain gnuradio-companion", "note", str(error))
+    if registration.is_current():
+        return Check("plain gnuradio-companion", "ok", f"finds the blocks in {registration.blocks}")
+    stale = registration.blocks.exists()
+    found = (
+        "has the blocks of another installation" if stale else "does not have the blocks; `gr-peach grc` does"
+    )
+    return Check(
+        "plain gnuradio-companion", "problem" if stale else "note", found, "`gr-peach grc --install`"
+    )

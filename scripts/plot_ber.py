@@ -1,0 +1,20 @@
+"""Draws docs/images/ber.png: the uplink_ber flowgraph over a range of SNRs."""
+
+from pathlib import Path
+
+from gr_peach import flowgraph
+from gr_peach.plots import Chart
+
+ESTIMATORS = {"mvu": "MVU", "wpeach": "W-PEACH, L = 8", "chosen": "Preconditioned or Angular, as chosen"}
+
+_, uplink = flowgraph.build(flowgraph.example("uplink_ber"))
+chart = Chart("64 x 8 QPSK with MMSE combining", "SNR (dB)", "bit error rate", log_y=True)
+for contamination in (0.01, 0.1):
+    for snr_db in range(-5, 16, 5):
+        graph = uplink(snr_db=snr_db, contamination=contamination, frames=1000)
+        graph.run()
+        bits = 2 * graph.frames * graph.data_length * graph.n_tx
+        for name, label in ESTIMATORS.items():
+            if errors := getattr(graph, f"{name}_errors").total_errors():
+                chart.add(f"contamination {contamination:g}", label, snr_db, errors / bits)
+chart.save(Path(__file__).resolve().parents[1] / "docs" / "images" / "ber")

@@ -1,0 +1,182 @@
+"""Each block description in grc/ agrees with its class, and generates code that runs."""
+
+import ast
+import inspect
+
+import numpy as np
+import pmt
+import pytest
+import yaml
+
+import peach_mimo as pm
+from gnuradio import blocks, peach
+from gr_peach import flowgraph
+from support import ROOT
+from support.flow import Graph, tag
+
+DESCRIPTIONS = {
+    path.name.split(".")[0]: yaml.safe_load(path.read_text()) for path in (ROOT / "grc").glob("*.yml")
+}
+BLOCKS = sorted(key for key, description in DESCRIPTIONS.items() if "value" not in description)
+SAMPLE = peach.variable.sample
+# What a freshly dragged block cannot know: which file, and which of two kinds of frame.
+NEEDED = {
+    "peach_recording_source": {"peach_link_0": {"n_rx": "4"}, "block": {"file": SAMPLE("uplink.sigmf-meta")}},
+    "peach_channel_replay": {"peach_link_0": {"model": "measured", "file": SAMPLE("channels.npy")}},
+    "peach_mimo_receiver": {"peach_frame_0": {"kind": "single_carrier"}},
+}
+
+
+def dragged(key, **changes):
+    """A canvas with the two variables and one block, all at their defaults but for the `changes`."""
+    graph = flowgraph.platform().make_flow_graph()
+    graph.options_block.params["id"].set_value("canvas")
+    for name, kind in {"peach_link_0": "peach_link", "peach_frame_0": "peach_frame", "block": key}.items():
+        block = graph.new_block(kind)
+        for parameter, value in (
+            {"id": name} | NEEDED.get(key, {}).get(name, {}) | changes.get(name, {})
+        ).items():
+            block.params[parameter].set_value(value)
+    for _ in range(2):  # GRC learns on the first pass which values are text.
+        graph.rewrite()
+    graph.validate()
+    return graph
+
+
+def errors(graph):
+    return [text for element, text in graph.iter_error_messages() if not element.is_port]
+
+
+def generated(graph):
+    """Run the code that GRC generates for the canvas, and return what it defines."""
+    names = {}
+    exec("\n".join(graph.imports()) + "\nimport types; self = types.SimpleNamespace()", names)
+    for variable in graph.get_variables():
+        exec(variable.get_var_make(), names)
+    if not graph.get_block("block").is_variable:
+        names["self"].block = names["block"] = eval(graph.get_block("block").templates.render("make"), names)
+    return names
+
+
+def run(block):
+    """Feed a block a finite stream of ones on every input, to its end."""
+    graph, inputs, outputs = Graph(), block.input_signature(), block.output_signature()
+    for port in range(inputs.max_streams()):
+        vlen = inputs.sizeof_stream_item(port) // 8
+        graph.chain(graph.source(np.ones((max(40, 9000 // vlen), vlen)), [tag(0)]), (block, port))
+    for port in range(outputs.max_streams()):
+        graph.chain((block, port), blocks.null_sink(outputs.sizeof_stream_item(port)))
+    graph.finish()
+
+
+def test_every_public_block_has_a_description():
+    classes = {name for name in peach.__all__ if inspect.isclass(getattr(peach, name))}
+    assert {key.removeprefix("peach_") for key in BLOCKS} == classes
+
+
+@pytest.mark.parametrize("key", BLOCKS)
+def test_description_agrees_with_class(key, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    graph = dragged(key)
+    assert errors(graph) == []
+    names, described = generated(graph), graph.get_block("block")
+    block = names["block"]
+
+    signature = inspect.signature(type(block)).parameters
+    passed = {
+        k.arg: eval(ast.unparse(k.value), names)
+        for k in ast.parse(described.templates.render("make")).body[0].value.keywords
+    }
+    assert passed.keys() == signature.keys()
+    for name, parameter in signature.items():
+        if parameter.default is not parameter.empty:
+            assert np.array_equal(passed[name], parameter.default), name
+
+    setters = {name for name in dir(type(block)) if name.startswith("set_")} - {"set_msg_handler"}
+    assert {callback.split(".")[2].split("(")[0] for callback in described.get_callbacks()} == setters
+    for callback in described.get_callbacks():
+        exec(callback, names)
+
+    for ports, streams, messages in (
+        (described.sinks, block.input_signature(), block.to_basic_block().message_ports_in()),
+        (described.sources, block.output_signature(), block.to_basic_block().message_ports_out()),
+    ):
+        sizes = [port.item_size for port in ports if port.domain == "stream"]
+        assert sizes == [streams.sizeof_stream_item(i) for i in range(streams.max_streams())]
+        required = sum(not port.optional for port in ports if port.domain == "stream")
+        assert required == streams.min_streams() or key.endswith(
+            "_receiver"
+        )  # Hierarchical outputs never insist.
+        actual = {str(pmt.vector_ref(messages, i)) for i in range(pmt.length(messages))} - {"system"}
+        assert {port.key for port in ports if port.domain == "message"} == actual
+
+
+@pytest.mark.parametrize("key", DESCRIPTIONS)
+def test_documentation_names_every_port_and_parameter(key):
+    description = DESCRIPTIONS[key]
+    ports = [
+        port.get("label", port.get("id"))
+        for side in ("inputs", "outputs")
+        for port in description.get(side, [])
+    ]
+    for name in ports + [parameter["label"].split(" (")[0] for parameter in description["parameters"]]:
+        assert name in description["documentation"]
+    assert description["category"].startswith("[PEACH]/")
+
+
+@pytest.mark.parametrize("key", BLOCKS)
+def test_every_option_generates_code_that_runs(key, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    choices = [
+        {parameter["id"]: option}
+        for parameter in DESCRIPTIONS[key]["parameters"]
+        for option in parameter.get("options", [])
+        if option != parameter["default"]
+    ]
+    for choice in [{}, *choices]:
+        graph = dragged(key, block=choice)
+        assert errors(graph) == []
+        block = generated(graph)["block"]
+        if choice != {"repeat": "True"}:  # That one would never end.
+            run(block)
+
+
+def test_every_option_of_the_variables(tmp_path):
+    odd = tmp_path / 'it\'s a "name" ${x} $(y) \\ ü'
+    odd.mkdir()
+    np.savetxt(odd / "r.csv", np.eye(32))
+    pm.save_link(odd / "link.npz", pm.paper_link(32, 4))
+    needs = {
+        "measured": {"file": SAMPLE("channels.npy")},
+        "covariance": {"file": str(odd / "r.csv")},
+        "saved": {"file": str(odd / "link.npz")},
+        "expression": {"expression": "peach_mimo.paper_link(32, 4)"},
+        "custom": {"pilot_matrix": "peach_mimo.dft_pilots(4, 5)"},
+    }
+    for key, kind in (("peach_link", pm.Link), ("peach_frame", pm.Frame)):
+        for parameter in DESCRIPTIONS[key]["parameters"]:
+            for option in parameter.get("options", []):
+                model = {
+                    "distribution": {"model": "scattering"},
+                    "rows": {"model": "measured"} | needs["measured"],
+                }
+                choice = {parameter["id"]: option} | needs.get(option, {}) | model.get(parameter["id"], {})
+                graph = dragged(key, block=choice)
+                assert errors(graph) == [], choice
+                assert isinstance(generated(graph)["block"], kind)
+
+
+@pytest.mark.parametrize(
+    ("key", "changes", "phrase"),
+    [
+        ("peach_link", {"block": {"n_rx": "0"}}, "n_rx must be a whole number"),
+        ("peach_link", {"block": {"model": "measured", "file": "absent.mat"}}, "absent.mat"),
+        ("peach_frame", {"block": {"prefix": "99"}}, "prefix must be"),
+        ("peach_mvu_estimator", {"peach_link_0": {"n_pilots": "2"}}, "link.n_pilots >= link.n_tx"),
+        ("peach_wpeach_estimator", {"block": {"degree": "-1"}}, "0 <= degree"),
+        ("peach_wpeach_estimator", {"block": {"link": "lnik"}}, "'lnik' is not defined"),
+        ("peach_ofdm_receiver", {"peach_frame_0": {"kind": "single_carrier"}}, "frame.carriers > 1"),
+    ],
+)
+def test_mistakes_turn_the_block_red(key, changes, phrase):
+    assert any(phrase in text for text in errors(dragged(key, **changes)))
