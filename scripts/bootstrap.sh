@@ -72,5 +72,5 @@ if [ "$(cat "$stamp" 2>/dev/null)" != "$state" ]; then
     # GNU Radio's bindings work only with the NumPy that they were built for.
     numpy=$("$python" -c "import numpy; print(numpy.__version__)")
     .venv/bin/python -m pip install --quiet --editable ".$extras" "numpy==$numpy" >&2
-    echo "$state" >"$stamp"
+    echo "$state" | tee .venv/installed >"$stamp"
 fi

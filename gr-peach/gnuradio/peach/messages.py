@@ -76,7 +76,11 @@ def _array(value: Any) -> Array:
 
 
 def noise_from_pmt(value: Any, n_rx: int) -> Array:
-    noise = _array(value).real.astype(float)
+    noise = (
+        np.array(pmt.f64vector_elements(value))
+        if pmt.is_f64vector(value)
+        else _array(value).real.astype(float)
+    )
     if noise.shape != (n_rx,) or not (np.isfinite(noise.sum()) and noise.min() >= 0):
         raise ValueError(f"it is not {n_rx} variances")
     return noise

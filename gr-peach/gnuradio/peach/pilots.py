@@ -55,7 +55,7 @@ class pilot_inserter(HoldsLink, FramedBlock):
 
     def _stopped(self) -> None:
         if left := sum(map(len, self._held[0])):
-            self._warn(f"{left} data symbols do not fill a frame and have not been sent", once="partial")
+            self._warn(f"the last frame was not sent: it had {left} of its data symbols", once="partial")
 
 
 class pilot_extractor(HoldsLink, TaggedFrameBlock):

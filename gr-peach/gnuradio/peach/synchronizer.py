@@ -11,7 +11,7 @@ from peach_mimo.receiver.synchronizer import Found, Synchronizer
 
 from .block import FRAME_START, NOISE, RX_RATE, RX_TIME, Port
 from .framed import BufferedBlock, Tag
-from .messages import time_from_pmt, time_to_pmt, vector
+from .messages import time_from_pmt, time_to_pmt
 
 SAMPLE_OFFSET = pmt.intern("sample_offset")
 FREQUENCY_OFFSET = pmt.intern("frequency_offset")
@@ -87,7 +87,7 @@ class frame_synchronizer(BufferedBlock):
             (FRAME_START, pmt.from_long(self._frames + index)),
             (SAMPLE_OFFSET, pmt.from_long(start)),
             (FREQUENCY_OFFSET, pmt.from_double(found.frequency_offsets[index])),
-            (NOISE, vector(found.noise[index])),
+            (NOISE, pmt.init_f64vector(found.noise.shape[1], found.noise[index].tolist())),
         ]
         clocks = [clock for clock in self._clocks if clock[0] < start + found.samples.shape[1]]
         if clocks and self._rate:
