@@ -15,7 +15,7 @@ parameters:
 -   id: file
     label: File
     dtype: file_open
-    default: peach.variable.sample('channels.npy')
+    default: peach.variable.sample('channels_32x4.npy')
 -   id: variable
     label: Variable
     dtype: string
@@ -64,6 +64,7 @@ outputs:
 asserts:
 - ${ data_length >= 0 }
 - ${ seed >= 0 }
+- ${ peach.variable.snapshots(file, variable, axes, rows).shape[1:] == (link.n_rx, link.n_tx) }
 
 templates:
     imports: from gnuradio import peach

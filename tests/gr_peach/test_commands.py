@@ -109,6 +109,7 @@ def test_replay_takes_several_transmitters_and_any_file_name(tmp_path):
         (["run", "missing.grc"], "noise_limited"),
         (["run", ROOT / "LICENSE"], "not a flowgraph"),
         (["run", "noise_limited", "--n-tx", "0"], "n_tx"),
+        (["run", "noise_limited", "--frames", "-1"], "cannot take the arguments"),
         (["run", "noise_limited", "--colour", "red"], "--colour"),
     ],
 )

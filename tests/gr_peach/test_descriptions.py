@@ -22,7 +22,6 @@ SAMPLE = peach.variable.sample
 # What a freshly dragged block cannot know: which file, and which of two kinds of frame.
 NEEDED = {
     "peach_recording_source": {"peach_link_0": {"n_rx": "4"}, "block": {"file": SAMPLE("uplink.sigmf-meta")}},
-    "peach_channel_replay": {"peach_link_0": {"model": "measured", "file": SAMPLE("channels.npy")}},
     "peach_mimo_receiver": {"peach_frame_0": {"kind": "single_carrier"}},
 }
 
@@ -175,6 +174,7 @@ def test_every_option_of_the_variables(tmp_path):
         ("peach_mvu_estimator", {"peach_link_0": {"n_pilots": "2"}}, "link.n_pilots >= link.n_tx"),
         ("peach_wpeach_estimator", {"block": {"degree": "-1"}}, "0 <= degree"),
         ("peach_wpeach_estimator", {"block": {"link": "lnik"}}, "'lnik' is not defined"),
+        ("peach_channel_replay", {"peach_link_0": {"n_rx": "5"}}, "== (link.n_rx, link.n_tx)"),
         ("peach_ofdm_receiver", {"peach_frame_0": {"kind": "single_carrier"}}, "frame.carriers > 1"),
     ],
 )

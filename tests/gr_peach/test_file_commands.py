@@ -20,7 +20,7 @@ CHANNELS, RECEIVED = LINK.draw(700)
 def folder(tmp_path):
     np.save(tmp_path / "y.npy", RECEIVED)
     savemat(tmp_path / "y.mat", {"Y": RECEIVED.transpose(1, 2, 0), "other": np.eye(2)})
-    np.ascontiguousarray(RECEIVED).tofile(tmp_path / "y.cf32")
+    RECEIVED.swapaxes(1, 2).tofile(tmp_path / "y.cf32")
     np.savetxt(tmp_path / "p.csv", LINK.pilots, delimiter=",")
     np.savetxt(tmp_path / "r.txt", LINK.channel.dense(), "%.5g")
     pm.save_link(tmp_path / "link.npz", LINK)
@@ -32,8 +32,13 @@ def folder(tmp_path):
     [
         ("y.npy --pilots p.csv --out h.npy", pm.MVU, 0.001),
         ("y.mat --variable Y --pilots dft --n-tx 3 --statistics link.npz --out h.mat", pm.MMSE, 0.05),
-        ("y.cf32 --statistics link.npz --out h.npz", pm.MMSE, 0.05),
-        ("y.cf32 --variable=-1x24x4 --pilots p.csv --statistics r.txt --noise 1 --out h.npy", pm.MMSE, 0.05),
+        ("y.cf32 --axes frames,pilots,rx --statistics link.npz --out h.npz", pm.MMSE, 0.05),
+        (
+            "y.cf32 --variable=-1x4x24 --axes frames,pilots,rx --pilots p.csv "
+            "--statistics r.txt --noise 1 --out h.npy",
+            pm.MMSE,
+            0.05,
+        ),
         ("y.npy --pilots p.csv --learn --out h.npy", pm.MMSE, 0.1),
     ],
 )
@@ -44,23 +49,17 @@ def test_estimate(words, rival, slack_db, folder):
     assert error == pytest.approx(nmse_db(rival(LINK)(RECEIVED), CHANNELS), abs=slack_db)
 
 
-@pytest.mark.parametrize(
-    ("correlated", "note", "gain_db"), [(True, "flat floor", 4), (False, "least squares", -0.001)]
-)
-def test_learning_without_a_noise_level_says_what_it_did(correlated, note, gain_db, tmp_path):
-    link = pm.paper_link(48, 2, 0) if correlated else pm.Link(np.eye(2), np.eye(96), noise=0.01)
-    channels, received = link.draw(400)
-    received = received.copy()
+def test_learning_without_a_noise_level_says_that_it_is_least_squares(tmp_path):
+    received = RECEIVED.copy()
     received[7, 1, 1] = np.inf
     np.save(tmp_path / "y.npy", received)
     result = gr_peach(
         "estimate", "y.npy", "--pilots", "identity", "--learn", "--out", "h.npy", "--json", cwd=tmp_path
     )
-    assert note in result.stderr
+    assert "least squares: there are no spare pilots" in result.stderr
     assert json.loads(result.stdout)["bad_frames"] == 1
-    estimates = np.load(tmp_path / "h.npy")
-    assert np.isnan(estimates[7]).all()
-    assert nmse_db(estimates[8:], channels[8:]) < nmse_db(received[8:], channels[8:]) - gain_db
+    received[7] = np.nan
+    np.testing.assert_allclose(np.load(tmp_path / "h.npy"), received, atol=1e-5)
 
 
 def test_estimate_streams_a_file_larger_than_its_memory_without_gnuradio(tmp_path):
@@ -85,6 +84,9 @@ def test_estimate_streams_a_file_larger_than_its_memory_without_gnuradio(tmp_pat
     ("words", "phrase"),
     [
         ("y.npy --pilots p.csv --out y.npy", "also an input"),
+        ("y.cf32 --statistics link.npz --out old.npy", "--axes"),
+        ("y.npy --pilots y.mat --out old.npy", "--pilots-variable"),
+        ("y.npy --pilots p.csv --pilot-power 9 --out old.npy", "apply only"),
         ("y.npy --out old.npy", "--pilots"),
         ("y.mat --pilots dft --out old.npy", "--variable"),
         ("y.npy --pilots r.txt --out old.npy", "72 pilots are needed"),

@@ -21,7 +21,11 @@ def listings(page, language):
     return [text for skipped, text in found if not skipped]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if listings(page, "(?:python|json)") or "install" in page.name], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if listings(page, "(?:python|json)") or "install" in page.name],
+    ids=lambda page: page.stem,
+)
 def test_code_and_commands_run(page, tmp_path):
     results = [python("-c", "\n".join(listings(page, "python")), cwd=tmp_path)]
     for line in "".join(listings(page, "sh")).splitlines():
@@ -34,7 +38,9 @@ def test_code_and_commands_run(page, tmp_path):
 
 
 def test_the_readme_shows_what_the_demo_prints(tmp_path):
-    result = subprocess.run([ROOT / "scripts" / "demo.sh"], capture_output=True, text=True, cwd=tmp_path, timeout=110)
+    result = subprocess.run(
+        [ROOT / "scripts" / "demo.sh"], capture_output=True, text=True, cwd=tmp_path, timeout=110
+    )
     assert result.returncode == 0, result.stderr
     shown, number = listings(PAGES[0], "text")[0], r"-\d+\.\d+"
     assert re.sub(number, "", shown).split() == re.sub(number, "", result.stdout).split()

@@ -201,6 +201,11 @@ def test_text_as_programs_print_it(text):
     np.testing.assert_allclose(parse_matrix(text.encode()), [[1 + 2j, 3], [-4j, 5.5]])
 
 
+def test_data_is_not_mistaken_for_a_header_or_for_one_complex_number():
+    assert parse_matrix(b"0,1\n0.5,0.25\n2.5,3.5\n").shape == (3, 2)
+    np.testing.assert_array_equal(parse_matrix(b"1 -1j\n1 1j\n"), [[1, -1j], [1, 1j]])
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -214,6 +219,9 @@ def test_text_as_programs_print_it(text):
         ("1,5;2.5\n3;4\n", "decimal point among decimal commas"),
         ("[[1. 2. ... 9.]\n [1. 2. ... 9.]]", "not a number"),
         ("1.5,(2.5)\n3.5,4.5\n", "use a minus sign"),
+        ("NA,1.5\nNA,2.5\n", "'NA' is not a number"),
+        ("NA,NA\n1.5,2.5\n", "line 1"),
+        ("re0,re1,im0,im1\n1.5,2,3,4\n", "must alternate"),
         ("only words\n", "no numbers"),
     ],
 )
@@ -230,6 +238,8 @@ def test_doubtful_text_is_refused(text, message):
         ((8, 2, 50), None, {}, (50, 8, 2)),
         ((2, 8, 50), None, {"rx": 8, "tx": 2}, (50, 8, 2)),
         ((2, 8, 50), "TX, n_rx, frames", {}, (50, 8, 2)),
+        ((64, 4, 50), None, {}, "rx,tx,frames"),
+        ((1000, 8, 16), None, {}, (1000, 8, 16)),
         ((8, 50), None, {}, "rx,frames"),
         ((16, 16, 100), None, {}, "--axes.*rx,tx,frames"),
         ((50, 8), "frames,tx", {}, "must name frames, rx"),
@@ -277,7 +287,7 @@ def test_recordings_in_every_form(tmp_path):
     samples.tofile(tmp_path / "a.sigmf-data")
     samples.tofile(tmp_path / "a.iq")
     captures = [
-        {"core:sample_start": 0, "core:datetime": "1970-01-01T00:00:10.25Z", "core:global_index": 0},
+        {"core:sample_start": 0, "core:datetime": "1970-01-01T02:00:10.25+02:00", "core:global_index": 0},
         {"core:sample_start": 40, "core:global_index": 100},
     ]
     about = {

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 
@@ -116,6 +118,12 @@ def test_shrinkage_is_the_papers_blend_with_nearly_the_best_kappa():
     errors = [np.linalg.norm(pm.shrinkage_covariance(samples, k) - truth) for k in np.linspace(0, 1, 51)]
     assert np.linalg.norm(pm.shrinkage_covariance(samples) - truth) < 1.03 * min(errors)
     assert pm.shrinkage_kappa(1e-30 * samples) == pytest.approx(kappa)
+
+
+def test_a_used_link_can_go_to_another_process():
+    link = random_link()
+    expected = pm.WPEACH(link, 2).nmse()
+    assert pm.WPEACH(pickle.loads(pickle.dumps(link)), 2).nmse() == expected
 
 
 def test_the_library_imports_no_gnuradio():

@@ -1,4 +1,4 @@
-"""The files that this process's blocks and links read, so that no block writes over one."""
+"""The files that this process's blocks and links use, so that no block writes over one."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 from peach_mimo.files.atomic import PathLike, check_output
 
 _inputs: "WeakKeyDictionary[object, set[Path]]" = WeakKeyDictionary()
+_outputs: "WeakKeyDictionary[object, Path]" = WeakKeyDictionary()
 
 
 def note_inputs(owner: object, paths: Iterable[PathLike]) -> None:
@@ -16,3 +17,14 @@ def note_inputs(owner: object, paths: Iterable[PathLike]) -> None:
 
 def checked_output(path: PathLike) -> Path:
     return check_output(path, [source for sources in list(_inputs.values()) for source in sources])
+
+
+def claim_output(block: object, path: PathLike) -> None:
+    """For a block that is starting. A source or another sink may have been built after it."""
+    target = _outputs[block] = checked_output(path).resolve()
+    if list(_outputs.values()).count(target) > 1:
+        raise ValueError(f"two blocks write to {path}; give each a file of its own")
+
+
+def release_output(block: object) -> None:
+    _outputs.pop(block, None)

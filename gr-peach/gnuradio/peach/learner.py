@@ -18,7 +18,7 @@ from peach_mimo.learning.learner import MIN_FRAMES
 from peach_mimo.model.link import checked_link
 
 from .block import LINK, NOISE, Block, Port, same_size
-from .inputs import checked_output
+from .inputs import checked_output, claim_output, release_output
 from .messages import link_from_pmt, link_to_pmt, noise_from_pmt
 
 _SECONDS_BETWEEN_SAVES = 10
@@ -107,6 +107,10 @@ class covariance_learner(Block):
         return [1, int(self._frames % self._silent_period == 0)][:ninputs]
 
     def general_work(self, inputs: list[Array], outputs: list[Array]) -> int:
+        if self._link.interferers and len(inputs) < 2:
+            self._warn(
+                "without silent frames, the link's interferers are learned as part of the channel", "silence"
+            )
         with self._lock:
             self._read_noise(self.get_tags_in_window(0, 0, 1))
             if (link := self._next_link()) is not None:
@@ -185,9 +189,10 @@ class covariance_learner(Block):
 
     def _started(self) -> None:
         if self._file:
-            checked_output(self._file)  # A source may have been built after this block.
+            claim_output(self, self._file)
 
     def _stopped(self) -> None:
+        release_output(self)
         if self._file:
             with self._lock:
                 self._save(self._learner.link())

@@ -13,7 +13,7 @@ from peach_mimo.model.link import checked_link
 
 from .block import FRAME_START, RX_RATE, RX_TIME, Block, HoldsLink, Port
 from .framed import FramedBlock, Tag
-from .inputs import checked_output, note_inputs
+from .inputs import checked_output, claim_output, note_inputs, release_output
 from .messages import time_from_pmt, time_to_pmt
 
 
@@ -90,7 +90,7 @@ class estimate_sink(HoldsLink, FramedBlock):
 
     def _started(self) -> None:
         super()._started()
-        checked_output(self._recorder.path)  # A source may have been built after this block.
+        claim_output(self, self._recorder.path)
 
     def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
         link, count = self._link, len(frames[0])
@@ -111,6 +111,7 @@ class estimate_sink(HoldsLink, FramedBlock):
         self._recorder.append(records)
 
     def _stopped(self) -> None:
+        release_output(self)
         if self._keep_old:
             self._recorder.abandon()
         else:

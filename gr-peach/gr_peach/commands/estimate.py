@@ -63,6 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
             bad += int((~good).sum())
             bar.update(len(received))
     recorder.finish()
+    job.explain()
 
     name = type(job.latest).__name__
     if arguments.json:

@@ -57,6 +57,8 @@ def run(arguments: argparse.Namespace) -> None:
     frames, evm_db = graph.receiver.frames(), graph.probe.evm_db()
     if not frames:
         print(f"no whole frame of {frame.length} samples was found, so nothing was written", file=sys.stderr)
+    if bad := graph.probe.bad_symbols():
+        print(f"{bad} symbols were spoiled by NaN or Inf in the recording, and left out", file=sys.stderr)
     if arguments.json:
         counts = {
             "frames": frames,

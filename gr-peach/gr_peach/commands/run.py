@@ -41,6 +41,11 @@ def run(arguments: argparse.Namespace) -> int:
         signal.setitimer(signal.ITIMER_REAL, checks.number("--seconds", arguments.seconds, 0.01, 1e8))
     try:
         module.main()
+    except TypeError as error:
+        if "incompatible" not in str(error):
+            raise
+        given = str(error).rpartition("Invoked with: ")[2][:200]  # How a C++ block refuses an argument.
+        raise ValueError(f"a block cannot take the arguments ({given}); check the parameters") from None
     except SystemExit as ending:
         if ending.code:
             raise

@@ -22,7 +22,7 @@ def arrange(
     present = tuple(names[: array.ndim])
     orders = list(permutations(present))
     if axes:
-        order = tuple(word.strip().lower().removeprefix("n_") for word in axes.split(","))
+        order = axis_names(axes)
         if order not in orders:
             raise ValueError(
                 f"the axes {axes!r} must name {', '.join(present)} in the order of {array.shape}"
@@ -46,15 +46,20 @@ def arrange(
     return array if array.ndim == len(names) else array[..., None]
 
 
+def axis_names(axes: str) -> tuple[str, ...]:
+    return tuple(word.strip().lower().removeprefix("n_") for word in axes.split(","))
+
+
 def _is_usual(
     order: Sequence[str], sizes: Mapping[str, int], names: Sequence[str], known: Mapping[str, int]
 ) -> bool:
     frames, antennas, *third = (sizes[name] for name in names)
     longest = frames > max([antennas, *third])
     if order == names:
-        return (
-            longest
-            or names[1] in known
-            or bool(third and (names[2] in known or third[0] < min(frames, antennas)))
-        )
+        # MATLAB's (rx, tx, frames) with few frames also has its first axis longest, but its second shortest.
+        if third and not known.keys() & set(names[1:]):
+            return third[0] < min(frames, antennas) or (
+                longest and (third[0] <= antennas or frames >= 16 * third[0])
+            )
+        return longest or names[1] in known or bool(third)
     return bool(third) and order == (*names[1:], names[0]) and longest and antennas > third[0]

@@ -11,7 +11,8 @@ from .. import checks
 from ..model.pilots import PILOTS
 from ..receiver.layout import Frame, OFDMFrame, SingleCarrierFrame
 from .atomic import PathLike
-from .text import decode, parse_number
+from .numerals import parse_number
+from .text import decode
 from .variables import reading
 
 _FORMAT, _VERSION = "gr-peach frame", 1

@@ -30,7 +30,8 @@ def raw_variable(path: Path, shape: Sequence[int] | None, dtype: Any) -> Variabl
     if shape is None:
         raise ValueError(
             "it is not .npy, .npz, MAT, HDF5 or text. If it is raw complex samples, give its shape as the "
-            'variable, such as "96x96" or "complex128 -1x42"; for a recording, --n-rx is enough'
+            'variable, such as "96x96" or "complex128 -1x42". For a recording --n-rx is enough, and for '
+            "received pilots of known sizes --axes"
         )
     sides = [checks.integer("a side of the shape", side, -1, 2**62) for side in np.ravel(shape).tolist()]
     if 0 in sides or sides.count(-1) > 1:
@@ -54,7 +55,7 @@ def _refuse_doubles(path: Path) -> None:
     words = np.fromfile(path, "<u4", 4096).reshape(-1, 2)
     low = words[words[:, 1] != 0, 0]
     exponents = (low[low != 0] >> 23) & 255
-    if len(exponents) >= 8 and exponents.std() > 45:
+    if len(low) >= 8 and (not len(exponents) or exponents.std() > 45):
         raise ValueError(
             'it does not look like complex64; if it is complex128, start the variable with "complex128"'
         )

@@ -1,6 +1,7 @@
 """Multichannel recordings: SigMF, or any array that `read_array` takes."""
 
 import json
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -48,6 +49,8 @@ def open_recording(
             raise ValueError(f"{source} has {recording.n_rx} channels, not {n_rx}")
     else:
         array = open_array(source, variable, raw_shape=(n_rx and (-1, n_rx)) or None)
+        if array.dtype.kind != "c":
+            raise ValueError(f"{source} holds real samples, and the receiver needs complex ones")
         if array.ndim > 2:
             raise ValueError(f"{source} must have shape (samples, rx) or (rx, samples), not {array.shape}")
         if (
@@ -109,9 +112,11 @@ def _times(captures: list[dict[str, Any]], rate: float | None) -> dict[int, Time
         start = int(capture.get("core:sample_start", 0))
         index = int(capture.get("core:global_index", start))
         if "core:datetime" in capture:
-            whole, _, digits = capture["core:datetime"].rstrip("Z").partition(".")
-            seconds = int(datetime.fromisoformat(whole).replace(tzinfo=timezone.utc).timestamp())
-            fraction = float(f"0.{digits}")
+            stamp = capture["core:datetime"].replace("Z", "+00:00")
+            digits = "".join(re.findall(r"\.\d+", stamp))  # More than datetime would keep.
+            moment = datetime.fromisoformat(stamp.replace(digits, ""))
+            seconds = int((moment if moment.tzinfo else moment.replace(tzinfo=timezone.utc)).timestamp())
+            fraction = float("0" + digits)
         elif "core:global_index" in capture and rate:
             carry, fraction = divmod(fraction + (index - last_index) / rate, 1)
             seconds += int(carry)

@@ -3,11 +3,12 @@
 import codecs
 import csv
 import re
-from contextlib import suppress
 
 import numpy as np
 
 from ..frames import Array
+from .labels import Row, names_parts, without_labels
+from .numerals import decimal_mark, is_number, parse_number
 
 MAX_BYTES = 2**28
 
@@ -15,17 +16,10 @@ _MARKS = {"utf-8-sig": [codecs.BOM_UTF8], "utf-32": [codecs.BOM_UTF32_LE, codecs
 _MARKS["utf-16"] = [codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE]
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\x1a": None})
 _REAL = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][+-]?\d+)?|(?i:nan|inf(?:inity)?))"
-_SPACED = re.compile(
-    rf"(?<=[\d.nNf]) *([+-]) +(?={_REAL}\*?[ij]\b)|(?<=[\d.]) +(?=[+-]{_REAL}j\b)()|(?<=[\d.]) +(?=j\b)()"
-)
+_SPACED = re.compile(rf"(?<=[\d.nNf]) *([+-]) +(?={_REAL}\*?[ij]\b)")  # 1 + 2i
+_ALIGNED = re.compile(rf"(?<=[\d.]) +(?=[+-]{_REAL} *j\b|j\b)")  # [1. +2.j], as NumPy prints it
 _PAIR = re.compile(r"\( *([^\s,()]+) *, *([^\s,()]+) *\)")  # Octave, C++ and Fortran
-_GROUPED = {
-    ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
-    ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
-}
 _FACTOR = re.compile(r"(\d\.\d+e[+-]\d+) \*")  # as MATLAB displays a common factor
-
-Row = tuple[int, list[str]]  # the line number and the fields
 
 
 def decode(data: bytes) -> str:
@@ -50,28 +44,13 @@ def looks_like_text(start: bytes) -> bool:
     return not re.search(r"[\x00-\x08\x0e-\x19\x1b-\x1f]", text)
 
 
-def parse_number(field: str, decimal: str = ".") -> complex:
-    if re.fullmatch(r"\([\d.,]+\)", field):
-        raise ValueError(f"{field!r} may be an accountant's negative number (use a minus sign)")
-    text = field.replace(" ", "").strip("()'").replace("+-", "-")
-    if _GROUPED[decimal].fullmatch(text):
-        text = text.replace("," if decimal == "." else ".", "")
-    elif decimal == "," and "." in text:
-        raise ValueError(f"{field!r} has a decimal point among decimal commas")
-    text = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", text.replace(decimal, "."))
-    try:
-        return complex(re.sub(r"\*?[iI]$", "j", text).replace("_", " "))
-    except ValueError:
-        raise ValueError(f"{field!r} is not a number (write NaN for a missing value)") from None
-
-
 def parse_matrix(data: bytes) -> Array:
     """A 2-D array: real, unless a value has an imaginary part."""
     lines, factor, delimiter = _lines(decode(data).translate(_LOOKALIKES))
     delimiter = delimiter or _delimiter([line for _, line in lines[-20:]])
     rows = _trimmed([(number, _split(line, delimiter)) for number, line in lines])
-    rows, header = _without_labels(rows)
-    decimal = _decimal(rows, delimiter)
+    rows, header = without_labels(rows)
+    decimal = decimal_mark([field for _, fields in rows for field in fields], delimiter)
     values = []
     for number, fields in rows:
         if len(fields) != len(rows[0][1]):
@@ -85,7 +64,7 @@ def parse_matrix(data: bytes) -> Array:
     matrix = np.array(values)
     if factor != 1:
         matrix *= factor
-    if _names_parts(header, matrix.shape[1]):
+    if names_parts(header, matrix.shape[1]):
         return np.ascontiguousarray(matrix.real).view(complex)
     return matrix if matrix.imag.any() else matrix.real.copy()
 
@@ -101,6 +80,7 @@ def _lines(text: str) -> tuple[list[tuple[int, str]], float, str | None]:
         nested = body.lstrip().startswith("[")
         if nested and body.lstrip()[1:].lstrip().startswith("["):
             raise ValueError("text holds at most two dimensions; save it as .npy or .mat")
+        body = _ALIGNED.sub("", body) if nested else body
         text = re.sub(r"\]\s*,?", "\n", re.sub(r"[\r\n\[]", " ", body)) if nested else body.replace(";", "\n")
     lines, factor, delimiter = [], 1.0, None
     for number, line in enumerate(text.splitlines(), 1):
@@ -111,18 +91,10 @@ def _lines(text: str) -> tuple[list[tuple[int, str]], float, str | None]:
             factor = float(common[1])
         elif bare.strip(',;"\t ') and not re.match(r"#(?!N/A|[A-Z/0]+[!?])|%|//|```", bare):
             line = _PAIR.sub(r"\1+\2j", line) if "(" in line else line
-            lines.append((number, _SPACED.sub(lambda match: match[1] or "", line) if " " in bare else line))
+            lines.append((number, _SPACED.sub(r"\1", line) if " " in bare else line))
     if not lines:
         raise ValueError("it holds no numbers")
     return lines, factor, delimiter
-
-
-def _is_number(field: str, decimals: str = ".,") -> bool:
-    for decimal in decimals:
-        with suppress(ValueError):
-            parse_number(field, decimal)
-            return True
-    return False
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -160,10 +132,10 @@ def _delimiter(lines: list[str]) -> str:
         return " "
     split = [_split(line.rstrip(", "), ",") for line in numeric[-10:]]
     by_commas = len(set(map(len, split[-2:]))) == 1 and all(
-        _is_number(field) and not re.search(r"[\d.ij)] +[\d.(+-]|^0\d", field) for field in split[-1][1:]
+        is_number(field) and not re.search(r"[\d.ij)] +[\d.(+-]|^0\d", field) for field in split[-1][1:]
     )
     fields = [field for line in unquoted for field in line.split()]
-    by_spaces = all(_is_number(field, ",") and not field.endswith(",") for field in fields)
+    by_spaces = all(is_number(field, ",") and not field.endswith(",") for field in fields)
     if by_commas and by_spaces and len(numeric) > 2 and not any(re.search(r",0\d", line) for line in numeric):
         raise ValueError(
             f"{numeric[-1].strip()!r} could be one number with a decimal comma, or two numbers; "
@@ -184,71 +156,3 @@ def _trimmed(rows: list[Row]) -> list[Row]:
     rows = [row for row in rows if row[1]]
     indent = min(next(index for index, field in enumerate(fields) if field) for _, fields in rows[-2:])
     return [(number, fields[indent:] if not any(fields[:indent]) else fields) for number, fields in rows]
-
-
-def _without_labels(rows: list[Row]) -> tuple[list[Row], list[str]]:
-    """Drop titles, a header row, and columns of row names or remarks. Return the rest, and the header."""
-
-    def counts(fields: list[str]) -> bool:
-        return fields in ([str(i + first) for i in range(len(fields))] for first in (0, 1))
-
-    def is_words(fields: list[str]) -> bool:
-        # A data row with a slip in it must not pass as a title.
-        return any(re.match(r"[^\W\d_]", field) and not _is_number(field) for field in fields) and (
-            len(fields) != len(rows[-1][1]) or not any(map(_is_number, fields))
-        )
-
-    header: list[str] = []
-    while rows and is_words(rows[0][1]) and (len(rows) == 1 or not _same_pattern(rows[0][1], rows[-1][1])):
-        header, rows = rows[0][1], rows[1:]
-    if not rows:
-        raise ValueError("it holds no numbers")
-    first = rows[0][1]
-    numbered = (
-        len(rows) > 1
-        and len(first) > 1
-        and (counts(first[1:]) if not first[0] else first[0] == "0" and counts(first))
-    )
-    if numbered and (not first[0] or not any(re.fullmatch(r"-?\d+", field) for field in rows[1][1])):
-        header, rows = first, rows[1:]  # pandas numbers its columns
-    width = len(rows[0][1])
-    if width > 1 and all(
-        len(fields) == width and re.match(r"[^\W\d_]", fields[-1]) and not _is_number(fields[-1])
-        for _, fields in rows
-    ):
-        rows, header = [(number, fields[:-1]) for number, fields in rows], header[: width - 1]  # remarks
-    names = [fields[0] for _, fields in rows]
-    unnamed = bool(header) and (header[0] in ("", "index", "Row") or len(header) == len(rows[0][1]) - 1)
-    if len(rows[0][1]) > 1 and (
-        (unnamed and counts(names)) or all(name and not _is_number(name) for name in names)
-    ):
-        return [(number, fields[1:]) for number, fields in rows], header[1:]
-    return rows, header
-
-
-def _same_pattern(fields: list[str], last: list[str]) -> bool:
-    """Whether a row is text and numbers in the same places as the last one, and so is data too."""
-    return any(map(_is_number, last)) and list(map(_is_number, fields)) == list(map(_is_number, last))
-
-
-def _decimal(rows: list[Row], delimiter: str) -> str:
-    marked = [field for _, fields in rows for field in fields if "," in field]
-    if not marked:
-        return "."
-    if not all(_GROUPED["."].fullmatch(field) for field in marked):
-        return ","
-    if any("." in field for _, fields in rows for field in fields):
-        return "."
-    if delimiter == ";":
-        return ","
-    raise ValueError(f"in {marked[0]!r} the comma could mark decimals or thousands; save with decimal points")
-
-
-def _names_parts(header: list[str], columns: int) -> bool:
-    """Whether the header says that the columns are real and imaginary parts in turn."""
-    parts = [r"(?i)(?<![a-z])(re|real|i)(?![a-z])", r"(?i)(?<![a-z])(im|imag|imaginary|q)(?![a-z])"]
-    return (
-        len(header) == columns
-        and not columns % 2
-        and all(re.search(parts[i % 2], name) for i, name in enumerate(header))
-    )

@@ -92,6 +92,10 @@ class Covariance(ABC):
             raise ValueError(f"cannot add covariances of sizes {self.size} and {other.size}")
         return total([self, other])
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Cached products are closures, which would keep a link from reaching another process."""
+        return {name: value for name, value in vars(self).items() if not name.startswith("_product")}
+
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.asarray(self.dense(), dtype)
 

@@ -191,3 +191,9 @@ def test_no_block_writes_over_an_input(tmp_path):
         with pytest.raises(ValueError, match="is also an input"):
             make(LINK, file=tmp_path / "alias.npy")
     assert source.position() == 0
+
+
+def test_two_sinks_cannot_share_a_file(tmp_path):
+    second = "b = peach.estimate_sink(link, sys.argv[1]); top_block.connect(chain[1], b); top_block.start()"
+    result = python("-c", RECORDER.replace("top_block.start()", second), tmp_path / "h.npy", timeout=60)
+    assert (result.returncode, "two blocks write to" in result.stderr) == (1, True)
