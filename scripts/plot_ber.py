@@ -5,7 +5,7 @@ from pathlib import Path
 from gr_peach import flowgraph
 from gr_peach.plots import Chart
 
-ESTIMATORS = {"mvu": "MVU", "wpeach": "W-PEACH, L = 8", "chosen": "Preconditioned or Angular, as chosen"}
+ESTIMATORS = {"mvu": "MVU", "wpeach": "W-PEACH, L = 8", "chosen": "Channel Estimator block"}
 
 _, uplink = flowgraph.build(flowgraph.example("uplink_ber"))
 chart = Chart("64 x 8 QPSK with MMSE combining", "SNR (dB)", "bit error rate", log_y=True)

@@ -96,6 +96,8 @@ def build(path: Path, without: Collection[str] = ()) -> tuple[ModuleType, Any]:
     ):
         raise ValueError(f"{path} is a hierarchical block or C++; only a Python top block can be run")
     graph.options_block.params["run_options"].set_value("run")
+    # Caught, an exception in any block would leave the flowgraph waiting for ever. Uncaught, it aborts.
+    graph.options_block.params["catch_exceptions"].set_value("False")
     graph.rewrite()
     with tempfile.TemporaryDirectory() as folder:
         generator = platform().Generator(graph, folder)

@@ -18,6 +18,7 @@ _LOOKS = {
     "W-PEACH": ("#D55E00", "o"),
     "Online": ("#CC79A7", "+"),
     "Angular": ("#56B4E9", "d"),
+    "Channel": ("#0072B2", "d"),
     "Preconditioned": ("#0072B2", "."),
 }
 _DASHES = ("-", "--", ":", "-.")

@@ -30,7 +30,7 @@ class _First(gr.sync_block):
 
 class Reception(gr.top_block):
     def __init__(self, options: argparse.Namespace, frame: pm.Frame, n_rx: int) -> None:
-        super().__init__("gr-peach receive")
+        super().__init__("gr-peach receive", catch_exceptions=False)
         self._frame, self._modulation = frame, options.modulation
         link = pm.Link(frame.pilots, pm.Diagonal(np.ones((n_rx, frame.n_tx))))
         kind = peach.ofdm_receiver if isinstance(frame, pm.OFDMFrame) else peach.mimo_receiver

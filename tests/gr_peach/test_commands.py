@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 
 import peach_mimo as pm
 from gr_peach import cli
@@ -135,6 +136,24 @@ def test_run_passes_on_parameters_and_status(tmp_path):
     path = edited(tmp_path, "import math", "import math; sys.exit(self.frames)")
     assert gr_peach("run", path, "--frames", 7).returncode == 7
     assert [file.name for file in tmp_path.iterdir()] == ["edited.grc"]
+
+
+def test_run_ends_when_somebody_elses_block_fails(tmp_path):
+    graph = yaml.safe_load((ROOT / "flowgraphs" / "noise_limited.grc").read_text())
+    graph["options"]["parameters"]["catch_exceptions"] = "True"
+    code = (
+        "import numpy\nfrom gnuradio import gr\nclass blk(gr.sync_block):\n"
+        "    def __init__(self): gr.sync_block.__init__(self, 'mine', [numpy.complex64], None)\n"
+        "    def work(self, inputs, outputs): raise RuntimeError('my own fault')\n"
+    )
+    graph["blocks"].append(
+        {"name": "mine", "id": "epy_block", "parameters": {"_source_code": code}, "states": {}}
+    )
+    graph["connections"].append(["data", "0", "mine", "0"])
+    (tmp_path / "failing.grc").write_text(yaml.safe_dump(graph))
+    result = gr_peach("run", tmp_path / "failing.grc", "--n-rx", 4, timeout=60)
+    assert result.returncode != 0
+    assert "my own fault" in result.stderr
 
 
 def test_run_names_an_unknown_block(tmp_path):

@@ -190,6 +190,8 @@ class covariance_learner(Block):
     def _started(self) -> None:
         if self._file:
             claim_output(self, self._file)
+        if not self._frames:  # Estimators beside this block then give least squares from their first frame.
+            self.message_port_pub(LINK, link_to_pmt(self._learned))
 
     def _stopped(self) -> None:
         release_output(self)

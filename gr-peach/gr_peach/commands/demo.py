@@ -6,7 +6,7 @@ example: gr-peach demo --n-rx 64 --n-tx 8 --snr-db 10 --degree 6
 import argparse
 import sys
 
-from peach_mimo import checks
+from peach_mimo import checks, paper_link
 
 from .. import comparison, flowgraph
 from ..output import add_json_flag
@@ -31,7 +31,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     settings = {name: getattr(arguments, name) for name in _SETTINGS}
+    # The blocks would refuse these too, but only after the flowgraph has been compiled.
     checks.integer("--frames", arguments.frames, 1, 10**12)
+    checks.integer("--degree", arguments.degree, 0, checks.MAX_DEGREE)
+    paper_link(arguments.n_rx, arguments.n_tx, arguments.snr_db, arguments.contamination)
     too_large = arguments.contamination > 0 and arguments.n_rx * arguments.n_tx > checks.MAX_DENSE
     with flowgraph.logs_to_stderr():
         _, graph = flowgraph.build(

@@ -11,6 +11,7 @@ import argparse
 
 import numpy as np
 
+from peach_mimo import checks
 from peach_mimo.files.snapshots import read_snapshots
 from peach_mimo.learning.structures import STRUCTURES
 
@@ -34,6 +35,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     snapshots = read_snapshots(arguments.channels, arguments.variable or None, arguments.axes or None)
+    checks.integer("--degree", arguments.degree, 0, checks.MAX_DEGREE)
+    checks.integer(f"n_rx · n_tx of {arguments.channels}", snapshots[0].size, 1, checks.MAX_DENSE)
     usable = np.isfinite(snapshots).all((1, 2))
     played = int(usable.sum() if arguments.learn else usable[1::2].sum())
     scored = played - min(_WARM_UP, played // 2) * arguments.learn

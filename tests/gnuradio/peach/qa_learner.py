@@ -56,7 +56,9 @@ def test_a_finite_graph_with_messages_ends_and_saves(tmp_path):
     graph.chain(source, learner)
     graph.chain(source, estimator)
     graph.msg_connect(learner, "link", estimator, "link")
+    out = graph.sink(estimator)
     graph.finish()
+    assert len(out.data()) == 70
     library = pm.CovarianceLearner(LINK.pilots, 12, 1.0, "kronecker")
     library.update(RECEIVED)
     np.testing.assert_allclose(
