@@ -369,3 +369,24 @@ def test_limits_are_refused_under_a_memory_cap(tmp_path):
     """
     result = python("-c", script, cwd=tmp_path)
     assert (result.returncode, result.stdout) == (0, ""), result.stderr
+
+
+@pytest.mark.parametrize(
+    ("channels", "message"),
+    [
+        ("2.0", None),
+        ('"2"', None),
+        ("null", "core:num_channels"),
+        ("NaN", "core:num_channels"),
+        ("2,", "JSON"),
+    ],
+)
+def test_sigmf_counts_as_other_programs_write_them(channels, message, tmp_path):
+    samples, meta = np.arange(12, dtype="<c8").reshape(6, 2), tmp_path / "air.sigmf-meta"
+    samples.tofile(tmp_path / "air.sigmf-data")
+    meta.write_text(f'{{"global": {{"core:datatype": "cf32_le", "core:num_channels": {channels}}}}}')
+    if message:
+        with pytest.raises(ValueError, match=message):
+            open_recording(meta)
+    else:
+        np.testing.assert_array_equal(open_recording(meta).read(0, 6), samples)

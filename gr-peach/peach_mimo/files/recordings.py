@@ -20,6 +20,7 @@ from .text import decode
 from .variables import reading
 
 _SIGMF_SUFFIXES = (".sigmf", ".sigmf-meta", ".sigmf-data")
+_LEAST_COUNTS = {"core:num_channels": 1, "core:sample_start": 0, "core:global_index": 0}
 Time = tuple[int, float]  # whole and fractional seconds, as UHD keeps them
 
 
@@ -82,7 +83,7 @@ def _sigmf(path: Path) -> Recording:
                 if path.suffix in _SIGMF_SUFFIXES
                 else Path(f"{path}.sigmf-meta")
             )
-            fields = json.loads(decode(meta.read_bytes()))
+            fields = _metadata(meta)
             data = meta.with_name(fields["global"].get("core:dataset", meta.stem + ".sigmf-data"))
             if not data.is_file() or not data.stat().st_size:
                 raise ValueError(f"its samples, {data}, are missing")
@@ -102,6 +103,18 @@ def _sigmf(path: Path) -> Recording:
         return np.asarray(file.read_samples(start, stop - start), np.complex64).reshape(-1, n_rx)
 
     return Recording(n_rx, int(file.sample_count), read, files, rate, _times(captures, rate))
+
+
+def _metadata(path: Path) -> dict[str, Any]:
+    """With its counts as integers: some programs write 4 as 4.0 or "4"."""
+    fields = json.loads(decode(path.read_bytes()))
+    if not isinstance(fields, dict) or "core:datatype" not in fields.get("global", {}):
+        raise ValueError('SigMF metadata needs a "global" object with core:datatype')
+    for part in (fields["global"], *fields.get("captures", [])):
+        for key in part.keys() & _LEAST_COUNTS:
+            value = int(part[key]) if str(part[key]).isdecimal() else part[key]
+            part[key] = checks.integer(key, value, _LEAST_COUNTS[key], 2**63)
+    return fields
 
 
 def _times(captures: list[dict[str, Any]], rate: float | None) -> dict[int, Time]:

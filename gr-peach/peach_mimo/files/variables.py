@@ -1,5 +1,6 @@
 """An array in a file, described before it is read."""
 
+import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -30,5 +31,7 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except (MemoryError, ImportError, FileNotFoundError, PermissionError):
         raise
+    except json.JSONDecodeError as error:
+        raise ValueError(f"cannot read {path}: it must be plain JSON in UTF-8. {error}") from None
     except Exception as error:  # The parsers of other libraries raise many kinds on damaged input.
         raise ValueError(f"cannot read {path}: {error or type(error).__name__}") from None
