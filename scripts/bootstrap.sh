@@ -71,6 +71,6 @@ if [ "$(cat "$stamp" 2>/dev/null)" != "$state" ]; then
     say "installing gr-peach$extras and its Python dependencies into .venv"
     # GNU Radio's bindings work only with the NumPy that they were built for.
     numpy=$("$python" -c "import numpy; print(numpy.__version__)")
-    .venv/bin/python -m pip install --quiet --editable ".$extras" "numpy==$numpy" >&2
+    .venv/bin/python -m pip install --quiet ${extras:+--no-compile} --editable ".$extras" "numpy==$numpy" >&2
     echo "$state" | tee .venv/installed >"$stamp"
 fi

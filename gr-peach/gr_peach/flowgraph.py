@@ -39,6 +39,11 @@ def find(name: str) -> Path:
     raise ValueError(f"{name} is neither a file nor one of the examples: {', '.join(examples())}")
 
 
+class _NoHelpTexts:
+    def __getattr__(self, name: str) -> Any:
+        return lambda *_, **__: None
+
+
 @cache
 def platform() -> Any:
     runtime.require_gnuradio()
@@ -51,6 +56,8 @@ def platform() -> Any:
     import_module("gnuradio.grc.core.Messages").MESSENGERS_LIST.clear()
     parts = (gr.major_version(), gr.api_version(), gr.minor_version())
     result = Platform(name="gr-peach", prefs=gr.prefs(), version=gr.version(), version_parts=parts)
+    # GRC would start a process that imports all of GNU Radio, for help texts that only its window shows.
+    result._docstring_extractor = _NoHelpTexts()
     result.build_library()
     return result
 

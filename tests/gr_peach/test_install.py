@@ -63,7 +63,7 @@ class Installed:
 
 def test_git_install_beside_gnuradio(tmp_path):
     site = Installed(tmp_path, "--system-site-packages")
-    site.pip("install", f"git+file://{site.copy_of_the_source()}")
+    site.pip("install", "--no-compile", f"git+file://{site.copy_of_the_source()}")
     shutil.rmtree(tmp_path / "source")
     where = "import numpy; from gnuradio import gr; print(numpy.__file__)"
     assert site.must(site.python, "-c", where + "; from gnuradio import peach") == site.must(
