@@ -73,19 +73,16 @@ def test_git_install_beside_gnuradio(tmp_path):
     assert "problem" not in site.must(site.command, "doctor")
 
 
+def wheel_on_numpy_2(folder, *more):
+    site = Installed(folder)
+    site.pip("wheel", "--no-deps", "--wheel-dir", folder, site.copy_of_the_source())
+    shutil.rmtree(folder / "source")
+    site.pip("install", "--no-compile", *folder.glob("*.whl"), "numpy>=2", *more)
+    return site
+
+
 def test_wheel_in_a_plain_environment_with_numpy_2(tmp_path):
-    site = Installed(tmp_path)
-    site.pip("wheel", "--no-deps", "--wheel-dir", tmp_path, site.copy_of_the_source())
-    shutil.rmtree(tmp_path / "source")
-    site.pip(
-        "install",
-        "--no-compile",
-        *tmp_path.glob("*.whl"),
-        "numpy>=2",
-        "pytest",
-        "hypothesis",
-        "pytest-timeout",
-    )
+    site = wheel_on_numpy_2(tmp_path)
 
     # Commands that need GNU Radio find its interpreter, and bring what it lacks.
     assert "wpeach" in json.loads(site.must(site.command, *DEMO))["estimators"]
@@ -120,6 +117,11 @@ def test_wheel_in_a_plain_environment_with_numpy_2(tmp_path):
         refused(site.run(site.command, *words, **without), "apt install gnuradio")
     doctor = site.run(site.command, "doctor", **without)
     assert (doctor.returncode, "fix: install GNU Radio" in doctor.stdout) == (1, True)
+
+
+@pytest.mark.slow
+def test_the_librarys_own_tests_pass_on_numpy_2(tmp_path):
+    site = wheel_on_numpy_2(tmp_path, "pytest", "hypothesis", "pytest-timeout")
     library = [
         ROOT / "tests" / "peach_mimo" / f"test_{name}.py"
         for name in ("estimators", "model", "files", "theory")
@@ -127,6 +129,7 @@ def test_wheel_in_a_plain_environment_with_numpy_2(tmp_path):
     site.must(site.python, "-m", "pytest", "-p", "no:cacheprovider", *library, "-k", "not memory_cap")
 
 
+@pytest.mark.slow
 def test_the_companion_opens_a_writable_copy_of_an_example(tmp_path):
     with subprocess.Popen(["Xvfb", "-displayfd", "1"], stdout=subprocess.PIPE, text=True) as display:
         try:

@@ -8,7 +8,9 @@ from support.naive import KINDS, Model, nmse_db, random_link, vec
 
 
 @pytest.mark.parametrize(
-    ("snr_db", "contamination"), [(0, 0), (20, 0), (10, 0.1), (20, 0.1), (0, 1), (20, 1)]
+    ("snr_db", "contamination"),
+    [(20, 0), (10, 0.1), (0, 1)]
+    + [pytest.param(*case, marks=pytest.mark.slow) for case in [(0, 0), (20, 0.1), (20, 1)]],
 )
 def test_within_five_percent_of_exact_weights_after_one_window(snr_db, contamination):
     link = pm.paper_link(100, 10, snr_db, contamination)
@@ -20,6 +22,7 @@ def test_within_five_percent_of_exact_weights_after_one_window(snr_db, contamina
         assert nmse_db(online, channels[100:]) - nmse_db(exact, channels[100:]) < 10 * np.log10(1.05)
 
 
+@pytest.mark.slow
 def test_no_drift_over_a_million_frames():
     link = pm.paper_link(4, 2, 10, 0.1)
     veteran, fresh = pm.OnlineWPEACH(link, 2), pm.OnlineWPEACH(link, 2)

@@ -94,8 +94,11 @@ def test_setters_from_another_thread_never_tear_a_frame():
     assert distances.min(1).max() < 1e-4
 
 
-@pytest.mark.parametrize("suffix", [".npy", ".mat"])
-@pytest.mark.parametrize("how", ["stop", "lock"])
+@pytest.mark.parametrize(
+    ("how", "suffix"),
+    [("stop", ".npy"), ("lock", ".mat")]
+    + [pytest.param(*case, marks=pytest.mark.slow) for case in [("stop", ".mat"), ("lock", ".npy")]],
+)
 def test_a_restart_keeps_estimates_and_truth_together(how, suffix, tmp_path):
     link, graph = pm.paper_link(8, 2, 40), Graph()
     channel, probe, sink = (

@@ -41,7 +41,7 @@ def receive(frame, samples, cuts=None, tags=(), **options):
 @pytest.mark.parametrize(
     ("snr_db", "least"), [(20, 1000), (-9, 990)], ids=["20 dB a user", "0 dB an antenna"]
 )
-@pytest.mark.parametrize("kind", ["single", "ofdm"])
+@pytest.mark.parametrize("kind", ["single", pytest.param("ofdm", marks=pytest.mark.slow)])
 def test_a_thousand_frames_at_64_by_8(kind, snr_db, least):
     link = pm.paper_link(64, 8).replace(pilots=pm.dft_pilots(8, power=8), noise=10 ** (-snr_db / 10))
     frame = pm.OFDMFrame(link.pilots, 1) if kind == "ofdm" else pm.SingleCarrierFrame(link.pilots, 48)
