@@ -67,7 +67,8 @@ class Ledger(gr.sync_block):
     def __init__(self, frames: int) -> None:
         super().__init__("ledger", [(np.complex64, (N_TX,))], None)
         self.set_output_multiple(SYMBOLS)
-        self.seen, self.counts, self.memory = np.ones(frames, np.uint8) - 1, Counter[str](), [0.0] * 11
+        self.seen = np.full(frames, 0, np.uint8)  # np.zeros takes its pages later, which looks like growth.
+        self.counts, self.memory = Counter[str](), [0.0] * 11
 
     def work(self, inputs: list[Array], outputs: list[Array]) -> int:
         frames = inputs[0].reshape(-1, SYMBOLS, N_TX)[:, :16, 0]
