@@ -21,6 +21,8 @@ from .model.covariance import Covariance
 from .model.diagonal import Diagonal
 from .model.kronecker import Kronecker
 from .model.link import Link
+from .model.minimax import minimax_regret_link
+from .model.per_user import PerUser
 from .model.pilots import dft_pilots, identity_pilots, zadoff_chu_pilots
 from .model.scenarios import paper_link
 from .receiver.combining import Combiner
@@ -44,6 +46,7 @@ __all__ = [
     "Link",
     "OFDMFrame",
     "OnlineWPEACH",
+    "PerUser",
     "PreconditionedPEACH",
     "SingleCarrierFrame",
     "choose_estimator",
@@ -54,6 +57,7 @@ __all__ = [
     "load_frame",
     "load_link",
     "local_scattering_correlation",
+    "minimax_regret_link",
     "paper_link",
     "planar_correlation",
     "read_array",

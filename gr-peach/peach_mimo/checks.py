@@ -73,6 +73,16 @@ def numeric(name: str, value: Any) -> Array:
     return array
 
 
+def antenna_variances(value: Any, n_rx: int) -> Array:
+    """Return a noise variance, or one for each antenna, as (n_rx,) floats."""
+    if not np.ndim(value):
+        return np.full(n_rx, number("the noise variance", np.asarray(value).item(), 0))
+    variances = constant("noise", value)
+    if variances.shape != (n_rx,) or variances.imag.any() or (variances.real < 0).any():
+        raise ValueError(f"noise must be {n_rx} variances, one for each antenna, and none negative")
+    return variances.real.copy()
+
+
 def constant(name: str, value: Any) -> Array:
     """Return a finite, read-only, double-precision copy of `value`."""
     array = numeric(name, value)

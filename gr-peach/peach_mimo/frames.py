@@ -4,6 +4,7 @@ Users see matrices, (..., n_rx, columns). Inside, a batch is a *stack*: (frames,
 Each frame of a stack is vec(X), which is also how it lies in a GNU Radio buffer.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -40,8 +41,14 @@ def finite_frames(frames: Array) -> Array:
 
 def energy(frames: Array) -> Array:
     """The squared norm of each frame, summed in double precision."""
-    values = np.ascontiguousarray(frames).reshape(len(frames), -1).view(frames.real.dtype)
+    values = np.ascontiguousarray(frames).reshape(len(frames), math.prod(frames.shape[1:]))
+    values = values.view(frames.real.dtype)
     return np.einsum("ij,ij->i", values, values, dtype=np.float64)
+
+
+def user_energy(frames: Array) -> Array:
+    """The squared norm of each column of each frame of a stack: (frames, columns)."""
+    return energy(frames.reshape(-1, frames.shape[-1])).reshape(frames.shape[:-1])
 
 
 def adjoint(matrices: Array) -> Array:

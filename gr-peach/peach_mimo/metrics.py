@@ -37,22 +37,26 @@ class SlidingSum:
 
 
 class RunningRatio:
-    """Σ numerator / Σ denominator over a `SlidingSum`. An entry that is not finite is only counted."""
+    """Σ numerator / Σ denominator over a `SlidingSum`, for each of `width` columns and for their total.
 
-    def __init__(self, window: int = 0) -> None:
+    An entry that is not finite is only counted. `values` has the columns' ratios, and then the total's.
+    """
+
+    def __init__(self, width: int, window: int = 0) -> None:
         self._sums = SlidingSum(window)
         self.window = self._sums.window
-        self.value = float("nan")
+        checks.fits(f"a window of {window} frames", 8 * self.window * width)
+        self.values = np.full(width + 1, np.nan)
         self.count = self.skipped = 0
 
     def update(self, numerators: Array, denominators: Array) -> Array:
-        """Take entries in, and return the ratio as it stood after each."""
+        """Take (count, width) entries in, and return `values` as it stood after each."""
         entries = np.stack([numerators, denominators], 1).astype(float)
-        good = np.isfinite(entries).all(1)
+        good = np.isfinite(entries).all((1, 2))
         sums = self._sums.update(entries[good])
-        with np.errstate(invalid="ignore", divide="ignore"):
-            ratios = np.append(self.value, sums[:, 0] / sums[:, 1])
-        self.value = float(ratios[-1])
+        sums = np.concatenate([sums, sums.sum(2, keepdims=True)], 2)
+        ratios = np.vstack([self.values, sums[:, 0] / np.where(sums[:, 1] > 0, sums[:, 1], np.nan)])
+        self.values = ratios[-1].copy()
         self.count += int(good.sum())
         self.skipped += int((~good).sum())
         return ratios[good.cumsum()]

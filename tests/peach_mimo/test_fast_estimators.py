@@ -4,24 +4,23 @@ from functools import cache
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import block_diag, dft
 
 import peach_mimo as pm
 from peach_mimo.estimators.costs import Costs
+from support.cells import covariances, db, errors
 from support.naive import KINDS, Model, covariance, gaussian, random_link, vec
 
 N_RX, N_TX = 64, 4
 
 
 def loss_db(estimator):
-    """The error of MMSE is orthogonal to any estimate, so the distance from it is the excess."""
+    """The worst user's. MMSE's error is orthogonal to any estimate, so the distance from it is the excess."""
     channels, received = estimator.link.draw(400, seed=9)
     best = pm.MMSE(estimator.link)(received.astype(complex))
-    return 10 * np.log10(
-        1 + (np.linalg.norm(estimator(received) - best) / np.linalg.norm(best - channels)) ** 2
-    )
+    return db(1 + errors(estimator(received), best) / errors(best, channels)).max()
 
 
 @cache
@@ -75,25 +74,63 @@ def test_the_polynomial_keeps_its_promise(family, n_pilots):
         estimator = pm.PreconditionedPEACH(link, allowed)
         assert estimator.basis == "eigen"
         assert estimator.loss_db <= allowed
-        assert loss_db(estimator) <= allowed + 0.02
+        assert loss_db(estimator) <= allowed
 
 
+def assert_the_promise(link, force, max_loss_db=0.05, seed=0):
+    with pytest.MonkeyPatch.context() as patch:
+        for method in ("cholesky", "precomputed") * force:
+            patch.setattr(Costs, method, lambda self: float("inf"))
+        estimators = [
+            build(link, max_loss_db, seed=seed) for build in (pm.PreconditionedPEACH, pm.choose_estimator)
+        ]
+    best = pm.MMSE(link).nmse(per_user=True)
+    for estimator in estimators:
+        assert np.nanmax(db(estimator.nmse(per_user=True) / best)) <= max_loss_db
+
+
+@settings(max_examples=100)
 @given(
     st.sampled_from(KINDS),
-    st.integers(0, 99),
+    st.integers(0, 9999),
     st.integers(1, 40),
     st.integers(1, 4),
     st.integers(1, 5),
     st.booleans(),
 )
 def test_the_promise_on_any_link(kind, seed, n_rx, n_tx, n_pilots, force):
-    link = random_link(kind, seed, n_rx, n_tx, n_pilots)
-    with pytest.MonkeyPatch.context() as patch:
-        for method in ("cholesky", "precomputed") * force:
-            patch.setattr(Costs, method, lambda self: float("inf"))
-        estimators = pm.PreconditionedPEACH(link), pm.choose_estimator(link)
-    for estimator in estimators:
-        assert 10 * np.log10(estimator.nmse() / pm.MMSE(link).nmse()) <= 0.07
+    assert_the_promise(random_link(kind, seed, n_rx, n_tx, n_pilots), force)
+
+
+@given(
+    st.integers(0, 9999),
+    st.sampled_from([(16, 3), (40, 6), (128, 8)]),
+    st.sampled_from([0, 0.01, 1]),
+    st.sampled_from([0.02, 0.05, 0.5]),
+    st.booleans(),
+    st.booleans(),
+)
+def test_the_promise_holds_for_each_user_at_unequal_powers(
+    seed, size, contamination, max_loss_db, shared, force
+):
+    (n_rx, n_tx), rng = size, np.random.default_rng(seed)
+
+    def cell(offset):
+        powers = 10 ** rng.uniform(-1, 3 if n_rx < 100 else 1, n_tx)
+        if shared:
+            return pm.Kronecker(
+                np.diag(powers), pm.exponential_correlation(n_rx, 0.9 * np.exp(6j * rng.random()))
+            )
+        return pm.PerUser(powers[:, None, None] * covariances(n_rx, n_tx, seed + offset, snrs_db=(0, 0)))
+
+    link = pm.Link(pm.dft_pilots(n_tx), cell(0), [contamination * cell(1)])
+    assert_the_promise(link, force, max_loss_db, seed)
+
+
+def test_one_strong_user_does_not_hide_the_loss_of_the_weak():
+    users, other = covariances(64, 16, snrs_db=(-5, -5)), np.zeros((16, 64, 64))
+    users[0] = other[0] = 1000 * np.eye(64)
+    assert_the_promise(pm.Link(pm.dft_pilots(16), pm.PerUser(users), [pm.PerUser(other)]), False)
 
 
 @pytest.mark.parametrize("noise", [1, 1e-8, 0])

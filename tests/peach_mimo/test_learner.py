@@ -11,7 +11,7 @@ import peach_mimo as pm
 from support import shared
 from support.naive import KINDS, Model, covariance, gaussian, nmse_db, random_link
 
-STRUCTURES = ["auto", "diagonal", "shrinkage", "kronecker", "toeplitz"]
+STRUCTURES = ["auto", "diagonal", "shrinkage", "kronecker", "toeplitz", "per_user"]
 
 
 def learned(link, frames, silent=0, seed=0, **options):
@@ -100,10 +100,13 @@ def test_each_structure_converges_with_means_and_skew_pilots(structure):
     link = learned(truth, 6000, 6000, structure=structure, noise=None, window=6000)
     expected = truth.channel.dense()
     expected = np.diag(np.diag(expected)) if structure == "diagonal" else expected
+    if structure == "per_user":
+        expected = expected * np.kron(np.eye(3), np.ones((7, 7)))
     assert np.linalg.norm(link.channel.dense() - expected) < 0.1 * np.linalg.norm(expected)
     assert link.noise == pytest.approx(truth.noise, rel=0.03)
     np.testing.assert_allclose(link.channel_mean, truth.channel_mean, atol=0.1)
-    assert loss_db(link, truth, pm.Diagonalized if structure == "diagonal" else pm.MMSE) < 0.2
+    rivals = {"diagonal": pm.Diagonalized, "per_user": lambda link: pm.WPEACH(link, 20, per_user=True)}
+    assert loss_db(link, truth, rivals.get(structure, pm.MMSE)) < 0.2
     if structure == "toeplitz":
         np.testing.assert_array_equal(link.channel.rx[1:, 1:], link.channel.rx[:-1, :-1])
 
@@ -210,7 +213,7 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 2}, "upgrade gr-peach"),
+        ({"version": 3}, "upgrade gr-peach"),
         ({"format": "x"}, "not a gr-peach link"),
         ({"extra": 1}, "unknown fields: extra"),
     ],

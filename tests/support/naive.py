@@ -14,7 +14,7 @@ def covariance(rng, size, rank=None):
     return factor @ factor.conj().T / factor.shape[1]
 
 
-KINDS = ["kronecker", "full", "singular", "diagonal", "mixed", "one term", "uniform", "users"]
+KINDS = ["kronecker", "full", "singular", "diagonal", "mixed", "one term", "uniform", "users", "cell"]
 
 
 def random_link(kind="kronecker", seed=0, n_rx=7, n_tx=3, n_pilots=4, means=True):
@@ -32,6 +32,11 @@ def random_link(kind="kronecker", seed=0, n_rx=7, n_tx=3, n_pilots=4, means=True
     def user(index):
         return pm.Kronecker(np.diag(np.arange(n_tx) == index), covariance(rng, n_rx))
 
+    def cell():
+        return pm.PerUser(
+            [10 ** rng.uniform(-1, 1) * covariance(rng, n_rx, n_rx // 2 + 1) for _ in range(n_tx)]
+        )
+
     def full(columns, rank=None):
         return covariance(rng, n_rx * columns, rank)
 
@@ -46,12 +51,17 @@ def random_link(kind="kronecker", seed=0, n_rx=7, n_tx=3, n_pilots=4, means=True
         "mixed": lambda: (separable(n_tx) + diagonal(n_tx), [full(n_tx)], separable(n_pilots)),
         "uniform": lambda: (uniform(n_tx), [0.3 * uniform(n_tx), 0.1 * uniform(n_tx)], 0.5),
         "users": lambda: (user(0) + user(n_tx - 1) + diagonal(n_tx), [user(0)], 0.5),
+        "cell": lambda: (cell(), [0.3 * cell()], 0.5),
         "one term": lambda: (separable(n_tx), [], 0.5),
     }[kind]()
     mean = [gaussian(rng, n_rx, n_tx), gaussian(rng, n_rx, n_pilots)] if means else []
     pilots = pm.dft_pilots(n_tx, n_pilots) * rng.uniform(1, 2, (n_tx, 1))
     return pm.Link(
-        pilots if kind == "users" else gaussian(rng, n_tx, n_pilots), channel, interferers, noise, *mean
+        pilots if kind == "users" or (kind == "cell" and n_pilots % 2) else gaussian(rng, n_tx, n_pilots),
+        channel,
+        interferers,
+        noise,
+        *mean,
     )
 
 
@@ -108,7 +118,15 @@ class Model:
         return self.h + (vec(received) - self.y) @ W.T
 
     def nmse(self, W, truth=None):
+        errors, powers = self._errors(W, truth)
+        return errors.sum() / powers.sum()
+
+    def user_nmse(self, W, truth=None):
+        errors, powers = self._errors(W, truth)
+        return errors / np.where(powers > 0, powers, np.nan)
+
+    def _errors(self, W, truth):
         world = self if truth is None else Model(truth)
         bias = self.h + W @ (world.y - self.y) - world.h
-        spread = np.trace(world.R - 2 * W @ world.G.conj().T + W @ world.Z @ W.conj().T).real
-        return (spread + np.linalg.norm(bias) ** 2) / np.trace(world.R).real
+        errors = np.diag(world.R - 2 * W @ world.G.conj().T + W @ world.Z @ W.conj().T).real + abs(bias) ** 2
+        return (each.reshape(self.link.n_tx, -1).sum(1) for each in (errors, np.diag(world.R).real))

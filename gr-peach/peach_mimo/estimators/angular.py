@@ -28,7 +28,7 @@ class Angular(Estimator):
         super().__init__(link)
         self._batch = max(8, 2**16 // (link.n_rx * link.n_pilots))
         self._basis = _best_basis(link) if shape is None else Fourier(_checked_shape(shape, link.n_rx))
-        correlated = not is_diagonal(link.channel.column_sum(link.n_tx))
+        correlated = not is_diagonal(link.channel.summed_over_antennas(link.n_tx))
         transform = _dft(link.n_tx) if correlated else np.eye(link.n_tx, dtype=complex)
         despread = transform @ despreader(link.pilots)
         gains = coefficient_gains(link, transform, despread, self._basis).real
@@ -61,7 +61,7 @@ def _best_basis(link: Link) -> Fourier:
     n_rx, channel = link.n_rx, link.channel
     if isinstance(channel, Kronecker) and isinstance(channel.right, Toeplitz):
         return Fourier((n_rx,))
-    receive = channel.antenna_sum(link.n_tx) / channel.trace()
+    receive = channel.summed_over_columns(link.n_tx) / channel.trace()
 
     def variation(shape: tuple[int, ...]) -> float:
         grid = receive.reshape(2 * shape)

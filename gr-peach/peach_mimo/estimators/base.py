@@ -1,6 +1,8 @@
 """What all estimators share."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,17 +10,32 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..frames import Array, precision, stack
 from ..model.link import Link, checked_link
+from .check import FrameCheck
 from .prediction import predicted_mse
 
 
 class Estimator(ABC):
-    """An affine channel estimator, Ĥ = E[H] + W (Y − E[Y]), built from a `Link`."""
+    """An affine channel estimator, Ĥ = E[H] + W (Y − E[Y]), built from a `Link`.
+
+    If the link asks for a `check`, a user whose frame contradicts the statistics gets least squares or better
+    instead, and `mismatches` counts that frame.
+    """
 
     def __init__(self, link: Link) -> None:
         self._link = checked_link(link)
         self._assumed = link  # The statistics that W and the means come from.
         # Few enough frames at a time to stay in cache, and enough to keep BLAS busy.
         self._batch = max(16, 2**16 // (link.n_rx * max(link.n_tx, link.n_pilots)))
+        self._mismatches = np.zeros(link.n_tx, int)
+
+    @property
+    def mismatches(self) -> Array:
+        """For each user, how many frames have contradicted the statistics."""
+        return self._mismatches.copy()
+
+    @cached_property
+    def _check(self) -> FrameCheck:
+        return FrameCheck(self._assumed, self._filter)
 
     @property
     def link(self) -> Link:
@@ -38,6 +55,10 @@ class Estimator(ABC):
         Single precision stays single. NaN or Inf in a frame spoils that frame alone. `out`, if given,
         takes the estimates of a (frames, n_rx, n_pilots) batch.
         """
+        return self._run(received, out)[0]
+
+    def _run(self, received: ArrayLike, out: Array | None) -> tuple[Array, Array]:
+        """The estimates, and which users contradicted the statistics in each frame: (frames, n_tx)."""
         link = self._assumed
         received = checked_frames(received, link.n_rx, link.n_pilots)
         frames, dtype = stack(received), precision(received)
@@ -47,30 +68,49 @@ class Estimator(ABC):
         elif out.shape != shape or out.ndim != 3 or out.dtype.kind != "c":
             raise ValueError(f"out must be complex, of shape (frames, n_rx, n_tx); the result is {shape}")
         estimates = out.swapaxes(-1, -2).reshape(-1, link.n_tx, link.n_rx)
+        contradicted = np.zeros((len(frames), link.n_tx), bool)
         with np.errstate(invalid="ignore", over="ignore"):
             for start in range(0, len(frames), self._batch):
                 part = slice(start, start + self._batch)
-                centred: Array = np.ascontiguousarray(frames[part], dtype)
-                if link.received_mean is not None:
-                    centred = centred - link.received_mean.T.astype(dtype)
+                centred = self._centred(np.ascontiguousarray(frames[part], dtype))
                 estimates[part] = self._estimate(centred)
+                if link.check:
+                    contradicted[part] = self._check.correct(centred, estimates[part])
                 if link.channel_mean is not None:
                     estimates[part] += link.channel_mean.T.astype(dtype)
-        return out
+        self._mismatches += contradicted.sum(0)
+        return out, contradicted
 
-    def nmse(self, truth: Link | None = None) -> float:
+    def _centred(self, frames: Array) -> Array:
+        mean = self._assumed.received_mean
+        return frames if mean is None else frames - mean.T.astype(frames.dtype)
+
+    @overload
+    def nmse(self, truth: Link | None = None, per_user: Literal[False] = False) -> float: ...
+
+    @overload
+    def nmse(self, truth: Link | None = None, *, per_user: Literal[True]) -> Array: ...
+
+    def nmse(self, truth: Link | None = None, per_user: bool = False) -> float | Array:
         """The predicted E‖Ĥ − H‖² / tr(R), linear, on its own link or when the world follows `truth`.
 
-        Exact while n_rx² · n_tx · n_pilots ≤ 2048². Past that it is a seeded estimate with a standard
-        error of about 0.2%.
+        With `per_user` it is (n_tx,): each user's error over that user's own power, or NaN for a silent one.
+        It describes the linear filter, without what the link's `check` would mend.
+
+        It is exact while n_rx² · n_tx · n_pilots ≤ 2048², or n_rx² · n_tx if the users are uncorrelated and
+        have orthogonal pilots. Past that it is a seeded estimate with a standard error of about 0.2%, or up
+        to 1% for one user.
         """
         truth = self._link if truth is None else checked_link(truth, "truth")
         if truth.shape != self._link.shape:
             raise ValueError(f"truth is {truth}, but the estimator's shape is that of {self._link}")
-        return self._mse(truth) / truth.channel.trace()
+        if not per_user:
+            return self._mse(truth) / truth.channel.trace()
+        powers = truth.channel.diagonal().reshape(truth.n_tx, -1).sum(1)
+        return predicted_mse(self._filter, self._assumed, truth, True) / np.where(powers > 0, powers, np.nan)
 
     def _mse(self, truth: Link) -> float:
-        return predicted_mse(self._filter, self._assumed, truth)
+        return float(predicted_mse(self._filter, self._assumed, truth, False).sum())
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._link})"

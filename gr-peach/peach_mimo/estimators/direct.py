@@ -5,16 +5,13 @@ from scipy.linalg import cho_factor, cho_solve
 
 from ..frames import Array, Filter, Operand
 from ..model.hermitian import loaded
-from .certificate import noise_floor
 from .spectrum import Normalized
-
-_SINGLE_CONDITION = 1e4
 
 
 def cholesky_filter(problem: Normalized, exact: bool) -> Filter:
     """Single precision serves unless the result must be `exact`, or Z may be ill-conditioned."""
     z = problem.covariance
-    single = not exact and z.row_sums().max() * problem.level < _SINGLE_CONDITION * noise_floor(problem.link)
+    single = not exact and problem.suits_single_precision
     dtype = np.complex64 if single else np.complex128
     matrix = z.dense().astype(dtype) if single else loaded(z.dense(), 1e-13)
     # The transpose is conj(Z) in the order that LAPACK wants. NumPy would factor in double precision.

@@ -3,23 +3,24 @@
 import numpy as np
 
 from .. import checks
-from ..frames import Array, Filter, Operand, adjoint, energy, is_diagonal, per_antenna
+from ..frames import Array, Filter, Operand, adjoint, per_antenna
 from ..model.bases import ANTENNAS, Unitary
 from ..model.diagonal import Diagonal
 from ..model.hermitian import wiener
 from ..model.kronecker import Kronecker
 from ..model.link import Link
-from ..model.pilots import despreader
+from ..model.per_user import own_covariance
+from ..model.rounding import DOUBLE
+from ..model.users import UserLinks, users_decouple
 from .base import Estimator
-from .spaces import white_level
 
 
 class MMSE(Estimator):
     """ĥ = h̄ + R P̃ᴴ Z⁻¹ d, the best linear estimate, as a filter that is computed once.
 
     Where one basis of the antenna space decouples all covariances, the filter is a small matrix for each
-    basis vector. Where users are uncorrelated and have orthogonal pilots, it is one matrix for each user.
-    Otherwise it is dense, and n_rx · n_pilots may not pass 4096.
+    basis vector. Where users are uncorrelated and their pilots are orthogonal or shared, it is one matrix
+    for each user. Otherwise it is dense, and n_rx · n_pilots may not pass 4096.
     """
 
     def __init__(self, link: Link) -> None:
@@ -40,10 +41,11 @@ def coupling_factors(link: Link) -> list[Array] | None:
     if not all(isinstance(term, Diagonal | Kronecker) for term in terms):
         return None
     coupling = [term.right for term in terms if isinstance(term, Kronecker) and term.trace()]
+    tolerance = max((factor.rounding for factor in coupling), default=0)
     # One row usually tells two factors apart, and spares a look at all of them.
     for rows in (slice(1), slice(None)):
         parts = [factor.matrix[rows] / factor.level for factor in coupling if not factor.is_diagonal]
-        if any(np.abs(part - parts[0]).max() > 1e-12 for part in parts[1:]):
+        if any(np.abs(part - parts[0]).max() > tolerance for part in parts[1:]):
             return None
     uneven = any(isinstance(term, Diagonal) and not term.is_white for term in terms) or any(
         factor.is_diagonal and np.ptp(factor.matrix.diagonal().real) for factor in coupling
@@ -58,29 +60,34 @@ def _decoupled_filter(link: Link, factors: list[Array]) -> Filter:
     return lambda centred: basis.inverse(per_antenna(gains.like(centred), basis.forward(centred)))
 
 
-def users_decouple(link: Link) -> bool:
-    """Whether despreading leaves each user with a problem of its own."""
-    terms = [term for cell in (link.channel, *link.interferers) for term in cell.terms]
-    if not isinstance(link.noise, float) or not all(
-        isinstance(term, Diagonal) or (isinstance(term, Kronecker) and is_diagonal(term.tx)) for term in terms
-    ):
-        return False
-    gram = link.pilots @ adjoint(link.pilots)
-    power = gram.diagonal().real
-    return bool(np.abs(gram - np.diag(power)).max() < 1e-12 * power.min())
-
-
 def _per_user_filter(link: Link) -> Filter:
     checks.fits("MMSE's matrix for each user (use PreconditionedPEACH)", link.n_tx * link.n_rx**2, 16)
-    despread, transposed = Operand(despreader(link.pilots)), []
-    for user, row in enumerate(np.eye(link.n_tx)):
-        own, *others = (cell.mixed(row[None]).dense() for cell in (link.channel, *link.interferers))
-        noise = white_level(link.noise_covariance) * energy(despread.values)[user] * np.eye(link.n_rx)
-        transposed.append(wiener(own, own + sum(others) + noise).T)
-    gains = Operand(np.array(transposed), unit_level=True)
-    return lambda centred: ((despread.like(centred) @ centred).swapaxes(0, 1) @ gains.like(centred)).swapaxes(
-        0, 1
-    )
+    users, transposed = UserLinks(link), np.zeros((link.n_tx, link.n_rx, link.n_rx), complex)
+    for user, alone in enumerate(users):
+        if alone is not None:
+            transposed[user] = wiener(alone.channel.dense(), alone.received_covariance.dense()).T
+    despread, gains = Operand(users.despread), Operand(transposed, unit_level=True)
+
+    def apply(centred: Array) -> Array:
+        by_user = (despread.like(centred) @ centred).swapaxes(0, 1)
+        return (by_user @ gains.like(centred)).swapaxes(0, 1)
+
+    return apply
+
+
+def summed_error_covariance(link: Link) -> Array:
+    """Σₖ Cₖ, (n_rx, n_rx), with Cₖ = Sₖ (Rₖ + Sₖ)⁻¹ Rₖ for each channel and disturbance of `UserLinks`."""
+    total, solved = np.zeros((link.n_rx, link.n_rx), complex), np.zeros(())
+    for user, alone in enumerate(UserLinks(link)):
+        if alone is None:  # Nothing is known of it, so all of its channel is error.
+            total += own_covariance(link.channel, user, link.n_tx).dense()
+            continue
+        problem = np.array([alone.channel.dense(), alone.disturbance_covariance.dense()])
+        if np.abs(problem - solved).max() > DOUBLE * np.abs(problem).max():  # Users are often all alike.
+            (channel, disturbance), solved = problem, problem
+            error = wiener(disturbance, channel + disturbance) @ channel
+        total += error
+    return (total + adjoint(total)) / 2
 
 
 def _dense_filter(link: Link) -> Filter:

@@ -27,15 +27,27 @@ class OnlineWPEACH(PolynomialEstimator):
     `form="printed"` is Algorithm 1 as the paper has it. It is unstable from about degree 4.
 
     The link's statistics stand in for frames not yet seen. `nmse` and `weights` describe the latest frame.
+    With `per_user` each user has weights of its own, as in `WPEACH`.
     """
 
     def __init__(
-        self, link: Link, degree: int, window: int = 100, form: str = "stable", seed: int = 0
+        self,
+        link: Link,
+        degree: int,
+        window: int = 100,
+        form: str = "stable",
+        seed: int = 0,
+        per_user: bool = False,
     ) -> None:
         super().__init__(link, checks.integer("degree", degree, 0, _MAX_DEGREE))
         self._window = checks.integer("window", window, 1, _MAX_WINDOW)
         self._stable = checks.choice("form", form, ("stable", "printed")) == "stable"
-        checks.fits(f"a window of {window} at degree {degree}", 4 * self._window * (self._degree + 2) ** 2)
+        windows = self._window * (link.n_tx if per_user else 1)
+        checks.fits(f"a window of {window} at degree {degree}", 4 * windows * (self._degree + 2) ** 2)
+        self._batch = max(1, min(self._batch, 2**18 // (self._degree + 2) ** 2))
+        if per_user:
+            self._split(lambda _, alone: OnlineWPEACH(alone, degree, window, form, seed))
+            return
         problem, generator = self._problem, np.random.default_rng(checks.seed(seed))
         if not self._stable:
             problem.space = ComplexSpace()
@@ -44,7 +56,6 @@ class OnlineWPEACH(PolynomialEstimator):
         self._top = float(self._series.domain[1])
         self._sums = SlidingSum(self._window)
         self._seen = 0
-        self._batch = max(1, min(self._batch, 2**18 // (self._degree + 2) ** 2))
 
         # Frames are divided by the root of Z's level, so that all sums below are in normalized units.
         if not self._stable:
@@ -81,6 +92,8 @@ class OnlineWPEACH(PolynomialEstimator):
         return a @ b.swapaxes(1, 2) / self._problem.space.energy
 
     def _estimate(self, centred: Array) -> Array:
+        if self._users is not None:
+            return self._users.filter(centred, adapting=True)
         good = finite_frames(centred)
         estimates = np.full((len(centred), self._link.n_tx, self._link.n_rx), np.nan, centred.dtype)
         if good.any():

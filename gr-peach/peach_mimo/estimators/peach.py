@@ -5,6 +5,7 @@ from numpy.polynomial import Chebyshev
 from numpy.polynomial.polynomial import polyval
 
 from .. import checks
+from ..frames import Array
 from ..model.link import Link
 from ..model.pilots import despreader, spare_dimensions
 from .polynomial import PolynomialEstimator
@@ -24,6 +25,10 @@ class PEACH(PolynomialEstimator):
       "trace"       with tr(Z) for the sum: safe, and very slow to converge
 
     With `epsilon` it is the MVU form, which ignores the channel statistics: R is I and Z is P̃P̃ᴴ + εS.
+
+    With `per_user` the pilots are despread, and each user gets its own polynomial of its own covariance.
+    Use it where the users' powers differ, since one polynomial would have to span them all. It ignores any
+    correlation between the users. `alpha` is then for the despread pilots.
     """
 
     def __init__(
@@ -33,9 +38,13 @@ class PEACH(PolynomialEstimator):
         alpha: str | float = "lanczos",
         seed: int = 0,
         epsilon: float | None = None,
+        per_user: bool = False,
     ) -> None:
         super().__init__(link, degree, epsilon)
         seed = checks.seed(seed)
+        if per_user:
+            self._split(lambda _, alone: PEACH(alone, degree, alpha, seed))
+            return
         if isinstance(alpha, str):
             step = 2 / (self._eigenvalue_sum(checks.choice("alpha", alpha, ALPHAS), seed) or 1.0)
         else:
@@ -45,7 +54,10 @@ class PEACH(PolynomialEstimator):
         self._adopt(Chebyshev.interpolate(lambda z: polyval(1 - step * z, ones), self._degree, [0, 2 / step]))
 
     @property
-    def alpha(self) -> float:
+    def alpha(self) -> float | Array:
+        """α. With `per_user` it is (n_tx,), and 0 for a silent user."""
+        if self._users is not None:
+            return np.array([0.0 if each is None else each.alpha for each in self._users.estimators])
         return self._alpha
 
     def _loss_to_least_squares(self) -> float | None:
@@ -55,7 +67,7 @@ class PEACH(PolynomialEstimator):
             return None
         plain = float(link.disturbance_covariance.variances(despread, despread).real.sum())
         # A rough estimate is enough to clear the usual case, and costs little more than building did.
-        if not plain or sampled_mse(self._filter, link, 0.05) < 0.8 * plain:
+        if not plain or sampled_mse(self._filter, link, 0.05).sum() < 0.8 * plain:
             return None
         ratio = self._mse(link) / plain
         return ratio if ratio > 1.001 else None

@@ -1,5 +1,9 @@
 """Estimators of the form G p(Z) d. The polynomial is held, and applied, as a Chebyshev series."""
 
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
@@ -9,6 +13,7 @@ from ..model.diagonal import Diagonal
 from ..model.link import Link
 from ..model.simulator import random_phases
 from .base import Estimator
+from .each_user import EachUser
 from .spectrum import Normalized, Spectrum
 
 # Below this bound on the growth of rounding errors, single precision is safe without a trial.
@@ -16,15 +21,26 @@ _TAME = 1e4
 
 
 class PolynomialEstimator(Estimator):
-    """A subclass finds p on [0, top], in the units of `Normalized`, and hands it to `_adopt`."""
+    """A subclass finds p on [0, top], in the units of `Normalized`, and hands it to `_adopt`.
+
+    For a polynomial for each user it calls `_split` instead.
+    """
 
     def __init__(self, link: Link, degree: int, epsilon: float | None = None) -> None:
         super().__init__(link)
         self._degree = checks.integer("degree", degree, 0, checks.MAX_DEGREE)
         if epsilon is not None:
             self._assumed = _classical(link, epsilon)
-        self._problem = Normalized(self._assumed)
+        self._users: EachUser[Any] | None = None
         self._spectrum: Spectrum | None = None  # The exact one, where building has paid for it.
+
+    @cached_property
+    def _problem(self) -> Normalized:
+        return Normalized(self._assumed)
+
+    def _split(self, build: Callable[[int, Link], "PolynomialEstimator"]) -> None:
+        self._users = EachUser(self._assumed, build)
+        self._batch = min((each._batch for each in self._users.estimators if each), default=self._batch)
 
     @property
     def degree(self) -> int:
@@ -34,8 +50,12 @@ class PolynomialEstimator(Estimator):
     def weights(self) -> Array:
         """The paper's w with α_w = 1: the estimate is h̄ + R P̃ᴴ Σ wₗ Zˡ d.
 
-        Powers of Z cancel badly, so expect these to lose about a digit for each degree.
+        Powers of Z cancel badly, so expect these to lose about a digit for each degree. With `per_user`
+        they are (n_tx, degree + 1), for each user's despread pilots.
         """
+        if self._users is not None:
+            silent = np.zeros(self._degree + 1)
+            return np.array([silent if each is None else each.weights for each in self._users.estimators])
         powers = self._series.convert(kind=Polynomial).coef
         powers = np.pad(powers, (0, self._degree + 1 - len(powers)))
         return powers / self._problem.level ** np.arange(1.0, self._degree + 2)
@@ -57,6 +77,8 @@ class PolynomialEstimator(Estimator):
                 self._needs_double = not np.linalg.norm(single - double) < 1e-3 * np.linalg.norm(double)
 
     def _filter(self, centred: Array) -> Array:
+        if self._users is not None:
+            return self._users.filter(centred)
         problem = self._problem
         frames = centred.astype(complex, copy=False) if self._needs_double else centred
         solved = clenshaw(self._step, problem.gain * self._series.coef, problem.space.enter(frames))
@@ -69,7 +91,8 @@ class PolynomialEstimator(Estimator):
         return max(0.0, truth.channel.trace() + unit * self._spectrum.excess(self._series))
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._link}, degree={self._degree})"
+        per_user = ", per_user=True" if self._users else ""
+        return f"{type(self).__name__}({self._link}, degree={self._degree}{per_user})"
 
 
 def _classical(link: Link, epsilon: float) -> Link:
@@ -81,6 +104,7 @@ def _classical(link: Link, epsilon: float) -> Link:
         interferers=[epsilon * interferer for interferer in link.interferers],
         noise=epsilon * link.noise,
         channel_mean=None,
+        check=False,
     )
 
 

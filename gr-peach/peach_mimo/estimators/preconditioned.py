@@ -1,46 +1,53 @@
-"""A polynomial estimator that stays within a stated loss of MMSE."""
+"""A polynomial estimator that keeps each user within a stated loss of MMSE."""
+
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 from numpy.polynomial import Chebyshev
 
 from .. import checks
-from ..frames import Array, Filter, energy
+from ..frames import Array, Filter
 from ..model.link import Link
-from ..model.simulator import random_phases
 from .base import Estimator
-from .certificate import Certificate, certify
+from .certificate import LEAK, PROBES, SHORT, certify
+from .conjugate_gradients import inner, mmse_estimates
 from .costs import Costs
 from .direct import cholesky_filter
 from .mmse import MMSE, coupling_factors
 from .polynomial import clenshaw
 from .preconditioner import Preconditioner
-from .spectrum import Normalized
+from .spectrum import Normalized, lanczos, probes, quadrature, with_leak
+from .trial import Reference, Trial, allowed_excess, run_trial, trial_frames
 
-# The share of the allowed loss that is spent. The rest covers the sampling error of the probes.
-MARGIN = 0.75
-_TYPICAL_DEGREE, _TYPICAL_STEPS = 1, 5
+# The reference's distance from MMSE, as a share of the allowed excess. It is a bound, and a loose one.
+_REFERENCE_ACCURACY = 0.01
+_MAX_STEPS = 8 * checks.MAX_DEGREE  # The reference must go much further than the polynomial.
+_PROBE_VALUES = 6000  # Small links average over fewer eigenvalues, and get more probes.
+_LARGE = 1000  # From this many coefficients a few probes are enough, and simulated frames take real time.
+_SINGLE_PRECISION_EXCESS = 1e-4  # A smaller allowance would drown in single precision's rounding.
 
 
 class PreconditionedPEACH(Estimator):
-    """The cheapest way found to come within `max_loss_db` of the MMSE error, on any link.
+    """The cheapest way found to keep every user within `max_loss_db` of its MMSE error, on any link.
 
     It rotates Z into a basis where it is nearly diagonal, and fits the shortest polynomial that keeps the
     promise. Where a direct solve is cheaper for `frames` frames, it is exact instead.
 
-    basis    "eigen"; "antenna" if the antennas are uncorrelated; "direct" for a dense solve
+    basis    "eigen"; "antenna" if the antennas are uncorrelated; "direct" for a dense solve, or one a user
     degree   of the polynomial; 0 where the estimate is exact
-    loss_db  the loss against MMSE, as measured on the random probes of `seed`
+    loss_db  the worst user's loss against MMSE, or a bound on it, from the random draws of `seed`
     """
 
     _apply: Filter
 
     def __init__(self, link: Link, max_loss_db: float = 0.05, frames: int = 50, seed: int = 0) -> None:
         super().__init__(link)
-        self._allowed = MARGIN * (10 ** (checks.number("max_loss_db", max_loss_db, 0, 100) / 10) - 1)
+        self._allowed = allowed_excess(checks.number("max_loss_db", max_loss_db, 0, 100))
         frames, self._seed = checks.integer("frames", frames, 1, 2**62), checks.seed(seed)
         self._degree, self._excess = 0, 0.0
-        self._converged: tuple[Preconditioner, Certificate] | None = None
         self._exact: MMSE | None = None
+        self._reference: Reference = lambda _, received: self._apply(received)
         if (factors := coupling_factors(link)) is not None:
             self._use_mmse("eigen" if factors else "antenna")
             return
@@ -57,7 +64,7 @@ class PreconditionedPEACH(Estimator):
             self._use_mmse("direct")
         else:
             self._basis, self._batch = "direct", max(self._batch, 256)
-            self._apply = cholesky_filter(costs.problem, exact=self._allowed < 1e-4)
+            self._apply = cholesky_filter(costs.problem, exact=self._allowed < _SINGLE_PRECISION_EXCESS)
 
     def _use_mmse(self, basis: str) -> None:
         self._exact = MMSE(self._link)
@@ -76,57 +83,78 @@ class PreconditionedPEACH(Estimator):
     def loss_db(self) -> float:
         return float(10 * np.log10(1 + self._excess))
 
+    def _trial(self, count: int) -> Trial | None:
+        return run_trial(self._link, count, self._seed, self._reference)
+
     def _fit(self, costs: Costs, rival: float) -> bool:
         """Adopt a polynomial, unless none keeps the promise at less than the `rival` cost."""
-        count = max(6, 6000 // (self._link.n_rx * self._link.n_tx))
-        if not self._allowed or costs.polynomial(_TYPICAL_DEGREE, _TYPICAL_STEPS, count) > rival:
+        problem, link = costs.problem, self._link
+        single = problem.suits_single_precision and self._allowed >= _SINGLE_PRECISION_EXCESS
+        quick = single and link.n_rx * link.n_tx >= _LARGE
+        if not self._allowed or costs.typical_polynomial(PROBES if quick else trial_frames(link)) > rival:
             return False
-        system = Preconditioner(costs.problem)
-        # A quick try settles the usual case. A long polynomial follows finer detail of the spectrum, and a
-        # small error drowns in single precision, so those cases get more probes, digits and steps.
-        for probes, dtype, most, depth in (
-            (count, np.complex64, 16, 1),
-            (max(count, 24), np.complex128, checks.MAX_DEGREE, 1),
-            (max(count, 24), np.complex128, checks.MAX_DEGREE, 1e-8),
-        ):
-            each = costs.polynomial(0.5, 1, probes) - costs.polynomial(0, 0, probes)
-            steps = int(min(most, 2 * rival / each + 1))
-            certificate = certify(system, depth * self._allowed, probes, dtype, steps, self._seed)
-            if certificate is None and dtype == np.complex128:
+        system = Preconditioner(problem)
+        if quick and (proof := certify(system, self._allowed, self._seed)):
+            self._reference = lambda _, received: _polynomial_filter(system, proof.converged, False)(received)
+            self._adopt(_polynomial_filter(system, proof.series, False), proof.series, proof.excess)
+            return True
+        return self._fit_by_trial(system, single, costs, rival)
+
+    def _fit_by_trial(self, system: Preconditioner, single: bool, costs: Costs, rival: float) -> bool:
+        """Try polynomials of rising degree on simulated frames, which also show what rounding costs."""
+        count = trial_frames(self._link)
+        steps = int(min(_MAX_STEPS, 2 * rival / costs.step(count) + 1))
+
+        def reference(channels: Array, received: Array) -> Array | None:
+            frames = received if single else received.astype(complex)
+            return mmse_estimates(system, channels, frames, _REFERENCE_ACCURACY * self._allowed, steps)
+
+        if (trial := run_trial(self._link, count, self._seed, reference)) is None:
+            return False
+        for series in _fits(system, trial.errors.mean(0), single, self._seed):
+            if costs.frames_at(series.degree()) > rival:
                 return False
-            found = certificate and certificate.polynomial(self._allowed)
-            if not certificate or not found:
-                continue
-            series, excess = found
-            if costs.polynomial(series.degree(), 0, 0) - costs.setup() > rival:
-                return False
-            relative = certificate.least / (certificate.least + certificate.gains.sum())
-            easy = series.degree() <= 5 and self._allowed * relative > 1e-5
-            if easy or dtype == np.complex128:
-                self._apply = _polynomial_filter(
-                    system, series, 0 if easy else 0.05 * self._allowed * relative
-                )
-                self._basis, self._degree, self._excess = "eigen", series.degree(), excess
-                self._converged = system, certificate
-                return True
+            for double in (False,) if single and series.degree() <= SHORT else (False, True):
+                apply = _polynomial_filter(system, series, double)
+                if (verdict := trial.judge(apply, self._allowed)).sure:
+                    self._reference = reference
+                    self._adopt(apply, series, verdict.excess)
+                    return True
         return False
+
+    def _adopt(self, apply: Filter, series: Chebyshev, excess: float) -> None:
+        self._apply, self._basis, self._degree, self._excess = apply, "eigen", series.degree(), excess
 
     def _filter(self, centred: Array) -> Array:
         return self._apply(centred)
-
-    def _mmse_filter(self) -> Filter:
-        """The closest thing to MMSE that building has already paid for."""
-        if self._converged is None:
-            return self._apply
-        system, certificate = self._converged
-        return _polynomial_filter(system, certificate.spectrum.fit(len(certificate.gains) - 1), 0)
 
     def __repr__(self) -> str:
         return f"PreconditionedPEACH({self._link}, basis={self._basis!r}, degree={self._degree})"
 
 
-def _polynomial_filter(system: Preconditioner, series: Chebyshev, tolerance: float) -> Filter:
-    """With a `tolerance`, double precision is used if single adds more than that share of error power."""
+def _fits(system: Preconditioner, errors: Array, single: bool, seed: int) -> Iterator[Chebyshev]:
+    """The best polynomials of rising degree, for the sum of the users' MSEs, each over its least `errors`."""
+    link, space, generator = system.problem.link, system.problem.space, np.random.default_rng(seed)
+    weights = np.sqrt(errors[errors > 0].min() / np.where(errors > 0, errors, np.inf))[:, None]
+    few = max(PROBES, _PROBE_VALUES // (link.n_rx * link.n_tx))
+    degree = 0
+    # A long polynomial follows finer detail of the spectrum, and so gets more probes and more digits.
+    for count, dtype, last in (
+        (few, np.complex64 if single else complex, SHORT),
+        (max(few, 4 * PROBES), complex, checks.MAX_DEGREE),
+    ):
+        weighted = (weights * probes(link, count, generator)).astype(dtype)
+        start = with_leak(system.g_adjoint(space.enter(weighted)), generator, LEAK)
+        recurrence, steps = lanczos(system.z, start), list[tuple[float, float]]()
+        while degree <= last:
+            # With only degree + 1 nodes the fit would pass through them, and swing wildly in between.
+            steps += islice(recurrence, 2 * degree + 1 - len(steps))
+            yield quadrature(steps, inner(start, start), LEAK).fit(degree)
+            degree += 1 + degree // 4
+
+
+def _polynomial_filter(system: Preconditioner, series: Chebyshev, double: bool) -> Filter:
+    """G Fᴴ p(F Z Fᴴ) F, in the frames' precision or always in `double`."""
     problem, slope = system.problem, 4 / float(series.domain[1])
     coefficients = problem.gain * series.coef
 
@@ -137,14 +165,8 @@ def _polynomial_filter(system: Preconditioner, series: Chebyshev, tolerance: flo
         return result
 
     def apply(centred: Array) -> Array:
-        whitened = system.whiten(problem.space.enter(centred))
-        return problem.space.leave(system.g(clenshaw(step, coefficients, whitened)))
+        whitened = system.whiten(problem.space.enter(centred.astype(complex) if double else centred))
+        estimates = problem.space.leave(system.g(clenshaw(step, coefficients, whitened)))
+        return estimates.astype(centred.dtype, copy=False)
 
-    if tolerance:
-        link = problem.link
-        trial = random_phases(np.random.default_rng(0), (4, link.n_pilots, link.n_rx))
-        trial = problem.covariance.apply(trial)
-        double = apply(trial.astype(complex))
-        if not energy(apply(trial) - double).sum() < tolerance * energy(double).sum():
-            return lambda centred: apply(centred.astype(complex)).astype(centred.dtype)
     return apply

@@ -5,6 +5,7 @@ are the eigenpairs of Z and μᵢ = ‖G uᵢ‖². Lanczos quadrature gives a f
 all M of them.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,8 @@ from numpy.polynomial import Chebyshev
 from numpy.polynomial.chebyshev import chebvander
 
 from ..frames import Array, Filter, energy
+from ..model.diagonal import Diagonal
+from ..model.kronecker import Kronecker
 from ..model.link import Link
 from ..model.simulator import random_phases, random_signs
 from .mmse import require_dense
@@ -25,6 +28,8 @@ from .spaces import best_space
 _ROUNDING = 1e-7
 # Directions that G ignores still carry data, and the polynomial must not overflow there.
 _LEAK = 1e-4
+# Up to this condition number, a solve in single precision keeps three digits.
+_SINGLE_CONDITION = 1e4
 
 
 class Normalized:
@@ -44,6 +49,21 @@ class Normalized:
         self.covariance = received.scaled(1 / self.level)
         self.channel, self.pilots = channel.scaled(1 / power), link.pilots / amplitude
         self.space = best_space(channel, received)
+
+    @cached_property
+    def noise_floor(self) -> float:
+        """A lower bound on the eigenvalues of `covariance` that is cheap to find."""
+        floor = 0.0
+        for term in self.link.noise_covariance.terms:
+            if isinstance(term, Diagonal):
+                floor += float(term.diagonal().min())
+            elif isinstance(term, Kronecker):
+                floor += math.prod(max(np.linalg.eigvalsh(factor)[0], 0) for factor in (term.tx, term.rx))
+        return floor / self.level
+
+    @cached_property
+    def suits_single_precision(self) -> bool:
+        return bool(self.covariance.row_sums().max() < _SINGLE_CONDITION * self.noise_floor)
 
     @cached_property
     def z(self) -> Filter:
@@ -70,6 +90,11 @@ class Spectrum:
         """The MSE of the polynomial `series`, less tr(R)."""
         values = series(self.nodes)
         return float(self.masses @ (self.nodes * np.abs(values) ** 2 - 2 * values.real))
+
+    def distance(self, series: Chebyshev) -> float:
+        """The MSE of the polynomial `series`, less that of MMSE."""
+        nodes = np.maximum(self.nodes, np.finfo(float).tiny)
+        return float(self.masses / nodes @ (nodes * series(nodes) - 1) ** 2)
 
     def fit(self, degree: int) -> Chebyshev:
         """The polynomial of least MSE: a weighted least-squares fit of 1/λ."""
@@ -120,6 +145,7 @@ def probed_spectrum(problem: Normalized, degree: int, seed: int) -> Spectrum:
 
 
 def with_leak(start: Array, generator: np.random.Generator, leak: float = _LEAK) -> Array:
+    """Add a trace of every direction to a Lanczos start, so that the fit sees all of Z's spectrum."""
     level = float(np.sqrt(np.vdot(start, start).real / start.size)) or 1.0
     signs = random_signs(generator, start.view(start.real.dtype).shape)
     return start + leak * level * signs.astype(start.real.dtype, copy=False).view(start.dtype)
@@ -148,6 +174,7 @@ def _ritz(steps: list[tuple[float, float]]) -> tuple[Array, Array]:
 
 
 def quadrature(steps: list[tuple[float, float]], mass: float, leak: float = _LEAK) -> Spectrum:
+    """Gauss quadrature from Lanczos steps (Golub and Welsch, 1969), for a start of squared norm `mass`."""
     nodes, vectors = _ritz(steps)
     return Spectrum(nodes, mass * vectors[0] ** 2, 2 * mass * leak**2)
 

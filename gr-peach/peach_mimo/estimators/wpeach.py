@@ -20,6 +20,10 @@ class WPEACH(PolynomialEstimator):
       an array  the paper's w for α_w = 1; for another α_w, pass wₗ α_w^(l+1)
 
     With `epsilon` it is the MVU form, which ignores the channel statistics: R is I and Z is P̃P̃ᴴ + εS.
+
+    With `per_user` the pilots are despread, and each user gets its own polynomial of its own covariance.
+    Use it where the users' powers differ, since one polynomial would have to span them all. It ignores any
+    correlation between the users. An array of weights may then have a row for each user.
     """
 
     def __init__(
@@ -29,16 +33,28 @@ class WPEACH(PolynomialEstimator):
         weights: str | ArrayLike = "probed",
         seed: int = 0,
         epsilon: float | None = None,
+        per_user: bool = False,
     ) -> None:
         super().__init__(link, degree, epsilon)
         seed = checks.seed(seed)
-        if not isinstance(weights, str):
+        if per_user:
+            rows = self._rows(weights)
+            self._split(lambda user, alone: WPEACH(alone, degree, rows[user], seed))
+        elif not isinstance(weights, str):
             self._adopt(self._from_powers(weights, seed))
         elif checks.choice("weights", weights, ("probed", "exact")) == "probed":
             self._adopt(probed_spectrum(self._problem, self._degree, seed).fit(self._degree))
         else:
             self._spectrum = exact_spectrum(self._problem)
             self._adopt(self._spectrum.fit(self._degree))
+
+    def _rows(self, weights: str | ArrayLike) -> list[str | ArrayLike]:
+        """`weights` for each user."""
+        if isinstance(weights, str) or (array := checks.numeric("weights", weights)).ndim < 2:
+            return self._link.n_tx * [weights]
+        if len(array) != self._link.n_tx:
+            raise ValueError(f"weights must have a row for each of {self._link.n_tx} users, not {len(array)}")
+        return list(array)
 
     def _from_powers(self, weights: ArrayLike, seed: int) -> Chebyshev:
         powers = checks.constant("weights", weights)

@@ -11,19 +11,19 @@ import numpy as np
 from .. import checks
 from ..frames import Array
 from ..model.covariance import Covariance, total
-from ..model.dense import Dense
 from ..model.diagonal import Diagonal
-from ..model.hermitian import Hermitian
 from ..model.kronecker import Kronecker
-from ..model.link import Link
+from ..model.link import Link, checked_pilots
+from ..model.per_user import PerUser, from_full
 
 FORMAT = "gr-peach link"
-VERSION = 1
+VERSION = 2
 _MEANS = ("channel_mean", "disturbance_mean")
 
 
 def link_to_fields(link: Link) -> dict[str, Any]:
-    fields: dict[str, Any] = {"format": FORMAT, "version": VERSION, "pilots": link.pilots}
+    """A link that uses nothing of version 2 is written as version 1, which every release reads."""
+    fields: dict[str, Any] = {"format": FORMAT, "version": 1, "pilots": link.pilots}
     covariances = {"channel": link.channel} | {f"interferer{i}": c for i, c in enumerate(link.interferers)}
     if isinstance(link.noise, Covariance):
         covariances["noise"] = link.noise
@@ -32,10 +32,16 @@ def link_to_fields(link: Link) -> dict[str, Any]:
     for name, covariance in covariances.items():
         for index, term in enumerate(covariance.terms):
             fields |= {f"{name}_{index}_{part}": array for part, array in _parts(term).items()}
+    if link.check:
+        fields["check"] = 1
+    if link.check or any(name.endswith("_users") for name in fields):
+        fields["version"] = 2
     return fields | {name: mean for name in _MEANS if (mean := getattr(link, name)) is not None}
 
 
 def _parts(term: Covariance) -> dict[str, Array]:
+    if isinstance(term, PerUser):
+        return {"users": term.covariances}
     if isinstance(term, Kronecker):
         return {"tx": term.tx, "rx": term.rx}
     return {"variances": term.diagonal()} if isinstance(term, Diagonal) else {"full": term.dense()}
@@ -49,14 +55,16 @@ def link_from_fields(fields: Mapping[str, Any]) -> Link:
             raise ValueError(f"the field {name!r} is missing")
         return left.pop(name)
 
-    def covariance(name: str) -> Covariance:
+    def covariance(name: str, columns: int) -> Covariance:
         terms: list[Covariance] = []
         while not terms or any(key.startswith(f"{name}_{len(terms)}_") for key in left):
             prefix = f"{name}_{len(terms)}_"
             if prefix + "variances" in left:
                 terms.append(Diagonal(take(prefix + "variances")))
+            elif prefix + "users" in left:
+                terms.append(PerUser(take(prefix + "users")))
             elif prefix + "full" in left:
-                terms.append(Dense(Hermitian.checked(prefix + "full", take(prefix + "full"))))
+                terms.append(from_full(prefix + "full", take(prefix + "full"), columns))
             else:
                 terms.append(Kronecker(take(prefix + "tx"), take(prefix + "rx")))
         if len({term.size for term in terms}) > 1:
@@ -70,12 +78,15 @@ def link_from_fields(fields: Mapping[str, Any]) -> Link:
         raise ValueError(
             f"it has format version {version}, and this release reads {VERSION}; upgrade gr-peach"
         )
+    pilots = checked_pilots(take("pilots"))
+    n_tx, n_pilots = pilots.shape
     interferers: list[Covariance] = []
     while any(key.startswith(f"interferer{len(interferers)}_") for key in left):
-        interferers.append(covariance(f"interferer{len(interferers)}"))
-    noise = left.pop("noise") if "noise" in left else covariance("noise")
-    pilots, channel = take("pilots"), covariance("channel")
+        interferers.append(covariance(f"interferer{len(interferers)}", n_tx))
+    noise = left.pop("noise") if "noise" in left else covariance("noise", n_pilots)
+    channel = covariance("channel", n_tx)
+    check = checks.integer("check", np.asarray(left.pop("check", 0)).item(), 0, 1)
     means = {name: left.pop(name, None) for name in _MEANS}
     if left:
         raise ValueError(f"it has unknown fields: {', '.join(sorted(left))}")
-    return Link(pilots, channel, interferers, noise, **means)
+    return Link(pilots, channel, interferers, noise, check=bool(check), **means)

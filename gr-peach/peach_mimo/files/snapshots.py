@@ -5,9 +5,9 @@ import numpy as np
 from .. import checks
 from ..frames import Array
 from ..model.covariance import Covariance
-from ..model.dense import Dense
 from ..model.hermitian import Hermitian
 from ..model.kronecker import Kronecker
+from ..model.per_user import PerUser, from_full
 from .atomic import PathLike
 from .axes import arrange
 from .reader import open_array
@@ -25,12 +25,20 @@ def read_snapshots(path: PathLike, variable: str | None = None, axes: str | None
 
 
 def read_covariance(path: PathLike, variable: str | None, n_rx: int, n_tx: int) -> Covariance:
-    """The covariance of vec(H), from a file of that or of the receive covariance of uncorrelated users."""
-    array = open_array(path, variable)
-    if array.shape not in ((n_rx, n_rx), (n_rx * n_tx, n_rx * n_tx)):
+    """The covariance of vec(H), from a file of that, of each user's, or of one that all users share."""
+    array, name = open_array(path, variable), f"the covariance in {path}"
+    if array.shape == (n_rx, n_rx):
+        return Kronecker(np.eye(n_tx), Hermitian.checked(name, array))
+    if array.shape == (n_rx * n_tx, n_rx * n_tx):
+        return from_full(name, array, n_tx)
+    if array.shape not in ((n_tx, n_rx, n_rx), (n_rx, n_rx, n_tx)):
         raise ValueError(
             f"{path} has shape {array.shape}, but a covariance for {n_rx} x {n_tx} antennas has "
-            f"{n_rx} rows and columns, or {n_rx * n_tx}"
+            f"{n_rx} rows and columns, or {n_rx * n_tx}; one for each user has shape {(n_tx, n_rx, n_rx)}"
         )
-    matrix = Hermitian.checked(f"the covariance in {path}", array)
-    return Kronecker(np.eye(n_tx), matrix) if len(array) == n_rx else Dense(matrix)
+    users = np.asarray(array)
+    # MATLAB's users come last. Where the shape cannot tell, only the right order is Hermitian.
+    skew = np.abs(users - users.swapaxes(1, 2).conj()).max() if users.shape[1:] == (n_rx, n_rx) else np.inf
+    if users.shape[:2] == (n_rx, n_rx) and np.abs(users - users.swapaxes(0, 1).conj()).max() < skew:
+        users = np.moveaxis(users, 2, 0)
+    return PerUser(Hermitian.checked(f"user {index} of {name}", each) for index, each in enumerate(users))

@@ -15,14 +15,17 @@ from .variables import reading
 
 
 def save_link(path: PathLike, link: Link) -> None:
-    """Write `link` to a versioned .npz file. If that fails, an existing file stays as it was."""
-    fields = link_to_fields(checked_link(link))
+    """Write `link` to a versioned .npz file. If that fails, an existing file stays as it was.
+
+    The file holds the statistics alone. Whether they are checked against frames is the choice of `load_link`.
+    """
+    fields = link_to_fields(checked_link(link).replace(check=False))
     with replacing(path) as temporary, temporary.open("wb") as file:
         np.savez(file, **fields)
 
 
-def load_link(path: PathLike) -> Link:
-    """Read a file of `save_link`."""
+def load_link(path: PathLike, check: bool = False) -> Link:
+    """Read a file of `save_link`. With `check`, estimators check these statistics against each frame."""
     source = Path(path)
     with reading(source):
         with source.open("rb") as file:
@@ -32,4 +35,5 @@ def load_link(path: PathLike) -> Link:
                 )
         variables = npz_variables(source)
         checks.fits("its arrays", sum(math.prod(v.shape) * v.dtype.itemsize for v in variables.values()), 1)
-        return link_from_fields({name: variable.load() for name, variable in variables.items()})
+        link = link_from_fields({name: variable.load() for name, variable in variables.items()})
+    return link.replace(check=check)

@@ -1,31 +1,35 @@
 """Learning a `Link` from noisy received pilots."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
 from ..estimators.base import checked_frames
 from ..frames import Array, adjoint, energy, stack
-from ..model.hermitian import Hermitian
-from ..model.kronecker import Kronecker
 from ..model.link import Link, checked_pilots
 from ..model.pilots import despreader, require_separable, spare_dimensions
-from .noise import noise_floor
-from .structures import STRUCTURES, Evidence
-from .window import FOLDS, Folds, Window
+from .changes import ChangeDetector
+from .fit import fit_link, forgetting, least_squares_link
+from .noise import antenna_levels, noise_floor, with_live_antennas
+from .structures import STRUCTURES
+from .window import MIN_FRAMES, Folds, History, Window
 
-MIN_FRAMES = 2 * FOLDS
-_VAGUE = 1e7  # How far the variance of an unknown channel lies above the noise.
+_BATCH = 256  # frames
 
 
 class CovarianceLearner:
     """Learns the mean and covariance of H from the last `window` frames of received pilots.
 
     pilots     P, (n_tx, n_pilots), of full row rank
-    noise      the noise variance, or None to learn it from spare pilots or from silent frames
+    noise      the noise variance, or one for each antenna; None learns it from spare pilots or silent frames
     structure  "diagonal", "shrinkage", "kronecker", "toeplitz" (Kronecker, for a uniform linear array),
-               or "auto", which chooses and blends by cross-validation
+               "per_user", or "auto", which chooses and blends by cross-validation
     fading     weigh frames by exp(−age / window) in place of a sharp cut
+    check      test each frame against the last `link`, and start afresh for a user that has changed.
+               The links then ask their estimators for a check too.
 
     Interferers on the same pilots look exactly like the channel. Only `update_silent` can tell them apart.
     """
@@ -34,25 +38,33 @@ class CovarianceLearner:
         self,
         pilots: ArrayLike,
         n_rx: int,
-        noise: float | None = None,
+        noise: ArrayLike | None = None,
         structure: str = "auto",
         window: int = 500,
         fading: bool = False,
+        check: bool = True,
     ) -> None:
         self._pilots = checked_pilots(pilots)
         require_separable(self._pilots, "Learning", "Send more pilots")
         self._n_rx = checks.integer("n_rx", n_rx, 1, checks.MAX_RX)
-        self._noise = None if noise is None else checks.number("the noise variance", noise, 0)
+        self._noise = None if noise is None else checks.antenna_variances(noise, self._n_rx)
         self._structure = checks.choice("structure", structure, STRUCTURES)
         shape = len(self._pilots), self._n_rx
         if structure == "shrinkage":
             checks.integer(
                 'n_rx · n_tx for the structure "shrinkage"', shape[0] * shape[1], 1, checks.MAX_DENSE
             )
+        if structure == "per_user":
+            checks.fits("a covariance for each user", shape[0] * shape[1] ** 2, 16)
         self._despread, self._spare = despreader(self._pilots), spare_dimensions(self._pilots)
         self._frames, self._silent = Window(window, fading, shape), Window(window, fading, shape)
-        self._measured_noise = Window(window, fading, (), float)
+        self._measured_noise = Window(window, fading, (self._n_rx,), float)
         self._skipped = 0
+        self._check, self._detector = bool(check), ChangeDetector(shape[0])
+        self._latest: Link | None = None
+        self._restarts = np.zeros(shape[0], int)
+        # For each user, how many frames and silent frames had been seen when it last started afresh.
+        self._first, self._first_silent = np.zeros((2, shape[0]), int)
 
     @property
     def frames(self) -> int:
@@ -65,6 +77,11 @@ class CovarianceLearner:
         return self._skipped
 
     @property
+    def restarts(self) -> Array:
+        """For each user, how often it has changed, so that learning started afresh."""
+        return self._restarts.copy()
+
+    @property
     def ready(self) -> bool:
         """Whether there are enough frames, and a noise level. Until then `link` gives least squares."""
         knows_noise = (
@@ -74,72 +91,84 @@ class CovarianceLearner:
 
     def update(self, received: ArrayLike) -> None:
         """Take in received pilots, (..., n_rx, n_pilots), oldest first."""
-        self._take(received, self._frames)
+        frames = self._stacked(received)
+        while len(frames):
+            frames = frames[self._take_until_change(frames)[0] :]
 
     def update_silent(self, received: ArrayLike) -> None:
         """Take in what was received in the pilots' place while our own users sent nothing."""
-        self._take(received, self._silent)
+        frames = self._stacked(received)
+        for start in range(0, len(frames), _BATCH):
+            part = frames[start : start + _BATCH].astype(complex)
+            self._take(part, self._usable(part), self._silent)
 
-    def update_noise(self, variance: float) -> None:
-        """Take in a noise variance that was measured elsewhere, for a learner that was given none."""
-        self._measured_noise.push(np.array([checks.number("the noise variance", variance, 0)]))
-
-    def _take(self, received: ArrayLike, window: Window) -> None:
-        frames = stack(checked_frames(received, self._n_rx, self._pilots.shape[1]))
-        for start in range(0, len(frames), 256):
-            part = frames[start : start + 256].astype(complex)
-            with np.errstate(invalid="ignore", over="ignore"):
-                despread = (self._despread @ part).astype(np.complex64)
-                good = np.isfinite(energy(part) + energy(despread)) & part.any((1, 2))
-            self._skipped += int((~good).sum())
-            window.push(despread[good])
-            if len(self._spare) and good.any():
-                self._measured_noise.push(energy(self._spare @ part[good]) / (len(self._spare) * self._n_rx))
+    def update_noise(self, variance: ArrayLike) -> None:
+        """For a learner that was given no noise: take in a measured variance, or one for each antenna."""
+        self._measured_noise.push(checks.antenna_variances(variance, self._n_rx)[None])
 
     def link(self) -> Link:
-        """The statistics as they stand."""
+        """The statistics as they stand. The frames that follow are checked against them."""
+        return self._publish(self._pending_fit()(), self.frames)
+
+    def _stacked(self, received: ArrayLike) -> Array:
+        return stack(checked_frames(received, self._n_rx, self._pilots.shape[1]))
+
+    def _usable(self, frames: Array) -> Array:
+        with np.errstate(invalid="ignore", over="ignore"):
+            despread = (self._despread @ frames).astype(np.complex64)
+            return np.isfinite(energy(frames) + energy(despread)) & frames.any((1, 2))
+
+    def _take(self, frames: Array, usable: Array, window: Window) -> None:
+        self._skipped += int((~usable).sum())
+        window.push(self._despread @ frames[usable])
+        if len(self._spare):
+            self._measured_noise.push((np.abs(self._spare @ frames[usable]) ** 2).mean(1))
+
+    def _take_until_change(self, frames: Array) -> tuple[int, Array]:
+        """Take in the start of a stack. Return how many frames that was, and who changed in the last of them.
+
+        A change is only ever in the first usable frame, so that the caller can act on it at that very frame.
+        """
+        frames = frames[:_BATCH].astype(complex)
+        usable = self._usable(frames)
+        places = np.flatnonzero(usable)
+        count, changed = self._detector.scan(frames[usable])
+        if changed.any():
+            assert self._latest is not None
+            self._first[changed], self._first_silent[changed] = self._frames.seen, self._silent.seen
+            self._restarts += changed
+            self._latest = forgetting(self._latest, changed, self._despread @ frames[places[0]])
+        taken = places[count - 1] + 1 if changed.any() or count < len(places) else len(frames)
+        self._take(frames[:taken], usable[:taken], self._frames)
+        return int(taken), changed
+
+    def _pending_fit(self) -> Callable[[], Link]:
+        """A function that fits the frames so far. It has its own copy of them, so any thread may call it."""
         if not self.ready:
-            return self._least_squares()
-        frames, mean = Folds.centred(self._frames)
-        silent, offset = Folds.centred(self._silent) if len(self._silent) >= MIN_FRAMES else (None, None)
-        unit_noise = self._despread @ adjoint(self._despread)
-        noise = self._noise_level(silent, unit_noise)
-        if not (noise or any(fold.any() for fold in frames.frames)):
-            return self._least_squares()
-
-        fit, interferers = STRUCTURES[self._structure], []
-        if silent is not None:
-            # Power within the sampling error of the noise is no interferer, and the noise is known better.
-            power = float(silent.shares @ [energy(fold).sum() for fold in silent.frames])
-            margin = 1 + 4 / np.sqrt(silent.count * self._n_rx * len(unit_noise))
-            if power > margin * noise * self._n_rx * unit_noise.trace().real:
-                interferers = [fit(Evidence(silent, noise * unit_noise))]
-        channel = fit(Evidence(frames, noise * unit_noise, silent if interferers else None))
-        if offset is not None:
-            mean = -offset if mean is None else mean - offset
-        return Link(
-            self._pilots,
-            channel,
-            interferers,
-            noise,
-            None if mean is None else mean.T,
-            None if offset is None else offset.T @ self._pilots,
+            noise = 0.0 if (known := self._known_noise()) is None else float(known.mean())
+            return partial(least_squares_link, self._pilots, self._n_rx, noise or 1.0)
+        frames, silent = (
+            History(*window.contents(), np.minimum(window.seen - first, len(window)))
+            for window, first in ((self._frames, self._first), (self._silent, self._first_silent))
         )
+        known = self._known_noise()
 
-    def _noise_level(self, silent: Folds | None, unit_noise: Array) -> float:
+        def fit() -> Link:
+            noise = known
+            if noise is None:
+                floor = noise_floor(Folds.centred(silent)[0], self._despread @ adjoint(self._despread))
+                noise = np.full(self._n_rx, floor)
+            return fit_link(self._pilots, self._structure, frames, silent, noise, self._check)
+
+        return fit
+
+    def _publish(self, link: Link, seen: int) -> Link:
+        """Check the frames to come against a link that was fitted when `seen` frames had been taken in."""
+        self._latest = link
+        self._detector.watch(link, link.check & (seen - self._first >= MIN_FRAMES))
+        return link
+
+    def _known_noise(self) -> Array | None:
         if self._noise is not None:
-            return self._noise
-        if len(self._measured_noise):
-            return float(np.dot(*self._measured_noise.contents()))
-        assert silent is not None
-        return noise_floor(silent, unit_noise)
-
-    def _least_squares(self) -> Link:
-        """A prior so vague that every estimator is least squares. Z is white, so polynomials are exact."""
-        measured = float(np.dot(*self._measured_noise.contents())) if len(self._measured_noise) else 0.0
-        noise, antennas = self._noise or measured or 1.0, Hermitian(np.eye(self._n_rx))
-        channel = Kronecker(Hermitian(_VAGUE * noise * self._despread @ adjoint(self._despread)), antennas)
-        if not len(self._spare):
-            return Link(self._pilots, channel, noise=noise)
-        spare = _VAGUE * adjoint(self._spare) @ self._spare + np.eye(self._pilots.shape[1])
-        return Link(self._pilots, channel, noise=Kronecker(Hermitian(noise * spare), antennas))
+            return with_live_antennas(self._noise)
+        return antenna_levels(*self._measured_noise.contents()) if len(self._measured_noise) else None

@@ -1,4 +1,4 @@
-"""The covariance structures that can be learned from despread pilots, z = h + disturbance."""
+"""The covariance structures that can be learned from despread pilots."""
 
 import math
 from collections.abc import Callable
@@ -6,84 +6,47 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.linalg import toeplitz
 
+from .. import checks
 from ..frames import Array, adjoint, along_antennas
 from ..model.covariance import Covariance
 from ..model.dense import Dense
 from ..model.diagonal import Diagonal
 from ..model.hermitian import Hermitian, loaded
 from ..model.kronecker import Kronecker
-from .factor import (
-    Factor,
-    Views,
-    all_views,
-    along,
-    fit_factor,
-    lag_means,
-    plain_views,
-    positive,
-    toeplitz_views,
-)
+from ..model.per_user import PerUser
+from ..model.rounding import toeplitz_view
+from .evidence import Evidence, Risk, power
+from .factor import along, positive
+from .homogeneity import users_differ
 from .shrinkage import shrinkage_covariance
-from .window import Folds, leave_one_out
+from .taper import Tapers
+from .targets import Sample, Targets, all_targets, lag_sums, plain_targets, toeplitz_targets
+from .window import FOLDS, leave_one_out
 
 _LARGEST_FULL = 160  # "auto" tries a full covariance up to this size
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """Despread frames, and what disturbs them: `silent` frames if there are any, or else `noise` ⊗ I."""
-
-    frames: Folds
-    noise: Array
-    silent: Folds | None = None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.frames.frames[0].shape[1:]
-
-    def moments(self, moment: Callable[[int, Array], Array], of_noise: Array) -> tuple[Array, Array]:
-        """A second moment of each fold: of the frames, and of their disturbance."""
-        observed = np.array([moment(*fold) for fold in enumerate(self.frames.frames)])
-        if self.silent is None:
-            return observed, np.broadcast_to(of_noise, observed.shape)
-        return observed, np.array([moment(*fold) for fold in enumerate(self.silent.frames)])
-
-    def factor(self, vectors: Callable[[Array], Array], of_noise: Array, views: Views) -> Factor:
-        """Fit the covariance of the vectors, (frames, per frame, size), that are cut from each fold."""
-
-        def moment(_: int, frames: Array) -> Array:
-            cut = vectors(frames)
-            rows = cut.reshape(-1, cut.shape[-1])
-            return rows.T @ rows.conj() / cut.shape[1]
-
-        count = self.frames.count * math.prod(self.shape) / len(of_noise)
-        return fit_factor(*self.moments(moment, of_noise), self.frames.shares, count, views)
-
-    def risk(self, levels: Array, project: Callable[[int, Array], Array], of_noise: Array) -> float:
-        """An unbiased estimate of the held-out MSE of the Wiener filter for `levels` in each fold's basis."""
-        power, disturbance = self.moments(lambda fold, frames: _power(project(fold, frames)), of_noise)
-        expected = levels + np.tensordot(self.frames.shares, disturbance, 1)
-        gains = levels / np.where(expected > 0, expected, 1)
-        errors = (1 - gains) ** 2 * (power - disturbance) + gains**2 * disturbance
-        return float(self.frames.shares @ errors.reshape(len(errors), -1).sum(1))
+_LOADING = 1e-12  # Lets silent users be whitened where there is no noise.
 
 
 @dataclass(frozen=True)
 class Fit:
     covariance: Covariance
-    risk: Callable[[], float]
+    risk: Callable[[], Risk]
 
 
 def diagonal(evidence: Evidence) -> Fit:
-    noise, folds = evidence.noise.diagonal().real[:, None], evidence.frames
-    power, disturbance = evidence.moments(lambda _, frames: _power(frames), noise)
+    noise, folds = evidence.noise.diagonal().real, evidence.frames
+    observed, disturbance = evidence.moments(lambda _, frames: power(frames), noise[:, None])
     floor = np.tensordot(folds.shares, disturbance, 1)
-    levels, trained = (
-        positive(each, floor, folds.count) for each in leave_one_out(power - disturbance, folds.shares)
+    variances, fold_variances = (
+        positive(each, floor, folds.count) for each in leave_one_out(observed - disturbance, folds.shares)
     )
-    return Fit(Diagonal(levels.T), lambda: evidence.risk(trained, lambda _, frames: frames, noise))
+
+    def unchanged(_: int, frames: Array) -> Array:
+        return frames
+
+    risk = partial(evidence.risk, fold_variances, unchanged, unchanged, np.array(FOLDS * [np.diag(noise)]))
+    return Fit(Diagonal((variances * evidence.amplitudes**2).T), risk)
 
 
 def shrinkage(evidence: Evidence) -> Covariance:
@@ -94,58 +57,109 @@ def shrinkage(evidence: Evidence) -> Covariance:
         if folds
     )
     disturbance = silent[0] if silent else np.kron(evidence.noise, np.eye(evidence.shape[1]))
-    levels, vectors = np.linalg.eigh(observed - disturbance)
-    levels = positive(levels, along(vectors, disturbance), evidence.frames.count)
-    return Dense(Hermitian((vectors * levels) @ adjoint(vectors)))
+    eigenvalues, vectors = np.linalg.eigh(observed - disturbance)
+    eigenvalues = positive(eigenvalues, along(vectors, disturbance), evidence.frames.count)
+    return Dense(Hermitian(evidence.restored((vectors * eigenvalues) @ adjoint(vectors))))
 
 
-def kronecker(evidence: Evidence, rx_views: Views = plain_views, tx_views: Views = plain_views) -> Fit:
+def kronecker(
+    evidence: Evidence, rx_targets: Targets = plain_targets, tx_targets: Targets = plain_targets
+) -> Fit:
     """tx ⊗ rx, from the two partial traces. Users are whitened first, so that each counts alike in rx."""
     n_tx, n_rx = evidence.shape
-    tx = evidence.factor(lambda frames: frames.swapaxes(1, 2), evidence.noise, tx_views)
-    whiten = np.linalg.inv(np.linalg.cholesky(loaded(tx.matrix() + evidence.noise, 1e-12)))
+    tx = evidence.factor(lambda frames: frames.swapaxes(1, 2), evidence.noise, tx_targets, np.ones(n_tx))
+    whiten = np.linalg.inv(np.linalg.cholesky(loaded(tx.matrix() + evidence.noise, _LOADING)))
 
     def whitened_level(matrix: Array) -> float:
         return float(np.trace(whiten @ matrix @ adjoint(whiten)).real) / n_tx
 
     rx = evidence.factor(
-        lambda frames: whiten @ frames, whitened_level(evidence.noise) * np.eye(n_rx), rx_views
+        lambda frames: whiten @ frames,
+        whitened_level(evidence.noise) * np.eye(n_rx),
+        rx_targets,
+        evidence.amplitudes,
     )
     scale = 1 / whitened_level(tx.matrix())
 
-    def risk() -> float:
-        def project(fold: int, frames: Array) -> Array:
-            return along_antennas(adjoint(tx.fold_vectors[fold]) @ frames, rx.fold_vectors[fold].conj())
+    def risk() -> Risk:
+        left, right = tx.fold_vectors, rx.fold_vectors
+        return evidence.risk(
+            scale * tx.fold_eigenvalues[..., None] * rx.fold_eigenvalues[:, None],
+            lambda fold, frames: along_antennas(adjoint(left[fold]) @ frames, right[fold].conj()),
+            lambda fold, frames: along_antennas(left[fold] @ frames, right[fold].T),
+            (left.conj() * (evidence.noise @ left)).real,
+        )
 
-        noise = along(tx.fold_vectors, evidence.noise)[..., None]
-        return evidence.risk(scale * tx.fold_levels[..., None] * rx.fold_levels[:, None], project, noise)
-
-    matrix = _nearest_toeplitz(rx) if rx_views is toeplitz_views else rx.matrix()
+    matrix = evidence.restored(rx.matrix())
+    if rx_targets is toeplitz_targets:
+        matrix = _nearest_toeplitz(matrix, rx.eigenvalues[0] * evidence.amplitudes.min() ** 2)
     return Fit(Kronecker(Hermitian(tx.matrix()), Hermitian(scale * matrix)), risk)
 
 
 def full(evidence: Evidence) -> Fit:
-    """An unstructured covariance. One of its views keeps each user's own block, as for separate users."""
+    """An unstructured covariance. One of its targets keeps each user's own block, as for separate users."""
     n_tx, n_rx = evidence.shape
     own_blocks = np.kron(np.eye(n_tx), np.ones((n_rx, n_rx)))
+    matrix, risk = _unstructured(
+        evidence, lambda sample: [*plain_targets(sample), sample.matrix * own_blocks]
+    )
+    return Fit(Dense(matrix), risk)
+
+
+def per_user(evidence: Evidence, scored: bool = True) -> Fit:
+    """Each user's covariance across the antennas, from its own despread pilots and the array's taper."""
+    matrices, risks, tapers = [], [], Tapers(evidence)
+    for user in range(evidence.shape[0]):
+        matrix, risk = _unstructured(evidence.user(user), partial(_own_targets, tapers.for_user(user)))
+        matrices.append(matrix)
+        if scored:  # Now, so that only one user's folds are held at a time.
+            risks.append(risk())
+
+    def joined() -> Risk:
+        return Risk(np.concatenate([r.held_out for r in risks]), np.concatenate([r.predicted for r in risks]))
+
+    return Fit(PerUser(matrices), joined)
+
+
+def _own_targets(taper: Array, sample: Sample) -> list[Array]:
+    return [*all_targets(sample), taper * sample.matrix]
+
+
+def _unstructured(evidence: Evidence, targets: Targets) -> tuple[Hermitian, Callable[[], Risk]]:
+    n_tx, n_rx = evidence.shape
     noise = np.kron(evidence.noise, np.eye(n_rx))
     factor = evidence.factor(
-        lambda frames: frames.reshape(len(frames), 1, -1), noise, lambda c: [*plain_views(c), c * own_blocks]
+        lambda frames: frames.reshape(len(frames), 1, -1), noise, targets, evidence.amplitudes
     )
 
-    def project(fold: int, frames: Array) -> Array:
-        return frames.reshape(len(frames), -1) @ factor.fold_vectors[fold].conj()
+    def risk() -> Risk:
+        vectors = factor.fold_vectors
+        by_user = vectors.reshape(FOLDS, n_tx, -1)
+        return evidence.risk(
+            factor.fold_eigenvalues[..., None],
+            lambda fold, frames: (frames.reshape(len(frames), -1) @ vectors[fold].conj())[..., None],
+            lambda fold, values: (values[..., 0] @ vectors[fold].T).reshape(-1, n_tx, n_rx),
+            (by_user.conj() * (evidence.noise @ by_user)).real.reshape(FOLDS, n_tx, n_rx, -1).sum(2),
+        )
 
-    risk = partial(evidence.risk, factor.fold_levels, project, along(factor.fold_vectors, noise))
-    return Fit(Dense(Hermitian(factor.matrix())), risk)
+    return Hermitian(evidence.restored(factor.matrix())), risk
 
 
 def auto(evidence: Evidence) -> Covariance:
-    """The structure of least held-out error."""
-    fits = [diagonal(evidence), kronecker(evidence, all_views, all_views)]
-    if min(evidence.shape) > 1 and math.prod(evidence.shape) <= _LARGEST_FULL:
+    """The structure that costs the worst user least, in held-out error over that user's own best."""
+    n_tx, n_rx = evidence.shape
+    shared = kronecker(evidence, all_targets, all_targets)
+    assert isinstance(shared.covariance, Kronecker)
+    fits, affordable = [diagonal(evidence), shared], 16 * n_tx * n_rx**2 <= checks.MAX_ARRAY_BYTES
+    if min(n_tx, n_rx) > 1 and affordable and users_differ(evidence, shared.covariance):
+        fits.append(per_user(evidence))
+    if min(n_tx, n_rx) > 1 and math.prod(evidence.shape) <= _LARGEST_FULL:
         fits.append(full(evidence))
-    return min(fits, key=lambda fit: fit.risk()).covariance
+    risks = [fit.risk() for fit in fits]
+    held_out = np.array([risk.held_out for risk in risks])
+    unit = np.min([np.abs(risk.predicted) for risk in risks], 0)
+    regrets = (held_out - held_out.min(0)) / np.where(unit > 0, unit, 1)
+    return fits[int(regrets.max(1).argmin())].covariance
 
 
 STRUCTURES: dict[str, Callable[[Evidence], Covariance]] = {
@@ -153,15 +167,14 @@ STRUCTURES: dict[str, Callable[[Evidence], Covariance]] = {
     "diagonal": lambda evidence: diagonal(evidence).covariance,
     "shrinkage": shrinkage,
     "kronecker": lambda evidence: kronecker(evidence).covariance,
-    "toeplitz": lambda evidence: kronecker(evidence, toeplitz_views).covariance,
+    "toeplitz": lambda evidence: kronecker(evidence, toeplitz_targets).covariance,
+    "per_user": lambda evidence: per_user(evidence, scored=False).covariance,
 }
 
 
-def _nearest_toeplitz(factor: Factor) -> Array:
-    row = lag_means(factor.matrix())
-    row[0] = row[0].real + max(factor.levels[0] - np.linalg.eigvalsh(toeplitz(row.conj(), row))[0], 0)
-    return toeplitz(row.conj(), row)
-
-
-def _power(frames: Array) -> Array:
-    return (frames.real**2 + frames.imag**2).sum(0)
+def _nearest_toeplitz(matrix: Array, floor: float) -> Array:
+    """The means along the diagonals, lifted until no eigenvalue is below `floor`."""
+    column = lag_sums(matrix).conj() / np.arange(len(matrix), 0, -1)
+    column[0] = column[0].real
+    column[0] += max(floor - np.linalg.eigvalsh(toeplitz_view(column))[0], 0)
+    return toeplitz_view(column).copy()

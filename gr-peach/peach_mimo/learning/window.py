@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import checks
-from ..frames import Array
+from ..frames import Array, user_energy
 
 FOLDS = 4
+MIN_FRAMES = 2 * FOLDS
+_LEAST_TRUST = 0.3  # A mean that must be shrunk further than this is taken to be sampling error.
 _FADING_SPAN = 4  # time constants; what is older would carry 2% of the weight
 
 
@@ -15,7 +17,7 @@ class Window:
     """The last `length` frames, or with `fading` more of them, weighted by exp(−age / length)."""
 
     def __init__(self, length: int, fading: bool, shape: tuple[int, ...], dtype: type = np.complex64) -> None:
-        self._length = checks.integer("window", length, 2 * FOLDS, checks.MAX_WINDOW)
+        self._length = checks.integer("window", length, MIN_FRAMES, checks.MAX_WINDOW)
         self._fading = fading
         capacity = self._length * (_FADING_SPAN if fading else 1)
         checks.fits(f"a window of {length} frames", capacity * int(np.prod(shape)))
@@ -34,7 +36,22 @@ class Window:
         """A copy of the frames, oldest first, and weights that sum to 1."""
         ages = np.arange(len(self))[::-1]
         weights = np.exp(-ages / self._length) if self._fading else np.ones(len(self))
-        return self._ring[(self.seen - 1 - ages) % len(self._ring)], weights / weights.sum()
+        return self._ring[(self.seen - 1 - ages) % len(self._ring)], weights / (weights.sum() or 1.0)
+
+
+@dataclass(frozen=True)
+class History:
+    """A window's frames, oldest first, and their weights. The last `counts[k]` are valid for user k."""
+
+    frames: Array
+    weights: Array
+    counts: Array
+
+    def of(self, users: Array) -> "History":
+        """Those frames of some users that are valid for all of them."""
+        first = len(self.frames) - int(self.counts[users].min())
+        weights = self.weights[first:]
+        return History(self.frames[first:, users], weights / (weights.sum() or 1.0), self.counts[users])
 
 
 @dataclass(frozen=True)
@@ -49,13 +66,13 @@ class Folds:
     count: float  # the effective number of frames
 
     @classmethod
-    def centred(cls, window: Window) -> tuple["Folds", Array | None]:
-        """The window's frames less their mean, and that mean.
+    def centred(cls, history: History, amplitudes: Array | float = 1.0) -> tuple["Folds", Array | None]:
+        """The frames less their mean, with each antenna divided by its entry of `amplitudes`; and that mean.
 
         The mean is shrunk as far as it fails to predict the other folds, and is None if little remains.
         Each fold loses the mean of the others, so the covariances include the mean's error.
         """
-        frames, weights = window.contents()
+        frames, weights = history.frames, history.weights
         # Runs of equal weight, and none empty.
         edges = np.searchsorted(weights.cumsum(), np.arange(1, FOLDS) / FOLDS - 1e-9) + 1
         edges = np.minimum(edges, len(frames) - np.arange(1, FOLDS)[::-1])
@@ -66,14 +83,20 @@ class Folds:
         shares = np.array([w.sum() for _, w in runs])
         means = np.array([np.tensordot(w / w.sum(), x, 1) for x, w in runs])
         mean, others = leave_one_out(means, shares)
-        trust = min(np.vdot(others, means).real / (np.vdot(others, others).real or 1.0), 1.0)
-        trust = trust if trust > 0.3 else 0.0
+        powers = user_energy(frames).mean(0)
+        alike = (
+            others / np.where(powers > 0, powers, 1)[:, None]
+        )  # A weak user counts as much as a strong one.
+        trust = min(np.vdot(alike, means).real / (np.vdot(alike, others).real or 1.0), 1.0)
+        trust = trust if trust > _LEAST_TRUST else 0.0
         for (x, w), other in zip(runs, others, strict=True):
             x -= trust * other
-            x *= np.sqrt(w / w.sum())[:, None, None]
-        return cls(
-            [x for x, _ in runs], shares, 1 / float(weights @ weights)
-        ), trust * mean if trust else None
+            x *= np.sqrt(w / w.sum())[:, None, None] / amplitudes
+        folds = cls([x for x, _ in runs], shares, 1 / float(weights @ weights))
+        return folds, trust * mean if trust else None
+
+    def users(self, chosen: slice) -> "Folds":
+        return Folds([fold[:, chosen] for fold in self.frames], self.shares, self.count)
 
     def pooled(self) -> Array:
         """All frames, scaled so that their mean x xᴴ is the weighted covariance."""

@@ -53,11 +53,11 @@ class Covariance(ABC):
         """The diagonal of (left ⊗ Uᴴ) C (right ⊗ Uᴴ)ᴴ, as (rows of left, n_rx)."""
         return ((left @ self.blocks(left.shape[1], basis)) * right.conj()).sum(-1).T
 
-    def column_sum(self, columns: int) -> Array:
+    def summed_over_antennas(self, columns: int) -> Array:
         """The covariance of a row of X, summed over the antennas: (columns, columns)."""
         return self.blocks(columns).sum(0)
 
-    def antenna_sum(self, columns: int) -> Array:
+    def summed_over_columns(self, columns: int) -> Array:
         """The covariance of a column of X, summed over the columns: (n_rx, n_rx).
 
         This form is for uncorrelated antennas; other covariances override it.
@@ -67,6 +67,10 @@ class Covariance(ABC):
     @abstractmethod
     def row_sums(self) -> Array:
         """An upper bound on the sum of magnitudes in each row."""
+
+    def couples_columns(self, columns: int) -> bool:
+        """Whether different columns of X may be correlated: users of a channel, or symbols of noise."""
+        return columns > 1
 
     def colour(self, white: Array) -> Array:
         """Give frames of unit white noise this covariance. Sums are drawn term by term instead."""
@@ -141,14 +145,17 @@ class Sum(Covariance):
     def variances(self, left: Array, right: Array, basis: Basis = ANTENNAS) -> Array:
         return _accumulate(term.variances(left, right, basis) for term in self._terms)
 
-    def column_sum(self, columns: int) -> Array:
-        return _accumulate(term.column_sum(columns) for term in self._terms)
+    def summed_over_antennas(self, columns: int) -> Array:
+        return _accumulate(term.summed_over_antennas(columns) for term in self._terms)
 
-    def antenna_sum(self, columns: int) -> Array:
-        return _accumulate(term.antenna_sum(columns) for term in self._terms)
+    def summed_over_columns(self, columns: int) -> Array:
+        return _accumulate(term.summed_over_columns(columns) for term in self._terms)
 
     def row_sums(self) -> Array:
         return _accumulate(term.row_sums() for term in self._terms)
+
+    def couples_columns(self, columns: int) -> bool:
+        return any(term.couples_columns(columns) for term in self._terms)
 
     def scaled(self, gain: float) -> Covariance:
         return Sum(term.scaled(gain) for term in self._terms)

@@ -51,7 +51,7 @@ class Dense(Covariance):
         pairs = self._matrix.matrix.reshape(columns, n_rx, columns, n_rx).swapaxes(1, 2)
         return self._gain * np.moveaxis(basis.diagonal(pairs), -1, 0)
 
-    def antenna_sum(self, columns: int) -> Array:
+    def summed_over_columns(self, columns: int) -> Array:
         n_rx = self.size // columns
         return self._gain * np.einsum("iaib->ab", self._matrix.matrix.reshape(columns, n_rx, columns, n_rx))
 

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..frames import Array, Operand, adjoint, is_diagonal, per_antenna
+from ..frames import Array, Operand, adjoint, per_antenna
 from .bases import ANTENNAS, Basis
 from .covariance import Covariance
+from .rounding import SINGLE, rounding
 
 
 class Diagonal(Covariance):
@@ -19,6 +20,9 @@ class Diagonal(Covariance):
         if values.ndim not in (1, 2) or not values.size or values.imag.any() or (values.real < 0).any():
             raise ValueError("variances must be a vector or matrix of real numbers, none negative")
         self._values = values.real.T.ravel()
+        spread = np.ptp(self._values) / (self._values.max() or 1.0)
+        if 0 < spread <= SINGLE and spread <= rounding(values):  # White, but for rounding.
+            self._values = np.full(values.size, self._values.mean())
         self._values.flags.writeable = False
         self.shape = values.shape
 
@@ -51,8 +55,8 @@ class Diagonal(Covariance):
         return Diagonal(gain * self._values)
 
     def mixed(self, matrix: Array) -> Covariance:
-        if is_diagonal(matrix):
-            return Diagonal(self._values.reshape(len(matrix), -1).T * np.abs(matrix.diagonal()) ** 2)
+        if np.count_nonzero(matrix, 0).max() <= 1:  # No column goes to two places, so none become correlated.
+            return Diagonal((np.abs(matrix) ** 2 @ self._values.reshape(matrix.shape[1], -1)).T)
         return PerAntenna(self.blocks(matrix.shape[1])).mixed(matrix)
 
     def joined(self, other: Covariance) -> Covariance | None:
@@ -70,11 +74,14 @@ class Diagonal(Covariance):
             variances if self.is_white else basis.spread(variances)
         )
 
-    def column_sum(self, columns: int) -> Array:
+    def summed_over_antennas(self, columns: int) -> Array:
         return np.diag(self._values.reshape(columns, -1).sum(1)).astype(complex)
 
     def row_sums(self) -> Array:
         return self._values.copy()
+
+    def couples_columns(self, columns: int) -> bool:
+        return False
 
 
 class PerAntenna(Covariance):
@@ -101,7 +108,8 @@ class PerAntenna(Covariance):
         return PerAntenna(gain * self._blocks.values)
 
     def mixed(self, matrix: Array) -> Covariance:
-        return PerAntenna(matrix @ self._blocks.values @ adjoint(matrix))
+        blocks = matrix @ self._blocks.values @ adjoint(matrix)
+        return Diagonal(np.abs(blocks).ravel()) if len(matrix) == 1 else PerAntenna(blocks)
 
     def blocks(self, columns: int, basis: Basis = ANTENNAS) -> Array:
         return np.moveaxis(basis.spread(np.moveaxis(self._blocks.values, 0, -1)), -1, 0).copy()

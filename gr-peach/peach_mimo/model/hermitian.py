@@ -2,12 +2,13 @@
 
 from contextlib import suppress
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .. import checks
 from ..frames import Array, Operand, adjoint, is_diagonal
+from .rounding import DOUBLE, hankel_view, rounding, toeplitz_view, with_exact_structure
 
 # Five printed digits move an entry by up to 5e-5 of its size, and so an eigenvalue by up to 5e-5 of the
 # Frobenius norm. Both tolerances sit just above what such rounding can do.
@@ -20,6 +21,8 @@ _SMALL = 24  # Up to this size, looking for structure costs more than it saves.
 
 class Hermitian:
     """A positive semi-definite matrix that keeps its derived forms, so that covariances can share them."""
+
+    rounding = DOUBLE  # the relative precision that it was given in
 
     def __init__(self, matrix: Array) -> None:
         self._matrix = np.asarray(matrix, np.complex128)
@@ -43,18 +46,20 @@ class Hermitian:
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
             raise ValueError(f"{name} must be a square matrix, not of shape {matrix.shape}")
         checks.fits(name, matrix.size, 16)
-        result: Hermitian
         if len(matrix) > _SMALL and _is_hermitian_toeplitz(matrix):
-            result = Toeplitz(checks.constant(name, matrix[:, 0]))
+            column = checks.constant(name, matrix[:, 0])
+            tolerance, result = rounding(column), cast(Hermitian, Toeplitz(column))
         else:
             matrix = checks.constant(name, matrix)
-            result = Hermitian(
-                _symmetrized(name, matrix) if np.count_nonzero(matrix != matrix.T.conj()) else matrix
-            )
+            tolerance = rounding(matrix)
+            if np.count_nonzero(matrix != matrix.T.conj()):
+                matrix = _symmetrized(name, matrix)
+            result = _holding(with_exact_structure(matrix, tolerance))
         try:
             result._prove_semidefinite()
         except np.linalg.LinAlgError:
-            return Hermitian(_without_negative_part(name, result.matrix))
+            result = _holding(_repaired(name, result, tolerance))
+        result.rounding = tolerance
         return result
 
     def _prove_semidefinite(self) -> None:
@@ -110,7 +115,7 @@ class Toeplitz(Hermitian):
 
     @cached_property
     def matrix(self) -> Array:
-        matrix = _sliding(np.concatenate([self._column[::-1], self._column[1:].conj()]))[::-1].copy()
+        matrix = toeplitz_view(self._column).copy()
         matrix.flags.writeable = False
         return matrix
 
@@ -132,7 +137,7 @@ class Toeplitz(Hermitian):
     @cached_property
     def real_form(self) -> Operand:
         lags = np.concatenate([self._column[::-1], self._column[1:].conj()]) / self.level
-        return Operand(_sliding(lags.real.copy())[::-1] + _sliding(lags.imag.copy()), unit_level=True)
+        return Operand(hankel_view(lags.real.copy())[::-1] + hankel_view(lags.imag.copy()), unit_level=True)
 
 
 @lru_cache(maxsize=8)
@@ -142,10 +147,12 @@ def _lag_weights(size: int) -> Array:
     return weights
 
 
-def _sliding(lags: Array) -> Array:
-    """The square view with [i, j] = lags[i + j]."""
-    size = (len(lags) + 1) // 2
-    return np.ndarray((size, size), lags.dtype, lags, strides=2 * lags.strides)
+def _holding(matrix: Array) -> Hermitian:
+    return (
+        Toeplitz(matrix[:, 0].copy())
+        if len(matrix) > _SMALL and _is_hermitian_toeplitz(matrix)
+        else Hermitian(matrix)
+    )
 
 
 def _is_hermitian_toeplitz(matrix: Array) -> bool:
@@ -167,6 +174,15 @@ def _symmetrized(name: str, matrix: Array) -> Array:
             f"{matrix[j, i]:.4g}. A covariance is E[x xᴴ]; check for a missing conjugate"
         )
     return (matrix + mirrored) / 2
+
+
+def _repaired(name: str, given: Hermitian, tolerance: float) -> Array:
+    """Make a matrix semi-definite. A lift of the diagonal keeps its symmetry, and undoes mere rounding."""
+    if given.real_form is not None:
+        lowest = np.linalg.eigvalsh(given.real_form.values)[0]
+        if -lowest <= tolerance * given.size**0.5:
+            return given.matrix - lowest * given.level * np.diag(given.matrix.diagonal().real > 0)
+    return _without_negative_part(name, given.matrix)
 
 
 def _without_negative_part(name: str, matrix: Array) -> Array:

@@ -77,14 +77,17 @@ class Kronecker(Covariance):
     def variances(self, left: Array, right: Array, basis: Basis = ANTENNAS) -> Array:
         return ((left @ self.tx) * right.conj()).sum(1)[:, None] * basis.powers(self.right)
 
-    def column_sum(self, columns: int) -> Array:
+    def summed_over_antennas(self, columns: int) -> Array:
         return self.right.trace * self.tx
 
-    def antenna_sum(self, columns: int) -> Array:
+    def summed_over_columns(self, columns: int) -> Array:
         return self._tx.trace * self.rx
 
     def row_sums(self) -> Array:
         return np.outer(np.abs(self.tx).sum(1), np.abs(self.rx).sum(1)).ravel()
+
+    def couples_columns(self, columns: int) -> bool:
+        return not self._tx.is_diagonal
 
     def __repr__(self) -> str:
         return f"Kronecker(tx {len(self.tx)}, rx {self.right.size})"

@@ -10,24 +10,26 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..frames import Array
 from .covariance import Covariance, total
-from .dense import Dense
 from .diagonal import Diagonal
-from .hermitian import Hermitian
 from .kronecker import Kronecker
+from .per_user import PerUser, from_full, gathered
+from .pilots import require_separable
 from .simulator import Simulator
 
-_FIELDS = ("pilots", "channel", "interferers", "noise", "channel_mean", "disturbance_mean")
+_FIELDS = ("pilots", "channel", "interferers", "noise", "channel_mean", "disturbance_mean", "check")
 
 
 class Link:
     """Pilots and statistics of Y = H P + Σᵢ Hᵢ P + N. Immutable; it checks itself.
 
     pilots            P, (n_tx, n_pilots), power included
-    channel           the covariance R of vec(H): a `Kronecker`, a `Diagonal`, a sum of these, or an array
+    channel           the covariance R of vec(H): a `PerUser`, `Kronecker` or `Diagonal`, a sum, or an array
     interferers       the covariances of the channels Hᵢ that reuse P
     noise             a variance, or the covariance of vec(N)
     channel_mean      E[H], (n_rx, n_tx)
     disturbance_mean  E[Y − H P], (n_rx, n_pilots)
+    check             whether the statistics are a guess, which estimators check against each frame. A user
+                      whose frame contradicts them gets least squares or better. Learned links ask for it.
     """
 
     pilots: Array
@@ -36,6 +38,7 @@ class Link:
     noise: float | Covariance
     channel_mean: Array | None
     disturbance_mean: Array | None
+    check: bool
     n_rx: int
     n_tx: int
     n_pilots: int
@@ -48,8 +51,13 @@ class Link:
         noise: Covariance | ArrayLike = 1.0,
         channel_mean: ArrayLike | None = None,
         disturbance_mean: ArrayLike | None = None,
+        check: bool = False,
     ) -> None:
         pilots = checked_pilots(pilots)
+        if check:
+            require_separable(
+                pilots, "Checking statistics against frames", "Send more pilots, or leave check off"
+            )
         n_tx, n_pilots = pilots.shape
         channel = _covariance("channel", channel, "n_tx", n_tx)
         if not channel.trace():
@@ -70,6 +78,7 @@ class Link:
             noise=_noise(noise, n_pilots, n_rx),
             channel_mean=_mean("channel_mean", channel_mean, "n_tx", (n_rx, n_tx)),
             disturbance_mean=_mean("disturbance_mean", disturbance_mean, "n_pilots", (n_rx, n_pilots)),
+            check=bool(check),
             n_rx=n_rx,
             n_tx=n_tx,
             n_pilots=n_pilots,
@@ -135,6 +144,11 @@ def checked_link(link: object, name: str = "link") -> Link:
     return link
 
 
+def checked_channel(link: Link, name: str, value: Covariance | ArrayLike) -> Covariance:
+    """Check that `value` is a covariance of vec(H) for the sizes of `link`."""
+    return _covariance(name, value, "n_tx", link.n_tx, link.n_rx)
+
+
 def checked_pilots(value: ArrayLike) -> Array:
     pilots = checks.constant("pilots", value)
     if pilots.ndim != 2:
@@ -153,8 +167,15 @@ def _is_matrix(value: object) -> bool:
 def _covariance(name: str, value: Any, axis: str, columns: int, n_rx: int | None = None) -> Covariance:
     """Check the covariance of an (n_rx, columns) matrix whose second axis is called `axis`."""
     if not isinstance(value, Covariance):
-        value = Dense(Hermitian.checked(f"the {name} covariance", value))
+        if isinstance(value, list | tuple | np.ndarray) and checks.numeric(name, value).ndim == 3:
+            raise ValueError(f"{name} is a list of matrices; for one a user, pass PerUser({name})")
+        value = from_full(f"the {name} covariance", value, columns)
     for term in value.terms:
+        if isinstance(term, PerUser) and term.n_tx != columns:
+            raise ValueError(
+                f"{name} has the covariances of {term.n_tx} users, but the pilots, (n_tx, n_pilots), "
+                f"make {axis} = {columns}"
+            )
         if isinstance(term, Kronecker) and len(term.tx) != columns:
             hint = "; are tx and rx swapped?" if len(term.rx) == columns else ""
             raise ValueError(
@@ -171,7 +192,7 @@ def _covariance(name: str, value: Any, axis: str, columns: int, n_rx: int | None
             f"the {name} covariance has shape ({value.size}, {value.size}), but its size must be "
             f"n_rx · {axis}, {needed}, for pilots of shape (n_tx, n_pilots)"
         )
-    return value
+    return gathered(value, columns)
 
 
 def _noise(value: Any, n_pilots: int, n_rx: int) -> float | Covariance:

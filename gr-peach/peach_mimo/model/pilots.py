@@ -11,6 +11,9 @@ import numpy as np
 from .. import checks
 from ..frames import Array, is_diagonal
 
+# A singular value below this share of the largest is the rounding of pilots that came in single precision.
+_RANK_CUTOFF = 1e-6
+
 
 def identity_pilots(n_tx: int, n_pilots: int | None = None, power: float = 1.0) -> Array:
     """One antenna at a time, repeating where there are more pilots than antennas."""
@@ -51,15 +54,15 @@ def _with_power(pattern: Array, power: float) -> Array:
 
 def despreader(pilots: Array) -> Array:
     """The matrix that takes a stack of received pilots to least-squares estimates: (Pᵀ)⁺."""
-    if is_diagonal(pilots) and (sizes := np.abs(pilots.diagonal())).min() > 1e-7 * sizes.max():
+    if is_diagonal(pilots) and (sizes := np.abs(pilots.diagonal())).min() > _RANK_CUTOFF * sizes.max():
         return np.diag(1 / pilots.diagonal())
-    return np.linalg.pinv(pilots.T, 1e-7)
+    return np.linalg.pinv(pilots.T, _RANK_CUTOFF)
 
 
 def spare_dimensions(pilots: Array) -> Array:
     """Orthonormal rows that cancel the pilots. Applied to a stack, they leave only noise."""
     vectors, values, _ = np.linalg.svd(pilots.T)
-    return vectors[:, np.count_nonzero(values > 1e-7 * values[0]) :].conj().T
+    return vectors[:, np.count_nonzero(values > _RANK_CUTOFF * values[0]) :].conj().T
 
 
 def require_separable(pilots: Array, who: str, advice: str) -> None:

@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..frames import Array, Operand, adjoint, along_antennas, finite_frames, precision
-from ..model.hermitian import loaded, wiener
+from ..estimators.mmse import summed_error_covariance
+from ..frames import Array, Operand, along_antennas, finite_frames, precision
+from ..model.hermitian import loaded
 from ..model.link import Link, checked_link
 from ..model.pilots import despreader
 
@@ -19,7 +20,7 @@ class Combiner:
     "zf"    zero forcing: V = Ĥ (ĤᴴĤ)⁻¹
     "mmse"  V = (ĤĤᴴ + Q)⁻¹ Ĥ, where Q holds the noise, the interferers and the estimation error
 
-    The estimation error in Q is that of a linear MMSE estimate across the antennas for the average user.
+    The estimation error in Q is Σₖ Cₖ, where Cₖ is the error covariance of user k's own MMSE estimate.
     `noise`, the variance at each antenna, replaces the link's for the data.
     """
 
@@ -29,9 +30,7 @@ class Combiner:
             raise ValueError(
                 f'zero forcing cannot separate {link.n_tx} users with {link.n_rx} antennas; use "mmse"'
             )
-        variances = None if noise is None else checks.constant("noise", noise).real
-        if variances is not None and (variances.shape != (link.n_rx,) or (variances < 0).any()):
-            raise ValueError(f"noise must be {link.n_rx} variances, one for each antenna")
+        variances = None if noise is None else checks.antenna_variances(noise, link.n_rx)
         if method == "mmse":
             disturbance = _disturbance(link, variances)
             self._level = float(disturbance.diagonal().real.mean())
@@ -72,11 +71,12 @@ class Combiner:
 
 def _disturbance(link: Link, variances: Array | None) -> Array:
     """Q. The pilots' noise is taken as despreading sees it, since spare pilots may hold anything."""
-    n_rx, n_tx, _ = link.shape
-    despread = despreader(link.pilots)
-    pilot_noise = link.noise_covariance.mixed(despread).antenna_sum(n_tx)
-    interference = sum((cell.antenna_sum(n_tx) for cell in link.interferers), np.zeros((n_rx, n_rx), complex))
-    channel = link.channel.antenna_sum(n_tx)
-    error = wiener(pilot_noise + interference, channel + pilot_noise + interference) @ channel
-    noise = pilot_noise / np.linalg.norm(despread) ** 2 if variances is None else np.diag(variances)
-    return noise + interference + (error + adjoint(error)) / 2
+    n_tx, despread = link.n_tx, despreader(link.pilots)
+    interference = sum(cell.summed_over_columns(n_tx) for cell in link.interferers)
+    if variances is None:
+        noise = (
+            link.noise_covariance.mixed(despread).summed_over_columns(n_tx) / np.linalg.norm(despread) ** 2
+        )
+    else:
+        noise = np.diag(variances)
+    return noise + interference + summed_error_covariance(link)

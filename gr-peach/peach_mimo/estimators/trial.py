@@ -1,0 +1,87 @@
+"""Judging an estimator against MMSE for each user, on a few simulated frames.
+
+The error of MMSE is orthogonal to every other estimate. So the squared distance between an estimate and
+MMSE's is exactly its excess MSE, and few frames measure that well.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..frames import Array, Filter, adjoint, stack, user_energy
+from ..model.link import Link
+
+_VALUES, _FEWEST_FRAMES = (
+    16000,
+    16,
+)  # Small links average over fewer values a frame, and can afford more frames.
+_STANDARD_ERRORS = 4
+# The share of the allowed loss that is spent. The rest covers rounding and the error of the reference.
+_MARGIN = 0.95
+
+# MMSE's estimates for stacks of channels and received pilots, or None if they cannot be found.
+Reference = Callable[[Array, Array], Array | None]
+
+
+def simulate(link: Link, count: int, seed: int) -> tuple[Array, Array]:
+    """Stacks of channels and of received pilots, both less their means."""
+    channels, received = link.replace(channel_mean=None, disturbance_mean=None, check=False).draw(count, seed)
+    return np.ascontiguousarray(stack(channels)), np.ascontiguousarray(stack(received))
+
+
+def trial_frames(link: Link) -> int:
+    return max(_FEWEST_FRAMES, _VALUES // (link.n_rx * link.n_tx))
+
+
+@dataclass(frozen=True)
+class Verdict:
+    excess: float  # the worst user's measured excess MSE, as a share of its MSE under MMSE
+    sure: bool  # whether every user's is within the allowance, beyond the sampling error
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Stacks of simulated `channels` and `received` pilots, and the `best` estimates, which are MMSE's."""
+
+    channels: Array
+    received: Array
+    best: Array
+
+    @property
+    def errors(self) -> Array:
+        """The squared error of MMSE, (frames, n_tx)."""
+        return user_energy(self.best - self.channels)
+
+    def judge(self, apply: Filter, allowed: float) -> Verdict:
+        errors = self.errors
+        heard = errors.any(0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            unit = errors[:, heard].mean(0)
+            distances = user_energy(apply(self.received) - self.best)[:, heard] / unit
+            spare = _MARGIN * allowed * errors[:, heard] / unit - distances
+            sure = spare.mean(0) >= _STANDARD_ERRORS * spare.std(0, ddof=1) / np.sqrt(len(spare))
+        return Verdict(float(distances.mean(0).max(initial=0)), bool(sure.all()))
+
+
+def run_trial(link: Link, count: int, seed: int, reference: Reference) -> Trial | None:
+    channels, received = simulate(link, count, seed)
+    best = reference(channels, received)
+    return None if best is None else Trial(channels, received, best)
+
+
+def gamma_shape(samples: Array) -> float:
+    """In how many dimensions the rows x lie: tr(C)² / tr(C²) for their covariance C.
+
+    ‖x‖² has the mean and variance of a gamma distribution of this shape (Satterthwaite, 1946). It is found
+    from E|xᴴy|² = tr(C²) for two different rows.
+    """
+    gram = np.abs(samples @ adjoint(samples)).astype(float)
+    if len(gram) < 2 or not (mean := gram.diagonal().mean()):
+        return 1.0
+    crossed = np.mean((gram[~np.eye(len(gram), dtype=bool)] / mean) ** 2)
+    return float(1 / np.clip(crossed, 1 / samples.shape[1], 1))
+
+
+def allowed_excess(max_loss_db: float) -> float:
+    return float(10 ** (max_loss_db / 10) - 1)

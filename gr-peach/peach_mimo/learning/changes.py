@@ -1,0 +1,51 @@
+"""Noticing that a user's statistics have changed."""
+
+import numpy as np
+
+from ..estimators.base import Estimator
+from ..estimators.preconditioned import PreconditionedPEACH
+from ..frames import Array, user_energy
+from ..model.link import Link
+
+_RISE = 2.0  # At twice the usual residual, an estimate has become as poor as least squares.
+_THRESHOLD = 20.0  # A steady user's false alarms are at least exp(this) frames apart.
+_MAX_LOSS_DB = 0.2  # The estimator only has to show what the statistics filter out.
+
+
+class ChangeDetector:
+    """Page's CUSUM test (1954), for each user, on what the statistics filter out of its pilots.
+
+    `estimators.check` defines that residual. Over its usual power it is a gamma variable x of shape ν and
+    mean 1. The log-likelihood ratio for a rise of its mean to a is ν (x (1 − 1/a) − ln a). These are summed
+    from the last time that the sum was 0. A large change passes the threshold in its first frame.
+    """
+
+    def __init__(self, n_tx: int) -> None:
+        self._sums, self._watched = np.zeros(n_tx), np.zeros(n_tx, bool)
+        self._link: Link | None = None
+        self._estimator: Estimator | None = None
+
+    def watch(self, link: Link, users: Array) -> None:
+        """From now on, test the `users`, a mask, against `link`."""
+        self._link, self._estimator, self._watched = link, None, users.copy()
+        self._sums[~users] = 0
+
+    def scan(self, frames: Array) -> tuple[int, Array]:
+        """Test a stack of good frames up to the next change. Return how many that was, and who changed.
+
+        A frame in which a user changes is only ever taken as the first, and then alone.
+        """
+        changed = np.zeros_like(self._watched)
+        if self._link is None or not (self._watched.any() and len(frames)):
+            return len(frames), changed
+        self._estimator = estimator = self._estimator or PreconditionedPEACH(self._link, _MAX_LOSS_DB)
+        check, centred = estimator._check, estimator._centred(frames)
+        residuals = user_energy(check.removed(centred, estimator._filter(centred))) / check.usual
+        ratios = np.where(self._watched, check.degrees * (residuals * (1 - 1 / _RISE) - np.log(_RISE)), 0)
+        totals = self._sums + ratios.cumsum(0)
+        sums = totals - np.minimum(np.minimum.accumulate(totals), 0)
+        alarms = np.flatnonzero((sums > _THRESHOLD).any(1))
+        count = max(int(alarms[0]), 1) if len(alarms) else len(frames)
+        changed = sums[count - 1] > _THRESHOLD
+        self._sums, self._watched = np.where(changed, 0, sums[count - 1]), self._watched & ~changed
+        return count, changed

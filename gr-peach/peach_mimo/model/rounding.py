@@ -1,0 +1,64 @@
+"""Seeing a matrix's structure through the rounding that it came with.
+
+Structure decides which fast path an estimator takes. A matrix that was computed or stored in single precision
+has its structure only to that precision, so it is judged there, and then given the structure exactly.
+"""
+
+import numpy as np
+
+from ..frames import Array
+
+# Relative errors of a value that took some hundred operations to compute, or was printed with five digits.
+DOUBLE, SINGLE, PRINTED = 1e-12, 1e-5, 5e-4
+_PRINTED_DIGITS = 6
+
+
+def rounding(values: Array) -> float:
+    """SINGLE if single precision holds all `values` exactly, whatever their type is now; else DOUBLE."""
+    with np.errstate(over="ignore"):
+        for part in (values.flat[:8], values):  # A few values nearly always settle it.
+            if (part.astype(np.complex64) != part).any():
+                return DOUBLE
+    return SINGLE
+
+
+def looks_printed(values: Array) -> bool:
+    """Whether no real or imaginary part has more than six significant digits, as in a text file."""
+    parts = np.abs(np.concatenate([values.real, values.imag], None))
+    parts = parts[parts > 0]
+    digits = parts / 10.0 ** (np.floor(np.log10(parts)) + 1 - _PRINTED_DIGITS)
+    return bool((np.abs(digits - digits.round()) < 1e-6).all())
+
+
+def with_exact_structure(matrix: Array, tolerance: float) -> Array:
+    """A Hermitian matrix, made exactly diagonal, Toeplitz or centro-Hermitian if it is so within `tolerance`.
+
+    Entry [i, j] is judged against √(Cᵢᵢ Cⱼⱼ), so a weak antenna or user keeps its own correlation.
+    """
+    if len(matrix) < 2:
+        return matrix
+    amplitudes = np.sqrt(tolerance * np.abs(matrix.diagonal().real))
+
+    def near(ideal: Array) -> bool:
+        return all(
+            (np.abs(matrix[rows] - ideal[rows]) <= np.outer(amplitudes[rows], amplitudes)).all()
+            for rows in (slice(2), slice(2, None))  # Two rows nearly always settle it.
+        )
+
+    if abs(matrix[0, 1]) <= amplitudes[0] * amplitudes[1] and near(diagonal := np.diag(matrix.diagonal())):
+        matrix = diagonal
+    if near(toeplitz := toeplitz_view(matrix[:, 0])):
+        return toeplitz.copy()
+    mirrored = matrix[::-1, ::-1].T
+    return (matrix + mirrored) / 2 if near(mirrored) else matrix
+
+
+def toeplitz_view(column: Array) -> Array:
+    """The Hermitian Toeplitz matrix with this first column, as a view of its 2n − 1 lags."""
+    return hankel_view(np.concatenate([column[::-1], column[1:].conj()]))[::-1]
+
+
+def hankel_view(lags: Array) -> Array:
+    """The square view with [i, j] = lags[i + j]."""
+    size = (len(lags) + 1) // 2
+    return np.ndarray((size, size), lags.dtype, lags, strides=2 * lags.strides)

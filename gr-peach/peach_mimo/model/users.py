@@ -1,0 +1,92 @@
+"""Splitting a link into one small link for each user.
+
+Despreading by D = (Pᵀ)⁺ leaves user k with zₖ = hₖ + nₖ. The disturbance nₖ holds the noise, the interferers
+on that pilot, and any of our own users that share it.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..frames import Array, adjoint, is_diagonal
+from .covariance import Covariance
+from .diagonal import Diagonal
+from .kronecker import Kronecker
+from .link import Link
+from .per_user import own_covariance
+from .pilots import despreader
+from .rounding import PRINTED, SINGLE, looks_printed
+
+
+class UserLinks:
+    """Iterating gives each user's link for zₖ = hₖ + nₖ, or None for a user that is silent or has no pilot.
+
+    despread  (n_tx, n_pilots), with a gain of 1 for each user's own channel
+    leakage   (n_tx, n_tx): how much of each other user's channel is in zₖ
+    """
+
+    def __init__(self, link: Link) -> None:
+        self._link, despread = link, despreader(link.pilots)
+        through = despread @ link.pilots.T
+        own = through.diagonal().real
+        self._heard = own > SINGLE**2
+        scale = (1 / np.where(self._heard, own, np.inf))[:, None]
+        self.despread, self.leakage = scale * despread, scale * through
+        self.leakage[np.eye(link.n_tx, dtype=bool) | (np.abs(through) < SINGLE**2)] = 0
+
+    def __iter__(self) -> Iterator[Link | None]:
+        return map(self._alone, range(self._link.n_tx))
+
+    def _alone(self, user: int) -> Link | None:
+        link, leakage = self._link, self.leakage[user : user + 1]
+        own = own_covariance(link.channel, user, link.n_tx)
+        if not (self._heard[user] and own.trace()):
+            return None
+        interferers = [cell.mixed(leakage + np.eye(1, link.n_tx, user)) for cell in link.interferers]
+        if leakage.any():
+            interferers.append(link.channel.mixed(leakage))
+        despread = self.despread[user : user + 1]
+        if isinstance(link.noise, Covariance):
+            return Link([[1]], own, interferers, link.noise.mixed(despread))
+        return Link([[1]], own, interferers, link.noise * np.linalg.norm(despread) ** 2)
+
+
+def users_decouple(link: Link) -> bool:
+    """Whether zₖ holds all that the received pilots say about user k, so that splitting loses nothing.
+
+    It does if the users are uncorrelated, any two pilots are orthogonal or the same, and the noise is
+    uncorrelated between pilot symbols and alike in all.
+    """
+    if any(cell.couples_columns(link.n_tx) for cell in (link.channel, *link.interferers)):
+        return False
+    if isinstance(link.noise, Covariance):
+        if link.noise.couples_columns(link.n_pilots):
+            return False
+        alike = all(_is_stationary(term, link.n_pilots) for term in link.noise.terms)
+        if not (alike or is_diagonal(link.pilots)):
+            return False
+    return _orthogonal_or_shared(link.pilots)
+
+
+def _is_stationary(noise: Covariance, n_pilots: int) -> bool:
+    variances = noise.diagonal().reshape(n_pilots, -1)
+    return isinstance(noise, Diagonal | Kronecker) and bool((variances == variances[0]).all())
+
+
+def _orthogonal_or_shared(pilots: Array) -> bool:
+    """Despreading is exact, so a correlation ρ between pilots only tints the noise, and costs ρ² of the MSE.
+
+    Pilots are therefore allowed single precision's rounding even if they have since been scaled in double.
+    """
+    norms = np.linalg.norm(pilots, axis=1, keepdims=True)
+    unit = pilots / np.where(norms > 0, norms, 1)
+    correlations = np.abs(unit @ adjoint(unit))
+    worst = correlations[correlations < 1 - SINGLE**2].max(initial=0)
+    return bool(worst <= SINGLE or (worst <= PRINTED and looks_printed(pilots)))
+
+
+def antenna_noise(link: Link) -> Array | None:
+    """The noise variance at each antenna, if that is all there is to the link's noise."""
+    noise = link.noise_covariance
+    stationary = isinstance(noise, Diagonal) and _is_stationary(noise, link.n_pilots)
+    return noise.diagonal()[: link.n_rx] if stationary else None
