@@ -12,8 +12,8 @@ parameters:
     label: Structure
     dtype: string
     default: auto
-    options: [auto, diagonal, shrinkage, kronecker, toeplitz]
-    option_labels: [Auto, Diagonal, Shrinkage, Kronecker, 'Kronecker, Toeplitz']
+    options: [auto, diagonal, shrinkage, kronecker, toeplitz, per_user]
+    option_labels: [Auto, Diagonal, Shrinkage, Kronecker, 'Kronecker, Toeplitz', Per user]
 -   id: window
     label: Window
     dtype: int
@@ -35,6 +35,13 @@ parameters:
     default: 'False'
     options: ['False', 'True']
     option_labels: ['No', 'Yes']
+-   id: check
+    label: Check Each Frame
+    dtype: bool
+    default: 'True'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+    hide: part
 -   id: silent_period
     label: Frames per Silence
     category: Advanced
@@ -88,12 +95,12 @@ asserts:
 - ${ silent_period >= 1 }
 - ${ stride >= 1 }
 - ${ link.n_pilots >= link.n_tx }
-- ${ structure in ('auto', 'diagonal', 'shrinkage', 'kronecker', 'toeplitz') }
+- ${ structure in ('auto', 'diagonal', 'shrinkage', 'kronecker', 'toeplitz', 'per_user') }
 
 templates:
     imports: from gnuradio import peach
     make: peach.covariance_learner(link=${link}, structure=${structure}, window=${window}, period=${period}, fading=${fading}, learn_noise=${learn_noise}, silent_period=${silent_period}, stride=${stride},
-        file=${file}, background=${background})
+        file=${file}, background=${background}, check=${check})
     callbacks:
     - set_link(${link})
 
@@ -102,14 +109,15 @@ documentation: |
 
     Input Y: vec(Y), one item a frame.
     Input silence (optional): vec(Y) received while our own users send nothing. Only these frames can tell interferers on the same pilots from our channel.
-    Output Y (optional): the input, with each new link as a tag named link.
+    Output Y (optional): the input, with each new link as a tag named link. A tag restart lists the users that changed in that frame.
     Message link (out): each new link.
 
     Link: gives the sizes, the pilots and the noise variance. Its channel statistics are not used.
-    Structure: auto chooses by cross-validation. The others are diagonal, shrinkage, kronecker and toeplitz (for a uniform linear array).
+    Structure: auto chooses by cross-validation. The others are diagonal, shrinkage, kronecker, toeplitz (for a uniform linear array) and per_user (a covariance for each user).
     Window: how many frames to remember. With Fading Window, the time constant in frames.
     Period: frames between links.
-    Learn Noise: take the noise level from spare pilots, from silence or from the tags of a Frame Synchronizer, and not from the Link.
+    Learn Noise: take each antenna's noise level from spare pilots, from silence or from the tags of a Frame Synchronizer, and not from the Link.
+    Check Each Frame: when a user joins or moves, or the antennas change, learning restarts for that user at that frame. Estimators check the links too. A Function Probe can call restarts.
     Frames per Silence: how many frames of Y go with one silent frame.
     Stride: learn from only one frame in this many. After an OFDM demodulator use the number of carriers less 1, so that each OFDM frame gives one sample.
     Save To: a .npz file that keeps the latest statistics, for the Link variable's Saved statistics.

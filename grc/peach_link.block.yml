@@ -8,18 +8,18 @@ parameters:
     label: Model
     dtype: enum
     default: paper
-    options: [paper, scattering, uncorrelated, measured, covariance, saved, expression]
-    option_labels: [The paper's (exponential), Local scattering, Uncorrelated, Measured snapshots, Covariance file, Saved statistics, Python expression]
+    options: [paper, scattering, cell, uncorrelated, measured, covariance, saved, expression]
+    option_labels: [The paper's (exponential), Local scattering, Cell, Uncorrelated, Measured snapshots, Covariance file, Saved statistics, Python expression]
 -   id: n_rx
     label: Rx Antennas
     dtype: int
     default: '32'
-    hide: ${ 'none' if model in ('paper', 'scattering', 'uncorrelated', 'covariance') else 'all' }
+    hide: ${ 'none' if model in ('paper', 'scattering', 'cell', 'uncorrelated', 'covariance') else 'all' }
 -   id: n_tx
     label: Tx Antennas
     dtype: int
     default: '4'
-    hide: ${ 'none' if model in ('paper', 'scattering', 'uncorrelated', 'covariance') else 'all' }
+    hide: ${ 'none' if model in ('paper', 'scattering', 'cell', 'uncorrelated', 'covariance') else 'all' }
 -   id: snr_db
     label: SNR (dB)
     dtype: real
@@ -62,13 +62,33 @@ parameters:
     dtype: real
     default: '10'
     hide: ${ 'none' if model == 'scattering' else 'all' }
+-   id: user_angles_deg
+    label: User Angles (deg)
+    dtype: real_vector
+    default: '[]'
+    hide: ${ 'none' if model == 'cell' else 'all' }
+-   id: user_spreads_deg
+    label: User Spreads (deg)
+    dtype: real_vector
+    default: '[5]'
+    hide: ${ 'none' if model == 'cell' else 'all' }
+-   id: user_powers_db
+    label: User Powers (dB)
+    dtype: real_vector
+    default: '[0]'
+    hide: ${ 'none' if model == 'cell' else 'all' }
+-   id: interferer_angles_deg
+    label: Interferer Angles (deg)
+    dtype: real_vector
+    default: '[]'
+    hide: ${ 'part' if model == 'cell' else 'all' }
 -   id: distribution
     label: Distribution
     dtype: enum
     default: gaussian
     options: [gaussian, uniform, laplace]
     option_labels: [Gaussian, Uniform, Laplace]
-    hide: ${ 'part' if model == 'scattering' else 'all' }
+    hide: ${ 'part' if model in ('scattering', 'cell') else 'all' }
 -   id: file
     label: File
     dtype: file_open
@@ -96,6 +116,13 @@ parameters:
     dtype: raw
     default: None
     hide: ${ 'none' if model == 'expression' else 'all' }
+-   id: check
+    label: Check Each Frame
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+    hide: ${ 'none' if model == 'saved' else 'all' if model == 'expression' else 'part' }
 
 value: ${ peach.variable.build(locals()) }
 
@@ -110,7 +137,9 @@ templates:
             'n_pilots': ${n_pilots}, 'pilot_power': ${pilot_power}, 'pilot_matrix': ${pilot_matrix},
             'angles_deg': ${angles_deg}, 'spread_deg': ${spread_deg}, 'distribution': '${distribution}',
             'file': ${file}, 'variable': ${variable}, 'axes': ${axes},
-            'rows': '${rows}', 'expression': ${expression},
+            'rows': '${rows}', 'expression': ${expression}, 'check': ${check},
+            'user_angles_deg': ${user_angles_deg}, 'user_spreads_deg': ${user_spreads_deg},
+            'user_powers_db': ${user_powers_db}, 'interferer_angles_deg': ${interferer_angles_deg},
         })
     callbacks:
     - |-
@@ -120,7 +149,9 @@ templates:
             'n_pilots': ${n_pilots}, 'pilot_power': ${pilot_power}, 'pilot_matrix': ${pilot_matrix},
             'angles_deg': ${angles_deg}, 'spread_deg': ${spread_deg}, 'distribution': '${distribution}',
             'file': ${file}, 'variable': ${variable}, 'axes': ${axes},
-            'rows': '${rows}', 'expression': ${expression},
+            'rows': '${rows}', 'expression': ${expression}, 'check': ${check},
+            'user_angles_deg': ${user_angles_deg}, 'user_spreads_deg': ${user_spreads_deg},
+            'user_powers_db': ${user_powers_db}, 'interferer_angles_deg': ${interferer_angles_deg},
         }))
 
 documentation: |
@@ -129,15 +160,17 @@ documentation: |
     Model:
       The paper's: exponential correlation, and two interfering cells.
       Local scattering: a half-wavelength linear array. Angles are the own cell's and then one for each interfering cell, in degrees from broadside. Spread is their standard deviation, and Distribution their shape.
+      Cell: local scattering with its own angle, spread and power for each user. User Angles, User Spreads and User Powers each take one value a user, or one for all. With no angles, the users are spread evenly over 120 degrees. Interferer Angles place the user of another cell that shares each pilot; with none, it lies in the same direction.
       Uncorrelated: independent unit-variance coefficients. Also the choice when statistics are learned, and only sizes and pilots matter.
       Measured snapshots: the shrinkage covariance of the chosen Rows of a File of channels. Variable picks an array in the file (for a raw file it is the shape, such as -1x42), and Axes gives its order, such as rx,tx,frames.
-      Covariance file: a matrix for the receive antennas alone, or for all of vec(H).
+      Covariance file: a matrix for the receive antennas alone, one such matrix for each user, or a matrix for all of vec(H).
       Saved statistics: a whole link, from the Covariance Learner or peach_mimo.save_link.
       Python expression: an Expression that gives any peach_mimo.Link.
 
     Rx Antennas, Tx Antennas: the sizes. In an uplink each single-antenna user is one transmit antenna.
-    SNR (dB): the mean power of one channel coefficient over the noise variance. It sets the noise.
+    SNR (dB): the mean power of one channel coefficient over the noise variance. It sets the noise. In a Cell it is the SNR of a user whose power is 0 dB.
     Contamination: the power of each interfering cell relative to the own one, linear. Models that name no interferer get one with the own cell's statistics.
     Pilots, Pilot Length (0: as many as Tx Antennas), Pilot Power (of one symbol, summed over the transmit antennas), or a Custom Pilot Matrix of shape (n_tx, n_pilots).
+    Check Each Frame: for statistics that may be out of date. Estimators then give least squares or better to a user whose frame contradicts them, and tag it mismatch.
 
 file_format: 1

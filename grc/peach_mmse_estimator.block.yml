@@ -46,7 +46,7 @@ documentation: |
     The best linear estimate. It computes its filter once for each link, which is slow for large arrays whose statistics have no common structure.
 
     Input Y: vec(Y), one item a frame. A tag named link changes the statistics at exactly that frame.
-    Output H est (optional): the estimate of vec(H), with the input's tags. A frame with NaN or Inf comes out as NaN, with the tag bad_frame.
+    Output H est (optional): the estimate of vec(H), with the input's tags. A frame with NaN or Inf comes out as NaN, with the tag bad_frame. If the statistics are learned or ask for a check, a tag mismatch lists the users whose frame contradicted them; a Function Probe can call mismatches.
     Message link (in): new statistics, as from peach.link_to_pmt. A malformed one, or one of another size, is logged and ignored.
     Message estimate (out): a PDU of each estimate, with frame, n_rx and n_tx.
 

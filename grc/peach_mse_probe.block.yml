@@ -28,6 +28,11 @@ outputs:
     domain: stream
     dtype: float
     optional: true
+-   label: users
+    domain: stream
+    dtype: float
+    vlen: ${ link.n_tx }
+    optional: true
 -   id: nmse
     domain: message
     optional: true
@@ -42,11 +47,12 @@ templates:
     - set_link(${link})
 
 documentation: |
-    Measures the squared error of an estimate, relative to the channel's power about its mean. Frames with NaN or Inf are counted and left out. A Function Probe can call nmse (linear), frames and bad_frames.
+    Measures the squared error of an estimate, relative to the channel's power about its mean. Frames with NaN or Inf are counted and left out. A Function Probe can call nmse (linear; nmse(True) for each user), frames and bad_frames.
 
     Input H est: the estimate of vec(H). Input H: the true vec(H).
     Output dB (optional): the running NMSE in dB, one float a frame.
-    Message nmse (out): a dictionary of frame, nmse and nmse_db for each frame.
+    Output users (optional): the same for each user, over that user's own power. Connect dB first.
+    Message nmse (out): a dictionary of frame, nmse, nmse_db and user_nmse_db for each frame.
 
     Link: the id of a Link variable.
     Window: how many of the latest frames to average, or 0 for all.

@@ -60,7 +60,7 @@ documentation: |
     A polynomial that picks its own basis and degree to stay within a stated loss of MMSE, on any link. It solves directly where that is cheaper.
 
     Input Y: vec(Y), one item a frame. A tag named link changes the statistics at exactly that frame.
-    Output H est (optional): the estimate of vec(H), with the input's tags. A frame with NaN or Inf comes out as NaN, with the tag bad_frame.
+    Output H est (optional): the estimate of vec(H), with the input's tags. A frame with NaN or Inf comes out as NaN, with the tag bad_frame. If the statistics are learned or ask for a check, a tag mismatch lists the users whose frame contradicted them; a Function Probe can call mismatches.
     Message link (in): new statistics, as from peach.link_to_pmt. A malformed one, or one of another size, is logged and ignored.
     Message estimate (out): a PDU of each estimate, with frame, n_rx and n_tx.
 

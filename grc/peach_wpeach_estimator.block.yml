@@ -24,6 +24,12 @@ parameters:
     dtype: int
     default: '100'
     hide: ${ 'none' if str(weights) in ('online', 'printed') else 'all' }
+-   id: per_user
+    label: Per User
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
 -   id: background
     label: Rebuild in Background
     category: Advanced
@@ -58,7 +64,7 @@ asserts:
 
 templates:
     imports: from gnuradio import peach
-    make: peach.wpeach_estimator(link=${link}, degree=${degree}, weights=${weights}, window=${window}, background=${background})
+    make: peach.wpeach_estimator(link=${link}, degree=${degree}, weights=${weights}, window=${window}, background=${background}, per_user=${per_user})
     callbacks:
     - set_link(${link})
     - set_degree(${degree})
@@ -67,13 +73,14 @@ documentation: |
     The MMSE estimate with its inverse replaced by the polynomial of least error.
 
     Input Y: vec(Y), one item a frame. A tag named link changes the statistics at exactly that frame.
-    Output H est (optional): the estimate of vec(H), with the input's tags. A frame with NaN or Inf comes out as NaN, with the tag bad_frame.
+    Output H est (optional): the estimate of vec(H), with the input's tags. A frame with NaN or Inf comes out as NaN, with the tag bad_frame. If the statistics are learned or ask for a check, a tag mismatch lists the users whose frame contradicted them; a Function Probe can call mismatches.
     Message link (in): new statistics, as from peach.link_to_pmt. A malformed one, or one of another size, is logged and ignored.
     Message estimate (out): a PDU of each estimate, with frame, n_rx and n_tx.
 
     Link: the id of a Link variable.
     Degree: the polynomial degree L. Each one costs a product with the covariance.
     Weights: Probed is cheap and nearly optimal, and Exact needs a dense eigendecomposition. Online fits them to the last Window frames, and copes with a wrong covariance. A list is taken as the paper's w.
+    Per User: a polynomial for each user, in place of the paper's one for all. Use it when the users' powers differ. It ignores correlation between users.
     Rebuild in Background: a changed variable takes effect a little later, and its slider never waits.
 
 file_format: 1

@@ -16,7 +16,7 @@ from peach_mimo.files.axes import arrange, axis_names
 from peach_mimo.files.reader import open_array
 from peach_mimo.files.snapshots import read_covariance
 from peach_mimo.frames import Array
-from peach_mimo.learning.learner import MIN_FRAMES
+from peach_mimo.learning.window import MIN_FRAMES
 from peach_mimo.model.link import checked_pilots
 from peach_mimo.model.pilots import PILOTS, require_separable
 
@@ -39,10 +39,12 @@ class Job:
         checks.integer(f"the number of antennas in {options.received}", n_rx, 1, checks.MAX_RX)
         self.pilots = self._pilots(matrix, saved, n_pilots)
 
+        self.mismatches = np.zeros(len(self.pilots), int)
         self._learner: pm.CovarianceLearner | None = None
         self.latest: pm.Estimator
         if options.statistics is not None:
-            self.latest = pm.choose_estimator(self._link(saved), options.max_loss_db, frames)
+            link = self._link(saved).replace(check=options.check)
+            self.latest = pm.choose_estimator(link, options.max_loss_db, frames)
             return
         who = "Learning" if options.learn else "Least squares"
         require_separable(
@@ -105,13 +107,15 @@ class Job:
             )
         return pm.Link(self.pilots, channel, noise=options.noise)
 
-    def estimator(self, batch: Array) -> pm.Estimator:
+    def estimate(self, batch: Array) -> Array:
         """A file has no future to wait for, so a batch is learned from before it is estimated."""
         if self._learner is not None:
             self._learner.update(batch)
             if self._learner.ready:
                 self.latest = pm.choose_estimator(self._learner.link(), self._options.max_loss_db, len(batch))
-        return self.latest
+        estimates, contradicted = self.latest._run(batch, None)
+        self.mismatches += contradicted.sum(0)
+        return estimates
 
     def explain(self) -> None:
         """Say so if nothing could be learned."""
@@ -124,6 +128,8 @@ class Job:
 def _refuse_idle_options(options: argparse.Namespace) -> None:
     if options.pilots not in PILOTS and (options.n_tx, options.pilot_power) != (None, None):
         raise ValueError("--n-tx and --pilot-power apply only to --pilots identity, dft or zadoff_chu")
+    if options.check and not (options.learn or options.statistics):
+        raise ValueError("--check applies only with --statistics; least squares has none to check")
     if options.structure != "auto" and not options.learn:
         raise ValueError("--structure applies only with --learn")
     if options.noise is not None and not (options.learn or options.statistics):

@@ -170,6 +170,7 @@ def test_every_option_of_the_variables(tmp_path):
     [
         ("peach_link", {"block": {"n_rx": "0"}}, "n_rx must be a whole number"),
         ("peach_link", {"block": {"model": "measured", "file": "absent.mat"}}, "absent.mat"),
+        ("peach_link", {"block": {"model": "cell", "user_powers_db": "[0, 3]"}}, "one for each of 4 users"),
         ("peach_frame", {"block": {"prefix": "99"}}, "prefix must be"),
         ("peach_mvu_estimator", {"peach_link_0": {"n_pilots": "2"}}, "link.n_pilots >= link.n_tx"),
         ("peach_wpeach_estimator", {"block": {"degree": "-1"}}, "0 <= degree"),

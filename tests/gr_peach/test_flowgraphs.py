@@ -64,8 +64,18 @@ def test_the_error_recovers_after_the_statistics_jump(tmp_path):
         int(frame): float(db)
         for frame, db in re.findall(r"frame +(\d+) +NMSE +(\S+)", run("statistics_jump", tmp_path))
     }
-    assert errors[420] > errors[400] + 4
+    assert errors[400] + 1 < errors[420] < errors[400] + 6
     assert max(errors[400], errors[540], errors[800]) < -8
+
+
+def test_a_cell_prints_each_users_error(tmp_path):
+    rows = re.findall(r"^ +\d+((?: +-?[\d.]+){7})$", run("cell", tmp_path, "--n-rx", 32, "--n-tx", 6), re.M)
+    given, learned = np.array([row.split() for row in rows], float).reshape(2, 6, 7)
+    snr_db, mvu, _, _, own, joint, mmse = given.T
+    np.testing.assert_allclose(mvu, -snr_db, atol=0.4)
+    assert (mmse < mvu - 4).all()
+    assert (own - joint).max() < 0.1 < 3 < (joint - own).max()
+    assert (learned[:, -1] - mmse).max() < 0.3
 
 
 def test_wpeach_decodes_with_fewer_errors_than_mvu(tmp_path):

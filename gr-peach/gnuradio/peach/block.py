@@ -23,6 +23,8 @@ NOISE = pmt.intern("noise")
 RX_TIME = pmt.intern("rx_time")
 RX_RATE = pmt.intern("rx_rate")
 BAD_FRAME = pmt.intern("bad_frame")
+MISMATCH = pmt.intern("mismatch")
+RESTART = pmt.intern("restart")
 
 _BYTES_PER_CALL = 2**22
 

@@ -10,8 +10,8 @@ import peach_mimo as pm
 from peach_mimo.frames import Array, finite_frames
 from peach_mimo.model.link import checked_link
 
-from .block import BAD_FRAME, LINK, Block, Port, same_size
-from .messages import dictionary, vector
+from .block import BAD_FRAME, LINK, MISMATCH, Block, Port, same_size
+from .messages import dictionary, users_to_pmt, vector
 from .rebuilder import Rebuilder
 
 ESTIMATE = pmt.intern("estimate")
@@ -21,7 +21,8 @@ class EstimatorBlock(Block):
     """Runs a `peach_mimo` estimator on a stream.
 
     in   vec(Y), one item a frame. A tag `link` changes the statistics at exactly its frame
-    out  optional: vec(Ĥ). A frame with NaN or Inf comes out as NaN, tagged `bad_frame`
+    out  optional: vec(Ĥ). A frame with NaN or Inf comes out as NaN, tagged `bad_frame`. If the link
+         asks for a check, a tag `mismatch` lists the users whose frame contradicted it
     messages  in `link`: new statistics; out `estimate`: a PDU of vec(Ĥ) for each good frame
 
     A setter builds the new estimator in the caller's thread while the stream runs on with the old one.
@@ -37,6 +38,7 @@ class EstimatorBlock(Block):
         self._wait = not background
         self._latest: Array | None = None
         self._frames = self._bad_frames = 0
+        self._mismatches = np.zeros(link.n_tx, int)
         self.message_port_register_in(LINK)
         self.message_port_register_out(ESTIMATE)
         self.set_msg_handler(LINK, self._handle_link)
@@ -64,6 +66,10 @@ class EstimatorBlock(Block):
     def bad_frames(self) -> int:
         return self._bad_frames
 
+    def mismatches(self) -> list[int]:
+        """For each user, how many frames contradicted the statistics, and got least squares or better."""
+        return self._mismatches.tolist()
+
     def _handle_link(self, message: Any) -> None:
         # A message that precedes the stream applies to all of it. Later ones must not hold it up.
         with self._fatal():
@@ -84,7 +90,10 @@ class EstimatorBlock(Block):
         received = inputs[0][:count]
         vectors = outputs[0][:count] if outputs else np.empty((count, n_rx * n_tx), np.complex64)
         estimates = vectors.reshape(count, n_tx, n_rx).swapaxes(1, 2)
-        estimator(received.reshape(count, n_pilots, n_rx).swapaxes(1, 2), out=estimates)
+        _, contradicted = estimator._run(received.reshape(count, n_pilots, n_rx).swapaxes(1, 2), estimates)
+        self._mismatches += contradicted.sum(0)
+        for index in np.flatnonzero(contradicted.any(1)).tolist() if outputs else ():
+            self.add_item_tag(0, self.nitems_written(0) + index, MISMATCH, users_to_pmt(contradicted[index]))
 
         finite = finite_frames(received)
         good = np.flatnonzero(finite)

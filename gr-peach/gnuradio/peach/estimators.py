@@ -44,9 +44,15 @@ class peach_estimator(PolynomialBlock):
     """`peach_mimo.PEACH` on a stream. If it predicts a worse error than least squares, it logs that once."""
 
     def __init__(
-        self, link: pm.Link, degree: int, alpha: str | float = "lanczos", *, background: bool = False
+        self,
+        link: pm.Link,
+        degree: int,
+        alpha: str | float = "lanczos",
+        *,
+        background: bool = False,
+        per_user: bool = False,
     ) -> None:
-        super().__init__(self._build, link, background, degree=degree, alpha=alpha)
+        super().__init__(self._build, link, background, degree=degree, alpha=alpha, per_user=per_user)
 
     def _build(self, **arguments: Any) -> pm.PEACH:
         estimator = pm.PEACH(**arguments)
@@ -73,15 +79,22 @@ class wpeach_estimator(PolynomialBlock):
         window: int = 100,
         *,
         background: bool = False,
+        per_user: bool = False,
     ) -> None:
         if isinstance(weights, str):
             checks.choice("weights", weights, ("probed", "exact", *_ONLINE_FORMS))
         if isinstance(weights, str) and weights in _ONLINE_FORMS:
             super().__init__(
-                pm.OnlineWPEACH, link, background, degree=degree, window=window, form=_ONLINE_FORMS[weights]
+                pm.OnlineWPEACH,
+                link,
+                background,
+                degree=degree,
+                window=window,
+                form=_ONLINE_FORMS[weights],
+                per_user=per_user,
             )
         else:
-            super().__init__(pm.WPEACH, link, background, degree=degree, weights=weights)
+            super().__init__(pm.WPEACH, link, background, degree=degree, weights=weights, per_user=per_user)
 
 
 class angular_estimator(EstimatorBlock):

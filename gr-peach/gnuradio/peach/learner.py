@@ -1,6 +1,5 @@
 """The block that learns statistics from the stream."""
 
-import copy
 import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,12 +13,13 @@ import peach_mimo as pm
 from peach_mimo import checks
 from peach_mimo.files.atomic import PathLike
 from peach_mimo.frames import Array
-from peach_mimo.learning.learner import MIN_FRAMES
+from peach_mimo.learning.window import MIN_FRAMES
 from peach_mimo.model.link import checked_link
+from peach_mimo.model.users import antenna_noise
 
-from .block import LINK, NOISE, Block, Port, same_size
+from .block import LINK, NOISE, RESTART, Block, Port, same_size
 from .inputs import checked_output, claim_output, release_output
-from .messages import link_from_pmt, link_to_pmt, noise_from_pmt
+from .messages import link_from_pmt, link_to_pmt, noise_from_pmt, users_to_pmt
 
 _SECONDS_BETWEEN_SAVES = 10
 
@@ -35,6 +35,9 @@ class covariance_learner(Block):
     published gives least squares, and the next ones come after 8, 16, 32 … frames, up to `period`. Only every
     `stride`-th frame is learned from. To learn the noise it uses spare pilots, silence, or the tags `link`
     and `noise` of the blocks before it.
+
+    With `check`, each frame is tested against the last link. Where a user has changed, that very frame gets
+    a tag `restart`, which lists such users, and a link that has forgotten them. Links then come as at first.
 
     Tags make a run reproducible; a message takes effect whenever it arrives. With `background` the fit runs
     beside the stream, and a turn is skipped while the last one is unfinished. `file` keeps the latest link.
@@ -53,6 +56,7 @@ class covariance_learner(Block):
         stride: int = 1,
         file: PathLike = "",
         background: bool = False,
+        check: bool = True,
     ) -> None:
         self._link = checked_link(link)
         size = link.n_rx * link.n_pilots
@@ -60,24 +64,31 @@ class covariance_learner(Block):
         self._period = checks.integer("period", period, 1, 2**62)
         self._silent_period = checks.integer("silent_period", silent_period, 1, 2**62)
         self._stride = checks.integer("stride", stride, 1, 2**62)
-        self._options: dict[str, Any] = {"structure": structure, "window": window, "fading": fading}
+        self._options: dict[str, Any] = {
+            "structure": structure,
+            "window": window,
+            "fading": fading,
+            "check": check,
+        }
         self._learn_noise, self._file = learn_noise, checked_output(file) if file else None
         self._learner = self._new_learner(link)
         self._learned = self._learner.link()
         self._lock = threading.Lock()
         self._pool = ThreadPoolExecutor(1, "gr-peach learner") if background else None
         self._fit: Future[pm.Link] | None = None
-        self._frames = self._due = self._origin = self._bad_frames = 0
+        self._frames = self._due = self._origin = self._bad_frames = self._fitted_at = 0
+        self._restarts = np.zeros(link.n_tx, int)
         self._stated_noise = 0.0
         self._saved_at = time.monotonic()
         self.message_port_register_out(LINK)
         self.set_tag_propagation_policy(TPP_DONT)
 
     def _new_learner(self, link: pm.Link) -> pm.CovarianceLearner:
-        noise = None if self._learn_noise else link.noise
-        if isinstance(noise, pm.Covariance):
+        noise = None if self._learn_noise else antenna_noise(link)
+        if noise is None and not self._learn_noise:
             raise ValueError(
-                "the learner needs the link's noise as a variance; learn coloured noise from silence"
+                "the learner needs the link's noise as a variance, or as a Diagonal with one for each "
+                "antenna; learn coloured noise from silence"
             )
         return pm.CovarianceLearner(link.pilots, link.n_rx, noise, **self._options)
 
@@ -89,9 +100,8 @@ class covariance_learner(Block):
         """Start afresh, if the pilots or a given noise level have changed."""
         with self._refusing("a new link"), self._lock:
             old, new = self._link, same_size(self._link, link)
-            if not np.array_equal(old.pilots, new.pilots) or not (
-                self._learn_noise or old.noise == new.noise
-            ):
+            same_noise = np.array_equal(old.noise_covariance.diagonal(), new.noise_covariance.diagonal())
+            if not (np.array_equal(old.pilots, new.pilots) and (self._learn_noise or same_noise)):
                 self._learner, self._link, self._fit = self._new_learner(new), new, None
                 self._due = self._origin = self._frames
 
@@ -102,6 +112,10 @@ class covariance_learner(Block):
     def bad_frames(self) -> int:
         """How many frames were left out for holding NaN, Inf or only zeros."""
         return self._bad_frames
+
+    def restarts(self) -> list[int]:
+        """For each user, how often it has changed, so that learning started afresh."""
+        return self._restarts.tolist()
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         return [1, int(self._frames % self._silent_period == 0)][:ninputs]
@@ -114,19 +128,17 @@ class covariance_learner(Block):
         with self._lock:
             self._read_noise(self.get_tags_in_window(0, 0, 1))
             if (link := self._next_link()) is not None:
-                self._announce(link, bool(outputs))
+                self._announce(link, 0, bool(outputs))
             count = min(len(inputs[0]), *map(len, outputs), self._due - self._frames)
-            skipped = self._learner.skipped
+            before_silence, skipped = -self._frames % self._silent_period, self._learner.skipped
             if len(inputs) > 1:
-                ahead = -self._frames % self._silent_period
-                count = min(count, ahead + len(inputs[1]) * self._silent_period)
-                silent = -((ahead - count) // self._silent_period)
-                self._learner.update_silent(self._matrices(inputs[1][:silent]))
+                count = min(count, before_silence + len(inputs[1]) * self._silent_period)
+            count = self._learn(inputs[0][:count], bool(outputs))
+            if len(inputs) > 1:
+                silent = -((before_silence - count) // self._silent_period)
+                self._learner.update_silent(self._stack(inputs[1][:silent]).swapaxes(1, 2))
                 self.consume(1, silent)
             self._read_noise(self.get_tags_in_window(0, 1, count))
-            self._learner.update(
-                self._matrices(inputs[0][-self._frames % self._stride : count : self._stride])
-            )
             self._bad_frames += self._learner.skipped - skipped
             self._frames += count
         if outputs:
@@ -137,6 +149,22 @@ class covariance_learner(Block):
                     self.add_item_tag(0, tag.offset + shift, tag.key, tag.value)
         self.consume(0, count)
         return count
+
+    def _learn(self, items: Array, tag: bool) -> int:
+        """Learn from the items up to a change, and act on one that comes first. Return how many were used."""
+        places = np.arange(-self._frames % self._stride, len(items), self._stride)
+        taken, changed = self._learner._take_until_change(self._stack(items[places]))
+        if not changed.any():
+            return len(items) if taken == len(places) else int(places[taken - 1]) + 1
+        place = int(places[taken - 1])
+        self._restarts += changed
+        self._fit, self._origin = None, self._frames + place
+        self._due = self._origin + min(MIN_FRAMES * self._stride, self._period)
+        assert self._learner._latest is not None
+        self._announce(self._learner._latest, place, tag)
+        if tag:
+            self.add_item_tag(0, self.nitems_written(0) + place, RESTART, users_to_pmt(changed))
+        return place + 1
 
     def _read_noise(self, tags: list[Any]) -> None:
         """A block that changes the noise of the pilots says so in a link, which then rules."""
@@ -150,16 +178,16 @@ class covariance_learner(Block):
                     self._learner.update_noise(self._stated_noise)
                 elif pmt.eq(tag.key, NOISE):
                     self._learner.update_noise(
-                        self._stated_noise or noise_from_pmt(tag.value, self._link.n_rx).mean()
+                        self._stated_noise or noise_from_pmt(tag.value, self._link.n_rx)
                     )
 
-    def _matrices(self, items: Array) -> Array:
-        return items.reshape(len(items), self._link.n_pilots, self._link.n_rx).swapaxes(1, 2)
+    def _stack(self, items: Array) -> Array:
+        return items.reshape(len(items), self._link.n_pilots, self._link.n_rx)
 
     def _next_link(self) -> pm.Link | None:
         finished = None
         if self._fit is not None and self._fit.done():
-            finished, self._fit = self._fit.result(), None
+            finished, self._fit = self._learner._publish(self._fit.result(), self._fitted_at), None
         if self._frames < self._due:
             return finished
         age = self._frames - self._origin
@@ -171,14 +199,15 @@ class covariance_learner(Block):
             )
         if self._pool is None or not self._learner.ready:
             return self._learner.link()
-        self._fit = self._fit or self._pool.submit(copy.deepcopy(self._learner).link)
+        if self._fit is None:
+            self._fit, self._fitted_at = self._pool.submit(self._learner._pending_fit()), self._learner.frames
         return finished
 
-    def _announce(self, link: pm.Link, tag: bool) -> None:
+    def _announce(self, link: pm.Link, place: int, tag: bool) -> None:
         self._learned, message = link, link_to_pmt(link)
         self.message_port_pub(LINK, message)
         if tag:
-            self.add_item_tag(0, self.nitems_written(0), LINK, message)
+            self.add_item_tag(0, self.nitems_written(0) + place, LINK, message)
         if time.monotonic() > self._saved_at + _SECONDS_BETWEEN_SAVES:
             self._save(link)
 
@@ -197,4 +226,4 @@ class covariance_learner(Block):
         release_output(self)
         if self._file:
             with self._lock:
-                self._save(self._learner.link())
+                self._save(self._learner._pending_fit()())

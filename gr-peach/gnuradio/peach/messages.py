@@ -62,6 +62,12 @@ def vector(array: Array) -> Any:
     )
 
 
+def users_to_pmt(mask: Array) -> Any:
+    """The numbers, from 0, of the users in a mask."""
+    users = np.flatnonzero(mask).tolist()
+    return pmt.init_u32vector(len(users), users)
+
+
 def _from_pmt(value: Any) -> Any:
     if pmt.is_symbol(value) or pmt.is_number(value):
         return pmt.to_python(value)

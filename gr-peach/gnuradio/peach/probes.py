@@ -1,27 +1,30 @@
 """Blocks that measure error."""
 
+from typing import Any
+
 import gnuradio.gr as gr
 import numpy as np
 import pmt
 
 from peach_mimo import Link, checks
-from peach_mimo.frames import Array, energy
+from peach_mimo.frames import Array, user_energy
 from peach_mimo.metrics import RunningRatio, decibels
 from peach_mimo.model.link import checked_link
 from peach_mimo.receiver.constellations import MODULATIONS, SymbolErrors
 
 from .block import Block, HoldsLink, Port
-from .messages import dictionary
+from .messages import dictionary, vector
 
 NMSE = pmt.intern("nmse")
+USER_NMSE_DB = pmt.intern("user_nmse_db")
 
 
 class mse_probe(HoldsLink, Block):
     """Measures Σ‖Ĥ − H‖² / Σ‖H − E[H]‖² over the last `window` frames, or over all with `window` 0.
 
     in   0: vec(Ĥ); 1: vec(H)
-    out  optional: the running NMSE in dB, one float a frame
-    messages  out `nmse`: a dictionary of `frame`, `nmse` and `nmse_db` for each frame
+    out  optional, one item a frame. 0: the running NMSE in dB; 1: that of each user, over its own power
+    messages  out `nmse`: a dictionary of `frame`, `nmse`, `nmse_db` and `user_nmse_db` for each frame
 
     Frames with NaN or Inf are counted and left out.
     """
@@ -29,14 +32,16 @@ class mse_probe(HoldsLink, Block):
     def __init__(self, link: Link, window: int = 0) -> None:
         self._link = checked_link(link)
         channel = Port(link.n_rx * link.n_tx)
-        super().__init__([channel, channel], [Port(1, dtype=np.float32, optional=True)])
-        self._ratio = RunningRatio(window)
+        outputs = [Port(vlen, dtype=np.float32, optional=True) for vlen in (1, link.n_tx)]
+        super().__init__([channel, channel], outputs)
+        self._ratio = RunningRatio(link.n_tx, window)
         self.message_port_register_out(NMSE)
         self.set_tag_propagation_policy(gr.TPP_DONT)
 
-    def nmse(self) -> float:
-        """The linear NMSE, or NaN before the first frame."""
-        return self._ratio.value
+    def nmse(self, per_user: bool = False) -> float | list[float]:
+        """The linear NMSE, or with `per_user` each user's. NaN before the first frame, or with no power."""
+        *users, total = self._ratio.values.tolist()
+        return users if per_user else total
 
     def frames(self) -> int:
         """How many frames have been measured."""
@@ -47,22 +52,27 @@ class mse_probe(HoldsLink, Block):
 
     def reset(self) -> None:
         """Forget all frames so far."""
-        self._ratio = RunningRatio(self._ratio.window)
+        self._ratio = RunningRatio(self._link.n_tx, self._ratio.window)
 
     def general_work(self, inputs: list[Array], outputs: list[Array]) -> int:
         count = min(len(items) for items in (*inputs, *outputs))
         estimates, truth = inputs[0][:count], inputs[1][:count]
         mean, first = self._link.channel_mean, self.nitems_read(0)
         fading = truth if mean is None else truth - mean.T.ravel().astype(np.complex64)
-        ratios = self._ratio.update(energy(estimates - truth), energy(fading))
-        levels = decibels(ratios)
-        if outputs:
-            outputs[0][:count, 0] = levels
-        self._publish(
-            NMSE,
-            lambda i: dictionary({"frame": first + i, "nmse": float(ratios[i]), "nmse_db": float(levels[i])}),
-            count,
+        shape = count, self._link.n_tx, self._link.n_rx
+        ratios = self._ratio.update(
+            *(user_energy(each.reshape(shape)) for each in (estimates - truth, fading))
         )
+        levels = decibels(ratios)
+        for output, columns in zip(outputs, (levels[:, -1:], levels[:, :-1]), strict=False):
+            output[:count] = columns
+
+        def message(index: int) -> Any:
+            total = {"nmse": float(ratios[index, -1]), "nmse_db": float(levels[index, -1])}
+            fields = dictionary({"frame": first + index, **total})
+            return pmt.dict_add(fields, USER_NMSE_DB, vector(levels[index, :-1]))
+
+        self._publish(NMSE, message, count)
         self.consume_each(count)
         return count
 

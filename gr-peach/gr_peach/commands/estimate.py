@@ -31,6 +31,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group()
     source.add_argument("--statistics", metavar="FILE", help="saved statistics, or a covariance matrix")
     source.add_argument("--learn", action="store_true", help="learn the statistics from RECEIVED")
+    parser.add_argument(
+        "--check", action="store_true", help="check --statistics against each frame, as --learn always does"
+    )
     parser.add_argument("--noise", type=float, help="the noise variance of one received value")
     parser.add_argument("--max-loss-db", type=float, default=0.05, help="allowed against MMSE (default 0.05)")
     parser.add_argument("--structure", choices=STRUCTURES, default="auto", help="for --learn (default auto)")
@@ -57,7 +60,7 @@ def run(arguments: argparse.Namespace) -> None:
     with progress(frames, "frame") as bar, np.errstate(over="ignore"):
         for start in range(0, frames, batch):
             received = job.received[start : start + batch].astype(np.complex64)
-            estimates, good = job.estimator(received)(received), finite_frames(received)
+            estimates, good = job.estimate(received), finite_frames(received)
             estimates[~good] = np.nan
             recorder.append(estimates)
             bad += int((~good).sum())
@@ -67,10 +70,12 @@ def run(arguments: argparse.Namespace) -> None:
 
     name = type(job.latest).__name__
     if arguments.json:
-        print_json(
-            {"frames": frames, "bad_frames": bad, "n_rx": n_rx, "n_tx": len(job.pilots), "estimator": name}
-        )
+        counts = {"frames": frames, "bad_frames": bad, "mismatches": job.mismatches.tolist()}
+        print_json(counts | {"n_rx": n_rx, "n_tx": len(job.pilots), "estimator": name})
     else:
         print(f"Wrote {frames} frames of {n_rx} x {len(job.pilots)} to {arguments.out}, estimated by {name}")
         if bad:
             print(f"{bad} frames had NaN or Inf, and are NaN")
+        for user in np.flatnonzero(job.mismatches):
+            count = job.mismatches[user]
+            print(f"user {user + 1}: {count} frames contradicted the statistics, and were mended")

@@ -2,6 +2,7 @@
 
 import os
 import threading
+from functools import partial
 
 import numpy as np
 import pmt
@@ -23,6 +24,7 @@ PAIRS = {
     "diagonalized": (peach.diagonalized_estimator, pm.Diagonalized, ()),
     "peach": (peach.peach_estimator, pm.PEACH, (3,)),
     "wpeach": (peach.wpeach_estimator, pm.WPEACH, (3,)),
+    "per user": (partial(peach.peach_estimator, per_user=True), partial(pm.PEACH, per_user=True), (3,)),
     "angular": (peach.angular_estimator, pm.Angular, ()),
     "preconditioned": (peach.preconditioned_estimator, pm.PreconditionedPEACH, (0.1, 9)),
     "chosen": (peach.channel_estimator, pm.choose_estimator, (0.1, 9)),
@@ -123,14 +125,21 @@ def test_probe_gives_the_running_nmse(window, cuts):
     graph.chain(graph.frames(estimates), probe)
     graph.chain(graph.frames(CHANNELS), (probe, 1))
     out, messages = graph.sink(probe, dtype=np.float32), graph.messages(probe, "nmse")
+    users = graph.sink(probe, 1, np.float32)
     with graph:
-        until(lambda: len(messages()) == len(out.data()) == 37)
+        until(lambda: len(messages()) == len(out.data()) == len(users.data()) == 37)
     errors, powers = ((abs(x) ** 2).sum((1, 2)) for x in (estimates - CHANNELS, CHANNELS - LINK.channel_mean))
     spans = [slice(max(end - (window or end), 0), end) for end in range(1, 38)]
     expected = [errors[span].sum() / powers[span].sum() for span in spans]
     np.testing.assert_allclose(out.data()[:, 0], 10 * np.log10(expected), atol=1e-3)
     assert (probe.frames(), probe.nmse()) == (37, pytest.approx(expected[-1], rel=1e-4))
     assert pmt.to_python(messages()[-1])["nmse"] == probe.nmse()
+    errors, powers = (
+        (abs(x[spans[-1]]) ** 2).sum((0, 1)) for x in (estimates - CHANNELS, CHANNELS - LINK.channel_mean)
+    )
+    np.testing.assert_allclose(probe.nmse(per_user=True), errors / powers, rtol=1e-4)
+    for levels in users.data()[-1], pmt.to_python(messages()[-1])["user_nmse_db"]:
+        np.testing.assert_allclose(levels, 10 * np.log10(errors / powers), atol=1e-3)
     probe.reset()
     assert probe.frames() == 0
 

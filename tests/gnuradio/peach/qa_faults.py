@@ -61,7 +61,7 @@ def test_malformed_links_are_logged_and_ignored(capfd):
         pmt.cons(pmt.intern("link"), pmt.from_long(1)),
         pmt.to_pmt({"pilots": [1, 2]}),
         pmt.dict_delete(peach.link_to_pmt(LINK), pmt.intern("pilots")),
-        changed("version", pmt.from_long(2)),
+        changed("version", pmt.from_long(3)),
         changed("noise", pmt.from_double(float("nan"))),
         changed("noise", pmt.intern("loud")),
         changed("pilots", huge),

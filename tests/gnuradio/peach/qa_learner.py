@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 import peach_mimo as pm
 from gnuradio import peach
+from support import cells
 from support.flow import Graph, tag, until
 from support.naive import vec
 
@@ -72,3 +73,76 @@ def test_online_weights_on_the_wpeach_block(weights, form):
     out = graph.sink(graph.chain(graph.frames(RECEIVED), peach.wpeach_estimator(LINK, 1, weights, 20)))
     graph.finish()
     np.testing.assert_allclose(out.data(), vec(pm.OnlineWPEACH(LINK, 1, 20, form)(RECEIVED)), atol=1e-3)
+
+
+def through_a_change(users, change, estimator, wiring="tags", cuts=None, **options):
+    """The excess in dB over least squares in the 30 frames after a change; the blocks; their sinks."""
+    before, after = cells.changed(users, change)
+    parts = cells.draw(before, 213), cells.draw(after, 30, 1)
+    received, blank = (
+        np.concatenate([part[1] for part in parts]),
+        cells.cell(users * 0 + np.eye(users.shape[1])),
+    )
+    graph, learner, block = (
+        Graph(cuts),
+        peach.covariance_learner(blank, period=100, **options),
+        estimator(blank),
+    )
+    source = graph.frames(received)
+    tags = graph.sink(graph.chain(source, learner))
+    graph.chain(learner if wiring == "tags" else source, block)
+    if wiring == "messages":
+        graph.msg_connect(learner, "link", block, "link")
+    out = graph.sink(block)
+    graph.finish()
+    estimates = out.data().reshape(243, len(users), -1).swapaxes(1, 2)[213:]
+    ours, plain = (cells.errors(each, parts[1][0]) for each in (estimates, pm.MVU(blank)(parts[1][1])))
+    return cells.db(ours / plain), learner, block, tags, out
+
+
+@pytest.mark.parametrize(("n_rx", "n_tx"), [pytest.param(64, 16, marks=pytest.mark.slow), (32, 6), (8, 4)])
+@pytest.mark.parametrize("change", cells.CHANGES)
+def test_after_a_change_no_user_is_worse_off_than_with_least_squares(change, n_rx, n_tx):
+    excess_db, learner, _, tags, _ = through_a_change(
+        cells.covariances(n_rx, n_tx), change, peach.channel_estimator
+    )
+    assert excess_db.max() < 0.5
+    assert 1 in tags.tags("restart")[213]
+    assert 213 in tags.tags("link")
+    assert learner.restarts()[1] == 1
+    assert change == "phases" or sum(learner.restarts()) == 1
+
+
+@pytest.mark.parametrize(
+    ("wiring", "options"), [("messages", {}), ("tags", {"background": True}), ("tags", {"stride": 5})]
+)
+def test_the_estimator_covers_for_a_learner_that_is_late(wiring, options):
+    users = cells.covariances(32, 3, snrs_db=(25, 5))
+    assert through_a_change(users, "joins", peach.mmse_estimator, wiring, [20], **options)[0].max() < 0.5
+
+
+def test_a_restart_does_not_depend_on_the_cuts():
+    users = cells.covariances(8, 3, snrs_db=(10, 0))
+    whole, pieces = (
+        through_a_change(users, "phases", peach.mmse_estimator, cuts=cuts) for cuts in (None, [3, 11])
+    )
+    assert list(whole[3].tags("restart")) == list(pieces[3].tags("restart")) != []
+    np.testing.assert_allclose(whole[4].data(), pieces[4].data(), atol=1e-3)
+
+
+def test_an_estimator_tags_and_counts_the_users_that_contradict_its_link():
+    before, after = cells.changed(cells.covariances(32, 3), "moves")
+    received = np.concatenate([cells.draw(before, 5)[1], cells.draw(after, 2)[1]])
+    graph, block = Graph(), peach.wpeach_estimator(cells.cell(before).replace(check=True), 6, per_user=True)
+    out = graph.sink(graph.chain(graph.frames(received), block))
+    graph.finish()
+    assert {at: list(users) for at, users in out.tags("mismatch").items()} == {5: [1], 6: [1]}
+    assert block.mismatches() == [0, 2, 0]
+
+
+def test_the_links_noise_may_differ_between_antennas():
+    noise = pm.Diagonal(np.arange(1, 13)[:, None] * np.ones(2))
+    graph, learner = Graph(), peach.covariance_learner(LINK.replace(noise=noise))
+    graph.chain(graph.frames(RECEIVED), learner)
+    graph.finish()
+    np.testing.assert_array_equal(learner.link().noise.diagonal(), noise.diagonal())
