@@ -123,6 +123,27 @@ def test_a_restart_forgets_one_user_and_keeps_the_others(structure):
     assert (now[::2] < was[::2] + 0.3).all()
 
 
+@pytest.mark.parametrize("doppler", [0.002, 0.01])
+def test_slow_fading_is_no_change(doppler):
+    users, rng = cells.covariances(16, 3, snrs_db=(25, -5)), np.random.default_rng(0)
+    paths = cells.draw(users, 100)[0] / 10
+    turns = np.exp(2j * np.pi * doppler * np.outer(np.arange(1000), np.cos(rng.uniform(0, 7, 100))))
+    channels, pilots, errors = np.tensordot(turns, paths, 1), cells.cell(users).pilots, []
+    received = channels @ pilots + cells.draw(0 * users, 1000, 1)[1]
+    for check in (True, False):
+        learner, estimates = pm.CovarianceLearner(pilots, 16, 1.0, "per_user", check=check), []
+        for batch in np.split(received, 20):
+            estimates.append(pm.MMSE(learner.link())(batch))
+            learner.update(batch)
+        errors.append(cells.errors(np.concatenate(estimates)[500:], channels[500:]))
+    assert db(errors[0] / errors[1]).max() < 0.05
+
+
+def test_an_idle_user_does_not_choose_the_structure():
+    users = cells.covariances(16, 3, snrs_db=(4, -16)) * np.array([0, 1, 1])[:, None, None]
+    assert all(isinstance(learned(users, 300, seed).link().channel, pm.PerUser) for seed in range(4))
+
+
 def test_the_check_can_be_turned_off():
     before, after = cells.changed(cells.covariances(16, 3), "moves")
     learner = learned(before, 100, check=False)

@@ -97,7 +97,7 @@ def test_the_structure_is_recognized_in_any_form_and_precision(form, dtype):
         {"pilots": pm.dft_pilots(4, 7).round(5)},
         {"pilots": pm.dft_pilots(4, 7).astype(np.complex64).astype(complex) * np.pi},
         {"pilots": pm.dft_pilots(4, 3) * [[1], [2], [1], [0.5j]]},
-        {"noise": pm.Diagonal(np.linspace(1, 9, 32)[:, None] * np.ones(4))},
+        {"noise": np.linspace(1, 9, 32)},
         {"noise": pm.Kronecker(np.eye(4), pm.exponential_correlation(32, 0.5j))},
     ],
     ids=["printed pilots", "scaled pilots", "shared pilots", "noisy antennas", "a jammer"],
@@ -143,6 +143,9 @@ def test_per_user_polynomials_are_those_of_each_user_alone(kind, n_rx, n_tx):
     ]
     assert abs(db(estimator.nmse(per_user=True) / [each.nmse() for each in alone])).max() < 0.01
     assert estimator.weights.shape == (n_tx, 5)
+    assert kind is pm.WPEACH or kind(link, 4, estimator.alpha, per_user=True).nmse() == pytest.approx(
+        estimator.nmse()
+    )
     again = pm.WPEACH(link, 4, estimator.weights, per_user=True)
     assert again.nmse() == pytest.approx(estimator.nmse(), rel=1e-3)
 

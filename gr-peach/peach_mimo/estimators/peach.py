@@ -28,14 +28,14 @@ class PEACH(PolynomialEstimator):
 
     With `per_user` the pilots are despread, and each user gets its own polynomial of its own covariance.
     Use it where the users' powers differ, since one polynomial would have to span them all. It ignores any
-    correlation between the users. `alpha` is then for the despread pilots.
+    correlation between the users. `alpha` is then for the despread pilots, and may differ by user.
     """
 
     def __init__(
         self,
         link: Link,
         degree: int,
-        alpha: str | float = "lanczos",
+        alpha: str | float | Array = "lanczos",
         seed: int = 0,
         epsilon: float | None = None,
         per_user: bool = False,
@@ -43,7 +43,10 @@ class PEACH(PolynomialEstimator):
         super().__init__(link, degree, epsilon)
         seed = checks.seed(seed)
         if per_user:
-            self._split(lambda _, alone: PEACH(alone, degree, alpha, seed))
+            alphas = list(np.ravel(alpha)) if np.ndim(alpha) else link.n_tx * [alpha]
+            if len(alphas) != link.n_tx:
+                raise ValueError(f"alpha must be one number, or one for each of {link.n_tx} users")
+            self._split(lambda user, alone: PEACH(alone, degree, alphas[user], seed))
             return
         if isinstance(alpha, str):
             step = 2 / (self._eigenvalue_sum(checks.choice("alpha", alpha, ALPHAS), seed) or 1.0)

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..frames import Array, adjoint, user_energy
 from ..model.covariance import Covariance
-from ..model.diagonal import Diagonal
 from ..model.hermitian import Hermitian
 from ..model.kronecker import Kronecker
 from ..model.link import Link
@@ -55,7 +54,7 @@ def fit_link(
         pilots,
         whole.channel,
         [] if whole.interferer is None else [whole.interferer],
-        Diagonal(np.tile(noise, pilots.shape[1])) if np.ptp(noise) else float(noise[0]),
+        noise if np.ptp(noise) else float(noise[0]),
         None if whole.channel_mean is None else whole.channel_mean.T,
         None if whole.interferer_mean is None else whole.interferer_mean.T @ pilots,
         check,

@@ -1,6 +1,5 @@
 """The covariance structures that can be learned from despread pilots."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -24,7 +23,8 @@ from .taper import Tapers
 from .targets import Sample, Targets, all_targets, lag_sums, plain_targets, toeplitz_targets
 from .window import FOLDS, leave_one_out
 
-_LARGEST_FULL = 160  # "auto" tries a full covariance up to this size
+_LARGEST_FULL = 160  # "auto" tries every structure up to this size, a full covariance too
+_NEGLIGIBLE = 0.1  # of the least-squares error. An idle user has less, and must not decide for the others.
 _LOADING = 1e-12  # Lets silent users be whitened where there is no noise.
 
 
@@ -151,13 +151,15 @@ def auto(evidence: Evidence) -> Covariance:
     shared = kronecker(evidence, all_targets, all_targets)
     assert isinstance(shared.covariance, Kronecker)
     fits, affordable = [diagonal(evidence), shared], 16 * n_tx * n_rx**2 <= checks.MAX_ARRAY_BYTES
-    if min(n_tx, n_rx) > 1 and affordable and users_differ(evidence, shared.covariance):
+    small = n_tx * n_rx <= _LARGEST_FULL
+    if min(n_tx, n_rx) > 1 and (small or (affordable and users_differ(evidence, shared.covariance))):
         fits.append(per_user(evidence))
-    if min(n_tx, n_rx) > 1 and math.prod(evidence.shape) <= _LARGEST_FULL:
+    if min(n_tx, n_rx) > 1 and small:
         fits.append(full(evidence))
     risks = [fit.risk() for fit in fits]
     held_out = np.array([risk.held_out for risk in risks])
-    unit = np.min([np.abs(risk.predicted) for risk in risks], 0)
+    least = np.min([risk.predicted for risk in risks], 0)
+    unit = np.maximum(least, _NEGLIGIBLE * n_rx * evidence.noise.diagonal().real)
     regrets = (held_out - held_out.min(0)) / np.where(unit > 0, unit, 1)
     return fits[int(regrets.max(1).argmin())].covariance
 

@@ -25,7 +25,7 @@ class Link:
     pilots            P, (n_tx, n_pilots), power included
     channel           the covariance R of vec(H): a `PerUser`, `Kronecker` or `Diagonal`, a sum, or an array
     interferers       the covariances of the channels Hᵢ that reuse P
-    noise             a variance, or the covariance of vec(N)
+    noise             a variance, one for each antenna, or the covariance of vec(N)
     channel_mean      E[H], (n_rx, n_tx)
     disturbance_mean  E[Y − H P], (n_rx, n_pilots)
     check             whether the statistics are a guess, which estimators check against each frame. A user
@@ -196,6 +196,8 @@ def _covariance(name: str, value: Any, axis: str, columns: int, n_rx: int | None
 
 
 def _noise(value: Any, n_pilots: int, n_rx: int) -> float | Covariance:
+    if not isinstance(value, Covariance) and np.ndim(value) == 1:
+        value = Diagonal(np.tile(checks.antenna_variances(value, n_rx), n_pilots))
     if isinstance(value, Covariance) or np.ndim(value):
         return _covariance("noise", value, "n_pilots", n_pilots, n_rx)
     return checks.number("the noise variance", np.asarray(value).item(), 0)
