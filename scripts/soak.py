@@ -19,7 +19,7 @@ from gnuradio import peach
 from gr_peach.benchmark.scale import peak_megabytes
 from gr_peach.flowgraph import run_to_end
 from peach_mimo.frames import Array
-from peach_mimo.receiver.air import Air
+from peach_mimo.simulation.air import Air
 
 N_RX, N_TX, SYMBOLS = 8, 2, 32
 BATCH, STATISTICS_LAST = 500, 20_000  # frames

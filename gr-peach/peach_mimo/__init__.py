@@ -1,6 +1,7 @@
 """Massive-MIMO channel estimation on NumPy arrays. The names in `__all__` are the public interface."""
 
 from . import theory
+from .coding.constellations import constellation
 from .estimators.angular import Angular
 from .estimators.base import Estimator
 from .estimators.choose import choose_estimator
@@ -26,8 +27,9 @@ from .model.per_user import PerUser
 from .model.pilots import dft_pilots, identity_pilots, zadoff_chu_pilots
 from .model.scenarios import paper_link
 from .receiver.combining import Combiner
-from .receiver.constellations import constellation
-from .receiver.layout import Frame, OFDMFrame, SingleCarrierFrame
+from .waveforms.frame import Frame
+from .waveforms.ofdm import OFDMFrame
+from .waveforms.single_carrier import SingleCarrierFrame
 
 __all__ = [
     "MMSE",

@@ -8,7 +8,7 @@ from scipy.io import savemat
 
 import peach_mimo as pm
 from gnuradio.peach.variable import sample
-from peach_mimo.receiver.air import Air
+from peach_mimo.simulation.air import Air
 from support import gr_peach, python, refused, shared
 from support.naive import gaussian, nmse_db
 

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import peach_mimo as pm
-from peach_mimo.receiver.air import Air
-from peach_mimo.receiver.constellations import MODULATIONS, SymbolErrors, nearest
+from peach_mimo.coding.constellations import MODULATIONS, SymbolErrors, nearest
 from peach_mimo.receiver.smoother import SubcarrierSmoother
 from peach_mimo.receiver.synchronizer import Synchronizer
 from peach_mimo.receiver.tracking import track
+from peach_mimo.simulation.air import Air
 from support.naive import gaussian, nmse_db, random_link
 
 LINK = pm.Link(pm.dft_pilots(2, power=2), np.eye(12), noise=0.01)

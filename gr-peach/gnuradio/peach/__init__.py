@@ -1,10 +1,10 @@
 """GNU Radio blocks for massive-MIMO channel estimation. The names in `__all__` are the public interface."""
 
 from . import variable
-from .channels import channel_replay, kronecker_channel
-from .combiner import combiner
-from .demodulator import frame_demodulator, phase_tracker, subcarrier_smoother
-from .estimators import (
+from .base.messages import link_from_pmt, link_to_pmt
+from .channels.kronecker import channel_replay, kronecker_channel
+from .channels.multipath import multipath_channel
+from .estimators.narrow_band import (
     angular_estimator,
     channel_estimator,
     diagonalized_estimator,
@@ -14,14 +14,15 @@ from .estimators import (
     preconditioned_estimator,
     wpeach_estimator,
 )
-from .learner import covariance_learner
-from .messages import link_from_pmt, link_to_pmt
-from .pilots import pilot_extractor, pilot_inserter
-from .probes import evm_probe, mse_probe
-from .receivers import mimo_receiver, ofdm_receiver
-from .recordings import estimate_sink, recording_source
-from .synchronizer import frame_synchronizer
-from .transmitter import frame_modulator, multipath_channel
+from .files.recordings import estimate_sink, recording_source
+from .framing.modulator import frame_modulator
+from .framing.pilots import pilot_extractor, pilot_inserter
+from .probes.errors import evm_probe, mse_probe
+from .receiver_parts.combiner import combiner
+from .receiver_parts.demodulator import frame_demodulator, phase_tracker, subcarrier_smoother
+from .receiver_parts.synchronizer import frame_synchronizer
+from .receivers.whole import mimo_receiver, ofdm_receiver
+from .statistics.learner import covariance_learner
 
 __all__ = [
     "angular_estimator",

@@ -19,7 +19,7 @@ from peach_mimo.model.link import checked_link
 from peach_mimo.model.pilots import PILOTS
 from peach_mimo.model.scenarios import paper_cells
 
-from .inputs import note_inputs
+from .base.inputs import note_inputs
 
 _SECTOR_DEG = 120  # over which the users of a cell are spread by default
 

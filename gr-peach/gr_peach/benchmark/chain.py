@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import peach_mimo as pm
-from peach_mimo.receiver.air import Air
+from peach_mimo.simulation.air import Air
 
 from .. import runtime
 from .measure import Figure, seconds

@@ -10,10 +10,10 @@ import sys
 from pathlib import Path
 
 import peach_mimo as pm
+from peach_mimo.coding.constellations import MODULATIONS
 from peach_mimo.files.atomic import check_output
 from peach_mimo.files.recordings import open_recording
 from peach_mimo.receiver.combining import METHODS
-from peach_mimo.receiver.constellations import MODULATIONS
 
 from .. import flowgraph, runtime
 from ..output import add_json_flag, print_json, table

@@ -9,7 +9,9 @@ import numpy as np
 
 from .. import checks
 from ..model.pilots import PILOTS
-from ..receiver.layout import Frame, OFDMFrame, SingleCarrierFrame
+from ..waveforms.frame import Frame
+from ..waveforms.ofdm import OFDMFrame
+from ..waveforms.single_carrier import SingleCarrierFrame
 from .atomic import PathLike
 from .numerals import parse_number
 from .text import decode

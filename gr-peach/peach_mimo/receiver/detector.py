@@ -14,7 +14,7 @@ from scipy import fft
 
 from .. import checks
 from ..frames import Array, adjoint
-from .layout import Frame
+from ..waveforms.frame import Frame
 
 _SLOPES = 1 / (1 + np.geomspace(300, 0.01, 24))
 

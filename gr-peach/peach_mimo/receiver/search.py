@@ -6,8 +6,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ..frames import Array
+from ..waveforms.frame import Frame
 from .detector import Detector, window_sums
-from .layout import Frame
 
 _CHUNK_VALUES = 2**16
 _RIVAL = 0.6  # Inside a frame, a peak needs this share of that frame's strength to be the next preamble.

@@ -7,7 +7,7 @@ from ..frames import Array, energy, finite_frames
 from ..model.dense import Dense
 from ..model.hermitian import Hermitian
 from ..model.link import Link
-from .layout import OFDMFrame
+from ..waveforms.ofdm import OFDMFrame
 
 _PERIOD = 32  # frames between fits
 _MEMORY = 0.75  # what each fit keeps of the last

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import checks
 from ..frames import Array
-from .layout import Frame
+from ..waveforms.frame import Frame
 from .search import Search
 
 _MEMORY = 16  # frames, for the carrier offset and the noise

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..frames import Array
-from .layout import OFDMFrame
+from ..waveforms.ofdm import OFDMFrame
 
 _REACH = 2  # symbols on each side
 

@@ -9,7 +9,7 @@ from scipy.io import loadmat
 
 import peach_mimo as pm
 from gnuradio import blocks, peach
-from peach_mimo.receiver.air import Air
+from peach_mimo.simulation.air import Air
 from support.flow import Graph, tag
 from support.naive import gaussian, nmse_db
 

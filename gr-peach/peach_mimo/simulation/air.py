@@ -7,7 +7,7 @@ from .. import checks
 from ..frames import Array
 from ..model.link import Link
 from ..model.simulator import Simulator
-from .layout import Frame
+from ..waveforms.frame import Frame
 
 _MAX_TAPS = 1024
 

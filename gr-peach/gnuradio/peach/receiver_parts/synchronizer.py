@@ -6,12 +6,12 @@ import pmt
 
 from peach_mimo import Frame, checks
 from peach_mimo.frames import Array
-from peach_mimo.receiver.layout import checked_frame
 from peach_mimo.receiver.synchronizer import Found, Synchronizer
+from peach_mimo.waveforms.frame import checked_frame
 
-from .block import FRAME_START, NOISE, RX_RATE, RX_TIME, Port
-from .framed import BufferedBlock, Tag
-from .messages import time_from_pmt, time_to_pmt
+from ..base.block import FRAME_START, NOISE, RX_RATE, RX_TIME, Port
+from ..base.framed import BufferedBlock, Tag
+from ..base.messages import time_from_pmt, time_to_pmt
 
 SAMPLE_OFFSET = pmt.intern("sample_offset")
 FREQUENCY_OFFSET = pmt.intern("frequency_offset")

@@ -1,9 +1,6 @@
-"""The layout of a frame on the air: a preamble, pilots, data and silence."""
+"""OFDM frames."""
 
-import math
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,95 +8,9 @@ from scipy import fft
 
 from .. import checks
 from ..frames import Array
-from ..model.link import checked_pilots
+from .frame import Frame, scrambled
 
 _MAX_FFT = 8192
-_MAX_PREAMBLE = 16384
-
-
-class Frame(ABC):
-    """What transmitter and receiver agree on. Sample batches are (frames, samples, antennas or users).
-
-    pilots        P, (n_tx, n_pilots)
-    length        samples in a frame, without the `silence` that follows it
-    data_length   data symbols in a frame, for each user
-    carriers      how many narrow-band channels the frame is split into, each with `symbols` data symbols
-
-    For the synchronizer, `sequence` is sent twice in a row at each offset of `known`, and something is sent
-    twice at each offset of `repeated`. Echoes may last `spread` samples.
-    """
-
-    length: int
-    data_length: int
-    sequence: Array
-    known: Array
-    repeated: Array
-    carriers, spread = 1, 0
-    occupancy = 1.0  # of the band
-
-    def __init__(self, pilots: ArrayLike, symbols: int, silence: int) -> None:
-        self.pilots = checked_pilots(pilots)
-        self.n_tx, self.n_pilots = self.pilots.shape
-        self.symbols = checks.integer("the number of data symbols", symbols, 1, checks.MAX_DATA_LENGTH)
-        self.silence = checks.integer("silence", silence, 0, checks.MAX_DATA_LENGTH)
-
-    def check_size(self, antennas: int) -> None:
-        values = (self.length + self.silence) * antennas
-        checks.integer(
-            "the number of samples in a frame, over all antennas,", values, 1, checks.MAX_FRAME_VALUES
-        )
-
-    def modulate(self, data: Array) -> Array:
-        """Data, (frames, data_length, n_tx), to samples, with the silence."""
-        samples = np.zeros((len(data), self.length + self.silence, self.n_tx), np.complex64)
-        self._fill(samples[:, : self.length], data)
-        return samples
-
-    @abstractmethod
-    def _fill(self, samples: Array, data: Array) -> None: ...
-
-    @abstractmethod
-    def demodulate(self, samples: Array) -> tuple[Array, Array]:
-        """Samples to received pilots, (frames, carriers, n_pilots, n_rx), and data, (…, symbols, n_rx)."""
-
-    @abstractmethod
-    def response(self, taps: Array) -> Array:
-        """Channel taps, (frames, taps, n_tx, n_rx), to the channel of each carrier."""
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.n_tx} users)"
-
-
-class SingleCarrierFrame(Frame):
-    """One sample a symbol: a preamble that all users send, then the pilots, then `data_length` symbols."""
-
-    def __init__(
-        self, pilots: ArrayLike, data_length: int, preamble_length: int = 64, silence: int = 0
-    ) -> None:
-        super().__init__(pilots, data_length, silence)
-        half, odd = divmod(checks.integer("preamble_length", preamble_length, 32, _MAX_PREAMBLE), 2)
-        if odd or self.n_pilots + self.symbols < half:
-            raise ValueError(
-                f"preamble_length must be even, and at most twice the {self.n_pilots + self.symbols} symbols "
-                f"of pilots and data; it is {preamble_length}"
-            )
-        self.data_length, self.length = self.symbols, 2 * half + self.n_pilots + self.symbols
-        self.sequence, self.known = _scrambled(half), np.zeros(1, int)
-        self.repeated = self.known
-        self.check_size(self.n_tx)
-
-    def _fill(self, samples: Array, data: Array) -> None:
-        start = 2 * len(self.sequence)
-        samples[:, :start] = np.tile(self.sequence, 2)[:, None]
-        samples[:, start : start + self.n_pilots] = self.pilots.T
-        samples[:, start + self.n_pilots :] = data
-
-    def demodulate(self, samples: Array) -> tuple[Array, Array]:
-        start = 2 * len(self.sequence)
-        return samples[:, None, start : start + self.n_pilots], samples[:, None, start + self.n_pilots :]
-
-    def response(self, taps: Array) -> Array:
-        return taps[:, :1]
 
 
 class OFDMFrame(Frame):
@@ -147,7 +58,7 @@ class OFDMFrame(Frame):
         self.check_size(self.n_tx)
         self.repeated = 2 * self.prefix + 2 * (size + self.prefix) * np.arange(pairs)
         self.known = self.repeated[:1] if preamble else self.repeated
-        self.sequence = self._waves((_scrambled(self.carriers) if preamble else self.training)[:, None])[:, 0]
+        self.sequence = self._waves((scrambled(self.carriers) if preamble else self.training)[:, None])[:, 0]
 
     def _waves(self, values: Array) -> Array:
         """(…, carriers, users) to (…, fft_size, users)."""
@@ -187,17 +98,6 @@ class OFDMFrame(Frame):
         phases = np.exp(-2j * np.pi * np.outer(self.active, np.arange(taps.shape[1])) / self.fft_size)
         flat = phases.astype(np.complex64) @ taps.reshape(*taps.shape[:2], -1)
         return flat.reshape(len(taps), self.carriers, *taps.shape[2:])
-
-
-def checked_frame(frame: object, kind: type[Any] = Frame) -> Any:
-    if not isinstance(frame, kind):
-        raise TypeError(f"frame must be a peach_mimo.{kind.__name__}, not {type(frame).__name__}")
-    return frame
-
-
-def _scrambled(length: int) -> Array:
-    """Phases π n³ (√5 − 1): they look random, so no delay or frequency offset resembles another."""
-    return np.exp(2j * np.pi * (np.arange(length) ** 3 * (math.sqrt(5) - 1) / 2 % 1))
 
 
 def _carriers(name: str, values: Sequence[int], size: int) -> Array:

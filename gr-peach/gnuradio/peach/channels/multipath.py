@@ -1,41 +1,15 @@
-"""Making whole frames, and a channel to send them through."""
+"""A block-fading channel with echoes, for whole frames."""
 
 import numpy as np
-import pmt
 from numpy.typing import ArrayLike
 
 from peach_mimo import Frame, Link, checks
 from peach_mimo.frames import Array
-from peach_mimo.model.link import checked_link
-from peach_mimo.receiver.air import Air
-from peach_mimo.receiver.layout import checked_frame
+from peach_mimo.simulation.air import Air
+from peach_mimo.waveforms.frame import check_fit
 
-from .block import FRAME_START, HoldsLink, Port
-from .framed import FramedBlock, Tag
-
-
-def check_fit(link: Link, frame: Frame) -> None:
-    if checked_link(link).n_tx != checked_frame(frame).n_tx:
-        raise ValueError(f"the link has {link.n_tx} transmit antennas, but the frame has {frame.n_tx} users")
-    frame.check_size(link.n_rx)
-
-
-class frame_modulator(FramedBlock):
-    """Builds single-carrier or OFDM frames around data symbols.
-
-    in   data, vlen n_tx, `frame.data_length` items a frame
-    out  samples, vlen n_tx; the first of each frame is tagged `frame_start` with the frame's number
-    """
-
-    def __init__(self, frame: Frame) -> None:
-        self._frame = checked_frame(frame)
-        super().__init__(
-            [Port(frame.n_tx, frame.data_length)], [Port(frame.n_tx, frame.length + frame.silence)]
-        )
-
-    def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
-        starts = [Tag(i, 0, FRAME_START, pmt.from_long(self._frames_read + i)) for i in range(len(frames[0]))]
-        self._send([self._frame.modulate(frames[0])], [starts])
+from ..base.block import HoldsLink, Port
+from ..base.framed import FramedBlock, Tag
 
 
 class multipath_channel(HoldsLink, FramedBlock):

@@ -10,8 +10,8 @@ import peach_mimo as pm
 from peach_mimo.frames import Array, finite_frames
 from peach_mimo.model.link import checked_link
 
-from .block import BAD_FRAME, LINK, MISMATCH, Block, Port, same_size
-from .messages import dictionary, users_to_pmt, vector
+from ..base.block import BAD_FRAME, LINK, MISMATCH, Block, Port, same_size
+from ..base.messages import dictionary, users_to_pmt, vector
 from .rebuilder import Rebuilder
 
 ESTIMATE = pmt.intern("estimate")

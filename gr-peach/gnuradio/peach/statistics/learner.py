@@ -17,9 +17,9 @@ from peach_mimo.learning.window import MIN_FRAMES
 from peach_mimo.model.link import checked_link
 from peach_mimo.model.users import antenna_noise
 
-from .block import LINK, NOISE, RESTART, Block, Port, same_size
-from .inputs import checked_output, claim_output, release_output
-from .messages import link_from_pmt, link_to_pmt, noise_from_pmt, users_to_pmt
+from ..base.block import LINK, NOISE, RESTART, Block, Port, same_size
+from ..base.inputs import checked_output, claim_output, release_output
+from ..base.messages import link_from_pmt, link_to_pmt, noise_from_pmt, users_to_pmt
 
 _SECONDS_BETWEEN_SAVES = 10
 

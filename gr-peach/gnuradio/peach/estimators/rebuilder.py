@@ -8,8 +8,8 @@ from typing import Any
 
 from peach_mimo import Estimator
 
-from .block import same_size
-from .messages import link_from_pmt
+from ..base.block import same_size
+from ..base.messages import link_from_pmt
 
 
 class Rebuilder:

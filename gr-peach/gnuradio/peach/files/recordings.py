@@ -11,10 +11,10 @@ from peach_mimo.files.recordings import open_recording
 from peach_mimo.frames import Array
 from peach_mimo.model.link import checked_link
 
-from .block import FRAME_START, RX_RATE, RX_TIME, Block, HoldsLink, Port
-from .framed import FramedBlock, Tag
-from .inputs import checked_output, claim_output, note_inputs, release_output
-from .messages import time_from_pmt, time_to_pmt
+from ..base.block import FRAME_START, RX_RATE, RX_TIME, Block, HoldsLink, Port
+from ..base.framed import FramedBlock, Tag
+from ..base.inputs import checked_output, claim_output, note_inputs, release_output
+from ..base.messages import time_from_pmt, time_to_pmt
 
 
 class recording_source(Block):

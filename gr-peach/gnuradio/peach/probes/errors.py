@@ -7,13 +7,13 @@ import numpy as np
 import pmt
 
 from peach_mimo import Link, checks
+from peach_mimo.coding.constellations import MODULATIONS, SymbolErrors
 from peach_mimo.frames import Array, user_energy
 from peach_mimo.metrics import RunningRatio, decibels
 from peach_mimo.model.link import checked_link
-from peach_mimo.receiver.constellations import MODULATIONS, SymbolErrors
 
-from .block import Block, HoldsLink, Port
-from .messages import dictionary, vector
+from ..base.block import Block, HoldsLink, Port
+from ..base.messages import dictionary, vector
 
 NMSE = pmt.intern("nmse")
 USER_NMSE_DB = pmt.intern("user_nmse_db")

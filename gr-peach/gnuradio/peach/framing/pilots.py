@@ -7,9 +7,9 @@ from peach_mimo import Link, checks
 from peach_mimo.frames import Array
 from peach_mimo.model.link import checked_link
 
-from .block import FRAME_START, HoldsLink, Port
-from .framed import FramedBlock, Tag, at_frame_start
-from .tagged import TaggedFrameBlock
+from ..base.block import FRAME_START, HoldsLink, Port
+from ..base.framed import FramedBlock, Tag, at_frame_start
+from ..base.tagged import TaggedFrameBlock
 
 
 def checked_data_length(link: Link, data_length: int) -> int:

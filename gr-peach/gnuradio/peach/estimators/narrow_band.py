@@ -9,7 +9,7 @@ import peach_mimo as pm
 from peach_mimo import checks
 from peach_mimo.metrics import decibels
 
-from .estimator_base import EstimatorBlock
+from .base import EstimatorBlock
 
 _ONLINE_FORMS = {"online": "stable", "printed": "printed"}
 

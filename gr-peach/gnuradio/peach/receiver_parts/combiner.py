@@ -9,10 +9,10 @@ from peach_mimo import Combiner, Link, checks
 from peach_mimo.frames import Array, finite_frames
 from peach_mimo.model.link import checked_link
 
-from .block import BAD_FRAME, LINK, NOISE, HoldsLink, Port, same_size
-from .framed import FramedBlock, Tag
-from .messages import link_from_pmt, noise_from_pmt
-from .pilots import checked_data_length
+from ..base.block import BAD_FRAME, LINK, NOISE, HoldsLink, Port, same_size
+from ..base.framed import FramedBlock, Tag
+from ..base.messages import link_from_pmt, noise_from_pmt
+from ..framing.pilots import checked_data_length
 
 _NOISE_CHANGE = 0.3  # the mean change of the antennas' noise, as a share, that is worth a new filter
 

@@ -8,9 +8,9 @@ from peach_mimo import Link, checks
 from peach_mimo.frames import Array, stack
 from peach_mimo.model.simulator import Simulator
 
-from .block import FRAME_START, HoldsLink, Port
-from .framed import FramedBlock, Tag
-from .pilots import checked_data_length
+from ..base.block import FRAME_START, HoldsLink, Port
+from ..base.framed import FramedBlock, Tag
+from ..framing.pilots import checked_data_length
 
 
 class kronecker_channel(HoldsLink, FramedBlock):

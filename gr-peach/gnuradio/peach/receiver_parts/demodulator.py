@@ -5,15 +5,14 @@ import pmt
 
 from peach_mimo import Frame, Link, OFDMFrame, checks
 from peach_mimo.frames import Array
-from peach_mimo.receiver.layout import checked_frame
 from peach_mimo.receiver.smoother import SubcarrierSmoother
 from peach_mimo.receiver.tracking import track
+from peach_mimo.waveforms.frame import check_fit, checked_frame
 
-from .block import LINK, NOISE, HoldsLink, Port
-from .framed import FramedBlock, Tag, at_frame_start
-from .messages import link_to_pmt, noise_from_pmt
-from .tagged import TaggedFrameBlock
-from .transmitter import check_fit
+from ..base.block import LINK, NOISE, HoldsLink, Port
+from ..base.framed import FramedBlock, Tag, at_frame_start
+from ..base.messages import link_to_pmt, noise_from_pmt
+from ..base.tagged import TaggedFrameBlock
 
 
 class frame_demodulator(TaggedFrameBlock):

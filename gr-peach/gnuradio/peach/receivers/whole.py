@@ -5,14 +5,13 @@ from typing import Any
 import gnuradio.gr as gr
 
 from peach_mimo import Frame, Link, OFDMFrame, SingleCarrierFrame
-from peach_mimo.receiver.layout import checked_frame
+from peach_mimo.waveforms.frame import check_fit, checked_frame
 
-from .combiner import combiner
-from .demodulator import frame_demodulator, phase_tracker, subcarrier_smoother
-from .estimators import channel_estimator
-from .learner import covariance_learner
-from .synchronizer import frame_synchronizer
-from .transmitter import check_fit
+from ..estimators.narrow_band import channel_estimator
+from ..receiver_parts.combiner import combiner
+from ..receiver_parts.demodulator import frame_demodulator, phase_tracker, subcarrier_smoother
+from ..receiver_parts.synchronizer import frame_synchronizer
+from ..statistics.learner import covariance_learner
 
 _PERIOD = 100  # frames between learned links
 

@@ -1,0 +1,1 @@
+"""What all blocks share: ports, buffers, messages and failures."""

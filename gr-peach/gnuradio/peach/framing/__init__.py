@@ -1,0 +1,1 @@
+"""Putting frames together, and taking them apart."""

@@ -1,0 +1,1 @@
+"""The receiver's stages, each as a block."""

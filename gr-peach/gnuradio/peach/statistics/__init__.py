@@ -1,0 +1,1 @@
+"""Learning statistics from the stream."""

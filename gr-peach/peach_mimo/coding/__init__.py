@@ -1,0 +1,1 @@
+"""From bits to symbols and back."""

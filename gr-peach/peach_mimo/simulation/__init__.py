@@ -1,0 +1,1 @@
+"""Fading channels, for trying the receiver."""

@@ -1,0 +1,42 @@
+"""Single-carrier frames."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..frames import Array
+from .frame import Frame, scrambled
+
+_MAX_PREAMBLE = 16384
+
+
+class SingleCarrierFrame(Frame):
+    """One sample a symbol: a preamble that all users send, then the pilots, then `data_length` symbols."""
+
+    def __init__(
+        self, pilots: ArrayLike, data_length: int, preamble_length: int = 64, silence: int = 0
+    ) -> None:
+        super().__init__(pilots, data_length, silence)
+        half, odd = divmod(checks.integer("preamble_length", preamble_length, 32, _MAX_PREAMBLE), 2)
+        if odd or self.n_pilots + self.symbols < half:
+            raise ValueError(
+                f"preamble_length must be even, and at most twice the {self.n_pilots + self.symbols} symbols "
+                f"of pilots and data; it is {preamble_length}"
+            )
+        self.data_length, self.length = self.symbols, 2 * half + self.n_pilots + self.symbols
+        self.sequence, self.known = scrambled(half), np.zeros(1, int)
+        self.repeated = self.known
+        self.check_size(self.n_tx)
+
+    def _fill(self, samples: Array, data: Array) -> None:
+        start = 2 * len(self.sequence)
+        samples[:, :start] = np.tile(self.sequence, 2)[:, None]
+        samples[:, start : start + self.n_pilots] = self.pilots.T
+        samples[:, start + self.n_pilots :] = data
+
+    def demodulate(self, samples: Array) -> tuple[Array, Array]:
+        start = 2 * len(self.sequence)
+        return samples[:, None, start : start + self.n_pilots], samples[:, None, start + self.n_pilots :]
+
+    def response(self, taps: Array) -> Array:
+        return taps[:, :1]
