@@ -27,6 +27,7 @@ from .model.per_user import PerUser
 from .model.pilots import dft_pilots, identity_pilots, zadoff_chu_pilots
 from .model.scenarios import paper_link
 from .receiver.combining import Combiner
+from .simulation.cell import CellChannel
 from .waveforms.frame import Frame
 from .waveforms.ofdm import OFDMFrame
 from .waveforms.single_carrier import SingleCarrierFrame
@@ -37,6 +38,7 @@ __all__ = [
     "PEACH",
     "WPEACH",
     "Angular",
+    "CellChannel",
     "Combiner",
     "Covariance",
     "CovarianceLearner",

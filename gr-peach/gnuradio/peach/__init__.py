@@ -2,6 +2,7 @@
 
 from . import variable
 from .base.messages import link_from_pmt, link_to_pmt
+from .channels.cell import cell_channel
 from .channels.kronecker import channel_replay, kronecker_channel
 from .channels.multipath import multipath_channel
 from .estimators.narrow_band import (
@@ -26,6 +27,7 @@ from .statistics.learner import covariance_learner
 
 __all__ = [
     "angular_estimator",
+    "cell_channel",
     "channel_estimator",
     "channel_replay",
     "combiner",

@@ -57,7 +57,7 @@ def hdf5_variables(path: Path, matlab: bool) -> dict[str, Variable]:
     variables = {}
 
     def note(name: str, item: Any) -> None:
-        if not isinstance(item, h5py.Dataset) or name.startswith("#") or not item.shape:
+        if not isinstance(item, h5py.Dataset) or name.startswith("#") or item.shape is None:
             return
         kind = item.attrs.get("MATLAB_class", "double")
         parts = next((pair for pair in _PARTS if set(pair) == set(item.dtype.names or ())), None)

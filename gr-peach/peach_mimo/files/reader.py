@@ -47,13 +47,8 @@ def open_array(
     `raw_shape` is the shape to assume if the file turns out to be raw and no other is given.
     """
     source = Path(path)
-    if source.exists() and not source.is_file():
-        raise ValueError(f"cannot read {source}: it is not a regular file")
     with reading(source):
-        with source.open("rb") as file:
-            start = file.read(4096)
-        if not start:
-            raise ValueError("it is empty")
+        start = _start(source)
         variables = _described(source, start)
         layout = raw.parse_layout(variable) if variable else None
         is_text = (
@@ -74,6 +69,24 @@ def open_array(
         if not chosen.streams:
             checks.fits(f"its array of shape {chosen.shape}", math.prod(chosen.shape), chosen.dtype.itemsize)
         return chosen.load()
+
+
+def array_names(path: PathLike) -> list[str]:
+    """The variables that `read_array` can be asked for. Text, raw and plain .npy files have none."""
+    source = Path(path)
+    with reading(source):
+        return [name for name in _described(source, _start(source)) or {} if name]
+
+
+def _start(path: Path) -> bytes:
+    """Enough of a file to tell its format."""
+    if path.exists() and not path.is_file():
+        raise ValueError("it is not a regular file")
+    with path.open("rb") as file:
+        start = file.read(4096)
+    if not start:
+        raise ValueError("it is empty")
+    return start
 
 
 def _described(path: Path, start: bytes) -> dict[str, Variable] | None:

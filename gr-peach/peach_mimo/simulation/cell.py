@@ -1,0 +1,199 @@
+"""A wideband channel from moving users to an array, for any stream of samples."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..files.atomic import PathLike
+from ..files.path_file import read_paths
+from ..frames import Array
+from .delay_lines import LATENCY, MAX_DELAY, DelayLines
+from .scattered_paths import ScatteredPaths
+from .stored_paths import StoredPaths
+
+_SECTOR_DEG = 120  # over which the users are spread by default, as in the Link variable's cell
+_MAX_SPEED_KMH = 30_000  # a satellite in low orbit
+_MAX_SEGMENT = 512  # samples; longer ones are no faster
+_BATCH_VALUES = 2**18  # in the largest temporary arrays, so that they stay in cache
+_TIME_ROUNDING = 1e-6  # samples by which a time may miss the channel's ends
+_PATHS, _NOISE = range(2)  # a random generator each
+
+
+class CellChannel:
+    """An uplink in which each user has its own angles, delays, power and speed.
+
+        y(t) = Σ_users Σ_paths g(t) x(t − τ − latency / sample_rate) + n(t)
+
+    x is the user's signal, and τ and g, (n_rx,), are the path's delay and gains. Sample i is at the time
+    i / sample_rate. The noise n is white, and `snr_db` is that of one 0 dB user at one antenna; inf is none.
+
+    The array is linear, with half a wavelength between antennas. These take one value, or one for each user:
+    `angles_deg` from broadside, by default evenly over 120°; `spreads_deg`, their standard deviation;
+    `delay_spreads`, rms in seconds; `powers_db`; and `speeds_kmh`. Rates and frequencies are in Hz.
+    """
+
+    latency = LATENCY  # samples that the fractional-delay filter adds to every path
+
+    def __init__(
+        self,
+        n_rx: int,
+        n_tx: int,
+        sample_rate: float,
+        *,
+        carrier_frequency: float = 3.5e9,
+        angles_deg: ArrayLike = (),
+        spreads_deg: ArrayLike = 10.0,
+        delay_spreads: ArrayLike = 100e-9,
+        powers_db: ArrayLike = 0.0,
+        speeds_kmh: ArrayLike = 3.0,
+        snr_db: float = 20.0,
+        seed: int = 0,
+    ) -> None:
+        n_rx = checks.integer("n_rx", n_rx, 1, checks.MAX_RX)
+        n_tx = checks.integer("n_tx", n_tx, 1, checks.MAX_TX)
+        if not checks.numeric("angles_deg", angles_deg).size:
+            angles_deg = ((np.arange(n_tx) + 0.5) / n_tx - 0.5) * _SECTOR_DEG
+        paths = ScatteredPaths(
+            n_rx,
+            checks.number("carrier_frequency in Hz", carrier_frequency, 1e3),
+            np.radians(_each_user("angles_deg", angles_deg, n_tx, -360, 360)),
+            np.radians(_each_user("spreads_deg", spreads_deg, n_tx, 0, 360)),
+            _each_user("delay_spreads in seconds", delay_spreads, n_tx, 0, 1),
+            10 ** (_each_user("powers_db", powers_db, n_tx, -200, 200) / 10),
+            _generator(seed, _PATHS),
+        )
+        self._set_up(paths, sample_rate, snr_db, seed)
+        self.set_speeds_kmh(speeds_kmh)
+
+    @classmethod
+    def from_file(
+        cls, path: PathLike, sample_rate: float, *, snr_db: float = 20.0, seed: int = 0
+    ) -> "CellChannel":
+        """The channel of a file's `gains`, (times, users, paths, antennas), and `delays`, (users, paths).
+
+        The gains stand every `time_step` from `first_time`: 0.5 ms from −1 ms, unless the file has variables
+        of those names. All times are in seconds. A user whose paths have a total power of 1 is at 0 dB.
+        """
+        channel = cls.__new__(cls)
+        channel._set_up(StoredPaths(read_paths(path)), sample_rate, snr_db, seed)
+        return channel
+
+    def _set_up(
+        self, paths: ScatteredPaths | StoredPaths, sample_rate: float, snr_db: float, seed: int
+    ) -> None:
+        self._rate = checks.number("sample_rate in Hz", sample_rate, 1)
+        longest = paths.delays.max()
+        if longest * self._rate > MAX_DELAY:
+            raise ValueError(
+                f"a path has a delay of {longest:g} s, past the limit of {MAX_DELAY} samples; "
+                "give delays in seconds and sample_rate in Hz"
+            )
+        self.n_rx, self.n_tx = paths.n_rx, len(paths.delays)
+        self._paths, self._delay_lines = paths, DelayLines(paths.delays * self._rate)
+        self._generator = _generator(seed, _NOISE)
+        self._position = 0
+        self.set_snr_db(snr_db)
+
+    @property
+    def remaining(self) -> float:
+        """How many more samples the channel can take: a whole number for a file that ends, or else inf."""
+        last = self._paths.last_time * self._rate + _TIME_ROUNDING
+        return math.floor(last) + 1 - self._position if last < math.inf else math.inf
+
+    def set_snr_db(self, snr_db: float) -> None:
+        """Use this SNR from the next sample on."""
+        self._noise = 0.0 if snr_db == math.inf else 1 / checks.from_db("snr_db", snr_db)
+
+    def set_speeds_kmh(self, speeds_kmh: ArrayLike) -> None:
+        """Use these speeds from the next sample on, with no jump in phase. A file's cannot change."""
+        speeds = _each_user("speeds_kmh", speeds_kmh, self.n_tx, 0, _MAX_SPEED_KMH)
+        self._paths.set_speeds(speeds, self._position / self._rate)
+
+    def __call__(self, samples: ArrayLike) -> Array:
+        """The next samples that the users send, (samples, n_tx), to those received, (samples, n_rx)."""
+        sent = checks.numeric("samples", samples)
+        if sent.ndim != 2 or sent.shape[1] != self.n_tx:
+            raise ValueError(
+                f"samples must have shape (samples, n_tx) = (samples, {self.n_tx}), not {sent.shape}"
+            )
+        if len(sent) > self.remaining:
+            raise ValueError(
+                f"the file's gains end at {self._paths.last_time:g} s, which leaves {self.remaining} samples "
+                f"and not {len(sent)}; send no more than `remaining`, or export more times"
+            )
+        checks.fits("the received samples", len(sent) * self.n_rx)
+        received, done = np.empty((len(sent), self.n_rx), np.complex64), 0
+        while done < len(sent):
+            batch = self._next_batch(sent[done:])
+            self._add_noise(batch)
+            received[done : done + len(batch)] = batch
+            done += len(batch)
+        return received
+
+    def response(self, times: ArrayLike, frequencies: ArrayLike) -> Array:
+        """The true H, (times, frequencies, n_rx, n_tx), at seconds from sample 0 and Hz from the carrier.
+
+        A tone x(t) is received as H(t, f) x(t). So H includes the latency, and the delay filter's droop at
+        the edges of the band. Times to come assume the present speeds.
+        """
+        seconds, hertz = _real_vector("times", times), _real_vector("frequencies", frequencies)
+        first, last, slack = self._paths.first_time, self._paths.last_time, _TIME_ROUNDING / self._rate
+        if (seconds < first - slack).any() or (seconds > last + slack).any():
+            raise ValueError(
+                f"times must be from {first:g} to {last:g} s: the channel is known only within its file, "
+                "or from the last change of speed on"
+            )
+        if (abs(hertz) / self._rate > 0.5 + np.finfo(np.float32).eps).any():
+            raise ValueError(f"frequencies must be within ±{self._rate / 2:g} Hz, counted from the carrier")
+        rows = max(len(hertz), self._paths.delays.shape[1])
+        checks.fits("the response", len(seconds) * rows * self.n_rx * self.n_tx)
+        by_user = self._delay_lines.response(hertz / self._rate) @ self._paths.gains(seconds)
+        return np.moveaxis(by_user, 1, -1)
+
+    def _next_batch(self, sent: Array) -> Array:
+        """Receive some of `sent` without noise: whole segments, or a part of one.
+
+        The gains are straight lines over segments that are counted from sample 0, and so owe nothing to
+        how the stream is cut. A segment is then one product of its echoes with its gains and their slopes.
+        """
+        paths = self._paths.delays.size
+        segment = int(np.clip(self._paths.linear_time * self._rate, 1, _MAX_SEGMENT))
+        offset = self._position % segment
+        length = min(len(sent), segment - offset)
+        fitting = max(1, _BATCH_VALUES // ((paths + self.n_rx) * segment + paths * self.n_rx))
+        segments = min(len(sent) // segment, fitting) if length == segment else 1
+
+        edges = self._position - offset + segment * np.arange(segments + 1)
+        gains = self._paths.gains(edges / self._rate).reshape(segments + 1, paths, self.n_rx)
+        echoes = self._delay_lines(sent[: segments * length]).reshape(paths, segments, length)
+        products = echoes.transpose(1, 2, 0) @ np.concatenate([gains[:-1], np.diff(gains, axis=0)], 2)
+        fractions = (offset + np.arange(length, dtype=np.float32)[:, None]) / segment
+        self._position += segments * length
+        return (products[..., : self.n_rx] + fractions * products[..., self.n_rx :]).reshape(-1, self.n_rx)
+
+    def _add_noise(self, received: Array) -> None:
+        if self._noise:
+            parts = self._generator.standard_normal((len(received), 2 * self.n_rx), np.float32)
+            parts *= math.sqrt(self._noise / 2)
+            received += parts.view(np.complex64)
+
+
+def _generator(seed: int, purpose: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(checks.seed(seed), spawn_key=(purpose,)))
+
+
+def _real_vector(name: str, values: ArrayLike) -> Array:
+    array = checks.constant(name, values)
+    if array.ndim > 1 or array.imag.any():
+        raise ValueError(f"{name} must be a real number or a flat list of them")
+    return np.atleast_1d(array.real)
+
+
+def _each_user(name: str, values: ArrayLike, n_tx: int, low: float, high: float) -> Array:
+    """One value for all users or one for each, as (n_tx,)."""
+    given = _real_vector(name, values).tolist()
+    if len(given) not in (1, n_tx):
+        raise ValueError(f"{name} has {len(given)} values; give one for each of {n_tx} users, or one")
+    return np.resize([checks.number(name, value, low, high) for value in given], n_tx)
