@@ -45,6 +45,11 @@ parameters:
     dtype: raw
     default: '[-21, -7, 7, 21]'
     hide: ${ 'part' if kind == 'ofdm' else 'all' }
+-   id: training_period
+    label: Training Period
+    dtype: int
+    default: '0'
+    hide: ${ 'part' if kind == 'ofdm' else 'all' }
 -   id: silence
     label: Silence
     dtype: int
@@ -65,7 +70,7 @@ templates:
             'kind': '${kind}', 'link': ${None if kind == 'file' else link}, 'symbols': ${symbols},
             'preamble_length': ${preamble_length}, 'fft_size': ${fft_size}, 'prefix': ${prefix},
             'active': ${active}, 'pilot_tones': ${pilot_tones}, 'silence': ${silence},
-            'file': ${file},
+            'file': ${file}, 'training_period': ${training_period},
         })
 
 documentation: |
@@ -77,6 +82,7 @@ documentation: |
     Preamble Length: in samples. Longer finds weaker frames; shorter allows a larger carrier offset, up to 1 / length cycles a sample.
     FFT Size, Cyclic Prefix: in samples.
     Active Carriers, Pilot Tones: in ascending order, with 0 at the centre. Pilot tones track the phase.
+    Training Period: for moving users, send the training again after every so many OFDM data symbols, and at the end. With 0 it comes once.
     Silence: samples after each frame.
     File: a frame file, or the built-in name renew.
 

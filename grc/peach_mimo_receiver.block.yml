@@ -88,7 +88,7 @@ documentation: |
 
     Link: gives the number of antennas and, without learning, the statistics. The Frame's pilots replace its own.
     Frame: the id of a Frame variable.
-    Learn Statistics: learn them from the air, starting from least squares.
+    Learn Statistics: learn them from the air, starting from least squares. A tag restart lists the users that changed in a frame.
     Combining: mmse, which allows for noise, interferers and the estimation error; zf, zero forcing; or mr, maximum ratio.
     Max Loss (dB): how much more error than MMSE the channel estimate may have.
     False Alarm Rate: at most this chance that one sample starts a false frame, at any signal level.

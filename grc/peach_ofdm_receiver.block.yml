@@ -80,19 +80,19 @@ templates:
     - set_link(${link})
 
 documentation: |
-    The whole chain in one block: synchronizer, demodulator, subcarrier smoother, covariance learner, channel estimator, combiner and phase tracker.
+    The whole chain in one block: it finds the frames, estimates each user's channel over antennas, carriers and time, combines, and tracks the phase.
 
     Input rx: one sample for each antenna. A tag rx_time that jumps marks lost samples.
     Output data: one symbol for each user. The first of each frame has the Frame Synchronizer's tags, such as frame_start and rx_time.
-    Output H est (optional): vec(H) for each carrier of each frame, with the same tags.
+    Output H est (optional): vec(H) for each carrier of each frame, at its first data symbol, with the same tags.
 
     Link: gives the number of antennas and, without learning, the statistics. The Frame's pilots replace its own.
     Frame: the id of a Frame variable.
-    Learn Statistics: learn them from the air, starting from least squares.
+    Learn Statistics: learn them from the air, from the first frame on. A tag restart lists the users that changed in a frame.
     Combining: mmse, which allows for noise, interferers and the estimation error; zf, zero forcing; or mr, maximum ratio.
     Max Loss (dB): how much more error than MMSE the channel estimate may have.
     False Alarm Rate: at most this chance that one sample starts a false frame, at any signal level.
     Sample Rate: in Hz, for rx_time. A tag rx_rate replaces it, and 0 means unknown.
-    Rebuild in Background: new statistics never hold up a live stream, but runs are no longer exactly reproducible.
+    Rebuild in Background: new statistics are fitted beside a live stream unless a frame contradicts the old ones, but runs are no longer exactly reproducible.
 
 file_format: 1

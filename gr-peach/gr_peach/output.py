@@ -16,6 +16,7 @@ LABELS = {
     "wpeach": "W-PEACH",
     "angular": "Angular",
     "preconditioned": "Preconditioned",
+    "grid": "Grid",
 }
 
 

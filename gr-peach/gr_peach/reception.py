@@ -1,59 +1,72 @@
-"""The flowgraph of `gr-peach receive`, and its picture."""
+"""What `gr-peach receive` does with a recording, and its picture."""
 
-import argparse
 from pathlib import Path
 
-import gnuradio.gr as gr
 import numpy as np
 
 import peach_mimo as pm
-from gnuradio import peach
+from peach_mimo.coding.constellations import SymbolErrors
+from peach_mimo.files.recorder import VERSION, Recorder, record_type
+from peach_mimo.files.recordings import Recording
 from peach_mimo.frames import Array
 from peach_mimo.metrics import decibels
+from peach_mimo.receiver.clock import Clock
+from peach_mimo.receiver.result import Result
 
+from .output import progress
+
+_PIECE_VALUES = 2**20
 _PLOTTED_SYMBOLS = 5000
 _PLOTTED_USERS = 8
 
 
-class _First(gr.sync_block):
-    """Keeps the first items of a stream. A stock head block would end the whole run."""
+class Reception:
+    """Runs a `receiver` over a recording. `errors` then has each user's EVM against the nearest symbol."""
 
-    def __init__(self, vlen: int, count: int) -> None:
-        super().__init__("first", [(np.complex64, (vlen,))], None)
-        self.items, self._count = np.zeros((0, vlen), np.complex64), count
-
-    def work(self, inputs: list[Array], outputs: list[Array]) -> int:
-        if len(self.items) < self._count:
-            self.items = np.concatenate([self.items, inputs[0][: self._count - len(self.items)]])
-        return len(inputs[0])
-
-
-class Reception(gr.top_block):
-    def __init__(self, options: argparse.Namespace, frame: pm.Frame, n_rx: int) -> None:
-        super().__init__("gr-peach receive", catch_exceptions=False)
-        self._frame, self._modulation = frame, options.modulation
-        link = pm.Link(frame.pilots, pm.Diagonal(np.ones((n_rx, frame.n_tx))))
-        kind = peach.ofdm_receiver if isinstance(frame, pm.OFDMFrame) else peach.mimo_receiver
-        self.source = peach.recording_source(
-            options.recording, n_rx, options.variable, options.axes, options.sample_rate
+    def __init__(self, frame: pm.Frame, n_rx: int, method: str, modulation: str, out: Path | None) -> None:
+        self._frame, self._modulation = frame, modulation
+        self.receiver, self.errors = (
+            pm.Receiver(frame, n_rx, method=method),
+            SymbolErrors(frame.n_tx, modulation, 0),
         )
-        self.receiver, self.probe = (
-            kind(link, frame, method=options.method),
-            peach.evm_probe(frame.n_tx, options.modulation),
-        )
-        self._symbols, self._channel = (
-            _First(frame.n_tx, _PLOTTED_SYMBOLS),
-            _First(n_rx * frame.n_tx, frame.carriers),
-        )
-        self._sink = peach.estimate_sink(link, options.out, frame.carriers) if options.out else None
-        self.connect(self.source, self.receiver, self.probe)
-        self.connect(self.receiver, self._symbols)
-        for sink in filter(None, (self._channel, self._sink)):
-            self.connect((self.receiver, 1), sink)
+        self._record = record_type((frame.carriers, n_rx, frame.n_tx)[frame.carriers == 1 :])
+        self._recorder = None if out is None else Recorder(out, self._record)
+        self._symbols = np.zeros((0, frame.n_tx), np.complex64)
+        self._channel: Array | None = None
 
-    def abandon(self) -> None:
-        if self._sink:
-            self._sink.abandon()
+    def run(self, recording: Recording, sample_rate: float) -> None:
+        """If it fails or is interrupted, an existing output stays as it was."""
+        clock, times = Clock(recording.sample_rate or sample_rate), recording.times or {0: (0, 0.0)}
+        step = max(_PIECE_VALUES // recording.n_rx, 1)
+        starts = sorted({*range(0, recording.length, step), *(at for at in times if at < recording.length)})
+        with progress(recording.length, "sample") as bar, np.errstate(invalid="ignore", over="ignore"):
+            for start, stop in zip(starts, [*starts[1:], recording.length], strict=True):
+                if start in times and clock.stamp(start, *times[start]):
+                    self.receiver.mark_break()
+                if results := self.receiver(recording.read(start, stop)):
+                    self._take(results, clock)
+                    clock.forget(results[-1].start)
+                bar.update(stop - start)
+        if self._recorder is not None:
+            self._recorder.finish()
+
+    def _take(self, results: list[Result], clock: Clock) -> None:
+        symbols = np.concatenate([result.symbols for result in results])
+        self.errors.update(symbols)
+        self._symbols = np.concatenate([self._symbols, symbols[: _PLOTTED_SYMBOLS - len(self._symbols)]])
+        if self._channel is None:
+            self._channel = results[0]._first_channel()
+        if self._recorder is not None:
+            records = np.zeros(len(results), self._record)
+            for index, result in enumerate(results):
+                time = clock.time(result.start, self._frame.length) or (0, np.nan)
+                records[index] = (
+                    VERSION,
+                    result.number,
+                    *time,
+                    result._first_channel().reshape(self._record["H"].shape),
+                )
+            self._recorder.append(records)
 
     def plot(self, path: Path) -> None:
         from matplotlib.figure import Figure
@@ -61,14 +74,15 @@ class Reception(gr.top_block):
         from .plots import save_figure
 
         frame, users = self._frame, min(self._frame.n_tx, _PLOTTED_USERS)
-        gains = decibels(np.abs(self._channel.items.reshape(frame.carriers, frame.n_tx, -1)) ** 2)
+        assert self._channel is not None
+        gains = decibels(np.abs(self._channel.swapaxes(1, 2)) ** 2)
         figure = Figure((3.6 * users + 0.5, 7), layout="constrained")
         points = pm.constellation(self._modulation)
         for user, (top, bottom) in enumerate(figure.subplots(2, users, squeeze=False).T):
-            symbols = self._symbols.items[:, user]
+            symbols = self._symbols[:, user]
             top.plot(symbols.real, symbols.imag, ".", ms=1.5, alpha=0.5)
             top.plot(points.real, points.imag, "k+")
-            title = f"user {user + 1}: EVM {self.probe.evm_db()[user]:.1f} dB"
+            title = f"user {user + 1}: EVM {decibels(self.errors.evm)[user]:.1f} dB"
             top.set(title=title, xlim=(-1.6, 1.6), ylim=(-1.6, 1.6), aspect="equal", xlabel="I", ylabel="Q")
             if isinstance(frame, pm.OFDMFrame):
                 bottom.plot(frame.active, gains[:, user], lw=1)

@@ -15,6 +15,7 @@ from .estimators.wpeach import WPEACH
 from .files.frame_file import load_frame
 from .files.reader import read_array
 from .files.statistics import load_link, save_link
+from .grid.estimator import GridEstimator
 from .learning.learner import CovarianceLearner
 from .learning.shrinkage import shrinkage_covariance, shrinkage_kappa
 from .model.correlation import exponential_correlation, local_scattering_correlation, planar_correlation
@@ -27,6 +28,7 @@ from .model.per_user import PerUser
 from .model.pilots import dft_pilots, identity_pilots, zadoff_chu_pilots
 from .model.scenarios import paper_link
 from .receiver.combining import Combiner
+from .receiver.receiver import Receiver
 from .simulation.cell import CellChannel
 from .waveforms.frame import Frame
 from .waveforms.ofdm import OFDMFrame
@@ -46,12 +48,14 @@ __all__ = [
     "Diagonalized",
     "Estimator",
     "Frame",
+    "GridEstimator",
     "Kronecker",
     "Link",
     "OFDMFrame",
     "OnlineWPEACH",
     "PerUser",
     "PreconditionedPEACH",
+    "Receiver",
     "SingleCarrierFrame",
     "choose_estimator",
     "constellation",

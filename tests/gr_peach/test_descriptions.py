@@ -103,9 +103,7 @@ def test_description_agrees_with_class(key, tmp_path, monkeypatch):
         sizes = [port.item_size for port in ports if port.domain == "stream"]
         assert sizes == [streams.sizeof_stream_item(i) for i in range(streams.max_streams())]
         required = sum(not port.optional for port in ports if port.domain == "stream")
-        assert required == streams.min_streams() or key.endswith(
-            "_receiver"
-        )  # Hierarchical outputs never insist.
+        assert required == streams.min_streams()
         actual = {str(pmt.vector_ref(messages, i)) for i in range(pmt.length(messages))} - {"system"}
         assert {port.key for port in ports if port.domain == "message"} == actual
 

@@ -175,3 +175,39 @@ def test_replay_skips_and_counts_bad_rows(tmp_path):
     document = json.loads(gr_peach("replay", tmp_path / "h.csv", "--json").stdout)
     assert (document["skipped_rows"], document["frames"]) == (3, 48)
     assert document["estimators"]["mmse"]["measured_nmse_db"] < -3
+
+
+def test_replay_of_measured_wideband_channels(tmp_path):
+    channels, carriers = (
+        pm.read_array(shared("ubilocate/csi_data_4.mat"), "csi_data"),
+        abs(np.arange(256) - 128),
+    )
+    channels[:, (carriers < 2) | (carriers > 122) | np.isin(carriers, [11, 39, 75, 103])] = np.nan
+    np.save(tmp_path / "csi.npy", channels)
+    result = gr_peach("replay", tmp_path / "csi.npy", "--axes", "frames,carriers,rx", "--learn", "--json")
+    document = json.loads(result.stdout)
+    plain, ours = (document["estimators"][name]["measured_nmse_db"] for name in ("mvu", "grid"))
+    assert (document["carriers"], document["frames"]) == (234, 887)
+    assert plain - ours >= 11.2
+
+
+def test_replay_takes_our_own_recorded_estimates(tmp_path):
+    gr_peach(
+        "receive",
+        sample("uplink.sigmf-meta"),
+        "--frame",
+        sample("uplink.json"),
+        "--out",
+        "h.mat",
+        cwd=tmp_path,
+    )
+    for words in [], ["--frame", sample("uplink.json")]:
+        errors = json.loads(gr_peach("replay", "h.mat", *words, "--json", cwd=tmp_path).stdout)["estimators"]
+        assert errors["grid"]["measured_nmse_db"] < errors["mvu"]["measured_nmse_db"] - 5
+    refused(
+        gr_peach("replay", "h.mat", "--axes", "frames,carriers,rx", cwd=tmp_path),
+        "must name frames, carriers",
+    )
+    np.save(tmp_path / "matlab.npy", np.ones((52, 4, 2, 100)))
+    refused(gr_peach("replay", "matlab.npy", cwd=tmp_path), "--axes")
+    assert "Grid" in gr_peach("replay", "matlab.npy", "--axes", "carriers,rx,tx,frames", cwd=tmp_path).stdout

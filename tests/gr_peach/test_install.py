@@ -10,6 +10,7 @@ import time
 import numpy as np
 import pytest
 
+from gnuradio.peach.variable import sample
 from gr_peach import runtime
 from support import ROOT, refused
 
@@ -106,12 +107,14 @@ def test_wheel_in_a_plain_environment_with_numpy_2(tmp_path):
     without = {"GR_PYTHON": str(site.python)}
     np.save(tmp_path / "y.npy", np.ones((20, 4, 2)))
     site.must(site.command, "estimate", "y.npy", "--pilots", "dft", "--out", "h.npy", **without)
+    site.must(
+        site.command, "receive", sample("uplink.sigmf-meta"), "--frame", sample("uplink.json"), **without
+    )
     site.must(site.command, "reproduce", "--n-rx", 8, **without)
     for words in (
         ["demo"],
         ["grc"],
         ["run", "live_view"],
-        ["receive", "y.npy", "--frame", "renew"],
         ["bench"],
     ):
         refused(site.run(site.command, *words, **without), "apt install gnuradio")

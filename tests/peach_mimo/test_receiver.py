@@ -9,7 +9,7 @@ import peach_mimo as pm
 from peach_mimo.coding.constellations import MODULATIONS, SymbolErrors, nearest
 from peach_mimo.receiver.smoother import SubcarrierSmoother
 from peach_mimo.receiver.synchronizer import Synchronizer
-from peach_mimo.receiver.tracking import track
+from peach_mimo.receiver.tracking import in_order, tone_correction
 from peach_mimo.simulation.air import Air
 from support.naive import gaussian, nmse_db, random_link
 
@@ -122,13 +122,14 @@ def test_ofdm_is_the_product_with_the_channel_on_each_carrier():
     drifting = (
         symbols @ np.linalg.pinv(channels) * 0.8 * np.exp(1j * np.outer(np.arange(5), [0.3, -0.2]) + 1j)
     )
-    np.testing.assert_allclose(track(frame, drifting), data, atol=1e-3)
+    drifting = drifting.swapaxes(1, 2)
+    np.testing.assert_allclose(in_order(frame, drifting, tone_correction(frame, drifting)), data, atol=1e-3)
 
 
 @pytest.mark.parametrize(("snr_db", "taps", "gain_db"), [(0, 3, 6), (20, 3, 4), (20, 16, 2), (50, 16, -0.1)])
 def test_smoothing_across_subcarriers_gains_until_it_has_nothing_to_remove(snr_db, taps, gain_db):
     frame, rng, noise = FRAMES["ofdm"], np.random.default_rng(0), 10 ** (-snr_db / 10)
-    smoother = SubcarrierSmoother(frame)
+    smoother = SubcarrierSmoother(frame, 12)
     for shift in (0, 0, 0, 0, 0, 0, 9, 9):  # The timing jumps.
         channel = (
             frame.response(

@@ -5,6 +5,7 @@ from .base.messages import link_from_pmt, link_to_pmt
 from .channels.cell import cell_channel
 from .channels.kronecker import channel_replay, kronecker_channel
 from .channels.multipath import multipath_channel
+from .estimators.grid import grid_estimator
 from .estimators.narrow_band import (
     angular_estimator,
     channel_estimator,
@@ -38,6 +39,7 @@ __all__ = [
     "frame_demodulator",
     "frame_modulator",
     "frame_synchronizer",
+    "grid_estimator",
     "kronecker_channel",
     "link_from_pmt",
     "link_to_pmt",

@@ -1,10 +1,7 @@
-"""The whole receive chain: its samples a second, and where the time goes."""
+"""The whole receive chain: its samples a second."""
 
 import tempfile
-import time
-from collections import Counter
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -41,9 +38,6 @@ def _chain(case: str, link: pm.Link, frame: pm.Frame) -> list[Figure]:
     count, multipath = _VALUES // (frame.length * link.n_rx), isinstance(frame, pm.OFDMFrame)
     air, generator = Air(frame, [1, 0.5, 0.25] if multipath else [1], 0), np.random.default_rng(0)
     receiver = (peach.ofdm_receiver if multipath else peach.mimo_receiver)(link, frame)
-    spent: Counter[str] = Counter()
-    for name, stage in receiver._stages.items():
-        _clock(stage, name, spent)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "samples.cf32")
         with path.open("wb") as file:
@@ -58,20 +52,4 @@ def _chain(case: str, link: pm.Link, frame: pm.Frame) -> list[Figure]:
         elapsed = seconds(top_block.run)
     if receiver.frames() != count:
         raise RuntimeError(f"the receiver found {receiver.frames()} of {count} frames at {case}")
-    shares = [
-        Figure(case, f"{name}: share", 100 * spent[name] / spent.total(), "%") for name in receiver._stages
-    ]
-    return [Figure(case, "samples at each antenna", count * frame.length / elapsed / 1e3, "kS/s"), *shares]
-
-
-def _clock(block: Any, name: str, spent: Any) -> None:
-    """Add up the processor time of a block's own thread, which waiting does not enter."""
-    work = block.general_work
-
-    def timed(*arguments: Any) -> int:
-        start = time.thread_time()
-        result = work(*arguments)
-        spent[name] += time.thread_time() - start
-        return int(result)
-
-    block.general_work = timed
+    return [Figure(case, "samples at each antenna", count * frame.length / elapsed / 1e3, "kS/s")]

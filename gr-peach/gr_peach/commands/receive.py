@@ -1,6 +1,7 @@
 """Find and decode the frames in a multichannel recording, and print each user's error vector magnitude.
 
-The EVM is taken against the nearest symbol. docs/formats.md describes frame files and the estimates' file.
+It does not need GNU Radio. The EVM is taken against the nearest symbol. docs/formats.md describes frame
+files and the estimates' file.
 
 example: gr-peach receive uplink.sigmf-meta --frame renew --modulation 16qam --out estimates.mat
 """
@@ -10,13 +11,15 @@ import sys
 from pathlib import Path
 
 import peach_mimo as pm
+from peach_mimo import checks
 from peach_mimo.coding.constellations import MODULATIONS
 from peach_mimo.files.atomic import check_output
 from peach_mimo.files.recordings import open_recording
+from peach_mimo.metrics import decibels
 from peach_mimo.receiver.combining import METHODS
 
-from .. import flowgraph, runtime
 from ..output import add_json_flag, print_json, table
+from ..reception import Reception
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -36,9 +39,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    runtime.require_gnuradio()
-    from ..reception import Reception
-
     frame = pm.load_frame(arguments.frame)
     recording = open_recording(
         arguments.recording, arguments.n_rx, arguments.variable or None, arguments.axes or None, frame.length
@@ -49,25 +49,20 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plot and arguments.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"the plot {arguments.plot} must end in .png, .pdf or .svg")
 
-    with flowgraph.logs_to_stderr():
-        graph = Reception(arguments, frame, recording.n_rx)
-        flowgraph.run_to_end(graph, graph.source.position, recording.length, "sample", graph.abandon)
-        if arguments.plot and graph.receiver.frames():
-            graph.plot(arguments.plot)
-    frames, evm_db = graph.receiver.frames(), graph.probe.evm_db()
+    reception = Reception(frame, recording.n_rx, arguments.method, arguments.modulation, arguments.out)
+    reception.run(recording, checks.number("--sample-rate", arguments.sample_rate, 0))
+    frames, dropped = reception.receiver.frames, reception.receiver.dropped_frames
+    evm_db = decibels(reception.errors.evm).tolist()
+    if arguments.plot and frames:
+        reception.plot(arguments.plot)
     if not frames:
         print(f"no whole frame of {frame.length} samples was found, so nothing was written", file=sys.stderr)
-    if bad := graph.probe.bad_symbols():
+    if bad := reception.errors.skipped:
         print(f"{bad} symbols were spoiled by NaN or Inf in the recording, and left out", file=sys.stderr)
     if arguments.json:
-        counts = {
-            "frames": frames,
-            "dropped_frames": graph.receiver.dropped_frames(),
-            "bad_symbols": graph.probe.bad_symbols(),
-        }
+        counts = {"frames": frames, "dropped_frames": dropped, "bad_symbols": bad}
         print_json({"n_rx": recording.n_rx, "samples": recording.length, **counts, "evm_db": evm_db})
         return
-    dropped = graph.receiver.dropped_frames()
     print(
         f"{recording.n_rx} antennas, {recording.length} samples, frames decoded: {frames}"
         + f", dropped: {dropped}" * bool(dropped)

@@ -4,6 +4,9 @@ The statistics come from the even rows, and the odd rows are scored. With --lear
 rows: all rows play in order, the statistics are learned from the noisy pilots of earlier frames, and the
 first 100 frames (at most half of them) are not scored. Rows with NaN or Inf are skipped and counted.
 
+Wideband channels have an axis of equally spaced carriers, and one that is NaN throughout is unused. For them
+the grid estimator is compared with least squares. It always learns, and needs no GNU Radio.
+
 example: gr-peach replay channels.npy --snr-db 0
 """
 
@@ -11,20 +14,29 @@ import argparse
 
 import numpy as np
 
+import peach_mimo as pm
 from peach_mimo import checks
-from peach_mimo.files.snapshots import read_snapshots
+from peach_mimo.files.snapshots import is_wideband, read_snapshots, read_wideband
+from peach_mimo.frames import Array
 from peach_mimo.learning.structures import STRUCTURES
 
-from .. import comparison, flowgraph
+from .. import comparison, flowgraph, wideband
 from ..output import add_json_flag
 
 _WARM_UP = 100
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("channels", help="snapshots, (frames, n_rx) or (frames, n_rx, n_tx)")
+    parser.add_argument(
+        "channels", help="snapshots, (frames, n_rx[, n_tx]) or (frames, carriers, n_rx, n_tx)"
+    )
     parser.add_argument("--variable", default="", help="which array, in a file that holds several")
-    parser.add_argument("--axes", default="", help="the order of the axes, such as rx,tx,frames")
+    parser.add_argument(
+        "--axes", default="", help="the order of the axes, such as rx,tx,frames or frames,carriers,rx"
+    )
+    parser.add_argument(
+        "--frame", help="for recorded OFDM estimates: the frame file, which says where carriers are unused"
+    )
     parser.add_argument("--snr-db", type=float, default=0.0, help="pilot SNR in dB (default 0)")
     parser.add_argument("--degree", type=int, default=8, help="polynomial degree L (default 8)")
     parser.add_argument("--seed", type=int, default=0, help="seed of the noise (default 0)")
@@ -34,6 +46,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    checks.from_db("--snr-db", arguments.snr_db)
+    if is_wideband(arguments.channels, arguments.variable or None, arguments.axes or None):
+        _run_wideband(arguments)
+        return
+    if arguments.frame:
+        raise ValueError("--frame applies only to wideband channels; name their axis of carriers with --axes")
     snapshots = read_snapshots(arguments.channels, arguments.variable or None, arguments.axes or None)
     checks.integer("--degree", arguments.degree, 0, checks.MAX_DEGREE)
     checks.integer(f"n_rx · n_tx of {arguments.channels}", snapshots[0].size, 1, checks.MAX_DENSE)
@@ -61,3 +79,45 @@ def run(arguments: argparse.Namespace) -> None:
     title = "{channels}: {n_rx} x {n_tx} antennas, SNR {snr_db:g} dB, degree {degree}, {frames} frames scored"
     title += "" if usable.all() else ", {skipped_rows} rows with NaN or Inf skipped"
     comparison.report(title.format(**document), document, arguments.json)
+
+
+def _run_wideband(arguments: argparse.Namespace) -> None:
+    if arguments.structure != "auto":
+        raise ValueError("--structure applies only to channels without carriers")
+    channels = read_wideband(arguments.channels, arguments.variable or None, arguments.axes or None)
+    if arguments.frame:
+        channels = _on_its_grid(channels, pm.load_frame(arguments.frame))
+    finite = np.isfinite(channels).all((2, 3))
+    used = finite.any(0)
+    usable = finite[:, used].all(1)
+    if not (used.any() and usable.any()):
+        raise ValueError(f"{arguments.channels} has no row without NaN or Inf on the carriers in use")
+    played = int(usable.sum())
+    scored = played - min(_WARM_UP, played // 2)
+    document = {name: getattr(arguments, name) for name in ("channels", "snr_db", "seed")} | {
+        "carriers": int(used.sum()),
+        "n_rx": channels.shape[2],
+        "n_tx": channels.shape[3],
+        "learn": True,
+        "frames": scored,
+        "skipped_rows": len(channels) - played,
+        "estimators": wideband.compare(
+            channels[usable], arguments.snr_db, checks.seed(arguments.seed), scored
+        ),
+    }
+    title = (
+        "{channels}: {carriers} carriers, {n_rx} x {n_tx} antennas, SNR {snr_db:g} dB, {frames} frames scored"
+    )
+    title += "" if usable.all() else ", {skipped_rows} rows with NaN or Inf skipped"
+    comparison.report(title.format(**document), document, arguments.json)
+
+
+def _on_its_grid(channels: Array, frame: pm.Frame) -> Array:
+    """Recorded estimates have the active carriers alone. Put the unused ones between them back."""
+    if not isinstance(frame, pm.OFDMFrame) or frame.carriers != channels.shape[1]:
+        raise ValueError(
+            f"the channels have {channels.shape[1]} carriers, but the frame has {frame.carriers}"
+        )
+    grid = np.full((len(channels), frame.carrier_places[-1] + 1, *channels.shape[2:]), np.nan, channels.dtype)
+    grid[:, frame.carrier_places] = channels
+    return grid

@@ -78,6 +78,11 @@ def array_names(path: PathLike) -> list[str]:
         return [name for name in _described(source, _start(source)) or {} if name]
 
 
+def is_record(path: PathLike) -> bool:
+    """Whether the file holds estimates that gr-peach recorded."""
+    return set(array_names(path)) == _RECORD
+
+
 def _start(path: Path) -> bytes:
     """Enough of a file to tell its format."""
     if path.exists() and not path.is_file():

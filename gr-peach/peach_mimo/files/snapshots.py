@@ -9,10 +9,11 @@ from ..model.hermitian import Hermitian
 from ..model.kronecker import Kronecker
 from ..model.per_user import PerUser, from_full
 from .atomic import PathLike
-from .axes import arrange
-from .reader import open_array
+from .axes import arrange, axis_names
+from .reader import is_record, open_array
 
 ROWS = {"all": slice(None), "even": slice(0, None, 2), "odd": slice(1, None, 2)}
+_WIDEBAND = ("frames", "carriers", "rx", "tx")
 
 
 def read_snapshots(path: PathLike, variable: str | None = None, axes: str | None = None) -> Array:
@@ -22,6 +23,34 @@ def read_snapshots(path: PathLike, variable: str | None = None, axes: str | None
     checks.integer(f"the number of transmit antennas in {path}", array.shape[2], 1, checks.MAX_TX)
     checks.fits(f"the snapshots of {path}", array.size, 16)
     return np.asarray(array, complex)
+
+
+def is_wideband(path: PathLike, variable: str | None, axes: str | None) -> bool:
+    """Whether channels have carriers: the axes say so, or there are four."""
+    return "carriers" in axis_names(axes) if axes else open_array(path, variable).ndim == len(_WIDEBAND)
+
+
+def read_wideband(path: PathLike, variable: str | None, axes: str | None) -> Array:
+    """Wideband channels as (frames, carriers, n_rx, n_tx). Without `axes`, that must be their order."""
+    array, order = open_array(path, variable), axis_names(axes) if axes else _WIDEBAND
+    if len(order) != array.ndim or sorted(order) not in (sorted(_WIDEBAND), sorted(_WIDEBAND[:3])):
+        raise ValueError(
+            f"the axes {axes!r} must name frames, carriers, rx and, if there is a fourth, tx, in the "
+            f"order of the shape {array.shape} of {path}"
+        )
+    sizes = dict.fromkeys(_WIDEBAND, 1) | dict(zip(order, array.shape, strict=True))
+    if not axes and sizes["tx"] > min(sizes["carriers"], sizes["rx"]) and not is_record(path):
+        raise ValueError(
+            f"the sizes of {path}, {array.shape}, do not look like frames,carriers,rx,tx. Give the order of "
+            "its axes with --axes"
+        )
+    for name, limit in ("frames", 2**62), ("carriers", 2**62), ("rx", checks.MAX_RX), ("tx", checks.MAX_TX):
+        checks.integer(f"the length of the axis {name} of {path}", sizes[name], 1, limit)
+    checks.fits(f"the channels of {path}", array.size, 16)
+    arranged = np.asarray(array, complex).transpose(
+        [order.index(name) for name in _WIDEBAND if name in order]
+    )
+    return arranged.reshape(*sizes.values())
 
 
 def read_covariance(path: PathLike, variable: str | None, n_rx: int, n_tx: int) -> Covariance:

@@ -33,7 +33,7 @@ class Synchronizer:
 
     def __init__(self, frame: Frame, n_rx: int, false_alarm: float) -> None:
         frame.check_size(checks.integer("n_rx", n_rx, 1, checks.MAX_RX))
-        self._frame, self._search = frame, Search(frame, n_rx, false_alarm)
+        self.frame, self._search = frame, Search(frame, n_rx, false_alarm)
         self._breaks: deque[int] = deque()
         self._phases: deque[complex] = deque(maxlen=_MEMORY)
         self._noise, self._noise_count = np.zeros(n_rx), 0
@@ -41,6 +41,11 @@ class Synchronizer:
     @property
     def dropped(self) -> int:
         return self._search.dropped
+
+    @property
+    def position(self) -> int:
+        """How many samples have been pushed."""
+        return self._search.origin + len(self._search.samples)
 
     @property
     def oldest(self) -> int:
@@ -52,9 +57,9 @@ class Synchronizer:
         self._breaks.append(position)
 
     def push(self, samples: Array) -> Found | None:
-        search, frame, whole = self._search, self._frame, []
+        search, frame, whole = self._search, self.frame, []
         search.push(samples)
-        while search.starts and search.starts[0] + frame.length <= search.origin + len(search.samples):
+        while search.starts and search.starts[0] + frame.length <= self.position:
             start = search.starts.popleft()
             if any(start + frame.spread < at < start + frame.length for at in self._breaks):
                 search.dropped += 1
@@ -67,7 +72,7 @@ class Synchronizer:
 
     def _corrected(self, starts: list[int]) -> Found:
         """What is sent twice turns by the carrier offset, and otherwise differs by the noise."""
-        frame, held, size = self._frame, self._search.samples, len(self._frame.sequence)
+        frame, held, size = self.frame, self._search.samples, len(self.frame.sequence)
         places = np.subtract(starts, self._search.origin)
         first, second = (
             held[np.add.outer(places, np.add.outer(frame.repeated, half + np.arange(size)).ravel())].astype(

@@ -13,7 +13,7 @@ from .delay_lines import LATENCY, MAX_DELAY, DelayLines
 from .scattered_paths import ScatteredPaths
 from .stored_paths import StoredPaths
 
-_SECTOR_DEG = 120  # over which the users are spread by default, as in the Link variable's cell
+_SECTOR_DEG = 120  # over which the users are spread by default
 _MAX_SPEED_KMH = 30_000  # a satellite in low orbit
 _MAX_SEGMENT = 512  # samples; longer ones are no faster
 _BATCH_VALUES = 2**18  # in the largest temporary arrays, so that they stay in cache

@@ -22,6 +22,10 @@ class Frame(ABC):
 
     For the synchronizer, `sequence` is sent twice in a row at each offset of `known`, and something is sent
     twice at each offset of `repeated`. Echoes may last `spread` samples.
+
+    For the estimator, the pilots come `trainings` times. `training_times` and `data_times` say when each
+    symbol is sent, as whole numbers in any unit. Training has `training_noise` times the noise of the
+    samples.
     """
 
     length: int
@@ -29,7 +33,9 @@ class Frame(ABC):
     sequence: Array
     known: Array
     repeated: Array
-    carriers, spread = 1, 0
+    training_times: Array
+    data_times: Array
+    carriers, spread, trainings, training_noise = 1, 0, 1, 1.0
     occupancy = 1.0  # of the band
 
     def __init__(self, pilots: ArrayLike, symbols: int, silence: int) -> None:
@@ -54,8 +60,13 @@ class Frame(ABC):
     def _fill(self, samples: Array, data: Array) -> None: ...
 
     @abstractmethod
+    def spectra(self, samples: Array) -> tuple[Array, Array]:
+        """Samples to the received training and data, both (frames, symbols, carriers, n_rx)."""
+
     def demodulate(self, samples: Array) -> tuple[Array, Array]:
-        """Samples to received pilots, (frames, carriers, n_pilots, n_rx), and data, (…, symbols, n_rx)."""
+        """Samples to the first pilots, (frames, carriers, n_pilots, n_rx), and data, (…, symbols, n_rx)."""
+        training, data = self.spectra(samples)
+        return training[:, : self.n_pilots].swapaxes(1, 2), data.swapaxes(1, 2)
 
     @abstractmethod
     def response(self, taps: Array) -> Array:

@@ -23,6 +23,9 @@ class OFDMFrame(Frame):
     active        the carriers in use, numbered from −fft_size/2; data fills them from the lowest up
     training      a value of magnitude 1 for each active carrier, lowest first
     pilot_tones   active carriers on which all users send `pilot_values` in every data symbol
+
+    For users that move, the training pairs come again after every `training_period` data symbols, and after
+    the last one. With 0 they come once.
     """
 
     def __init__(
@@ -37,6 +40,7 @@ class OFDMFrame(Frame):
         training: ArrayLike | None = None,
         preamble: bool = True,
         silence: int = 0,
+        training_period: int = 0,
     ) -> None:
         super().__init__(pilots, symbols, silence)
         self.fft_size = size = checks.integer("fft_size", fft_size, 16, _MAX_FFT)
@@ -51,12 +55,34 @@ class OFDMFrame(Frame):
         chirp = np.exp(1j * np.pi * np.arange(self.carriers) ** 2 / self.carriers)  # It has a low peak power.
         self.training = _unit_values("training", training, chirp)
 
-        pairs, self._preamble = self.n_pilots + bool(preamble), bool(preamble)
-        self._data_start = pairs * 2 * (size + self.prefix)
-        self.length = self._data_start + self.symbols * (size + self.prefix)
+        self.carrier_places = self.active - self.active[0]  # on a grid of equally spaced carriers
+
+        self.training_period = checks.integer("training_period", training_period, 0, checks.MAX_DATA_LENGTH)
+        if self.training_period and not preamble:
+            raise ValueError(
+                "training_period needs a preamble: repeated training would look like the next frame"
+            )
+        self._preamble, period = bool(preamble), self.training_period or self.symbols
+        self.trainings, self.training_noise = 1 + -(-self.symbols // period) * bool(self.training_period), 0.5
+        # Places count symbols with their prefix, from the start of the frame. A pair takes two.
+        lead, training_length = 2 * self._preamble, 2 * self.n_pilots
+        self.length = (lead + self.trainings * training_length + self.symbols) * (size + self.prefix)
         self.data_length = self.symbols * len(self.payload)
         self.check_size(self.n_tx)
-        self.repeated = 2 * self.prefix + 2 * (size + self.prefix) * np.arange(pairs)
+        numbers = np.arange(self.trainings)
+        starts = lead + numbers * training_length + np.minimum(numbers * period, self.symbols)
+        self._pair_places = np.add.outer(starts, 2 * np.arange(self.n_pilots)).ravel()
+        self._data_places = (
+            lead + np.arange(self.symbols) + (np.arange(self.symbols) // period + 1) * training_length
+        )
+        self.training_times, self.data_times = (
+            2 * self._pair_places + 1,
+            2 * self._data_places,
+        )  # in half symbols
+
+        self.repeated = 2 * self.prefix + (size + self.prefix) * np.append(
+            [0] * self._preamble, self._pair_places
+        ).astype(int)
         self.known = self.repeated[:1] if preamble else self.repeated
         self.sequence = self._waves((scrambled(self.carriers) if preamble else self.training)[:, None])[:, 0]
 
@@ -71,28 +97,33 @@ class OFDMFrame(Frame):
         waves = self._waves(self.pilots.T[:, None] * self.training[:, None])
         if self._preamble:
             waves = np.concatenate([np.broadcast_to(self.sequence[:, None], (1, size, self.n_tx)), waves])
-        samples[:, : self._data_start] = waves[:, np.arange(-2 * prefix, 2 * size) % size].reshape(
-            -1, self.n_tx
+        pairs = waves[:, np.arange(-2 * prefix, 2 * size) % size].reshape(-1, 2, size + prefix, self.n_tx)
+        slots = samples.reshape(frames, -1, size + prefix, self.n_tx)
+        if self._preamble:
+            slots[:, :2] = pairs[0]
+        slots[:, self._pair_places[:, None] + [0, 1]] = np.tile(
+            pairs[self._preamble :], (self.trainings, 1, 1, 1)
         )
         values = np.empty((frames, self.symbols, self.carriers, self.n_tx), np.complex64)
         values[:, :, self.payload] = data.reshape(frames, self.symbols, -1, self.n_tx)
         values[:, :, self.tones] = self.pilot_values[:, None]
-        samples[:, self._data_start :] = self._waves(values)[:, :, np.arange(-prefix, size)].reshape(
-            frames, -1, self.n_tx
-        )
+        slots[:, self._data_places] = self._waves(values)[:, :, np.arange(-prefix, size)]
 
-    def demodulate(self, samples: Array) -> tuple[Array, Array]:
+    def spectra(self, samples: Array) -> tuple[Array, Array]:
+        """The two symbols of a pair are averaged, and divided by `training`."""
         size, prefix, (frames, _, n_rx) = self.fft_size, self.prefix, samples.shape
-        pairs = samples[:, : self._data_start].reshape(frames, -1, 2 * (size + prefix), n_rx)[
-            :, self._preamble :
-        ]
-        summed = pairs[:, :, -2 * size : -size] + pairs[:, :, -size:]
-        symbols = samples[:, self._data_start :].reshape(frames, -1, size + prefix, n_rx)[:, :, prefix:]
-        pilots, data = (
-            fft.fft(x.swapaxes(1, 2), axis=1, norm="ortho")[:, self.active] for x in (summed, symbols)
+        slots = samples.reshape(frames, -1, size + prefix, n_rx)
+        pairs = slots[:, self._pair_places[:, None] + [0, 1]].reshape(frames, -1, 2 * (size + prefix), n_rx)
+        summed, symbols = (
+            pairs[:, :, -2 * size : -size] + pairs[:, :, -size:],
+            slots[:, self._data_places, prefix:],
         )
-        pilots *= (0.5 / self.training[:, None, None]).astype(np.complex64)
-        return pilots, data
+        training, data = (
+            fft.fft(each, axis=2, norm="ortho", overwrite_x=True).take(self.active, 2)
+            for each in (summed, symbols)
+        )
+        training *= (0.5 / self.training[:, None]).astype(np.complex64)
+        return training, data
 
     def response(self, taps: Array) -> Array:
         phases = np.exp(-2j * np.pi * np.outer(self.active, np.arange(taps.shape[1])) / self.fft_size)

@@ -26,6 +26,9 @@ class SingleCarrierFrame(Frame):
         self.data_length, self.length = self.symbols, 2 * half + self.n_pilots + self.symbols
         self.sequence, self.known = scrambled(half), np.zeros(1, int)
         self.repeated = self.known
+        self.training_times, self.data_times = np.split(
+            np.arange(self.n_pilots + self.symbols), [self.n_pilots]
+        )
         self.check_size(self.n_tx)
 
     def _fill(self, samples: Array, data: Array) -> None:
@@ -34,9 +37,9 @@ class SingleCarrierFrame(Frame):
         samples[:, start : start + self.n_pilots] = self.pilots.T
         samples[:, start + self.n_pilots :] = data
 
-    def demodulate(self, samples: Array) -> tuple[Array, Array]:
+    def spectra(self, samples: Array) -> tuple[Array, Array]:
         start = 2 * len(self.sequence)
-        return samples[:, None, start : start + self.n_pilots], samples[:, None, start + self.n_pilots :]
+        return samples[:, start : start + self.n_pilots, None], samples[:, start + self.n_pilots :, None]
 
     def response(self, taps: Array) -> Array:
         return taps[:, :1]

@@ -11,6 +11,8 @@ from peach_mimo.frames import Array
 
 from .block import Block, Port
 
+_FRAMES_AHEAD = 2  # A synchronizer needs all of one frame and, after a delay, some of the next.
+
 
 class Tag(NamedTuple):
     frame: int  # within the batch
@@ -23,12 +25,18 @@ class BufferedBlock(Block):
     """Holds finished frames until the outputs have room, so that a frame may be longer than any buffer.
 
     The outputs advance together, frame by frame. If one ran ahead it could fill its buffer and block
-    the others, which its reader is waiting for.
+    the others, which its reader is waiting for. That reader may also wait for a path that needs whole frames,
+    as the combiner waits for the smoother. So where there are several outputs, each buffer holds whole
+    frames.
     """
 
     def __init__(self, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
         super().__init__(inputs, outputs)
         self.set_tag_propagation_policy(gr.TPP_DONT)
+        for index, port in enumerate(outputs if len(outputs) > 1 else ()):
+            if port.per_frame > 1:
+                usual = 2 * self._buffer_items  # It fills whole pages.
+                self.set_min_output_buffer(index, (_FRAMES_AHEAD * port.per_frame // usual + 1) * usual)
         self._queues: list[Array] = []
         self._queued_tags: list[deque[tuple[int, Any, Any]]] = [deque() for _ in outputs]
         self._sent: list[int] = []

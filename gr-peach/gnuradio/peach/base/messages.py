@@ -11,6 +11,7 @@ from peach_mimo import Link, checks
 from peach_mimo.files.link_format import link_from_fields, link_to_fields
 from peach_mimo.frames import Array
 from peach_mimo.model.link import checked_link
+from peach_mimo.receiver.clock import normal_time
 
 # Long vectors convert several times faster through PMT's wire format than through Python lists.
 _HEADERS = {
@@ -93,9 +94,8 @@ def noise_from_pmt(value: Any, n_rx: int) -> Array:
 
 
 def time_to_pmt(seconds: int, fraction: float) -> Any:
-    """UHD's rx_time. It cannot be negative, so a time before 0 becomes 0."""
-    carry, fraction = divmod(fraction, 1)
-    seconds, fraction = max((seconds + int(carry), fraction), (0, 0.0))
+    """UHD's rx_time."""
+    seconds, fraction = normal_time(seconds, fraction)
     return pmt.make_tuple(pmt.from_uint64(seconds), pmt.from_double(fraction))
 
 

@@ -22,6 +22,9 @@ class frame_modulator(FramedBlock):
         super().__init__(
             [Port(frame.n_tx, frame.data_length)], [Port(frame.n_tx, frame.length + frame.silence)]
         )
+        # A probe that compares the data with what was received holds it back for a whole frame or two.
+        self._buffer_items *= frame.data_length // self._buffer_items + 1
+        self.set_output_multiple(self._buffer_items)
 
     def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
         starts = [Tag(i, 0, FRAME_START, pmt.from_long(self._frames_read + i)) for i in range(len(frames[0]))]

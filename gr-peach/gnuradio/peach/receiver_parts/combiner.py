@@ -8,13 +8,12 @@ import pmt
 from peach_mimo import Combiner, Link, checks
 from peach_mimo.frames import Array, finite_frames
 from peach_mimo.model.link import checked_link
+from peach_mimo.receiver.combining import noise_changed
 
 from ..base.block import BAD_FRAME, LINK, NOISE, HoldsLink, Port, same_size
 from ..base.framed import FramedBlock, Tag
 from ..base.messages import link_from_pmt, noise_from_pmt
 from ..framing.pilots import checked_data_length
-
-_NOISE_CHANGE = 0.3  # the mean change of the antennas' noise, as a share, that is worth a new filter
 
 
 class combiner(HoldsLink, FramedBlock):
@@ -68,7 +67,7 @@ class combiner(HoldsLink, FramedBlock):
                 return True
             if pmt.eq(tag.key, NOISE):
                 noise = noise_from_pmt(tag.value, self._link.n_rx)
-                if self._noise is None or np.abs(noise - self._noise).sum() > _NOISE_CHANGE * noise.sum():
+                if noise_changed(self._noise, noise):
                     self._noise = noise
                     return True
         return False

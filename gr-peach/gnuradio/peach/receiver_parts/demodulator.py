@@ -6,7 +6,7 @@ import pmt
 from peach_mimo import Frame, Link, OFDMFrame, checks
 from peach_mimo.frames import Array
 from peach_mimo.receiver.smoother import SubcarrierSmoother
-from peach_mimo.receiver.tracking import track
+from peach_mimo.receiver.tracking import in_order, tone_correction
 from peach_mimo.waveforms.frame import check_fit, checked_frame
 
 from ..base.block import LINK, NOISE, HoldsLink, Port
@@ -22,7 +22,7 @@ class frame_demodulator(TaggedFrameBlock):
     out  0: vec(Y), one item a carrier; 1, optional: data, vlen n_rx, `frame.symbols` items a carrier
 
     From here on, each carrier of each frame looks like one single-carrier frame. The frame's tags go to its
-    first item on both outputs.
+    first item on both outputs. Of training that is repeated within the frame, Y is the first.
     """
 
     def __init__(self, frame: Frame, n_rx: int) -> None:
@@ -49,10 +49,9 @@ class subcarrier_smoother(HoldsLink, FramedBlock):
 
     def __init__(self, link: Link, frame: OFDMFrame) -> None:
         check_fit(link, checked_frame(frame, OFDMFrame))
-        checks.integer("the number of active carriers for smoothing", frame.carriers, 1, checks.MAX_DENSE)
         port = Port(link.n_rx * frame.n_pilots, frame.carriers)
         super().__init__([port], [port])
-        self._link, self._frame, self._smoother = link, frame, SubcarrierSmoother(frame)
+        self._link, self._frame, self._smoother = link, frame, SubcarrierSmoother(frame, port.vlen)
         self._announced: tuple[Link | None, float] = None, 0.0
 
     def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
@@ -63,12 +62,10 @@ class subcarrier_smoother(HoldsLink, FramedBlock):
             if index in measured:
                 with self._refusing("a noise tag"):
                     noise = float(noise_from_pmt(measured[index], link.n_rx).mean())
-            noise /= 2  # The demodulator has averaged two training symbols.
-            smoothed[index] = self._smoother(received, noise)
-            noise *= self._smoother.gain
-            if self._announced[0] is not link or not 0.8 * noise <= self._announced[1] <= 1.25 * noise:
-                self._announced = link, noise
-                left = link.replace(pilots=self._frame.pilots, noise=noise)
+            smoothed[index] = self._smoother(received, noise * self._frame.training_noise)
+            if self._announced != (link, self._smoother.noise_left):
+                self._announced = link, self._smoother.noise_left
+                left = link.replace(pilots=self._frame.pilots, noise=self._smoother.noise_left)
                 passed.append(Tag(index, 0, LINK, link_to_pmt(left)))
         self._send([smoothed], [passed])
 
@@ -88,6 +85,9 @@ class phase_tracker(FramedBlock):
 
     def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
         frame = self._frame
-        combined = frames[0].reshape(-1, frame.carriers, frame.symbols, frame.n_tx)
+        combined = frames[0].reshape(-1, frame.carriers, frame.symbols, frame.n_tx).swapaxes(1, 2)
         once = {(tag.frame, str(tag.key)): tag for tag in tags[0]}
-        self._send([track(frame, combined)], [at_frame_start(list(once.values()))])
+        self._send(
+            [in_order(frame, combined, tone_correction(frame, combined))],
+            [at_frame_start(list(once.values()))],
+        )

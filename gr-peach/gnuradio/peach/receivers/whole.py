@@ -1,36 +1,37 @@
-"""The whole receive chain as one block."""
+"""`peach_mimo.Receiver` as a block."""
 
 from typing import Any
 
-import gnuradio.gr as gr
+import numpy as np
+import pmt
 
-from peach_mimo import Frame, Link, OFDMFrame, SingleCarrierFrame
+import peach_mimo as pm
+from peach_mimo.frames import Array, finite_frames
+from peach_mimo.receiver.result import Result
 from peach_mimo.waveforms.frame import check_fit, checked_frame
 
-from ..estimators.narrow_band import channel_estimator
-from ..receiver_parts.combiner import combiner
-from ..receiver_parts.demodulator import frame_demodulator, phase_tracker, subcarrier_smoother
-from ..receiver_parts.synchronizer import frame_synchronizer
-from ..statistics.learner import covariance_learner
-
-_PERIOD = 100  # frames between learned links
+from ..base.block import BAD_FRAME, LINK, RESTART, Port
+from ..base.framed import Tag
+from ..base.messages import link_to_pmt, users_to_pmt
+from ..base.searching import SearchingBlock
 
 
-class Receiver(gr.hier_block2):
+class ReceiverBlock(SearchingBlock):
     """in   samples, vlen n_rx
-    out  0: data symbols, vlen n_tx; 1, optional: vec(Ĥ), one item for each carrier of each frame
+    out  0: data symbols, vlen n_tx; 1, optional: vec(Ĥ) at the first data symbol, one item for each carrier
 
-    The frame's pilots replace the link's. With `learn`, nothing else of the link is used but its size.
-    `method` is the combiner's, `max_loss_db` the channel estimator's, and `false_alarm` and `sample_rate`
-    are the synchronizer's. With `background`, new statistics never hold up a live stream.
+    The first item of each frame has the tags of `frame_synchronizer`, and `restart` if users have changed.
+
+    The frame's pilots replace the link's. With `learn`, nothing else of the link is used but its size. The
+    other arguments are those of `peach_mimo.Receiver`, and `sample_rate` serves `rx_time`.
     """
 
-    _kind: type[Frame]
+    _kind: type[pm.Frame]
 
     def __init__(
         self,
-        link: Link,
-        frame: Frame,
+        link: pm.Link,
+        frame: pm.Frame,
         learn: bool = True,
         method: str = "mmse",
         max_loss_db: float = 0.05,
@@ -40,65 +41,70 @@ class Receiver(gr.hier_block2):
         background: bool = False,
     ) -> None:
         check_fit(link, checked_frame(frame, self._kind))
-        sizes = [gr.sizeof_gr_complex * vlen for vlen in (link.n_tx, link.n_rx * link.n_tx)]
-        outputs = gr.io_signature.makev(2, 2, sizes)
-        super().__init__(
-            type(self).__name__, gr.io_signature(1, 1, gr.sizeof_gr_complex * link.n_rx), outputs
-        )
-        self._pilots, self._learn = frame.pilots, learn
-        link = link.replace(pilots=frame.pilots)
-        stages: dict[str, Any] = {
-            "synchronizer": frame_synchronizer(frame, link.n_rx, false_alarm, sample_rate),
-            "demodulator": frame_demodulator(frame, link.n_rx),
-        }
-        if isinstance(frame, OFDMFrame):
-            stages["smoother"] = subcarrier_smoother(link, frame)
-        if learn:
-            # Carriers of one frame are too alike to count as separate samples, so each frame gives one.
-            stride = max(frame.carriers - 1, 1)
-            stages["learner"] = covariance_learner(
-                link, period=_PERIOD * stride, learn_noise=True, stride=stride, background=background
-            )
-        stages["estimator"] = channel_estimator(
-            link, max_loss_db, _PERIOD * frame.carriers, background=background
-        )
-        stages["combiner"] = combiner(link, frame.symbols, method)
-        if isinstance(frame, OFDMFrame):
-            stages["tracker"] = phase_tracker(frame)
-        self._stages = stages
-        self.connect(self, *stages.values(), (self, 0))
-        self.connect((stages["demodulator"], 1), (stages["combiner"], 1))
-        self.connect(stages["estimator"], (self, 1))
+        given = None if learn else link
+        self._receiver = pm.Receiver(frame, link.n_rx, given, method, max_loss_db, false_alarm, background)
+        outputs = [
+            Port(link.n_tx, frame.data_length),
+            Port(link.n_rx * link.n_tx, frame.carriers, optional=True),
+        ]
+        super().__init__(self._receiver._synchronizer, link.n_rx, outputs, sample_rate)
+        self._learn, self._restarts = learn, np.zeros(link.n_tx, int)
+        self._announced: Any = None
 
-    def link(self) -> Link:
+    def link(self) -> pm.Link:
         """The statistics in use."""
-        return self._stages["estimator"].link()
+        return self._receiver.link()
 
-    def set_link(self, link: Link) -> None:
+    def set_link(self, link: pm.Link) -> None:
         """Use `link` from the next frame on. A receiver that learns takes no notice."""
         if not self._learn:
-            for name in self._stages.keys() & (
-                {"smoother"} if "smoother" in self._stages else {"estimator", "combiner"}
-            ):
-                fits = isinstance(link, Link) and link.pilots.shape == self._pilots.shape
-                self._stages[name].set_link(link.replace(pilots=self._pilots) if fits else link)
+            with self._refusing("a new link"):
+                self._receiver.set_link(link)
 
-    def frames(self) -> int:
-        """How many frames have been found and passed on."""
-        return int(self._stages["synchronizer"].frames())
+    def restarts(self) -> list[int]:
+        """For each user, how often it has changed, so that learning started afresh."""
+        return self._restarts.tolist()
 
-    def dropped_frames(self) -> int:
-        """How many frames were found, but had lost samples."""
-        return int(self._stages["synchronizer"].dropped_frames())
+    def _push(self, samples: Array, connected: int) -> int:
+        if not (results := self._receiver(samples)):
+            return 0
+        tags = []
+        for index, result in enumerate(results):
+            pairs = self._tags(index, result.start, float(result.frequency_offset.mean()), result.noise)
+            if result.changed.any():
+                self._restarts += result.changed
+                pairs.append((RESTART, users_to_pmt(result.changed)))
+            tags += [Tag(index, 0, *pair) for pair in pairs]
+        outputs = [np.array([result.symbols for result in results])]
+        if connected > 1:
+            outputs.append(np.array([result._first_channel().swapaxes(1, 2) for result in results]))
+        all_tags = [tags + _bad_frames(each) for each in outputs]
+        if connected > 1:
+            all_tags[1] += self._link_tags(results)
+        self._send(outputs, all_tags)
+        return len(results)
+
+    def _link_tags(self, results: list[Result]) -> list[Tag]:
+        """The statistics go with the estimates wherever they change, as they do from a learner."""
+        tags = []
+        for index, result in enumerate(results):
+            if result._run.link is not self._announced:
+                self._announced = result._run.link
+                tags.append(Tag(index, 0, LINK, link_to_pmt(result._run.link())))
+        return tags
 
 
-class mimo_receiver(Receiver):
-    """Single-carrier frames: synchronizer, demodulator, learner, channel estimator and combiner."""
-
-    _kind = SingleCarrierFrame
+def _bad_frames(frames: Array) -> list[Tag]:
+    return [Tag(index, 0, BAD_FRAME, pmt.PMT_T) for index in np.flatnonzero(~finite_frames(frames)).tolist()]
 
 
-class ofdm_receiver(Receiver):
-    """OFDM frames: the chain of `mimo_receiver` on each carrier, with smoothing and phase tracking."""
+class mimo_receiver(ReceiverBlock):
+    """The receiver for single-carrier frames."""
 
-    _kind = OFDMFrame
+    _kind = pm.SingleCarrierFrame
+
+
+class ofdm_receiver(ReceiverBlock):
+    """The receiver for OFDM frames."""
+
+    _kind = pm.OFDMFrame

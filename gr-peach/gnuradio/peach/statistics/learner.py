@@ -2,7 +2,6 @@
 
 import threading
 import time
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import peach_mimo as pm
 from peach_mimo import checks
 from peach_mimo.files.atomic import PathLike
 from peach_mimo.frames import Array
+from peach_mimo.learning.schedule import Schedule
 from peach_mimo.learning.window import MIN_FRAMES
 from peach_mimo.model.link import checked_link
 from peach_mimo.model.users import antenna_noise
@@ -61,9 +61,8 @@ class covariance_learner(Block):
         self._link = checked_link(link)
         size = link.n_rx * link.n_pilots
         super().__init__([Port(size), Port(size, optional=True)], [Port(size, optional=True)])
-        self._period = checks.integer("period", period, 1, 2**62)
         self._silent_period = checks.integer("silent_period", silent_period, 1, 2**62)
-        self._stride = checks.integer("stride", stride, 1, 2**62)
+        self._timing = period, stride, background
         self._options: dict[str, Any] = {
             "structure": structure,
             "window": window,
@@ -71,26 +70,29 @@ class covariance_learner(Block):
             "check": check,
         }
         self._learn_noise, self._file = learn_noise, checked_output(file) if file else None
-        self._learner = self._new_learner(link)
-        self._learned = self._learner.link()
+        self._schedule = self._new_schedule(link)
+        self._learned = self._schedule.learner.link()
         self._lock = threading.Lock()
-        self._pool = ThreadPoolExecutor(1, "gr-peach learner") if background else None
-        self._fit: Future[pm.Link] | None = None
-        self._frames = self._due = self._origin = self._bad_frames = self._fitted_at = 0
+        self._frames = self._bad_frames = 0
         self._restarts = np.zeros(link.n_tx, int)
         self._stated_noise = 0.0
         self._saved_at = time.monotonic()
         self.message_port_register_out(LINK)
         self.set_tag_propagation_policy(TPP_DONT)
 
-    def _new_learner(self, link: pm.Link) -> pm.CovarianceLearner:
+    def _new_schedule(self, link: pm.Link) -> Schedule[pm.Link]:
         noise = None if self._learn_noise else antenna_noise(link)
         if noise is None and not self._learn_noise:
             raise ValueError(
                 "the learner needs the link's noise as a variance, or as a Diagonal with one for each "
                 "antenna; learn coloured noise from silence"
             )
-        return pm.CovarianceLearner(link.pilots, link.n_rx, noise, **self._options)
+        learner = pm.CovarianceLearner(link.pilots, link.n_rx, noise, **self._options)
+        return Schedule(learner, lambda learned: learned, *self._timing)
+
+    @property
+    def _learner(self) -> pm.CovarianceLearner:
+        return self._schedule.learner
 
     def link(self) -> pm.Link:
         """The link that was published last."""
@@ -102,8 +104,7 @@ class covariance_learner(Block):
             old, new = self._link, same_size(self._link, link)
             same_noise = np.array_equal(old.noise_covariance.diagonal(), new.noise_covariance.diagonal())
             if not (np.array_equal(old.pilots, new.pilots) and (self._learn_noise or same_noise)):
-                self._learner, self._link, self._fit = self._new_learner(new), new, None
-                self._due = self._origin = self._frames
+                self._schedule, self._link = self._new_schedule(new), new
 
     def frames(self) -> int:
         """How many frames have passed, bad ones included."""
@@ -127,13 +128,18 @@ class covariance_learner(Block):
             )
         with self._lock:
             self._read_noise(self.get_tags_in_window(0, 0, 1))
-            if (link := self._next_link()) is not None:
+            if (link := self._schedule.news()) is not None:
                 self._announce(link, 0, bool(outputs))
-            count = min(len(inputs[0]), *map(len, outputs), self._due - self._frames)
+            count = min(len(items) for items in (inputs[0], *outputs))
             before_silence, skipped = -self._frames % self._silent_period, self._learner.skipped
             if len(inputs) > 1:
                 count = min(count, before_silence + len(inputs[1]) * self._silent_period)
-            count = self._learn(inputs[0][:count], bool(outputs))
+            count, changed, forgetful = self._schedule.learn(self._stack(inputs[0][:count]))
+            if forgetful is not None:
+                self._restarts += changed
+                self._announce(forgetful, count - 1, bool(outputs))
+                if outputs:
+                    self.add_item_tag(0, self.nitems_written(0) + count - 1, RESTART, users_to_pmt(changed))
             if len(inputs) > 1:
                 silent = -((before_silence - count) // self._silent_period)
                 self._learner.update_silent(self._stack(inputs[1][:silent]).swapaxes(1, 2))
@@ -149,22 +155,6 @@ class covariance_learner(Block):
                     self.add_item_tag(0, tag.offset + shift, tag.key, tag.value)
         self.consume(0, count)
         return count
-
-    def _learn(self, items: Array, tag: bool) -> int:
-        """Learn from the items up to a change, and act on one that comes first. Return how many were used."""
-        places = np.arange(-self._frames % self._stride, len(items), self._stride)
-        taken, changed = self._learner._take_until_change(self._stack(items[places]))
-        if not changed.any():
-            return len(items) if taken == len(places) else int(places[taken - 1]) + 1
-        place = int(places[taken - 1])
-        self._restarts += changed
-        self._fit, self._origin = None, self._frames + place
-        self._due = self._origin + min(MIN_FRAMES * self._stride, self._period)
-        assert self._learner._latest is not None
-        self._announce(self._learner._latest, place, tag)
-        if tag:
-            self.add_item_tag(0, self.nitems_written(0) + place, RESTART, users_to_pmt(changed))
-        return place + 1
 
     def _read_noise(self, tags: list[Any]) -> None:
         """A block that changes the noise of the pilots says so in a link, which then rules."""
@@ -184,26 +174,11 @@ class covariance_learner(Block):
     def _stack(self, items: Array) -> Array:
         return items.reshape(len(items), self._link.n_pilots, self._link.n_rx)
 
-    def _next_link(self) -> pm.Link | None:
-        finished = None
-        if self._fit is not None and self._fit.done():
-            finished, self._fit = self._learner._publish(self._fit.result(), self._fitted_at), None
-        if self._frames < self._due:
-            return finished
-        age = self._frames - self._origin
-        step = min(max(age, MIN_FRAMES * self._stride), self._period)
-        self._due = self._frames + min(step, self._period - age % self._period)
+    def _announce(self, link: pm.Link, place: int, tag: bool) -> None:
         if self._learner.frames > 8 * MIN_FRAMES * self._silent_period and not self._learner.ready:
             self._warn(
                 "no noise level, so still least squares; give one, spare pilots or silence", once="noise"
             )
-        if self._pool is None or not self._learner.ready:
-            return self._learner.link()
-        if self._fit is None:
-            self._fit, self._fitted_at = self._pool.submit(self._learner._pending_fit()), self._learner.frames
-        return finished
-
-    def _announce(self, link: pm.Link, place: int, tag: bool) -> None:
         self._learned, message = link, link_to_pmt(link)
         self.message_port_pub(LINK, message)
         if tag:

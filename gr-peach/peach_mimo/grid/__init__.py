@@ -1,0 +1,1 @@
+"""Channel estimation over antennas, carriers and symbols together, for each user."""

@@ -1,0 +1,76 @@
+"""The estimator for a resource grid."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..frames import Array
+from .estimate import GridEstimate
+from .joint import Degree
+from .learner import GridLearner
+
+
+class GridEstimator:
+    """Estimates each user's channel over antennas, carriers and symbols together. It learns as it is called.
+
+        Y[t, f, :] = Σₖ H[t, f, :, k] · pilots[t, f, k] + noise, wherever any user has a pilot
+
+    It learns each user's delays, directions and speed, and the noise level, from the grids themselves. A user
+    whose grid contradicts what was learned starts afresh from that grid, and `restarts` counts that.
+
+    noise   the noise variance, if it is known
+    degree  of the polynomial that stands in for the joint inverse; by default, as high as each grid needs
+    """
+
+    def __init__(self, n_rx: int, n_tx: int, noise: float | None = None, degree: int | None = None) -> None:
+        self._n_rx = checks.integer("n_rx", n_rx, 1, checks.MAX_RX)
+        self._n_tx = checks.integer("n_tx", n_tx, 1, checks.MAX_TX)
+        self._noise = None if noise is None else checks.number("the noise variance", noise, 0)
+        fixed = None if degree is None else checks.integer("degree", degree, 0, checks.MAX_DEGREE)
+        self._learner = GridLearner(self._n_rx, self._n_tx, Degree(fixed))
+
+    @property
+    def restarts(self) -> Array:
+        """For each user, how often it has changed, so that learning started afresh."""
+        return self._learner.restarts.copy()
+
+    def __call__(self, received: ArrayLike, pilots: ArrayLike) -> GridEstimate:
+        """Estimate one grid, (symbols, carriers, n_rx), from `pilots`, (symbols, carriers, n_tx).
+
+        `pilots` is 0 where a user sends none, and may change from grid to grid. The users must be orthogonal
+        over a few neighbouring pilots. A grid with NaN or Inf at a pilot gives NaN, and is not learned from.
+        """
+        received, pilots = (
+            checks.numeric("the received grid", received),
+            checked_grid_pilots(pilots, self._n_tx),
+        )
+        if received.shape != (*pilots.shape[:2], self._n_rx):
+            raise ValueError(
+                "the received grid must have shape (symbols, carriers, n_rx) = "
+                f"{(*pilots.shape[:2], self._n_rx)} to suit the pilots, not {received.shape}"
+            )
+        checks.integer("the number of values in a grid", received.size, 1, checks.MAX_FRAME_VALUES)
+        checks.fits("the estimate of one symbol", received[0].size * self._n_tx)
+        symbols = np.flatnonzero(pilots.any((1, 2)))
+        self._learner.use(pilots[symbols].astype(complex), symbols, len(pilots))
+        with np.errstate(over="ignore"):
+            at_pilots = received[None, symbols].astype(np.complex64)
+        (channels,) = self._learner.estimate(
+            at_pilots, None if self._noise is None else np.array([self._noise])
+        )
+        return GridEstimate(channels)
+
+    def __repr__(self) -> str:
+        return f"GridEstimator({self._n_rx} x {self._n_tx})"
+
+
+def checked_grid_pilots(value: ArrayLike, n_tx: int | None = None) -> Array:
+    pilots = checks.numeric("pilots", value)
+    if pilots.ndim != 3 or n_tx not in (None, pilots.shape[2]):
+        users = "n_tx" if n_tx is None else f"n_tx = {n_tx}"
+        raise ValueError(f"pilots must have shape (symbols, carriers, {users}), not {pilots.shape}")
+    if not np.isfinite(pilots).all():
+        raise ValueError("pilots contain NaN or Inf; write 0 where a user sends no pilot")
+    if not pilots.any():
+        raise ValueError("pilots are all zero, which leaves nothing to estimate from")
+    return pilots

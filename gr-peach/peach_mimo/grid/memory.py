@@ -1,0 +1,107 @@
+"""One user's recent pilots on one set of tiles, and the test of its model against each new grid."""
+
+import copy
+from collections import deque
+from concurrent.futures import Future
+from enum import IntEnum
+
+import numpy as np
+
+from ..frames import Array
+from .model import Model
+from .pattern import Tiles
+
+_GRIDS, _VALUES = 64, 2**20  # The most that a fit uses; but always the latest grid.
+# While a model is young, each grid adds much and is fitted. Then a fit is due when their number has grown.
+_YOUNG, _GROWTH, _LONGEST_PERIOD = 12, 0.25, 128
+_STANDARD_ERRORS = 5
+_HARMLESS = 0.01  # of the least-squares error
+_CHANGED = 0.25  # A model that misses this much beside what it finds is of another channel.
+
+
+class Verdict(IntEnum):
+    HOLDS = 0
+    STALE = 1  # It needs a new fit.
+    CHANGED = 2  # What is remembered is of no more use.
+
+
+class Memory:
+    """Despread pilots come as (tiles, rows, columns, n_rx) for each grid. Energies are over the noise."""
+
+    model: Model | None
+    pending: "Future[Model] | None"  # a fit that is running in the background
+    earlier: "Memory | None"
+
+    def __init__(self, tiles: Tiles, n_rx: int) -> None:
+        self.tiles = tiles
+        self.size = np.count_nonzero(tiles.weights) * len(tiles.carriers) * n_rx  # despread values in a grid
+        capacity = np.clip(_VALUES // (tiles.weights.size * len(tiles.carriers) * n_rx), 1, _GRIDS)
+        self._grids: deque[Array] = deque(maxlen=int(capacity) - 1)
+        self.forget()
+
+    def forget(self) -> None:
+        self._grids = deque(maxlen=self._grids.maxlen)
+        self.model = self.pending = self.earlier = None
+        self._age = self._fitted_at = 0
+        self._usual_miss, self._confirmed = 0.0, False
+
+    def restart(self) -> None:
+        """Forget, but keep what was known as `earlier`, in case the next grid shows this one to be a glitch."""
+        earlier = copy.copy(self) if self._confirmed else None
+        self.forget()
+        self.earlier = earlier
+
+    @property
+    def age(self) -> int:
+        """How many grids have been seen since the last change."""
+        return self._age
+
+    @property
+    def grids_to_next_fit(self) -> int:
+        """0 if the next grid is to be fitted."""
+        period = min(int(_GROWTH * self._fitted_at), _LONGEST_PERIOD) if self._fitted_at >= _YOUNG else 0
+        return max(self._fitted_at + period - self._age, 0)
+
+    def with_grid(self, despread: Array) -> Array:
+        """The remembered tiles and those of one more grid: (samples, rows, columns, n_rx)."""
+        return np.concatenate([*self._grids, despread])
+
+    def remember(self, grids: Array, unseen: bool) -> None:
+        """With `unseen`, the model held for these grids without having been fitted to them."""
+        self._grids.extend(each.copy() for each in grids[-_GRIDS:])
+        self._age += len(grids)
+        self._confirmed |= unseen
+
+    def fitted(self, residual: Array) -> None:
+        """Note a fit to the next grid.
+
+        What even that misses is beyond any model, and no cause for a new one.
+        """
+        self._fitted_at, self._usual_miss = self._age + 1, max(float(self.missed(residual)[0]), 0)
+
+    def missed(self, residual: Array) -> Array:
+        """The channel's energy in the `residual` energy of each grid, where least squares has the error
+        `size`.
+        """
+        return residual - self._noise_left
+
+    @property
+    def _noise_left(self) -> float:
+        """A Wiener filter leaves one less its gain in each dimension."""
+        assert self.model is not None
+        return self.size - len(self.tiles.carriers) * float(self.model.gains.sum())
+
+    def judge(self, residual: Array, estimated: Array) -> Array:
+        """A `Verdict` for each grid, from the energies of its `residual` and of its estimate."""
+        missed = self.missed(residual)
+        by_chance = _STANDARD_ERRORS * self.size**0.5 + _HARMLESS * self.size
+        too_much, too_little = (
+            missed > by_chance + 2 * self._usual_miss,
+            missed < -by_chance - self._noise_left / 2,
+        )
+        # A young model has not seen all that a steady user does, so only one that has held can be
+        # contradicted.
+        changed = too_much & (missed > _CHANGED * estimated) & self._confirmed
+        return np.where(
+            changed, Verdict.CHANGED, np.where(too_much | too_little, Verdict.STALE, Verdict.HOLDS)
+        )

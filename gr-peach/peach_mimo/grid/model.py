@@ -1,0 +1,169 @@
+"""What has been learned of one user on one set of tiles.
+
+    H(t, f, a) = σ · Σ c[i, j, m] · T(t, i) · F(f, j) · A(a, m)
+
+The bases T, F and A are the user's own, and the coefficients c are uncorrelated. With σ² the noise variance,
+the scale is such that the pilots show each coefficient in noise of the variance 1.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..frames import Array, adjoint, along_antennas
+from .antennas import fit_directions
+from .delays import decorrelated, frequency_modes
+from .doppler import time_modes
+from .pattern import Tiles
+from .spectrum import Modes
+
+_HARDLY_SEEN = 2  # the noise of such a mode, where that of one with evenly spread pilots is 1
+_MOST_ALIASED = 1024  # modes; with more, the channel is too rich for scattered pilots in any case
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """`snrs`, `errors` and coefficients are (..., time modes, frequency modes, n_rx)."""
+
+    tiles: Tiles
+    time: Modes
+    frequency: Modes
+    antennas: Array | None  # A, or None for the antennas themselves
+    snrs: Array
+    errors: Array
+    noise: float
+    power: float  # of H, at one antenna
+
+    @classmethod
+    def fit(cls, tiles: Tiles, despread: Array, noise: float, symbols: int, spatial: bool) -> "Model":
+        """To `despread` pilots, (samples, rows, columns, n_rx), for a grid of `symbols` symbols.
+
+        Without `spatial`, the antennas are taken to be uncorrelated.
+        """
+        despread, n_rx = despread.astype(complex) / noise**0.5, despread.shape[-1]
+        frequency = frequency_modes(tiles, despread)
+        time = time_modes(tiles, despread, frequency, symbols)
+        power = noise * frequency.powers.sum() / tiles.weights.sum()
+        in_time = _mix_symbols(adjoint(time.at_blocks), despread * tiles.weights[..., None])
+        if not _aliased(tiles, time):
+            frequency = decorrelated(frequency, time.powers, adjoint(frequency.at_blocks) @ in_time)
+        powers, measured = (
+            np.outer(time.powers, frequency.powers).ravel(),
+            adjoint(frequency.at_blocks) @ in_time,
+        )
+        measured, noises = _unaliased(tiles, time, frequency, measured.reshape(len(despread), -1, n_rx))
+        if spatial:
+            directions = fit_directions(measured / np.sqrt(noises), powers / noises[:, 0])
+            antennas = directions.vectors.astype(np.complex64)
+            # A mode that the pilots hardly see is measured as mostly noise, and so its spectra must bound it.
+            bound = np.minimum(powers[:, None] / directions.snrs.mean(1, keepdims=True), noises)
+            scale = np.where(noises > _HARDLY_SEEN, bound, noises)
+            snrs, errors = scale * directions.snrs, scale * directions.errors
+        else:
+            antennas, snrs = None, np.repeat(powers[:, None], n_rx, 1)
+            errors = snrs * noises / (snrs + noises)
+        shape = len(time.powers), -1, n_rx
+        return cls(tiles, time, frequency, antennas, snrs.reshape(shape), errors.reshape(shape), noise, power)
+
+    def at_noise(self, noise: float) -> "Model":
+        """The same channel in another noise."""
+        if noise == self.noise:
+            return self
+        snrs = self.snrs * (self.noise / noise)
+        return replace(self, snrs=snrs, errors=self.errors * snrs / (1 + snrs) / self.gains, noise=noise)
+
+    @cached_property
+    def gains(self) -> Array:
+        return (self.snrs / (1 + self.snrs)).astype(np.float32)
+
+    @cached_property
+    def preconditioner(self) -> Array:
+        """One over the diagonal of ΦᴴΦ + P⁻¹. It equals `gains` unless the pilots are scattered."""
+        seen = np.abs(self.time.at_blocks.T) ** 2 @ self.tiles.weights @ np.abs(self.frequency.at_blocks) ** 2
+        return (self.snrs / (1 + seen[..., None] * self.snrs)).astype(np.float32)
+
+    @cached_property
+    def _at_pilots(self) -> tuple[Array, Array]:
+        carriers = self.tiles.offsets - self.tiles.served_offsets[0]
+        return self.time.everywhere[self.tiles.symbols], self.frequency.everywhere[carriers]
+
+    def synthesize(self, coefficients: Array) -> Array:
+        """H / σ at the pilots: (..., pilot symbols, pilot carriers, n_rx)."""
+        time, frequency = self._at_pilots
+        return _mix_symbols(time, frequency @ self._to_antennas(coefficients))
+
+    def analyse(self, values: Array) -> Array:
+        """The adjoint of `synthesize`."""
+        time, frequency = self._at_pilots
+        coefficients = adjoint(frequency) @ _mix_symbols(adjoint(time), values)
+        return coefficients if self.antennas is None else along_antennas(coefficients, self.antennas.conj())
+
+    def _to_antennas(self, coefficients: Array) -> Array:
+        return coefficients if self.antennas is None else along_antennas(coefficients, self.antennas.T)
+
+    def fill(self, coefficients: Array, time: Array, out: Array) -> None:
+        """Write H to `out`, (grids, modes, carriers, n_rx), in the basis B of the symbols with T = B ·
+        `time`.
+        """
+        at_antennas = self._to_antennas(_mix_symbols(time * np.float32(self.noise**0.5), coefficients))
+        values = self.frequency.everywhere @ at_antennas
+        for tile, (served, own) in enumerate(self.tiles.served_slices):
+            out[:, :, served] = values[:, tile, :, own]
+
+    @cached_property
+    def error_variance(self) -> Array:
+        """(symbols, served offsets), as a mean over the antennas: what is filtered wrongly, or not modelled."""
+        time, frequency = self.time, self.frequency
+        filtered = np.abs(time.everywhere) ** 2 @ self.errors.mean(2) @ np.abs(frequency.everywhere.T) ** 2
+        missed = 1 - np.outer(1 - time.unexplained, 1 - frequency.unexplained)
+        return self.noise * filtered + self.power * missed
+
+    def covariance(self) -> Array:
+        """Of H across the antennas."""
+        variances = self.snrs.sum((0, 1))
+        return self._across_antennas(variances * self.power / variances.mean())
+
+    @cached_property
+    def error_covariance(self) -> Array:
+        """Of the error across the antennas, as a mean over the grid."""
+        filtered = self.errors.sum((0, 1)) * self.noise / self.tiles.weights.sum()
+        # The rest comes from interpolating, and lies in the directions of the channel itself.
+        rest, variances = max(self.error_variance.mean() - filtered.mean(), 0), self.snrs.sum((0, 1))
+        return self._across_antennas(filtered + rest * variances / variances.mean())
+
+    def _across_antennas(self, variances: Array) -> Array:
+        return (
+            np.diag(variances)
+            if self.antennas is None
+            else (self.antennas * variances) @ adjoint(self.antennas)
+        )
+
+
+def _aliased(tiles: Tiles, time: Modes) -> bool:
+    return len(time.powers) > 1 and not tiles.weights.all()
+
+
+def _unaliased(tiles: Tiles, time: Modes, frequency: Modes, matched: Array) -> tuple[Array, Array]:
+    """An unbiased measurement of each coefficient, (samples, modes, n_rx), and its noise, (modes, 1).
+
+    The products of the two bases are orthonormal only if all rows have their pilots on the same carriers.
+    Else they alias, with the Gram matrix G. For the variances Λ, the Wiener estimate is then Σ · `matched`,
+    with Σ = (G + Λ⁻¹)⁻¹, and each coefficient's own gain in it is 1 − Σᵢᵢ / Λᵢ.
+    """
+    powers = np.outer(time.powers, frequency.powers).ravel()
+    if not _aliased(tiles, time) or len(powers) > _MOST_ALIASED:
+        return matched, np.ones((len(powers), 1))
+    rows, columns = np.nonzero(tiles.weights)
+    products = (time.at_blocks[rows, :, None] * frequency.at_blocks[columns, None]).reshape(len(rows), -1)
+    gram = adjoint(products) * tiles.weights[rows, columns] @ products
+    posterior = np.linalg.inv(gram + np.diag(1 / powers))
+    errors, gains = (each.real[:, None] for each in (posterior.diagonal(), (posterior * gram.T).sum(1)))
+    return posterior @ matched / gains, errors / gains
+
+
+def _mix_symbols(matrix: Array, values: Array) -> Array:
+    """Multiply the third axis from the end by a matrix."""
+    flat = values.reshape(*values.shape[:-2], -1)
+    mixed = matrix * flat if matrix.shape[1] == 1 else matrix @ flat
+    return mixed.reshape(*mixed.shape[:-1], *values.shape[-2:])

@@ -1,0 +1,174 @@
+"""The receiver's channel estimate: on the grid for OFDM, or from a `Link` that is given or learned.
+
+Each stage takes training, (frames, training symbols, carriers, n_rx), and the noise variance of the samples,
+(frames, n_rx). It yields runs of frames, each with its channel at the frame's data symbols and carriers.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+
+from ..estimators.base import Estimator
+from ..estimators.choose import choose_estimator
+from ..estimators.trial import allowed_excess
+from ..frames import Array, adjoint, is_diagonal
+from ..grid.estimate import Channels
+from ..grid.joint import Degree
+from ..grid.learner import GridLearner
+from ..grid.model import Model
+from ..learning.fit import least_squares_link
+from ..learning.learner import CovarianceLearner
+from ..learning.schedule import Schedule
+from ..model.hermitian import Hermitian
+from ..model.link import Link
+from ..model.per_user import PerUser
+from ..model.pilots import despreader, require_separable
+from ..waveforms.frame import Frame
+from ..waveforms.ofdm import OFDMFrame
+from .combining import uncertainty
+from .smoother import SubcarrierSmoother
+
+_PERIOD = 100  # frames between learned links
+_ALIKE = (
+    1.6  # Antennas whose noise is within this factor of the median differ only by the measurement's error.
+)
+_ORTHOGONAL_DIGITS = 3
+
+
+@dataclass(frozen=True)
+class Run:
+    channels: Channels
+    link: Callable[[], Link]  # the statistics behind them; the same function for as long as they last
+
+
+class GridStage:
+    """OFDM, told nothing: each user's channel over antennas, carriers and time together."""
+
+    def __init__(self, frame: OFDMFrame, n_rx: int, max_loss_db: float, background: bool) -> None:
+        require_separable(frame.pilots, "Learning", "Send more pilots")
+        self._frame, self._mixing, pilots = frame, None, frame.pilots
+        norms = np.linalg.norm(pilots, axis=1)
+        if not is_diagonal((pilots @ adjoint(pilots) / np.outer(norms, norms)).round(_ORTHOGONAL_DIGITS)):
+            # Least squares separates any pilots. It leaves each user as if alone in a symbol of its own.
+            despread = despreader(pilots)
+            amplitudes = 1 / np.linalg.norm(despread, axis=1)
+            pilots = np.eye(frame.n_tx, frame.n_pilots) * amplitudes[:, None]
+            self._mixing = (pilots.T @ despread).astype(np.complex64)
+        self._width = frame.carrier_places[-1] + 1
+        grid = np.zeros((len(frame.training_times), self._width, frame.n_tx), complex)
+        grid[:, frame.carrier_places] = np.tile(pilots.T, (frame.trainings, 1))[:, None]
+        self._learner = GridLearner(
+            n_rx, frame.n_tx, Degree(share=allowed_excess(max_loss_db)), background=background
+        )
+        self._learner.use(grid, frame.training_times, max(frame.training_times[-1], frame.data_times[-1]) + 1)
+        self._models: list[Model] = []
+        self.link: Callable[[], Link] = partial(least_squares_link, frame.pilots, n_rx, 1.0)
+
+    def __call__(self, training: Array, noise: Array) -> Iterator[Run]:
+        frame, (frames, symbols, _, n_rx) = self._frame, training.shape
+        if self._mixing is not None:
+            training = (self._mixing @ training.reshape(-1, frame.n_pilots, training[0, 0].size)).reshape(
+                training.shape
+            )
+        grids = np.zeros((frames, symbols, self._width, n_rx), np.complex64)
+        grids[:, :, frame.carrier_places] = training
+        for channels in self._learner.estimate(grids, noise.mean(1) * frame.training_noise):
+            if self._learner.models != self._models:
+                self._models = self._learner.models
+                self.link = cache(partial(_link_of, frame.pilots, self._models))
+            yield Run(channels.restricted(frame.data_times, frame.carrier_places), self.link)
+
+
+def _link_of(pilots: Array, models: list[Model]) -> Link:
+    """What the models say of one carrier: each user's covariance across the antennas, and the pilots' noise."""
+    own = ([model for model in models if model.tiles.user == user] for user in range(len(pilots)))
+    covariances = [Hermitian(np.mean([model.covariance() for model in each], 0)) for each in own]
+    return Link(pilots, PerUser(covariances), noise=models[0].noise)
+
+
+class _Filter:
+    """An estimator for a link, and what the combiner needs to know of it."""
+
+    def __init__(self, link: Link, frame: Frame, max_loss_db: float) -> None:
+        self.estimator: Estimator = choose_estimator(link, max_loss_db, _PERIOD * frame.carriers)
+        self.link, self._uncertainty = lambda: link, uncertainty(link)
+        centres = frame.training_times.reshape(frame.trainings, -1).mean(1)
+        linear = [np.interp(frame.data_times, centres, row) for row in np.eye(frame.trainings)]
+        self._basis = np.repeat(np.transpose(linear)[:, None], frame.n_tx, 1).astype(np.complex64)
+        self._error_variance = np.ones((frame.symbols, frame.carriers, 1), np.float32)  # the same everywhere
+
+    def __call__(self, training: Array, changed: Array) -> Run:
+        """Each training is estimated alone, and the channel between two is interpolated linearly."""
+        link, (frames, _, carriers, n_rx) = self.estimator.link, training.shape
+        received = training.reshape(frames, -1, link.n_pilots, carriers, n_rx).transpose(0, 3, 1, 4, 2)
+        modes = self.estimator(received).transpose(0, 1, 4, 2, 3)
+        return Run(
+            Channels(self._basis, modes, self._error_variance, self._uncertainty, np.nan, changed), self.link
+        )
+
+
+class LearnedLinkStage:
+    """Single carrier, told nothing: the covariance learner, and the estimator that suits each link."""
+
+    def __init__(self, frame: Frame, n_rx: int, max_loss_db: float, background: bool) -> None:
+        prepare = partial(_Filter, frame=frame, max_loss_db=max_loss_db)
+        self._schedule = Schedule(
+            CovarianceLearner(frame.pilots, n_rx), prepare, _PERIOD, background=background
+        )
+        self._filter = prepare(self._schedule.learner.link())
+
+    def link(self) -> Link:
+        return self._filter.link()
+
+    def __call__(self, training: Array, noise: Array) -> Iterator[Run]:
+        usual = np.median(noise, 1, keepdims=True)
+        alike = (noise <= _ALIKE * usual) & (usual <= _ALIKE * noise)
+        pooled = (noise * alike).sum(1, keepdims=True) / np.maximum(alike.sum(1, keepdims=True), 1)
+        noise, schedule, done = np.where(alike, pooled, noise), self._schedule, 0
+        while done < len(training):
+            schedule.learner.update_noise(noise[done])
+            self._filter = schedule.news() or self._filter
+            count, changed, forgetful = schedule.learn(training[done:, :, 0])
+            for each in noise[done + 1 : done + count]:
+                schedule.learner.update_noise(each)
+            if forgetful is not None and count > 1:  # The frames before the change are unusable ones.
+                yield self._filter(training[done : done + count - 1], np.zeros_like(changed))
+                done, count = done + count - 1, 1
+            self._filter = forgetful or self._filter
+            yield self._filter(training[done : done + count], changed)
+            done += count
+
+
+class GivenLinkStage:
+    """The statistics of a link. OFDM is first smoothed across the carriers, which sets the link's noise."""
+
+    def __init__(self, frame: Frame, link: Link, max_loss_db: float) -> None:
+        self._prepare, self._frame = partial(_Filter, frame=frame, max_loss_db=max_loss_db), frame
+        values = link.n_rx * len(frame.training_times)
+        self._smoother = SubcarrierSmoother(frame, values) if isinstance(frame, OFDMFrame) else None
+        self._smoothed: tuple[_Filter, float, _Filter] | None = (
+            None  # from which, at what noise, and the result
+        )
+        self.set_link(link)
+
+    def link(self) -> Link:
+        return self._given.link()
+
+    def set_link(self, link: Link) -> None:
+        self._given = self._prepare(link.replace(pilots=self._frame.pilots))
+
+    def __call__(self, training: Array, noise: Array) -> Iterator[Run]:
+        given, nobody = self._given, np.zeros(self._frame.n_tx, bool)
+        if self._smoother is None:
+            yield given(training, nobody)
+            return
+        for received, level in zip(
+            training.swapaxes(1, 2), noise.mean(1) * self._frame.training_noise, strict=True
+        ):
+            smoothed = self._smoother(received.reshape(len(received), -1), level).reshape(received.shape)
+            left = self._smoother.noise_left
+            if self._smoothed is None or self._smoothed[:2] != (given, left):
+                self._smoothed = given, left, self._prepare(given.link().replace(noise=left))
+            yield self._smoothed[2](smoothed.swapaxes(0, 1)[None], nobody)

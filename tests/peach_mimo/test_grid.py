@@ -1,0 +1,260 @@
+"""The grid estimator, on the shared cells and on channels and patterns of the tests' own."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import peach_mimo as pm
+from peach_mimo.grid.joint import Degree, solve
+from support import grids, shared
+from support.cells import db
+from support.grids import PATTERNS, Paths, pattern, received, user_nmse_db
+from support.naive import gaussian
+
+PROTOTYPE = {  # NMSE in dB at slot 10, for an SNR of −10, 0 and 10 dB
+    "umi_3": (-16.5, -25.4, -33.9),
+    "umi_30": (-17.8, -26.2, -34.6),
+    "uma_120": (-15.3, -22.8, -28.4),
+}
+
+
+def shared_cell(name):
+    module = grids.case("cell")
+    return module, module.Cell(shared(f"../cases/cells/{name}.npz"))
+
+
+@pytest.mark.parametrize("shuffled", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("snr_db", [-10, 0, 10])
+@pytest.mark.parametrize("name", PROTOTYPE)
+def test_the_shared_cells(name, snr_db, shuffled):
+    module, cell = shared_cell(name)
+    if shuffled:
+        gains, order = cell.gains, np.random.default_rng(0).permutation(64)
+        cell.gains = lambda times: gains(times)[..., order]
+    first, later = module.score(pm.GridEstimator(n_rx=64, n_tx=8), cell, snr_db, seed=shuffled)
+    assert later[0] <= PROTOTYPE[name][snr_db // 10 + 1]
+    assert first[1] <= 1
+    assert later[1] <= (0.5 if snr_db <= 0 else 1)
+    assert max(abs(first[2]), abs(later[2])) <= 3
+
+
+@pytest.mark.parametrize("snr_db", [-10, 10])
+@pytest.mark.parametrize("name", ["umi_3", pytest.param("uma_120", marks=pytest.mark.slow)])
+def test_weak_users_beside_ones_that_are_20_db_stronger(name, snr_db):
+    module, cell = shared_cell(name)
+    gains, estimator = cell.gains, pm.GridEstimator(64, 8)
+    cell.gains = lambda times: gains(times) * np.array([10, 1, 1, 10, 1, 10, 10, 1])[:, None, None]
+    for Y, pilots, H, _ in module.slots(cell, snr_db, 3):
+        # Least squares is judged at its best: on the patches of 2 x 4 elements that it despreads.
+        matched = (Y[..., None] * pilots.conj()[:, :, None])[[2, 3, 10, 11]].reshape(2, 2, 72, 4, 64, 8)
+        patches = H[[2, 3, 10, 11]].reshape(matched.shape).mean((1, 3))
+        plain = user_nmse_db(matched.sum((1, 3)) / 8, patches)
+        assert (user_nmse_db(estimator(Y, pilots).H, H) <= plain - 5).all()
+
+
+def run(estimator, paths, name, noise, count, carriers=120):
+    """Each user's NMSE in dB on its own part of the band, and the last estimate."""
+    rng = np.random.default_rng(1)
+    for seed in range(count):
+        pilots, H = pattern(name, carriers, len(paths.delays), seed), paths(14, carriers)
+        estimate = estimator(received(H, pilots, noise, rng), pilots)
+    served = pilots.any(0)[:, None] if name == "parts of the band" else np.ones((1, 1, 1), bool)
+    errors = np.where(served, abs(estimate.H - H) ** 2, 0).sum()
+    stated_db = db(np.where(served, estimate.error_variance, 0).mean() * H.size / errors)
+    return user_nmse_db(estimate.H, H, served), stated_db, estimate
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_any_orthogonal_pattern(name):
+    estimator, paths = pm.GridEstimator(16, 4), Paths(16, 4)
+    first, *_ = run(estimator, paths, name, 1.0, 1)
+    later, stated_db, estimate = run(estimator, paths, name, 1.0, 8)
+    assert first.max() < -5
+    assert later.max() < min(-12, first.max() - 1)
+    assert abs(stated_db) < 3
+    assert estimate.noise == pytest.approx(1, rel=0.1)
+
+
+@pytest.mark.parametrize("name", ["one at a time", "cover codes", "scattered"])
+@pytest.mark.parametrize("snr_db", [30, 60])
+def test_there_is_no_floor_at_a_high_snr(name, snr_db):
+    errors, *_ = run(pm.GridEstimator(8, 4), Paths(8, 4, doppler=0), name, 10 ** (-snr_db / 10), 4)
+    assert errors.max() < -snr_db - 3
+
+
+def test_a_wide_band_is_estimated_in_tiles_without_seams():
+    paths, rng, pilots = Paths(8, 2), np.random.default_rng(0), pattern("cover codes", 3276, 2)
+    H = paths(14, 3276)
+    errors = (abs(pm.GridEstimator(8, 2)(received(H, pilots, 0.1, rng), pilots).H - H) ** 2).mean((0, 2, 3))
+    assert db(errors.mean()) < -22
+    assert db(errors.max()) < -10
+
+
+@pytest.mark.parametrize("moving", [False, True])
+@pytest.mark.parametrize(
+    ("n_rx", "snr_db", "told"), [(16, -5, False), (2, 10, False), (64, 30, False), (16, 10, True)]
+)
+@pytest.mark.parametrize("name", ["full symbols", "combs", "cover codes"])
+def test_on_white_channels_it_is_no_worse_than_least_squares(name, n_rx, snr_db, told, moving):
+    rng, noise = np.random.default_rng(0), 10 ** (-snr_db / 10)
+    estimator = pm.GridEstimator(n_rx, 4, noise if told else None)
+    for seed in range(3):
+        pilots, H = (
+            pattern(name, seed=seed),
+            gaussian(rng, 14 if moving else 1, 120, n_rx, 4) * np.ones((14, 1, 1, 1)),
+        )
+        Y, own = received(H, pilots, noise, rng), pilots[:, :, None] != 0
+        plain = Y[..., None] * pilots.conj()[:, :, None]
+        if name == "full symbols":
+            plain = plain.sum(0) / 4
+        elif name == "cover codes":
+            plain = plain.reshape(14, 30, 2, 2, n_rx, 4).mean(2, keepdims=True).repeat(2, 2).reshape(H.shape)
+        assert (user_nmse_db(estimator(Y, pilots).H, H, own) <= user_nmse_db(plain, H, own) + 0.05).all()
+
+
+def test_the_polynomial_converges_to_the_dense_mmse_estimate():
+    paths, estimator, rng = (
+        Paths(3, 4, delay=0.08, doppler=0.01),
+        pm.GridEstimator(3, 4, 0.01),
+        np.random.default_rng(0),
+    )
+    for _ in range(3):
+        pilots = pattern("cover codes", 24)
+        Y = received(paths(14, 24), pilots, 0.01, rng)
+        estimator(Y, pilots)
+    models, columns = estimator._learner.models, []
+    for user, model in enumerate(models):
+        frequency = model.frequency.everywhere[-24:] if user < 2 else model.frequency.everywhere[:24]
+        basis = np.einsum("ti,fj,am->tfaijm", model.time.everywhere, frequency, model.antennas)
+        columns.append((pilots[..., user, None, None, None, None] * basis).reshape(Y.size, -1))
+    matrix, variances = np.hstack(columns), np.concatenate([model.snrs.ravel() for model in models])
+    best = np.linalg.solve(
+        matrix.conj().T @ matrix + np.diag(1 / variances), matrix.conj().T @ Y.ravel() / 0.1
+    )
+
+    def distance(degree):
+        found = solve(
+            estimator._learner._pilots, models, (Y[None, [2, 11]] / 0.1).astype(np.complex64), Degree(degree)
+        )
+        return np.linalg.norm(np.concatenate([each.ravel() for each in found.coefficients]) - best)
+
+    distances = [distance(degree) for degree in (0, 1, 3, 30)]
+    assert (np.diff(distances) < 0).all()
+    assert distances[-1] < 1e-4 * np.linalg.norm(best)
+
+
+@pytest.mark.parametrize("change", ["joins", "moves", "phases", "noise"])
+def test_a_change_costs_nothing_against_least_squares_and_is_reported(change):
+    paths, other, rng = Paths(16, 4), Paths(16, 4, seed=1), np.random.default_rng(0)
+    estimator, pilots, turns = pm.GridEstimator(16, 4), pattern("combs"), 1j ** rng.integers(4, size=(16, 1))
+    for number in range(24):
+        H, after = paths(14, 120), number >= 20
+        if change == "joins" and not after:
+            H[..., 1] = 0
+        elif change == "moves" and after:
+            H[..., 1] = other(14, 120)[..., 1]
+        elif change == "phases" and after:
+            H *= turns
+        noise = 0.5 if change == "noise" and after else 0.05
+        estimate = estimator(received(H, pilots, noise, rng), pilots)
+        if after:
+            assert user_nmse_db(estimate.H, H).max() < db(noise) - 5
+            assert estimate.noise == pytest.approx(noise, rel=0.15)
+        if change != "noise":
+            assert estimate.changed.tolist() == [
+                number == 20 and (user == 1 or change == "phases") for user in range(4)
+            ]
+    assert change == "noise" or estimator.restarts[1] == 1
+
+
+def test_one_odd_grid_does_not_cost_what_was_learned():
+    errors, pilots = [], pattern("combs")
+    for glitch in (False, True):
+        paths, rng, estimator = Paths(16, 4), np.random.default_rng(0), pm.GridEstimator(16, 4)
+        for number in range(22):
+            H = paths(14, 120)[:, :, :: -1 if glitch and number == 20 else 1]
+            estimate = estimator(received(H, pilots, 0.5, rng), pilots)
+        errors.append(user_nmse_db(estimate.H, H))
+    assert estimator.restarts.all()
+    assert (errors[1] - errors[0]).max() < 0.5
+
+
+def test_patterns_may_take_turns_and_users_may_pause():
+    paths, rng, estimator, errors = Paths(16, 4), np.random.default_rng(0), pm.GridEstimator(16, 4), []
+    for number in range(24):
+        pilots, H = np.roll(pattern("combs"), number % 2, 1) * [1, 1, 1, number % 3 > 0], paths(14, 120)
+        estimate = estimator(received(H, pilots, 1.0, rng), pilots)
+        errors.append(user_nmse_db(estimate.H, H)[:3])
+        if number == 9:
+            assert not estimate.H[..., 3].any()
+            assert estimate.error_variance[..., 3].mean() == pytest.approx(1, rel=0.5)
+    assert np.mean(errors[-2:]) < np.mean(errors[:2]) - 2
+
+
+@given(
+    st.integers(1, 5),
+    st.integers(1, 3),
+    st.integers(1, 30),
+    st.sampled_from([1e-12, 1, 1e12]),
+    st.sampled_from([None, 0, 0.01]),
+)
+def test_small_sizes_any_scale_and_bad_grids(n_rx, n_tx, carriers, scale, noise):
+    paths, rng, pilots = (
+        Paths(n_rx, n_tx, doppler=0),
+        np.random.default_rng(0),
+        pattern("one at a time", carriers, n_tx),
+    )
+    estimator = pm.GridEstimator(n_rx, n_tx, noise and noise * scale**2)
+    for _ in range(3):
+        H = paths(14, carriers)
+        Y = received(H, pilots, 0.01, rng) * scale
+        assert np.isnan(estimator(np.nan * Y, pilots).H).all()
+        assert not estimator(0 * Y, pilots).H.any()
+        Y[~pilots.any(2)] = np.nan  # What is not a pilot is never looked at.
+        estimate = estimator(Y, pilots)
+        assert np.mean(abs(estimate.H / scale - H) ** 2) < 0.05
+        assert np.broadcast_shapes(estimate.error_variance.shape, H.shape) == H.shape
+        assert np.isfinite(estimate.error_variance).all()
+
+
+def test_memory_stays_bounded():
+    paths, rng, estimator, used = Paths(8, 2), np.random.default_rng(0), pm.GridEstimator(8, 2), []
+    pilots = pattern("combs", 48, 2)
+    tracemalloc.start()
+    for number in range(400):
+        estimator(received(paths(14, 48), pilots, 0.1, rng), pilots)
+        if number in (99, 399):
+            used.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    assert used[1] < 1.2 * used[0]
+    assert not estimator.restarts.any()
+
+
+def overlapping():
+    pilots = pattern("combs")
+    pilots[2, 48:72, 2] = pilots[2, 48:72, 0]
+    return pilots
+
+
+@pytest.mark.parametrize(
+    ("pilots", "message"),
+    [
+        (np.ones((14, 120, 4)), "users 0 and 1 .* are not orthogonal"),
+        (1j ** np.random.default_rng(0).integers(4, size=(14, 120, 4)), "not orthogonal over any patch"),
+        (overlapping(), "users 0 and 2 .* From carrier 0 to 92"),
+        (np.zeros((14, 120, 4)), "all zero"),
+        (np.nan * pattern("combs"), "write 0 where"),
+        (pattern("combs")[..., :3], "n_tx = 4"),
+        (pattern("combs")[:, :100], r"= \(14, 100, 2\) to suit the pilots"),
+    ],
+)
+def test_errors_name_the_cause_and_leave_the_estimator_whole(pilots, message):
+    estimator, good = pm.GridEstimator(2, 4), pattern("combs")
+    Y = received(np.ones((14, 120, 2, 4)), good, 1e-4, np.random.default_rng(0))
+    estimator(Y, good)
+    with pytest.raises(ValueError, match=message):
+        estimator(Y, pilots)
+    np.testing.assert_allclose(estimator(Y, good).H, 1, atol=0.05)
