@@ -51,7 +51,7 @@ PATTERNS = [
 
 
 class Paths:
-    """Each user has paths around its own angle, up to `delay` cycles a carrier and `doppler` cycles a symbol."""
+    """Paths around each user's angle, with up to `delay` cycles a carrier and `doppler` cycles a symbol."""
 
     def __init__(self, n_rx, n_tx, seed=0, delay=0.03, doppler=0.001, paths=12):
         self.rng = rng = np.random.default_rng(seed)

@@ -46,7 +46,7 @@ class Memory:
         self._usual_miss, self._confirmed = 0.0, False
 
     def restart(self) -> None:
-        """Forget, but keep what was known as `earlier`, in case the next grid shows this one to be a glitch."""
+        """Forget, but keep what was known as `earlier`, in case this grid turns out to be a glitch."""
         earlier = copy.copy(self) if self._confirmed else None
         self.forget()
         self.earlier = earlier

@@ -113,7 +113,7 @@ class Model:
 
     @cached_property
     def error_variance(self) -> Array:
-        """(symbols, served offsets), as a mean over the antennas: what is filtered wrongly, or not modelled."""
+        """(symbols, served offsets), as a mean over antennas: what is filtered wrongly, or not modelled."""
         time, frequency = self.time, self.frequency
         filtered = np.abs(time.everywhere) ** 2 @ self.errors.mean(2) @ np.abs(frequency.everywhere.T) ** 2
         missed = 1 - np.outer(1 - time.unexplained, 1 - frequency.unexplained)

@@ -167,7 +167,7 @@ def checked_method(method: str, n_rx: int, n_tx: int) -> str:
 
 
 def uncertainty(link: Link) -> Array:
-    """What disturbs the data of a link besides its noise: the interferers, and the users' estimation errors."""
+    """What disturbs the data of a link besides noise: interferers, and the users' estimation errors."""
     return summed_error_covariance(link) + sum(
         cell.summed_over_columns(link.n_tx) for cell in link.interferers
     )

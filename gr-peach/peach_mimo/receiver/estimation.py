@@ -82,7 +82,7 @@ class GridStage:
 
 
 def _link_of(pilots: Array, models: list[Model]) -> Link:
-    """What the models say of one carrier: each user's covariance across the antennas, and the pilots' noise."""
+    """What the models say of one carrier: each user's covariance across the antennas, and the noise."""
     own = ([model for model in models if model.tiles.user == user] for user in range(len(pilots)))
     covariances = [Hermitian(np.mean([model.covariance() for model in each], 0)) for each in own]
     return Link(pilots, PerUser(covariances), noise=models[0].noise)

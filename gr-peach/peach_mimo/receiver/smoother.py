@@ -1,4 +1,4 @@
-"""Using the correlation between subcarriers alone, ahead of an estimator that has its own antenna statistics."""
+"""Using the correlation between subcarriers alone, ahead of an estimator that knows the antennas."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Large frames through the receivers and through the chain of stage blocks; and the grid estimator's block."""
+"""Large frames through the receivers and through the chain of stage blocks; the grid estimator's block."""
 
 import numpy as np
 import pytest

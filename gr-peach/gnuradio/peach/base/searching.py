@@ -44,7 +44,7 @@ class SearchingBlock(BufferedBlock):
             self._clock.forget()
 
     def _push(self, samples: Array, connected: int) -> int:
-        """Push samples into the synchronizer, `_send` what comes of them, and return how many frames that is."""
+        """Push samples into the synchronizer, `_send` what comes of them, and return how many frames."""
         raise NotImplementedError
 
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
