@@ -64,6 +64,9 @@ outputs:
     dtype: complex
     vlen: ${ link.n_rx * link.n_tx }
     optional: true
+-   id: report
+    domain: message
+    optional: true
 
 asserts:
 - ${ link.n_tx == frame.n_tx }
@@ -82,9 +85,10 @@ templates:
 documentation: |
     The whole chain in one block: it finds the frames, estimates each user's channel over antennas, carriers and time, combines, and tracks the phase.
 
-    Input rx: one sample for each antenna. A tag rx_time that jumps marks lost samples.
-    Output data: one symbol for each user. The first of each frame has the Frame Synchronizer's tags, such as frame_start and rx_time.
+    Input rx: one sample for each antenna. A tag rx_time that jumps marks lost samples, and a new rx_freq a retune.
+    Output data: one symbol for each user. The first of each frame has the Frame Synchronizer's tags, such as frame_start, rx_time and each user's present, user_frequency_offset and timing. It also has each user's sinr_db and decoded.
     Output H est (optional): vec(H) for each carrier of each frame, at its first data symbol, with the same tags.
+    Message report (out): a dictionary of each frame's tags. A Function Probe can call frames, decoded_frames and dropped_frames.
 
     Link: gives the number of antennas and, without learning, the statistics. The Frame's pilots replace its own.
     Frame: the id of a Frame variable.

@@ -9,7 +9,7 @@ import peach_mimo as pm
 from peach_mimo.coding.constellations import MODULATIONS, SymbolErrors, nearest
 from peach_mimo.receiver.smoother import SubcarrierSmoother
 from peach_mimo.receiver.synchronizer import Synchronizer
-from peach_mimo.receiver.tracking import in_order, tone_correction
+from peach_mimo.receiver.tracking import in_order, track
 from peach_mimo.simulation.air import Air
 from support.naive import gaussian, nmse_db, random_link
 
@@ -42,9 +42,8 @@ def search(frame, samples, piece=50000, false_alarm=1e-10):
 
 def starts(frame, *arguments, **options):
     """Where the first path is, for a channel with one path."""
-    return [
-        start + frame.spread // 3 for batch in search(frame, *arguments, **options) for start in batch.starts
-    ]
+    batches = search(frame, *arguments, **options)
+    return [arrival.start + frame.spread // 3 for batch in batches for arrival in batch.arrivals]
 
 
 @given(
@@ -107,8 +106,8 @@ def test_offset_and_noise_are_measured(name):
     noise = np.linspace(0.01, 0.1, 6)
     link = LINK.replace(noise=pm.Diagonal(noise[:, None] * np.ones(2)))
     (found,) = search(FRAMES[name], on_air(FRAMES[name], 30, link, offset=-0.004))
-    assert found.frequency_offsets[-1] == pytest.approx(-0.004, abs=2e-5)
-    np.testing.assert_allclose(found.noise[-1], noise, rtol=0.15)
+    assert found.arrivals[-1].offset == pytest.approx(-0.004, abs=2e-5)
+    np.testing.assert_allclose(found.arrivals[-1].noise, noise, rtol=0.15)
 
 
 def test_ofdm_is_the_product_with_the_channel_on_each_carrier():
@@ -122,8 +121,10 @@ def test_ofdm_is_the_product_with_the_channel_on_each_carrier():
     drifting = (
         symbols @ np.linalg.pinv(channels) * 0.8 * np.exp(1j * np.outer(np.arange(5), [0.3, -0.2]) + 1j)
     )
-    drifting = drifting.swapaxes(1, 2)
-    np.testing.assert_allclose(in_order(frame, drifting, tone_correction(frame, drifting)), data, atol=1e-3)
+    tracked = [
+        in_order(frame, each * track(frame, each, np.zeros(2)).correction) for each in drifting.swapaxes(1, 2)
+    ]
+    np.testing.assert_allclose(tracked, data, atol=1e-3)
 
 
 @pytest.mark.parametrize(("snr_db", "taps", "gain_db"), [(0, 3, 6), (20, 3, 4), (20, 16, 2), (50, 16, -0.1)])

@@ -173,8 +173,6 @@ def uncertainty(link: Link) -> Array:
     )
 
 
-def noise_changed(old: Array | None, new: Array) -> Array:
-    """Whether variances, (..., n_rx), differ from the `old` ones by enough to call for a new filter."""
-    if old is None:
-        return np.ones(new.shape[:-1], bool)
-    return np.abs(new - old).sum(-1) > _NOISE_CHANGE * new.sum(-1)
+def noise_changed(old: Array | None, new: Array) -> bool:
+    """Whether variances differ from the `old` ones by enough to call for a new filter."""
+    return old is None or bool(np.abs(new - old).sum() > _NOISE_CHANGE * new.sum())

@@ -1,4 +1,4 @@
-"""Finding a known preamble in the samples of many antennas.
+"""Finding a known preamble in the samples of many antennas, at an unknown carrier offset.
 
 For each antenna and each known segment, ρ is the share of the segment's energy that lies along the known
 sequence. The score is the mean of all ρ, so no antenna's gain matters. Where the frame allows for echoes, it
@@ -8,83 +8,169 @@ is summed over a few delays. A position passes in two steps:
 2. A bound that holds however the antennas are correlated, as they are when data or a jammer is on the air.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from .. import checks
 from ..frames import Array, adjoint
+from ..model.rounding import toeplitz_view
 from ..waveforms.frame import Frame
 
-_SLOPES = 1 / (1 + np.geomspace(300, 0.01, 24))
+_SLOPES = 1 / (1 + np.geomspace(300, 0.01, 24))  # where the Chernoff bound is tried
+_OFFSET_STEPS = 3  # tried for each cycle over a segment. The worst offset between two then loses 0.4 dB.
+_MOST_OFFSETS = 32  # on each side of 0
+_ROUNDING = 1e-9  # of the loudest power nearby
+_LEVEL_BITS = 40  # Samples are scaled to a peak of 2⁴⁰, so that single precision holds their squares.
+_STANDARD_ERRORS = 4
+_LIMITER_SAMPLES = 512  # or four for each antenna
+_LEAST_LIMIT = 4  # A direction is limited to this many times the usual one's power, or to n_rx / 4 times.
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """Listening at a carrier `offset`, in cycles a sample, and through a `limiter` across the antennas."""
+
+    offset: float
+    limiter: Array | None = None
 
 
 class Detector:
-    """Scores start positions. `false_alarm` bounds the chance that one position without a frame passes."""
+    """Scores start positions. `false_alarm` bounds the chance that one position without a frame passes.
+
+    Half of that chance goes to the first offset that is tried, and half to all the `offsets` that are
+    searched.
+    """
 
     def __init__(self, frame: Frame, n_rx: int, false_alarm: float) -> None:
-        self._false_alarm = checks.number("false_alarm", false_alarm, 1e-30, 0.1)
+        self._false_alarm = checks.number("false_alarm", false_alarm, 1e-30, 0.1) / 2
         self.size = size = len(frame.sequence)
         self.segments = np.add.outer(frame.known, [0, size]).ravel()
-        self._template = (frame.sequence / np.linalg.norm(frame.sequence)).astype(np.complex64)
+        self._template = frame.sequence / np.linalg.norm(frame.sequence)
         self._block = fft.next_fast_len(8 * size)
-        self._spectrum = fft.fft(self._template, self._block).conj()
         self.delays = frame.spread // 2 + 1
+        self.span = int(self.segments[-1]) + size + self.delays - 1  # the samples behind one score
+        self.step = 1 / (_OFFSET_STEPS * size)
+        side = min(round(frame.widest_offset / self.step), _MOST_OFFSETS)
+        self.offsets = np.arange(-side, side + 1) * self.step
         # A signal that fills only the preamble's band has fewer dimensions to be random in.
-        self.background = 1 / (size * frame.occupancy)
-        shifts = np.array(
-            [np.roll(np.pad(self._template, (0, self.delays)), lag) for lag in range(self.delays)]
+        self._background = 1 / (size * frame.occupancy)
+        self.background = self.delays * self._background  # the mean score of noise
+        autocorrelation = np.correlate(self._template, self._template, "full")[size - 1 :][: self.delays]
+        self._delay_powers = (
+            np.maximum(np.linalg.eigvalsh(toeplitz_view(autocorrelation)), 0) * self._background
         )
-        self._delay_levels = np.maximum(np.linalg.eigvalsh(shifts @ adjoint(shifts)), 0) * self.background
         count = len(self.segments)
-        self.threshold, self._certain = (self._bound(np.full(k, 1 / k)) for k in (count * n_rx, count))
+        independent, alike = (np.full(k, 1 / k) for k in (count * n_rx, count))
+        self.threshold, self._certain = self._bound(independent, 1), self._bound(alike, len(self.offsets))
+        self._handicap = self._bound(independent, len(self.offsets)) - self.threshold
 
-    def _bound(self, shares: Array) -> float:
-        """The score that chance reaches at the rate `false_alarm`, given the spatial eigenvalues' `shares`.
+    def _bound(self, shares: Array, tries: int) -> float:
+        """The score that chance reaches in `tries` at the allowed rate, given the spatial eigenvalues'
+        `shares`.
 
         The score is then a weighted sum of ratios whose tails are lighter than exponential. This is the
         Chernoff bound for exponential ones.
         """
-        levels = np.outer(shares, self._delay_levels).ravel()
-        slopes = _SLOPES / levels.max()
-        return float(
-            ((-np.log1p(-np.outer(slopes, levels)).sum(1) - np.log(self._false_alarm)) / slopes).min()
-        )
+        weights = np.outer(shares, self._delay_powers).ravel()
+        slopes = _SLOPES / weights.max()
+        generating = -np.log1p(-np.outer(slopes, weights)).sum(1)
+        return float(((generating - np.log(self._false_alarm / tries)) / slopes).min())
 
-    def matches(self, samples: Array) -> Array:
-        """The mean ρ over the antennas, at each position where one segment fits into (samples, n_rx)."""
+    def scores(self, samples: Array, tuning: Tuning, search: bool = False) -> tuple[Array, Array]:
+        """The score and the offset at each position where a span fits into (samples, n_rx).
+
+        With `search`, it is the best of the tuning's own offset and, less a handicap, all others.
+        """
+        spectra, inverse_energies = self._blocks(_limited(samples, tuning.limiter))
+        count = len(samples) - self.span + self.delays
+        best, found_at = (
+            np.zeros(count - self.delays + 1, np.float32),
+            np.full(count - self.delays + 1, tuning.offset),
+        )
+        for index, offset in enumerate([tuning.offset, *self.offsets] if search else [tuning.offset]):
+            turned = self._template * np.exp(2j * np.pi * offset * np.arange(self.size))
+            correlations = fft.ifft(
+                spectra * fft.fft(turned, self._block).conj().astype(np.complex64), overwrite_x=True
+            )
+            matches = np.einsum(
+                "abn,abn->bn", _power(correlations[..., : -self.size]), inverse_energies
+            ).ravel()
+            paths = np.mean([matches[start : start + count] for start in self.segments], 0)
+            scores = window_sums(paths, self.delays) - (self._handicap if index else 0)
+            found_at[scores > best] = offset
+            np.maximum(best, scores, out=best)
+        return best, found_at
+
+    def _blocks(self, samples: Array) -> tuple[Array, Array]:
+        """For overlap-save: the blocks' spectra, and one over n_rx times the energy of each segment."""
         size, (length, n_rx) = self.size, samples.shape
         count, hop = length - size + 1, self._block - size
         padded = np.zeros((n_rx, -(-count // hop) * hop + size), np.complex64)
         padded[:, :length] = samples.T
-        # Single precision must hold the squares, whatever the level is.
         parts = padded.view(np.float32)
         if not np.isfinite(peak := max(parts.max(), -parts.min())):
             parts[~np.isfinite(parts)] = 0
             peak = max(parts.max(), -parts.min())
-        parts *= np.float32(2.0 ** -np.clip(np.frexp(peak)[1] - 40, -120, 120))
+        parts *= np.float32(2.0 ** -np.clip(np.frexp(peak)[1] - _LEVEL_BITS, -120, 120))
 
-        spectra = fft.fft(sliding_window_view(padded, self._block, 1)[:, ::hop])
-        spectra *= self._spectrum
-        along = _power(fft.ifft(spectra, overwrite_x=True)[..., :hop])
-        total = window_sums(_power(padded), size)[:, :-1].reshape(along.shape)
+        energies = window_sums(_power(padded), size)[:, :-1].reshape(n_rx, -1, hop)
         # The FFT spreads the rounding of a block's loudest samples over all of it, silence included.
-        total += 1e-9 * total.max(2, keepdims=True) + 1e-9 * along.max(2, keepdims=True) + np.float32(1e-30)
-        along /= total
-        return along.mean(0).ravel()[:count]
-
-    def confirms(self, samples: Array, score: float) -> bool:
-        """Whether the `score` of the position at the start of `samples` is beyond chance."""
-        if score >= self._certain:
-            return True
-        windows = np.nan_to_num(
-            samples[np.add.outer(self.segments, np.arange(self.size))].astype(complex), posinf=0, neginf=0
+        loudest = energies.max(2, keepdims=True)
+        energies += _ROUNDING * loudest + np.float32(1e-30)
+        energies *= n_rx
+        return fft.fft(sliding_window_view(padded, self._block, 1)[:, ::hop]), np.reciprocal(
+            energies, out=energies
         )
-        windows /= np.maximum(np.linalg.norm(windows, axis=1, keepdims=True), 1e-300)
+
+    def margin(self, samples: Array, tuning: Tuning, score: float, searched: bool) -> float:
+        """By what factor the `score` of the position at the start of `samples` is beyond chance."""
+        windows = _limited(samples[np.add.outer(self.segments, np.arange(self.size))], tuning.limiter)
+        windows = np.nan_to_num(windows.astype(complex), posinf=0, neginf=0)
+        windows /= np.maximum(np.linalg.norm(windows, axis=1, keepdims=True), np.finfo(float).tiny)
         count, _, n_rx = windows.shape
+        # One symbol like the sequence, as later training may be, is not the sequence twice.
+        repeated = abs(np.vdot(windows[::2], windows[1::2])) / (count / 2 * n_rx)
+        if (
+            repeated
+            < (score - self.background) / 2 - _STANDARD_ERRORS / (count / 2 * n_rx * self.size) ** 0.5
+        ):
+            return 0.0
+        if score >= self._certain:
+            return score / self._certain
         gram = adjoint(windows) @ windows if n_rx < self.size else windows @ adjoint(windows)
-        shares = np.linalg.eigvalsh(gram).ravel() / (count * n_rx)
-        return bool(shares.max() > 0 and score >= self._bound(np.maximum(shares, 0)))
+        shares = np.maximum(np.linalg.eigvalsh(gram).ravel() / (count * n_rx), 0)
+        if not shares.any():
+            return 0.0
+        return (score + searched * self._handicap) / self._bound(shares, len(self.offsets) if searched else 1)
+
+
+def limiter(samples: Array) -> Array | None:
+    """A matrix that turns down the directions which tower over the others, or None if there are none.
+
+    A jammer, a spur or DC would hide a preamble at every antenna. A strong user is turned down too, and still
+    stands well above the noise.
+    """
+    n_rx = samples.shape[1]
+    rows = samples[:: max(len(samples) // max(_LIMITER_SAMPLES, 4 * n_rx), 1)].astype(complex)
+    rows = rows[np.isfinite(rows).all(1) & rows.any(1)]
+    if len(rows) < 2 * n_rx:
+        return None
+    amplitudes = np.sqrt(np.mean(np.abs(rows) ** 2, 0))
+    gains = 1 / np.where(amplitudes > 0, amplitudes, np.inf)
+    powers, vectors = np.linalg.eigh(adjoint(rows * gains) @ (rows * gains))
+    live = powers[n_rx - np.count_nonzero(gains) :]
+    limit = max(live[(len(live) - 1) // 2], _ROUNDING * powers[-1]) * max(_LEAST_LIMIT, n_rx / 4)
+    if powers[-1] <= limit:
+        return None
+    turned_down = (vectors * np.sqrt(limit / np.maximum(powers, limit))) @ adjoint(vectors)
+    return (gains[:, None] / gains.max() * turned_down).astype(np.complex64)
+
+
+def _limited(samples: Array, matrix: Array | None) -> Array:
+    return samples if matrix is None else samples @ matrix
 
 
 def _power(values: Array) -> Array:

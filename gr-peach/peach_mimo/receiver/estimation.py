@@ -1,11 +1,11 @@
 """The receiver's channel estimate: on the grid for OFDM, or from a `Link` that is given or learned.
 
 Each stage takes training, (frames, training symbols, carriers, n_rx), and the noise variance of the samples,
-(frames, n_rx). It yields runs of frames, each with its channel at the frame's data symbols and carriers.
+(frames,). It yields runs of frames, each with its channel at the frame's data symbols and carriers.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -22,18 +22,17 @@ from ..learning.fit import least_squares_link
 from ..learning.learner import CovarianceLearner
 from ..learning.schedule import Schedule
 from ..model.hermitian import Hermitian
+from ..model.kronecker import Kronecker
 from ..model.link import Link
-from ..model.per_user import PerUser
+from ..model.per_user import PerUser, own_covariance
 from ..model.pilots import despreader, require_separable
 from ..waveforms.frame import Frame
 from ..waveforms.ofdm import OFDMFrame
 from .combining import uncertainty
+from .disturbance import Shape
 from .smoother import SubcarrierSmoother
 
 _PERIOD = 100  # frames between learned links
-_ALIKE = (
-    1.6  # Antennas whose noise is within this factor of the median differ only by the measurement's error.
-)
 _ORTHOGONAL_DIGITS = 3
 
 
@@ -74,7 +73,7 @@ class GridStage:
             )
         grids = np.zeros((frames, symbols, self._width, n_rx), np.complex64)
         grids[:, :, frame.carrier_places] = training
-        for channels in self._learner.estimate(grids, noise.mean(1) * frame.training_noise):
+        for channels in self._learner.estimate(grids, noise * frame.training_noise):
             if self._learner.models != self._models:
                 self._models = self._learner.models
                 self.link = cache(partial(_link_of, frame.pilots, self._models))
@@ -123,10 +122,7 @@ class LearnedLinkStage:
         return self._filter.link()
 
     def __call__(self, training: Array, noise: Array) -> Iterator[Run]:
-        usual = np.median(noise, 1, keepdims=True)
-        alike = (noise <= _ALIKE * usual) & (usual <= _ALIKE * noise)
-        pooled = (noise * alike).sum(1, keepdims=True) / np.maximum(alike.sum(1, keepdims=True), 1)
-        noise, schedule, done = np.where(alike, pooled, noise), self._schedule, 0
+        schedule, done = self._schedule, 0
         while done < len(training):
             schedule.learner.update_noise(noise[done])
             self._filter = schedule.news() or self._filter
@@ -139,6 +135,44 @@ class LearnedLinkStage:
             self._filter = forgetful or self._filter
             yield self._filter(training[done : done + count], changed)
             done += count
+
+
+class WhitenedStage:
+    """A learning stage, which takes the noise to be white, behind a filter that makes it so."""
+
+    def __init__(self, stage: GridStage | LearnedLinkStage, shape: Shape) -> None:
+        self._stage, self._shape = stage, shape
+        self._last: tuple[Run, Run] | None = None  # the stage's latest, and what was made of it
+
+    def link(self) -> Link:
+        return self._coloured_link(self._stage.link)
+
+    def __call__(self, training: Array, noise: Array) -> Iterator[Run]:
+        for run in self._stage(self._shape.whiten(training), noise):
+            # What has not changed must stay the same object, since that is how the later stages know.
+            if (
+                self._last is None
+                or run.channels.error_covariance is not self._last[0].channels.error_covariance
+            ):
+                errors = self._shape.colour_covariance(run.channels.error_covariance)
+                link: Callable[[], Link] = cache(partial(self._coloured_link, run.link))
+            else:
+                errors, link = self._last[1].channels.error_covariance, self._last[1].link
+            channels = replace(
+                run.channels, modes=self._shape.colour(run.channels.modes), error_covariance=errors
+            )
+            self._last = run, Run(channels, link)
+            yield self._last[1]
+
+    def _coloured_link(self, whitened: Callable[[], Link]) -> Link:
+        link, colour = whitened(), self._shape.colour_covariance
+        users = [
+            Hermitian(colour(own_covariance(link.channel, k, link.n_tx).dense())) for k in range(link.n_tx)
+        ]
+        between_symbols = link.noise_covariance.summed_over_antennas(link.n_pilots) / link.n_rx
+        noise = Kronecker(Hermitian(between_symbols), Hermitian(self._shape.matrix))
+        mean = None if link.channel_mean is None else self._shape.colour(link.channel_mean.T).T
+        return link.replace(channel=PerUser(users), noise=noise, channel_mean=mean)
 
 
 class GivenLinkStage:
@@ -164,9 +198,7 @@ class GivenLinkStage:
         if self._smoother is None:
             yield given(training, nobody)
             return
-        for received, level in zip(
-            training.swapaxes(1, 2), noise.mean(1) * self._frame.training_noise, strict=True
-        ):
+        for received, level in zip(training.swapaxes(1, 2), noise * self._frame.training_noise, strict=True):
             smoothed = self._smoother(received.reshape(len(received), -1), level).reshape(received.shape)
             left = self._smoother.noise_left
             if self._smoothed is None or self._smoothed[:2] != (given, left):

@@ -1,6 +1,7 @@
 """The receiver: its stages, called in order."""
 
 from collections.abc import Iterator
+from itertools import groupby
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,11 +11,15 @@ from ..frames import Array
 from ..model.link import Link, checked_link
 from ..waveforms.frame import Frame, check_fit, checked_frame
 from ..waveforms.ofdm import OFDMFrame
+from . import own_offsets
 from .combining import Equalizer, checked_method, noise_changed
-from .estimation import GivenLinkStage, GridStage, LearnedLinkStage, Run
+from .decisions import DecisionTracker
+from .disturbance import Disturbance, Shape
+from .estimation import GivenLinkStage, GridStage, LearnedLinkStage, Run, WhitenedStage
 from .result import Result
-from .synchronizer import Found, Synchronizer
-from .tracking import in_order, tone_correction
+from .synchronizer import Arrival, Found, Synchronizer
+from .tracking import in_order, track
+from .verdict import checked_variances, decoded
 
 _PIECE_VALUES = 2**19  # samples over all antennas at a time, so that the stages work in cache
 
@@ -46,17 +51,16 @@ class Receiver:
         self._method = checked_method(method, self._n_rx, frame.n_tx)
         checks.fits("the channel of one symbol", frame.carriers * self._n_rx * frame.n_tx)
         max_loss_db = checks.number("max_loss_db", max_loss_db, 0, 100)
-        self._estimation: GivenLinkStage | GridStage | LearnedLinkStage
-        if link is not None:
-            self._estimation = GivenLinkStage(frame, self._checked(link), max_loss_db)
-        elif isinstance(frame, OFDMFrame):
-            self._estimation = GridStage(frame, self._n_rx, max_loss_db, background)
+        self._options = max_loss_db, background
+        self._estimation: GivenLinkStage | GridStage | LearnedLinkStage | WhitenedStage
+        if link is None:
+            self._estimation = self._learning(None)
         else:
-            self._estimation = LearnedLinkStage(frame, self._n_rx, max_loss_db, background)
+            self._estimation = GivenLinkStage(frame, self._checked(link), max_loss_db)
+        self._shape: Shape | None = None  # of the disturbance, which the learning stage is behind
+        self._decisions = DecisionTracker(frame.n_tx, frame.modulation)
         self._frames = 0
-        self._equalizer: Equalizer | None = None
-        self._noise: Array | None = None  # What the equalizer was built for,
-        self._uncertainty: Array | None = None  # along with this.
+        self._equalizer: tuple[Equalizer, Disturbance, Array] | None = None  # and what it was built for
 
     @property
     def frames(self) -> int:
@@ -79,7 +83,10 @@ class Receiver:
         self._estimation.set_link(self._checked(link))
 
     def mark_break(self) -> None:
-        """Say that samples were lost before the next ones, so that a frame across the gap is dropped."""
+        """Say that samples were lost, or the radio retuned, before the next ones.
+
+        A frame across is dropped.
+        """
         self._synchronizer.mark_break(self._synchronizer.position)
 
     def __call__(self, samples: ArrayLike) -> list[Result]:
@@ -101,44 +108,92 @@ class Receiver:
                     results += self._decode(found)
         return results
 
-    def _decode(self, found: Found) -> Iterator[Result]:
-        (training, data), first = self._frame.spectra(found.samples), 0
-        for run in self._estimation(training, found.noise):
-            frames = slice(first, first + len(run.channels.modes))
-            for index, (symbols, variances) in enumerate(
-                self._combine(run, data[frames], found.noise[frames])
-            ):
-                offsets = np.full(self._frame.n_tx, found.frequency_offsets[first + index])
-                start, noise = found.starts[first + index], found.noise[first + index]
-                changed = run.channels.changed & (index == 0)
-                yield Result(self._frames, start, symbols, variances, offsets, noise, changed, run, index)
-                self._frames += 1
-            first = frames.stop
+    def _learning(self, shape: Shape | None) -> GridStage | LearnedLinkStage | WhitenedStage:
+        """A stage that knows nothing yet, for a disturbance of this shape."""
+        stage: GridStage | LearnedLinkStage
+        if isinstance(self._frame, OFDMFrame):
+            stage = GridStage(self._frame, self._n_rx, *self._options)
+        else:
+            stage = LearnedLinkStage(self._frame, self._n_rx, *self._options)
+        return stage if shape is None else WhitenedStage(stage, shape)
 
-    def _combine(self, run: Run, data: Array, noise: Array) -> Iterator[tuple[Array, Array]]:
-        """Each frame's symbols and their noise variances, in the order that they were sent."""
-        channels, frame, done = run.channels, self._frame, 0
-        while done < len(data):
-            renew = channels.error_covariance is not self._uncertainty or noise_changed(
-                self._noise, noise[done]
-            )
-            if renew or self._equalizer is None:
-                self._noise, self._uncertainty = noise[done], channels.error_covariance
-                self._equalizer = Equalizer(self._method, np.diag(noise[done]), channels.error_covariance)
-            stop = done + 1 + int(np.append(noise_changed(self._noise, noise[done + 1 :]), True).argmax())
-            errors = channels.error_variance.sum(2)
-            symbols, variances = self._equalizer(
-                channels.basis, channels.modes[done:stop], errors, data[done:stop]
-            )
-            if isinstance(frame, OFDMFrame):
-                correction = tone_correction(frame, symbols)
-                symbols, variances = (
-                    in_order(frame, symbols, correction),
-                    in_order(frame, variances, abs(correction) ** 2),
+    def _decode(self, found: Found) -> Iterator[Result]:
+        (training, data), arrivals, done = self._frame.spectra(found.samples), found.arrivals, 0
+        for index, arrival in enumerate(arrivals):
+            if arrival.user_offsets.any():
+                training[index] = own_offsets.steady_training(
+                    self._frame, training[index], arrival.user_offsets
                 )
-            shape = stop - done, frame.data_length, frame.n_tx
-            yield from zip(symbols.reshape(shape), variances.reshape(shape), strict=True)
-            done = stop
+        for shape, group in groupby(arrivals, lambda arrival: arrival.disturbance.shape):
+            levels = np.array([arrival.disturbance.level for arrival in group])
+            if shape is not self._shape and not isinstance(self._estimation, GivenLinkStage):
+                self._estimation = self._learning(shape)
+            self._shape = shape
+            for run in self._estimation(training[done : done + len(levels)], levels):
+                frames = slice(done, done + len(run.channels.modes))
+                for index, combined in enumerate(self._combine(run, data[frames], arrivals[frames])):
+                    yield self._result(run, index, arrivals[done + index], *combined)
+                done = frames.stop
+
+    def _combine(self, run: Run, data: Array, arrivals: list[Arrival]) -> Iterator[tuple[Array, Array]]:
+        """Each frame's symbols and their noise variances, both (symbols, carriers, n_tx)."""
+        frame, (basis, modes), done = self._frame, (run.channels.basis, run.channels.modes), 0
+        errors = run.channels.error_variance.sum(2)
+        for equalizer, group in groupby(self._equalizer_for(run, each.disturbance) for each in arrivals):
+            frames = range(done, done := done + len(list(group)))
+            part = slice(frames.start, frames.stop)
+            for index, symbols, variances in zip(
+                frames, *equalizer(basis, modes[part], errors, data[part]), strict=True
+            ):
+                if isinstance(frame, OFDMFrame) and own_offsets.leaks(
+                    frame, offsets := arrivals[index].user_offsets
+                ):
+                    cleaned = data[index] - own_offsets.interference(
+                        frame, basis, modes[index], symbols, offsets
+                    )
+                    symbols = equalizer(basis, modes[index, None], errors, cleaned[None])[0][0]
+                yield symbols, variances
+
+    def _equalizer_for(self, run: Run, disturbance: Disturbance) -> Equalizer:
+        uncertainty = run.channels.error_covariance
+        if self._equalizer is not None:
+            equalizer, built_for, built_with = self._equalizer
+            same = built_with is uncertainty and built_for.shape is disturbance.shape
+            if same and not noise_changed(np.array([built_for.level]), np.array([disturbance.level])):
+                return equalizer
+        self._equalizer = (
+            Equalizer(self._method, disturbance.covariance, uncertainty),
+            disturbance,
+            uncertainty,
+        )
+        return self._equalizer[0]
+
+    def _result(self, run: Run, index: int, arrival: Arrival, symbols: Array, variances: Array) -> Result:
+        frame, turns, gains = self._frame, None, np.ones(self._frame.n_tx)
+        if arrival.user_offsets.any():
+            turns = own_offsets.turns(frame, arrival.user_offsets)
+            symbols = symbols * turns.conj()
+        if isinstance(frame, OFDMFrame):
+            tracked = track(
+                frame,
+                symbols,
+                variances[:, frame.tones if len(frame.tones) else 0].reshape(-1, frame.n_tx).mean(0),
+            )
+            variances, gains = (
+                checked_variances(frame, variances * np.abs(tracked.correction) ** 2, tracked.errors),
+                tracked.gains,
+            )
+            symbols, variances = in_order(frame, symbols * tracked.correction), in_order(frame, variances)
+        else:
+            times = frame.data_centres - frame.training_centres.mean()
+            symbols, variances = (
+                symbols[:, 0] * self._decisions(symbols[:, 0], times, arrival.present),
+                variances[:, 0],
+            )
+        good = arrival.present & decoded(symbols, variances, gains, frame.modulation)
+        self._frames += 1
+        changed = run.channels.changed & (index == 0)
+        return Result(self._frames - 1, symbols, variances, good, changed, arrival, run, index, turns)
 
     def _checked(self, link: Link) -> Link:
         check_fit(checked_link(link), self._frame)

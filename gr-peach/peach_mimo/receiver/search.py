@@ -1,20 +1,35 @@
 """Deciding where frames start in a stream of samples."""
 
 from collections import deque
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ..frames import Array
 from ..waveforms.frame import Frame
-from .detector import Detector, window_sums
+from .detector import Detector, Tuning, limiter
 
 _CHUNK_VALUES = 2**16
-_RIVAL = 0.6  # Inside a frame, a peak needs this share of that frame's strength to be the next preamble.
+_RIVAL = (
+    0.6  # A peak needs this share of the last frame's strength to be the next one without a wider search.
+)
+_CLEAR = 0.7  # No part of a frame's own training scores this much.
+
+
+@dataclass(frozen=True, eq=False)
+class Sighting:
+    position: int  # Most of the paths lie from here to half the allowed spread later.
+    tuning: Tuning
 
 
 class Search:
-    """Takes samples in pieces of any size. `starts` are the frames found, and `samples` begins at `origin`.
+    """Takes samples in pieces of any size.
+
+    `sightings` are the frames found, and `samples` begins at `origin`.
+
+    Searching all carrier offsets takes many times as long as listening at one. So after a frame only its
+    tuning is tried, until the next frame is overdue.
 
     After lost samples the next preamble may lie anywhere, so frames are searched inside too, and one that
     holds the next preamble is dropped. Where preambles keep to a steady period, that is known not to happen,
@@ -23,104 +38,175 @@ class Search:
 
     def __init__(self, frame: Frame, n_rx: int, false_alarm: float) -> None:
         self._frame, self._detector = frame, Detector(frame, n_rx, false_alarm)
-        self._span = int(self._detector.segments[-1]) + self._detector.size + self._detector.delays - 1
+        span = self._detector.span
         # A peak must top all positions nearer than a preamble, but is decided within its own frame.
-        self._before = self._span - self._detector.delays
-        self._after = max(min(self._before, frame.length - 2 * frame.spread - self._span), 0)
-        self._history = self._before + 2 * frame.spread
+        self._before = span - self._detector.delays
+        self._after = max(min(self._before, frame.length - 3 * frame.spread - span), 0)
+        self._history = max(self._before + 2 * frame.spread, 4 * n_rx)
         self.origin = -self._history - frame.spread
         self.samples = np.zeros((-self.origin, n_rx), np.complex64)
-        self._matches = np.zeros(0, np.float32)
+        self._scores, self._offsets = np.zeros(0, np.float32), np.zeros(0)  # at each position from `origin`
         self._next = -frame.spread  # the first position not yet decided
-        self._peak, self._period, self._end, self._strength = 0, 0, 0, 0.0  # of the latest frame
-        self.starts: deque[int] = deque()
+        self._searched = self.origin  # All offsets have been tried up to here, as far as they were needed,
+        self._limiter: Array | None = None  # and lately through this.
+        self._tuning, self._strength = Tuning(0.0), 0.0  # of the latest frame,
+        self._peak, self._period = 0, 0
+        self._due = self._overdue = self.origin  # and between which positions the next is expected
+        self.sightings: deque[Sighting] = deque()
         self.dropped = 0
 
+    @property
+    def _scored(self) -> int:
+        return self.origin + len(self._scores)
+
+    def refine(self, offset: float) -> None:
+        """Listen at this carrier offset, which was measured in a frame, so that a slow drift is followed."""
+        if self._detector.step / 2 < abs(offset - self._tuning.offset) < 1.5 * self._detector.step:
+            self._tuning = Tuning(offset, self._tuning.limiter)
+
     def push(self, samples: Array) -> None:
-        """Afterwards, every frame in `starts` whose samples are all in is final."""
-        keep = min([self._next - self._history, *self.starts]) - self.origin
+        """Afterwards, every frame in `sightings` whose samples are all in is final."""
+        frame, span = self._frame, self._detector.span
+        needed = min(
+            [self._next, max(self._due, self._searched), *(each.position for each in self.sightings)]
+        )
+        keep = max(min(needed - self._history - self.origin, len(self._scores)), 0)
         self.samples = np.concatenate([self.samples[keep:], samples])
-        self._matches, self.origin = self._matches[keep:], self.origin + keep
-        size = self._detector.size
-        step = max(_CHUNK_VALUES // samples.shape[1], 14 * size)
-        while (done := len(self._matches)) + size <= len(self.samples):
-            if not self._follow():
-                if self.starts and self.origin + len(self.samples) < self.starts[-1] + self._frame.length:
+        self._scores, self._offsets, self.origin = (
+            self._scores[keep:],
+            self._offsets[keep:],
+            self.origin + keep,
+        )
+        step, end = (
+            max(_CHUNK_VALUES // samples.shape[1], 14 * self._detector.size),
+            self.origin + len(self.samples),
+        )
+        while self._scored + span <= end:
+            start = len(self._scores)
+            if self._next > self._overdue:
+                self._limiter = limiter(self.samples[max(start - self._history, 0) : start + step + span])
+                tuning = Tuning(self._tuning.offset, self._limiter)
+                self._append(
+                    *self._detector.scores(self.samples[start : start + step + span - 1], tuning, True)
+                )
+                self._searched = self._scored
+            elif not self._follow():
+                if self.sightings and end < self.sightings[-1].position + frame.length - 2 * frame.spread:
                     return  # Its successor may yet show that the rest of this frame needs no search.
-                new = self._detector.matches(self.samples[done : done + step + size - 1])
-                self._matches = np.concatenate([self._matches, new])
+                self._append(
+                    *self._detector.scores(self.samples[start : start + step + span - 1], self._tuning)
+                )
             self._decide()
+
+    def _append(self, scores: Array, offsets: Array) -> None:
+        self._scores, self._offsets = np.append(self._scores, scores), np.append(self._offsets, offsets)
+
+    def _go_back(self, position: int) -> None:
+        """Take back the scores from `position` on."""
+        kept = max(position - self.origin, 0)
+        self._scores, self._offsets = self._scores[:kept], self._offsets[:kept]
 
     def _follow(self) -> bool:
         """Look only around where the next preambles are due, for as long as they are there."""
         detector, slack = self._detector, self._frame.spread
         lead = self._before + slack
-        width = lead + slack + self._span + self._after
+        width = lead + slack + detector.span + self._after
         first = self._peak + self._period - lead - self.origin
         # A period of two frames or more could hide a whole frame between two that are due.
-        if not 2 * width <= self._period < 2 * (self._frame.length - slack) or first < len(self._matches):
+        if not 2 * width <= self._period < 2 * (self._frame.length - slack) or first < len(self._scores):
             return False
         starts = np.arange(first, len(self.samples) - width + 1, self._period)
         starts = starts[: max(_CHUNK_VALUES // (width * self.samples.shape[1]), 1)]
         if not len(starts):
             return False
-        usable = width - detector.size + 1
-        matches = detector.matches(self.samples[np.add.outer(starts, np.arange(width)).ravel()])
-        windows = np.pad(matches, (0, detector.size - 1)).reshape(-1, width)[:, :usable]
-        scores = self._scores(windows)[1]
-        least = max(detector.threshold, _RIVAL * self._strength + detector.delays * detector.background)
+        usable = width - detector.span + 1
+        scores = detector.scores(self.samples[np.add.outer(starts, np.arange(width)).ravel()], self._tuning)[
+            0
+        ]
+        scores = np.pad(scores, (0, detector.span - 1)).reshape(-1, width)[:, :usable]
+        least = max(detector.threshold, _RIVAL * self._strength + detector.background)
         there = (np.abs(scores.argmax(1) - lead) <= slack) & (scores.max(1) >= least)
-        count = len(there) if there.all() else int(there.argmin())
-        if count:
-            self._matches = np.pad(self._matches, (0, starts[count - 1] + usable - len(self._matches)))
-            self._matches[np.add.outer(starts[:count], np.arange(usable))] = windows[:count]
+        if count := int(np.append(there, False).argmin()):
+            more = starts[count - 1] + usable - len(self._scores)
+            self._append(np.zeros(more, np.float32), np.full(more, self._tuning.offset))
+            self._scores[np.add.outer(starts[:count], np.arange(usable))] = scores[:count]
         return count > 0
 
-    def _scores(self, matches: Array) -> tuple[Array, Array]:
-        """For each start position along the last axis: the score of a single path, and that with echoes."""
-        segments = self._detector.segments
-        count = matches.shape[-1] - int(segments[-1])
-        paths = np.mean([matches[..., offset : offset + count] for offset in segments], 0)
-        return paths, window_sums(paths, self._detector.delays)
-
     def _decide(self) -> None:
-        detector, frame = self._detector, self._frame
-        offset = self._next - self._history - self.origin
-        first, stop = self._history, len(self._matches) - offset - (self._span - detector.size) - self._after
+        """Go through the peaks of the new scores. It may take some scores back, to have them made again."""
+        first, stop, scores = self._next - self.origin, len(self._scores) - self._after, self._scores
         if stop <= first:
             return
-        paths, scores = self._scores(self._matches[offset:])
-        self._next += stop - first
-        if scores[first:stop].max() < detector.threshold:
-            return
-        width = self._before + self._after + 1
-        peaks = scores == maximum_filter1d(scores, width, origin=self._before - width // 2, mode="constant")
-        for at in (first + np.flatnonzero((peaks & (scores >= detector.threshold))[first:stop])).tolist():
-            position, score = self.origin + offset + at, float(scores[at])
-            strength = score - detector.delays * detector.background
-            if position < self._end - frame.spread - 1 and strength < _RIVAL * self._strength:
+        recent, width = scores[first - self._before :], self._before + self._after + 1
+        peaks = recent >= self._detector.threshold
+        if peaks.any():
+            peaks &= recent == maximum_filter1d(
+                recent, width, origin=self._before - width // 2, mode="constant"
+            )
+        for at in (first + np.flatnonzero(peaks[self._before : self._before + stop - first])).tolist():
+            position = self.origin + at
+            if self._needs_a_search(position):
+                return
+            if scores[at - self._before : at].max() == scores[at]:
                 continue
-            if scores[at - self._before : at].max() == score or not detector.confirms(
-                self.samples[offset + at :], score
+            if self._after < self._before and not self._frame.has_preamble and scores[at] < _CLEAR:
+                # Short frames may follow other training, such as Wi-Fi's short one. Look further ahead.
+                if at + self._before >= len(scores):
+                    self._next = position
+                    return
+                if scores[at : at + self._before].max() > scores[at]:
+                    continue
+            searched = position < self._searched
+            if self._consider(position, searched) and searched:
+                self._next = self._searched = position + 1
+                self._go_back(self._next)  # From here on, this frame's tuning is enough.
+                return
+        if not self._needs_a_search(self.origin + stop):
+            self._next = self.origin + stop
+
+    def _needs_a_search(self, position: int) -> bool:
+        """Whether a frame is overdue before `position`. If so, the scores since it was due are taken back."""
+        if position <= max(self._overdue, self._searched):
+            return False
+        self._next = max(self._due, self._searched)
+        self._overdue = self._next - 1
+        self._go_back(max(self._next - self._before, self._searched))
+        return True
+
+    def _consider(self, position: int, searched: bool) -> bool:
+        """Take a peak for a frame, if it is one."""
+        detector, frame, at = self._detector, self._frame, position - self.origin
+        samples, score = self.samples[at : at + detector.span], float(self._scores[at])
+        tuning = Tuning(float(self._offsets[at]), self._limiter) if searched else self._tuning
+        if not searched and score - detector.background < _RIVAL * self._strength:
+            return False
+        if (margin := detector.margin(samples, tuning, score, searched)) < 1:
+            return False
+        if searched and tuning.limiter is not None:  # It may have turned down nothing but the users.
+            plain = Tuning(tuning.offset)
+            unlimited = float(detector.scores(samples, plain)[0][0])
+            if unlimited > score and (
+                unlimited > _CLEAR or detector.margin(samples, plain, unlimited, False) >= margin
             ):
-                continue
-            # Whether a frame is dropped must rest on its own samples, or it would depend on the pieces.
-            if self.starts and position + self._span + self._after <= self.starts[-1] + frame.length:
-                self.starts.pop()
-                self.dropped += 1
-            early = frame.spread // 2
-            around = paths[at - early : at + detector.delays + min(early, self._after)]
-            self.starts.append(position - early + self._cut(around) if frame.spread else position)
-            self._end, self._strength = self.starts[-1] + frame.length, strength
-            self._peak, self._period = position, self._steady(position - self._peak)
+                tuning, score = plain, unlimited
+        # Whether a frame is dropped must rest on its own samples, or it would depend on the pieces.
+        inside = position + detector.span + self._after + 2 * frame.spread
+        if self.sightings and inside <= self.sightings[-1].position + frame.length:
+            self.sightings.pop()
+            self.dropped += 1
+        self.sightings.append(Sighting(position, tuning))
+        self._tuning, self._strength = tuning, score - detector.background
+        self._expect_after(position)
+        return True
 
-    def _steady(self, distance: int) -> int:
-        """The period to expect. Peaks wander within the echoes, which is no change of period."""
-        known = (self._frame.length + self._frame.silence, self._period)
-        return next((period for period in known if abs(distance - period) <= self._frame.spread), distance)
-
-    def _cut(self, paths: Array) -> int:
-        """Where to start so that the paths fit the prefix, with most of the slack left for late echoes."""
-        background, peak = self._detector.background, float(paths.max())
-        strong = np.flatnonzero(paths >= min(max(0.15 * peak + background, 3 * background), peak))
-        return int(strong[0] - max(self._frame.spread - (strong[-1] - strong[0]), 0) // 3)
+    def _expect_after(self, position: int) -> None:
+        """Peaks wander within the echoes, which is no change of period."""
+        frame, distance = self._frame, position - self._peak
+        nominal = frame.length + frame.silence
+        period = next(
+            (each for each in (nominal, self._period) if abs(distance - each) <= frame.spread), None
+        )
+        self._peak, self._period = position, period or distance
+        # Without a steady period the next frame may come at any time, and from another radio.
+        earliest = position + (period or frame.length)
+        self._due, self._overdue = earliest - 2 * frame.spread, earliest + 2 * frame.spread + 1

@@ -1,7 +1,5 @@
-"""Cutting frames out of a stream of samples, and removing their carrier offset."""
+"""Cutting frames out of a stream of samples, and measuring what the radios have done to them."""
 
-import cmath
-import math
 from collections import deque
 from dataclasses import dataclass
 
@@ -9,20 +7,50 @@ import numpy as np
 
 from .. import checks
 from ..frames import Array
+from ..model.pilots import despreader
 from ..waveforms.frame import Frame
-from .search import Search
+from ..waveforms.ofdm import OFDMFrame
+from .disturbance import Disturbance
+from .known import KnownPart
+from .offsets import Steady, TrainingOffsets, common_offset, distinct, preamble_offsets, turned_pilots
+from .search import Search, Sighting
+from .timing import Timing
 
-_MEMORY = 16  # frames, for the carrier offset and the noise
+_MOST_ROUNDS = 5
+# In cycles over half a pair: an offset this close to the last leaves no trace, and one that far is a new one.
+_SETTLED, _RETUNED = 0.003, 0.4
+_STANDARD_ERRORS = 4
+_NOISE_ERROR = 0.05  # of the measured noise level
+
+
+@dataclass(frozen=True, eq=False)
+class Arrival:
+    """What the known part of one frame shows. Offsets are in cycles a sample."""
+
+    start: int  # in the stream; with echoes allowed, a few samples before the first path
+    offset: float  # the one that is taken out of the samples
+    user_offsets: Array  # (n_tx,): what remains of each user's
+    timing: Array  # (n_tx,): each user's mean delay after the start, in samples
+    present: Array  # (n_tx,): whose pilots stand above the noise
+    disturbance: Disturbance
+
+    @property
+    def frequency_offsets(self) -> Array:
+        """Each user's whole offset, or NaN."""
+        return np.where(self.present, self.offset + self.user_offsets, np.nan)
+
+    @property
+    def noise(self) -> Array:
+        """The power of the disturbance at each antenna."""
+        return self.disturbance.measured.diagonal().real
 
 
 @dataclass(frozen=True)
 class Found:
-    """A batch of frames."""
+    """A batch of frames, with their DC and their common carrier offset taken out."""
 
-    starts: list[int]  # in the stream; with echoes allowed, a few samples before the first path
+    arrivals: list[Arrival]
     samples: Array  # (frames, frame.length, n_rx)
-    frequency_offsets: list[float]  # in cycles a sample
-    noise: Array  # (frames, n_rx) variances
 
 
 class Synchronizer:
@@ -33,10 +61,17 @@ class Synchronizer:
 
     def __init__(self, frame: Frame, n_rx: int, false_alarm: float) -> None:
         frame.check_size(checks.integer("n_rx", n_rx, 1, checks.MAX_RX))
-        self.frame, self._search = frame, Search(frame, n_rx, false_alarm)
+        self.frame, self._search, self._known = (
+            frame,
+            Search(frame, n_rx, false_alarm),
+            KnownPart(frame, n_rx),
+        )
+        self._timing = Timing(frame) if isinstance(frame, OFDMFrame) else None
+        self._training_offsets = TrainingOffsets(frame) if self._timing and frame.n_tx > 1 else None
         self._breaks: deque[int] = deque()
-        self._phases: deque[complex] = deque(maxlen=_MEMORY)
-        self._noise, self._noise_count = np.zeros(n_rx), 0
+        self._waiting: tuple[Sighting, Arrival] | None = None
+        self._offset, self._user_offsets = Steady.unknown(1), Steady.unknown(frame.n_tx)
+        self._disturbance = Disturbance.unknown(n_rx)
 
     @property
     def dropped(self) -> int:
@@ -53,70 +88,136 @@ class Synchronizer:
         return self._search.origin
 
     def mark_break(self, position: int) -> None:
-        """Samples were lost just before `position`. Call it before they are pushed."""
+        """Samples were lost, or the radio was retuned, just before `position`.
+
+        Call it before they are pushed.
+        """
         self._breaks.append(position)
 
     def push(self, samples: Array) -> Found | None:
         search, frame, whole = self._search, self.frame, []
-        search.push(samples)
-        while search.starts and search.starts[0] + frame.length <= self.position:
-            start = search.starts.popleft()
-            if any(start + frame.spread < at < start + frame.length for at in self._breaks):
-                search.dropped += 1
-            else:
-                whole.append(start)
-        while self._breaks and self._breaks[0] < search.origin:
-            self._breaks.popleft()
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-            return self._corrected(whole) if whole else None
+            search.push(samples)
+            while search.sightings and (arrival := self._whole(search.sightings[0])):
+                search.sightings.popleft()
+                if any(
+                    arrival.start + frame.spread < at < arrival.start + frame.length for at in self._breaks
+                ):
+                    search.dropped += 1
+                else:
+                    whole.append(arrival)
+            while self._breaks and self._breaks[0] < search.origin:
+                self._breaks.popleft()
+            if not whole:
+                return None
+            cut = [
+                self._corrected(each.start, frame.length, each.offset, each.disturbance.dc) for each in whole
+            ]
+            return Found(whole, cut[0][None] if len(cut) == 1 else np.array(cut))
 
-    def _corrected(self, starts: list[int]) -> Found:
-        """What is sent twice turns by the carrier offset, and otherwise differs by the noise."""
-        frame, held, size = self.frame, self._search.samples, len(self.frame.sequence)
-        places = np.subtract(starts, self._search.origin)
-        first, second = (
-            held[np.add.outer(places, np.add.outer(frame.repeated, half + np.arange(size)).ravel())].astype(
-                complex
+    def _whole(self, sighting: Sighting) -> Arrival | None:
+        """The frame's arrival, once all its samples are in."""
+        frame = self.frame
+        if self._waiting is None or self._waiting[0] is not sighting:
+            if self.position < sighting.position + max(frame.length - 2 * frame.spread, self._known.length):
+                return None
+            self._waiting = sighting, self._measure(sighting)
+        return self._waiting[1] if self._waiting[1].start + frame.length <= self.position else None
+
+    def _corrected(self, start: int, length: int, offset: float, dc: Array) -> Array:
+        samples = self._search.samples[start - self._search.origin :][:length]
+        return (samples - dc.astype(np.complex64) if dc.any() else samples) * _rotation(offset, length)[
+            :, None
+        ]
+
+    def _measure(self, sighting: Sighting) -> Arrival:
+        """The offset, the cut and the disturbance each need the others, so a change takes a few rounds."""
+        frame, known, disturbance = self.frame, self._known, self._disturbance
+        start, offset = sighting.position - frame.spread // 2, float(self._offset.values[0])
+        if not (
+            abs(offset - sighting.tuning.offset) * known.size < _RETUNED
+            and np.isfinite(self._offset.variances[0])
+        ):
+            offset = sighting.tuning.offset
+        latest = sighting.position + max(min(frame.spread, frame.length - 2 * frame.spread - known.length), 0)
+        timing = np.zeros(frame.n_tx)
+        for _ in range(_MOST_ROUNDS):
+            used, head = disturbance, self._corrected(start, known.length, offset, disturbance.dc)
+            halves = known.halves(np.column_stack([head, _rotation(offset, known.length)]))
+            white = used.whiten(halves[..., :-1])
+            if not np.isfinite(white).all():  # It will come out as NaN, and must not spoil the running means.
+                return Arrival(start, offset, 0 * timing, np.nan * timing, timing > 0, self._disturbance)
+            turn, variance = common_offset(white, known.size)
+            steady = self._offset.updated(np.array([offset + turn]), np.array([variance]))
+            shift = 0
+            if self._timing is not None:
+                wanted, timing = self._timing(white[frame.has_preamble :].sum(1))
+                cut = sighting.position if wanted is None else start + wanted
+                shift = int(np.clip(cut, sighting.position - 2 * frame.spread, latest)) - start
+            leftover, count = known.leftover(known.delayed(halves, shift))
+            with_dc = leftover[:, :-1] + np.outer(leftover[:, -1], used.dc)
+            disturbance = self._disturbance.updated(
+                with_dc, leftover[:, -1], count, _mean_power(halves[..., :-1])
             )
-            for half in (0, size)
-        )
-        count, turn = first.shape[1], (first.conj() * second).sum(1)
-        energy = sum(np.einsum("fsa,fsa->fa", x.view(float), x.view(float)) for x in (first, second))
-        energy = np.reshape(energy, (len(starts), -1, 2)).sum(2) / 2
-        live = np.isfinite(energy) & (energy > 0)
-        coherences = np.where(live, turn / energy, 0).sum(1) / np.maximum(live.sum(1), 1)
-        phases = [
-            self._steady_phase(*each)
-            for each in zip(coherences.tolist(), (count * live.sum(1)).tolist(), strict=True)
-        ]
-        noise = [
-            self._steady_noise(each) for each in np.maximum(energy - np.abs(turn), 1e-9 * energy) / count
-        ]
+            # A later cut only turns the phases, for as long as the training's double prefix covers it.
+            settled = (
+                0 <= shift <= frame.spread
+                and abs(steady.values[0] - offset) * known.size < _SETTLED
+                and _same_correction(used, disturbance, self._disturbance)
+            )
+            measured_at, start, timing, offset = (
+                offset,
+                start + shift,
+                timing - shift,
+                float(steady.values[0]),
+            )
+            if settled:
+                break
+        self._offset, self._disturbance = steady, disturbance
+        self._search.refine(offset)
+        user_offsets, present = self._users(white, used.whiten(head[-frame.n_pilots :]), measured_at)
+        return Arrival(start, offset, user_offsets, np.where(present, timing, np.nan), present, disturbance)
 
-        samples = np.empty((len(starts), frame.length, held.shape[1]), np.complex64)
-        coarse, fine = (
-            np.exp(np.outer(phases, -1j / size * steps))
-            for steps in (np.arange(0, frame.length, 64), np.arange(64))
-        )
-        rotations = (coarse[..., None] * fine[:, None]).astype(np.complex64).reshape(len(starts), -1, 1)
-        for place, rotation, out in zip(places, rotations, samples, strict=True):
-            np.multiply(held[place : place + frame.length], rotation[: frame.length], out=out)
-        return Found(starts, samples, [phase / (2 * math.pi * size) for phase in phases], np.array(noise))
+    def _users(self, halves: Array, last_samples: Array, measured_at: float) -> tuple[Array, Array]:
+        """Each user's remaining offset, and whether it is there, from whitened samples."""
+        frame, noise = self.frame, self._disturbance.level
+        if not noise:
+            return np.zeros(frame.n_tx), np.zeros(frame.n_tx, bool)
+        if self._training_offsets is not None:
+            offsets, variances = self._training_offsets(halves[frame.has_preamble :], noise)
+        elif frame.n_tx > 1:
+            offsets, variances = preamble_offsets(
+                frame, halves.reshape(-1, halves.shape[-1]), last_samples, noise
+            )
+        else:
+            offsets, variances = np.zeros(1), np.full(1, np.inf)
+        self._user_offsets = self._user_offsets.updated(measured_at + offsets, variances)
+        remaining = distinct(self._user_offsets, float(self._offset.values[0]))
 
-    def _steady_phase(self, coherence: complex, count: int) -> float:
-        """The phase between two halves, averaged over recent frames unless it has clearly changed."""
-        if coherence:
-            deviation = math.sqrt(max(1 - abs(coherence) ** 2, 1e-12) / (2 * count)) / abs(coherence)
-            if abs(cmath.phase(coherence * sum(self._phases, 0j).conjugate())) > 4 * deviation:
-                self._phases.clear()
-            self._phases.append(coherence)
-        return cmath.phase(sum(self._phases, 0j))
+        training = last_samples if self._timing is None else halves[frame.has_preamble :].mean(1)
+        despread = despreader(turned_pilots(frame, remaining, frame.training_centres[: frame.n_pilots]))
+        channels = despread @ training.reshape(frame.n_pilots, -1)
+        errors = noise * frame.training_noise * np.linalg.norm(despread, axis=1) ** 2
+        by_chance = (1 + _STANDARD_ERRORS / (3 * channels.shape[1] ** 0.5)) ** 3 + _NOISE_ERROR
+        present = np.mean(np.abs(channels) ** 2, 1) > by_chance * errors
+        return remaining * present, present
 
-    def _steady_noise(self, measured: Array) -> Array:
-        """A running mean. It starts afresh when the level jumps, so that one glitch is not remembered."""
-        level = float(measured.sum())
-        if math.isfinite(level):
-            steady = level / 4 <= self._noise.sum() <= 4 * level
-            self._noise_count = min(self._noise_count + 1, _MEMORY) if steady else 1
-            self._noise = self._noise + (measured - self._noise) / self._noise_count if steady else measured
-        return self._noise
+
+def _rotation(offset: float, length: int) -> Array:
+    """exp(−j 2π offset n), from two short tables."""
+    coarse, fine = (
+        np.exp(-2j * np.pi * offset * steps) for steps in (np.arange(0, length, 64), np.arange(64))
+    )
+    return np.outer(coarse, fine).astype(np.complex64).ravel()[:length]
+
+
+def _mean_power(values: Array) -> float:
+    return float(np.mean(np.abs(values).astype(float) ** 2))
+
+
+def _same_correction(used: Disturbance, found: Disturbance, before: Disturbance) -> bool:
+    """Whether a round that `used` one disturbance would see the same with the one that it `found`."""
+    moved = _mean_power(found.whiten(found.dc - used.dc))
+    return moved <= 0.1 * found.level and (
+        found.shape is used.shape or (used is not before and found.shape is not None)
+    )

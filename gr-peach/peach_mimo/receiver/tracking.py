@@ -1,38 +1,103 @@
-"""Following the phase of each user through an OFDM frame. Symbols are (frames, symbols, carriers, n_tx)."""
+"""Following each user through an OFDM frame by the pilot tones: its phase, its sample clock and its gain."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..frames import Array
 from ..waveforms.ofdm import OFDMFrame
+from .phase import significant, smoothed
 
-_REACH = 2  # symbols on each side
+_LAG_FACTOR = (
+    4  # A drift is measured over ever longer lags, each of which the one before keeps from wrapping.
+)
+_UNWRAPPABLE = 0.1  # rad²; noisier phases are taken as they are, since unwrapping them would slip
 
 
-def tone_correction(frame: OFDMFrame, combined: Array) -> Array:
-    """What to multiply each user's symbols by: (frames, symbols, 1, n_tx).
+@dataclass(frozen=True)
+class Tracked:
+    correction: Array  # what to multiply the symbols by; it broadcasts against (symbols, carriers, n_tx)
+    gains: Array  # (n_tx,): of the tones before that, where 1 is right
+    errors: Array  # (n_tx,): their mean squared error after it
 
-    The pilot tones give each user's phase in each symbol, and its gain over the frame. A few tones are noisy,
-    so once the steady drift is taken out, neighbouring symbols are averaged.
+
+def track(frame: OFDMFrame, combined: Array, variances: Array) -> Tracked:
+    """From one frame's symbols, (symbols, carriers, n_tx), whose noise has at least the `variances`, (n_tx,).
+
+    A carrier offset turns all carriers alike, and a sample clock that is off turns each by its own number.
+    Phase noise wanders about that.
     """
     if not len(frame.tones):
-        return np.ones((1, 1, 1, 1), np.complex64)
-    tones = np.einsum("fstu,t->fsu", combined[:, :, frame.tones], frame.pilot_values.conj()) / len(
-        frame.tones
+        return Tracked(np.ones((1, 1, 1), np.complex64), np.ones(frame.n_tx), variances)
+    tones = combined[:, frame.tones] * frame.tone_values.conj()[..., None]
+    count, numbers = len(frame.tones), frame.active[frame.tones].astype(float)
+    times = (frame.data_centres - frame.training_centres[: frame.n_pilots].mean()) / (
+        frame.fft_size + frame.prefix
     )
-    drift = np.angle((tones[:, 1:] * tones[:, :-1].conj()).sum(1, keepdims=True))
-    ramp = np.exp(1j * drift * np.arange(frame.symbols)[:, None])
-    padded = np.pad(tones * ramp.conj(), ((0, 0), (_REACH, _REACH), (0, 0)))
-    weights = _REACH + 1 - np.abs(np.arange(-_REACH, _REACH + 1))
-    smooth = sum(weight * padded[:, at : at + frame.symbols] for at, weight in enumerate(weights))
-    turn = (np.exp(1j * np.angle(smooth)) * ramp).conj()
-    gain = np.abs((tones * turn).mean(1, keepdims=True))
-    return (turn / np.where(gain > 0, gain, 1))[:, :, None].astype(np.complex64)
+    turn, clock = _drifts(tones, times, numbers)
+    spread = np.var(times) * len(times) * np.var(numbers) * count
+    scatter = _scatter(tones * np.exp(-1j * times[:, None, None] * (turn + numbers[:, None] * clock)))
+    noise = (
+        np.maximum(scatter, np.where(np.isfinite(variances), variances, 0)) / 2
+    )  # in the phase of one tone
+    clock = significant(clock, noise / spread) if spread else 0 * clock
+
+    tones = tones * np.exp(-1j * times[:, None, None] * numbers[:, None] * clock)
+    turn = significant(turn, noise / (count * max(np.var(times) * len(times), 1e-30)))
+    means = tones.mean(1) * np.exp(-1j * np.outer(times, turn))
+    centre = np.angle(means.sum(0))
+    means *= np.exp(-1j * centre)
+    about = np.where(noise / count < _UNWRAPPABLE, np.unwrap(np.angle(means), axis=0), means.imag)
+    about -= 2 * np.pi * np.round(about[0] / (2 * np.pi))
+    # Other users send the same tones, so their leak is the same in every symbol and does not average out.
+    phases = smoothed(
+        about + centre + np.outer(times, turn),
+        times,
+        noise / count,
+        noise / count / min(len(times), _LAG_FACTOR),
+    )
+
+    turned = tones * np.exp(-1j * phases)[:, None]
+    gains = np.abs(turned.mean((0, 1)))
+    scale = 1 + significant(gains - 1, noise / count)
+    correction = (np.exp(-1j * phases) / np.where(scale > 0, scale, 1))[:, None].astype(np.complex64)
+    if clock.any():
+        correction = correction * np.exp(-1j * times[:, None, None] * frame.active[:, None] * clock).astype(
+            np.complex64
+        )
+    return Tracked(
+        correction, gains, np.mean(np.abs(turned / np.where(scale > 0, scale, 1) - 1) ** 2, (0, 1))
+    )
 
 
-def in_order(frame: OFDMFrame, values: Array, factor: Array) -> Array:
-    """The `values` on the data carriers, times `factor`, in the order they were sent: (frames, data_length,
-    n_tx).
-    """
-    data = values.take(frame.payload, 2)
-    data *= factor
-    return data.reshape(len(data), frame.data_length, frame.n_tx)
+def _drifts(tones: Array, times: Array, numbers: Array) -> tuple[Array, Array]:
+    """The phase that each user gains in a symbol: at the centre of the band, and for each carrier from it."""
+    turn, clock, lag = np.zeros(tones.shape[2]), np.zeros(tones.shape[2]), 1
+    centred = numbers - numbers.mean()
+    while lag < len(times):
+        gaps = times[lag:] - times[:-lag]
+        steps = (
+            tones[lag:]
+            * tones[:-lag].conj()
+            * np.exp(-1j * gaps[:, None, None] * (turn + numbers[:, None] * clock))
+        )
+        common = np.angle(steps.sum((0, 1)))
+        slope = (
+            centred @ np.angle(steps.sum(0) * np.exp(-1j * common)) / (centred @ centred or 1) / gaps.mean()
+        )
+        turn, clock = turn + common / gaps.mean() - slope * numbers.mean(), clock + slope
+        longest = 2 * len(times) // 3
+        lag = min(_LAG_FACTOR * lag, longest) if lag < longest else len(times)
+    return turn, clock
+
+
+def _scatter(tones: Array) -> Array:
+    """The noise of a tone: what is neither its own steady error, nor common to all tones of its symbol."""
+    symbols, count = tones.shape[:2]
+    rest = tones - tones.mean(0)
+    return (np.abs(rest - rest.mean(1, keepdims=True)) ** 2).sum((0, 1)) / max((symbols - 1) * (count - 1), 1)
+
+
+def in_order(frame: OFDMFrame, values: Array) -> Array:
+    """(symbols, carriers, n_tx) to the data, in the order that they were sent: (data_length, n_tx)."""
+    return values.take(frame.payload, 1).reshape(frame.data_length, frame.n_tx)

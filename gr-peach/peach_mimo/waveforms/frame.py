@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..coding.constellations import MODULATIONS
 from ..frames import Array
 from ..model.link import Link, checked_link, checked_pilots
 
@@ -18,14 +19,16 @@ class Frame(ABC):
     pilots        P, (n_tx, n_pilots)
     length        samples in a frame, without the `silence` that follows it
     data_length   data symbols in a frame, for each user
+    modulation    the data's constellation, if it is stated
     carriers      how many narrow-band channels the frame is split into, each with `symbols` data symbols
 
     For the synchronizer, `sequence` is sent twice in a row at each offset of `known`, and something is sent
-    twice at each offset of `repeated`. Echoes may last `spread` samples.
+    twice at each offset of `repeated`. Echoes may last `spread` samples, and the carrier offset may reach
+    `widest_offset` cycles a sample.
 
     For the estimator, the pilots come `trainings` times. `training_times` and `data_times` say when each
-    symbol is sent, as whole numbers in any unit. Training has `training_noise` times the noise of the
-    samples.
+    symbol is sent, as whole numbers in any unit, and `training_centres` and `data_centres` in samples.
+    Training has `training_noise` times the noise of the samples.
     """
 
     length: int
@@ -35,14 +38,19 @@ class Frame(ABC):
     repeated: Array
     training_times: Array
     data_times: Array
+    training_centres: Array
+    data_centres: Array
+    widest_offset: float
+    has_preamble = True
     carriers, spread, trainings, training_noise = 1, 0, 1, 1.0
     occupancy = 1.0  # of the band
 
-    def __init__(self, pilots: ArrayLike, symbols: int, silence: int) -> None:
+    def __init__(self, pilots: ArrayLike, symbols: int, silence: int, modulation: str | None = None) -> None:
         self.pilots = checked_pilots(pilots)
         self.n_tx, self.n_pilots = self.pilots.shape
         self.symbols = checks.integer("the number of data symbols", symbols, 1, checks.MAX_DATA_LENGTH)
         self.silence = checks.integer("silence", silence, 0, checks.MAX_DATA_LENGTH)
+        self.modulation = None if modulation is None else checks.choice("modulation", modulation, MODULATIONS)
 
     def check_size(self, antennas: int) -> None:
         values = (self.length + self.silence) * antennas

@@ -11,6 +11,8 @@ from ..frames import Array
 from .frame import Frame, scrambled
 
 _MAX_FFT = 8192
+# The carrier offset that is searched: with a preamble, or else with given training or the default one.
+_WIDEST_SPACINGS, _TRAINING_SPACINGS, _CHIRP_SPACINGS = 4.4, 1.0, 0.35
 
 
 class OFDMFrame(Frame):
@@ -23,6 +25,7 @@ class OFDMFrame(Frame):
     active        the carriers in use, numbered from −fft_size/2; data fills them from the lowest up
     training      a value of magnitude 1 for each active carrier, lowest first
     pilot_tones   active carriers on which all users send `pilot_values` in every data symbol
+    pilot_values  one for each tone, or a row of them for each symbol; the rows repeat if there are too few
 
     For users that move, the training pairs come again after every `training_period` data symbols, and after
     the last one. With 0 they come once.
@@ -41,8 +44,9 @@ class OFDMFrame(Frame):
         preamble: bool = True,
         silence: int = 0,
         training_period: int = 0,
+        modulation: str | None = None,
     ) -> None:
-        super().__init__(pilots, symbols, silence)
+        super().__init__(pilots, symbols, silence, modulation)
         self.fft_size = size = checks.integer("fft_size", fft_size, 16, _MAX_FFT)
         self.prefix = self.spread = checks.integer("prefix", prefix, 0, size // 2)
         self.active, tones = _carriers("active", active, size), _carriers("pilot_tones", pilot_tones, size)
@@ -51,7 +55,8 @@ class OFDMFrame(Frame):
         self.carriers, self.occupancy = len(self.active), len(self.active) / size
         self.tones = np.searchsorted(self.active, tones)
         self.payload = np.setdiff1d(np.arange(self.carriers), self.tones)
-        self.pilot_values = _unit_values("pilot_values", pilot_values, np.ones(len(tones)))
+        self.pilot_values = _unit_values("pilot_values", pilot_values, np.ones(len(tones)), rows=True)
+        rows = np.atleast_2d(self.pilot_values)
         chirp = np.exp(1j * np.pi * np.arange(self.carriers) ** 2 / self.carriers)  # It has a low peak power.
         self.training = _unit_values("training", training, chirp)
 
@@ -62,10 +67,10 @@ class OFDMFrame(Frame):
             raise ValueError(
                 "training_period needs a preamble: repeated training would look like the next frame"
             )
-        self._preamble, period = bool(preamble), self.training_period or self.symbols
+        self.has_preamble, period = bool(preamble), self.training_period or self.symbols
         self.trainings, self.training_noise = 1 + -(-self.symbols // period) * bool(self.training_period), 0.5
         # Places count symbols with their prefix, from the start of the frame. A pair takes two.
-        lead, training_length = 2 * self._preamble, 2 * self.n_pilots
+        lead, training_length = 2 * self.has_preamble, 2 * self.n_pilots
         self.length = (lead + self.trainings * training_length + self.symbols) * (size + self.prefix)
         self.data_length = self.symbols * len(self.payload)
         self.check_size(self.n_tx)
@@ -80,11 +85,19 @@ class OFDMFrame(Frame):
             2 * self._data_places,
         )  # in half symbols
 
-        self.repeated = 2 * self.prefix + (size + self.prefix) * np.append(
-            [0] * self._preamble, self._pair_places
-        ).astype(int)
+        self.training_centres = self._pair_places * (size + self.prefix) + 2 * self.prefix + size - 0.5
+        self.data_centres = self._data_places * (size + self.prefix) + self.prefix + (size - 1) / 2
+        self.tone_values = rows[np.arange(self.symbols) % len(rows)]  # (symbols, tones)
+
+        self.repeated = 2 * self.prefix + 2 * (size + self.prefix) * np.arange(
+            self.has_preamble + self.n_pilots
+        )
+        self.preamble_values = scrambled(self.carriers)
+        # A chirp that is off by a whole spacing is the same chirp, delayed.
+        without_preamble = _CHIRP_SPACINGS if training is None else _TRAINING_SPACINGS
+        self.widest_offset = (_WIDEST_SPACINGS if preamble else without_preamble) / size
         self.known = self.repeated[:1] if preamble else self.repeated
-        self.sequence = self._waves((scrambled(self.carriers) if preamble else self.training)[:, None])[:, 0]
+        self.sequence = self._waves((self.preamble_values if preamble else self.training)[:, None])[:, 0]
 
     def _waves(self, values: Array) -> Array:
         """(…, carriers, users) to (…, fft_size, users)."""
@@ -95,18 +108,18 @@ class OFDMFrame(Frame):
     def _fill(self, samples: Array, data: Array) -> None:
         size, prefix, frames = self.fft_size, self.prefix, len(data)
         waves = self._waves(self.pilots.T[:, None] * self.training[:, None])
-        if self._preamble:
+        if self.has_preamble:
             waves = np.concatenate([np.broadcast_to(self.sequence[:, None], (1, size, self.n_tx)), waves])
         pairs = waves[:, np.arange(-2 * prefix, 2 * size) % size].reshape(-1, 2, size + prefix, self.n_tx)
         slots = samples.reshape(frames, -1, size + prefix, self.n_tx)
-        if self._preamble:
+        if self.has_preamble:
             slots[:, :2] = pairs[0]
         slots[:, self._pair_places[:, None] + [0, 1]] = np.tile(
-            pairs[self._preamble :], (self.trainings, 1, 1, 1)
+            pairs[self.has_preamble :], (self.trainings, 1, 1, 1)
         )
         values = np.empty((frames, self.symbols, self.carriers, self.n_tx), np.complex64)
         values[:, :, self.payload] = data.reshape(frames, self.symbols, -1, self.n_tx)
-        values[:, :, self.tones] = self.pilot_values[:, None]
+        values[:, :, self.tones] = self.tone_values[..., None]
         slots[:, self._data_places] = self._waves(values)[:, :, np.arange(-prefix, size)]
 
     def spectra(self, samples: Array) -> tuple[Array, Array]:
@@ -140,8 +153,12 @@ def _carriers(name: str, values: Sequence[int], size: int) -> Array:
     return carriers
 
 
-def _unit_values(name: str, values: ArrayLike | None, default: Array) -> Array:
+def _unit_values(name: str, values: ArrayLike | None, default: Array, rows: bool = False) -> Array:
     result = default.astype(complex) if values is None else checks.constant(name, values)
-    if result.shape != default.shape or (np.abs(np.abs(result) - 1) > 0.01).any():
-        raise ValueError(f"{name} must be {len(default)} values of magnitude 1, one for each of its carriers")
+    in_rows = rows and result.ndim == 2 and len(result) > 0
+    if result.shape[in_rows:] != default.shape or (np.abs(np.abs(result) - 1) > 0.01).any():
+        others = ", or rows of as many" * rows
+        raise ValueError(
+            f"{name} must be {len(default)} values of magnitude 1, one for each of its carriers{others}"
+        )
     return result

@@ -8,15 +8,21 @@ from ..frames import Array
 from .frame import Frame, scrambled
 
 _MAX_PREAMBLE = 16384
+_WIDEST_OFFSET = 0.065  # cycles a sample: over 25 ppm at 2.45 GHz and 1 MS/s
 
 
 class SingleCarrierFrame(Frame):
     """One sample a symbol: a preamble that all users send, then the pilots, then `data_length` symbols."""
 
     def __init__(
-        self, pilots: ArrayLike, data_length: int, preamble_length: int = 64, silence: int = 0
+        self,
+        pilots: ArrayLike,
+        data_length: int,
+        preamble_length: int = 64,
+        silence: int = 0,
+        modulation: str | None = None,
     ) -> None:
-        super().__init__(pilots, data_length, silence)
+        super().__init__(pilots, data_length, silence, modulation)
         half, odd = divmod(checks.integer("preamble_length", preamble_length, 32, _MAX_PREAMBLE), 2)
         if odd or self.n_pilots + self.symbols < half:
             raise ValueError(
@@ -29,6 +35,11 @@ class SingleCarrierFrame(Frame):
         self.training_times, self.data_times = np.split(
             np.arange(self.n_pilots + self.symbols), [self.n_pilots]
         )
+        self.training_centres, self.data_centres = (
+            2.0 * half + self.training_times,
+            2.0 * half + self.data_times,
+        )
+        self.widest_offset = _WIDEST_OFFSET
         self.check_size(self.n_tx)
 
     def _fill(self, samples: Array, data: Array) -> None:

@@ -63,6 +63,11 @@ def vector(array: Array) -> Any:
     )
 
 
+def flags(mask: Array) -> Any:
+    """A 1 or a 0 for each user."""
+    return pmt.init_u8vector(len(mask), mask.astype(int).tolist())
+
+
 def users_to_pmt(mask: Array) -> Any:
     """The numbers, from 0, of the users in a mask."""
     users = np.flatnonzero(mask).tolist()

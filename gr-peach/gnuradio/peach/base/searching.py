@@ -8,18 +8,22 @@ import pmt
 from peach_mimo import checks
 from peach_mimo.frames import Array
 from peach_mimo.receiver.clock import Clock
-from peach_mimo.receiver.synchronizer import Synchronizer
+from peach_mimo.receiver.synchronizer import Arrival, Synchronizer
 
 from .block import FRAME_START, NOISE, RX_RATE, RX_TIME, Port
 from .framed import BufferedBlock
-from .messages import time_from_pmt, time_to_pmt
+from .messages import flags, time_from_pmt, time_to_pmt, vector
 
 SAMPLE_OFFSET = pmt.intern("sample_offset")
 FREQUENCY_OFFSET = pmt.intern("frequency_offset")
+USER_FREQUENCY_OFFSET = pmt.intern("user_frequency_offset")
+TIMING = pmt.intern("timing")
+PRESENT = pmt.intern("present")
+RX_FREQ = pmt.intern("rx_freq")
 
 
 class SearchingBlock(BufferedBlock):
-    """Keeps a `Synchronizer` told of lost samples, by the tags `rx_time` and `rx_rate` of its one input."""
+    """Keeps a `Synchronizer` told of lost samples and retunes, by the tags of its one input."""
 
     def __init__(
         self, synchronizer: Synchronizer, n_rx: int, outputs: Sequence[Port], sample_rate: float
@@ -27,6 +31,8 @@ class SearchingBlock(BufferedBlock):
         super().__init__([Port(n_rx)], outputs)
         self._synchronizer, self._clock = synchronizer, Clock(checks.number("sample_rate", sample_rate, 0))
         self._frames = 0
+        self._frequency: Any = None
+        self._retunes: list[tuple[int, Any]] = []  # those that no frame has passed on yet
 
     def frames(self) -> int:
         """How many frames have been found and passed on."""
@@ -54,18 +60,32 @@ class SearchingBlock(BufferedBlock):
                     self._clock.rate = checks.number("rx_rate", pmt.to_python(value), 0)
                 elif pmt.eq(key, RX_TIME) and self._clock.stamp(position, *time_from_pmt(value)):
                     self._synchronizer.mark_break(position)
+                elif pmt.eq(key, RX_FREQ):
+                    if self._frequency is not None and not pmt.equal(value, self._frequency):
+                        self._synchronizer.mark_break(position)
+                    self._frequency = value
+                    self._retunes.append((position, value))
         self._frames += self._push(inputs[0], connected)
         self._clock.forget(self._synchronizer.oldest)
+        while len(self._retunes) > 1 and self._retunes[1][0] <= self._synchronizer.oldest:
+            del self._retunes[0]
         return [len(inputs[0])]
 
-    def _tags(self, index: int, start: int, frequency_offset: float, noise: Array) -> list[tuple[Any, Any]]:
+    def _tags(self, index: int, arrival: Arrival) -> list[tuple[Any, Any]]:
         """For the first item of the frame with this `index` among those being sent."""
+        end = arrival.start + self._synchronizer.frame.length
         tags = [
             (FRAME_START, pmt.from_long(self._frames + index)),
-            (SAMPLE_OFFSET, pmt.from_long(start)),
-            (FREQUENCY_OFFSET, pmt.from_double(frequency_offset)),
-            (NOISE, pmt.init_f64vector(len(noise), noise.tolist())),
+            (SAMPLE_OFFSET, pmt.from_long(arrival.start)),
+            (FREQUENCY_OFFSET, pmt.from_double(arrival.offset)),
+            (NOISE, vector(arrival.noise)),
+            (PRESENT, flags(arrival.present)),
+            (USER_FREQUENCY_OFFSET, vector(arrival.frequency_offsets)),
+            (TIMING, vector(arrival.timing)),
         ]
-        if time := self._clock.time(start, self._synchronizer.frame.length):
+        if time := self._clock.time(arrival.start, end - arrival.start):
             tags.append((RX_TIME, time_to_pmt(*time)))
+        if passed := sum(position < end for position, _ in self._retunes):
+            tags.append((RX_FREQ, self._retunes[passed - 1][1]))
+            del self._retunes[:passed]
         return tags

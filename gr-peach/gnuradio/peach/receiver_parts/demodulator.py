@@ -6,7 +6,7 @@ import pmt
 from peach_mimo import Frame, Link, OFDMFrame, checks
 from peach_mimo.frames import Array
 from peach_mimo.receiver.smoother import SubcarrierSmoother
-from peach_mimo.receiver.tracking import in_order, tone_correction
+from peach_mimo.receiver.tracking import in_order, track
 from peach_mimo.waveforms.frame import check_fit, checked_frame
 
 from ..base.block import LINK, NOISE, HoldsLink, Port
@@ -71,7 +71,8 @@ class subcarrier_smoother(HoldsLink, FramedBlock):
 
 
 class phase_tracker(FramedBlock):
-    """Corrects each user's phase and gain by the pilot tones, and restores the order of the data.
+    """Corrects each user's phase, sample clock and gain by the pilot tones, and restores the order of the
+    data.
 
     in   combined symbols, vlen n_tx, carrier by carrier
     out  data, vlen n_tx, `frame.data_length` items a frame, with the frame's tags on the first
@@ -87,7 +88,10 @@ class phase_tracker(FramedBlock):
         frame = self._frame
         combined = frames[0].reshape(-1, frame.carriers, frame.symbols, frame.n_tx).swapaxes(1, 2)
         once = {(tag.frame, str(tag.key)): tag for tag in tags[0]}
+        data = [
+            in_order(frame, each * track(frame, each, np.zeros(frame.n_tx)).correction) for each in combined
+        ]
         self._send(
-            [in_order(frame, combined, tone_correction(frame, combined))],
+            [np.array(data)],
             [at_frame_start(list(once.values()))],
         )

@@ -11,15 +11,18 @@ from ..base.searching import SearchingBlock
 
 
 class frame_synchronizer(SearchingBlock):
-    """Finds frames in the samples of all antennas together, and removes their carrier offset.
+    """Finds frames in the samples of all antennas together, and removes DC and the carrier offset.
 
-    in   samples, vlen n_rx. A tag `rx_time` marks a break, and with `rx_rate` or `sample_rate` gives the time
+    in   samples, vlen n_rx. A tag `rx_time` marks a break, and with `rx_rate` or `sample_rate` gives the
+         time. A tag `rx_freq` with a new value marks a retune
     out  whole frames, back to back. The first sample of each is tagged
            frame_start       how many frames came before it
            sample_offset     its place in the input
            frequency_offset  what was removed, in cycles a sample
-           noise             the noise variance at each antenna
-           rx_time           if the input has times
+           noise             the power of noise and interference at each antenna
+           present, user_frequency_offset, timing
+                             for each user: 1 if its pilots show, its whole carrier offset, and its mean delay
+           rx_time, rx_freq  if the input has times; and on the first frame after such a tag
 
     `false_alarm` bounds the chance that one input sample starts a false frame, at any signal level.
     """
@@ -31,8 +34,8 @@ class frame_synchronizer(SearchingBlock):
     def _push(self, samples: Array, connected: int) -> int:
         if not (found := self._synchronizer.push(samples)):
             return 0
-        frames = enumerate(zip(found.starts, found.frequency_offsets, found.noise, strict=True))
+        arrivals = enumerate(found.arrivals)
         self._send(
-            [found.samples], [[Tag(i, 0, *tag) for i, about in frames for tag in self._tags(i, *about)]]
+            [found.samples], [[Tag(i, 0, *tag) for i, each in arrivals for tag in self._tags(i, each)]]
         )
-        return len(found.starts)
+        return len(found.arrivals)

@@ -1,0 +1,81 @@
+"""The part of a frame that the receiver knows: the preamble, and for OFDM the first training.
+
+All of it is sent twice, and comes here as *halves*, (pairs, 2, values, n_rx): carriers for OFDM and samples
+for a single carrier, each divided by what was sent. What is left in them is the channel, and the disturbance.
+"""
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy import fft
+
+from ..frames import Array, adjoint
+from ..waveforms.frame import Frame
+from ..waveforms.ofdm import OFDMFrame
+
+_TURN_DEGREE = 3  # of the polynomial that follows the users' own carrier offsets through a preamble
+_CHUNK = 64  # carriers that are cleared of the channel at a time
+_LEAKAGE = 1e-6  # of a channel's power, into what is left
+_FEWEST_LEFT = 4
+_ENOUGH = 512  # samples of the disturbance from one frame, or eight for each antenna
+
+
+class KnownPart:
+    """`length` is how many samples of a frame it needs."""
+
+    def __init__(self, frame: Frame, n_rx: int) -> None:
+        self._frame, self.size = frame, len(frame.sequence)
+        self._windows = np.add.outer(frame.repeated, np.arange(2 * self.size)).reshape(-1, 2, self.size)
+        self.length = int(self._windows.max()) + 1
+        if isinstance(frame, OFDMFrame):
+            sent = [frame.preamble_values] * frame.has_preamble + [frame.training] * frame.n_pilots
+            chunks = np.array_split(np.arange(frame.carriers), -(-frame.carriers // _CHUNK))
+            self._clearing = [(slice(chunk[0], chunk[-1] + 1), _no_echo(frame, chunk)) for chunk in chunks]
+            self._left = sum(len(rows) for _, rows in self._clearing)
+            self._pairs = -(-max(_ENOUGH, 8 * n_rx) // max(2 * self._left, 1))
+        else:
+            sent, self.length = [frame.sequence], self.length + frame.n_pilots
+            self._turns = np.linalg.qr(legvander(np.linspace(-1, 1, 2 * self.size), _TURN_DEGREE))[0]
+        self._inverse = (1 / np.array(sent))[:, None, :, None].astype(np.complex64)
+
+    def halves(self, samples: Array) -> Array:
+        """From the first `length` samples of a frame."""
+        windows = samples[self._windows]
+        if isinstance(self._frame, OFDMFrame):
+            windows = fft.fft(windows, axis=2, norm="ortho", overwrite_x=True).take(self._frame.active, 2)
+        return windows * self._inverse
+
+    def delayed(self, halves: Array, shift: int) -> Array:
+        """The halves of a frame that is cut `shift` samples later."""
+        if not (shift and isinstance(self._frame, OFDMFrame)):
+            return halves
+        return halves * np.exp(2j * np.pi * shift / self.size * self._frame.active[:, None]).astype(
+            np.complex64
+        )
+
+    def leftover(self, halves: Array) -> tuple[Array, int]:
+        """Samples of the disturbance, (count, n_rx), with no user's channel in them; and how many are
+        independent.
+
+        Unlike the difference between the halves, they show DC and spurs too.
+        """
+        n_rx = halves.shape[-1]
+        if not isinstance(self._frame, OFDMFrame):
+            samples = halves.reshape(-1, n_rx)
+            return samples - self._turns @ (self._turns.T @ samples), len(samples) - _TURN_DEGREE - 1
+        if self._left < _FEWEST_LEFT:
+            samples = ((halves[:, 0] - halves[:, 1]) * 0.5**0.5).reshape(-1, n_rx)
+        else:
+            cleared = [rows @ halves[: self._pairs, :, chunk] for chunk, rows in self._clearing]
+            samples = np.concatenate(cleared, 2).reshape(-1, n_rx)
+        return samples, len(samples)
+
+
+def _no_echo(frame: OFDMFrame, chunk: Array) -> Array:
+    """Orthonormal rows that cancel, on these carriers, any echo within the prefix or a little outside it.
+
+    They are the discrete prolate spheroidal sequences (Slepian, 1978) that lie outside those delays.
+    """
+    lags = np.subtract.outer(frame.active[chunk], frame.active[chunk]) / frame.fft_size
+    width = frame.prefix + 2 * max(2, frame.prefix // 8)
+    powers, vectors = np.linalg.eigh(np.sinc(width * lags) * np.exp(-1j * np.pi * frame.prefix * lags))
+    return adjoint(vectors[:, powers < _LEAKAGE * len(chunk)]).astype(np.complex64)

@@ -1,0 +1,68 @@
+"""Undoing each user's own carrier offset, which remains once the common one is out.
+
+It turns the user's channel through the frame. In OFDM it also leaks each carrier into its neighbours. For an
+offset of ε spacings, that inter-carrier interference is ε · D(x), to first order, where D weighs a symbol's
+samples by j 2π (n − centre) / fft_size.
+"""
+
+import numpy as np
+from scipy import fft
+
+from ..frames import Array
+from ..model.pilots import despreader
+from ..waveforms.frame import Frame
+from ..waveforms.ofdm import OFDMFrame
+from .offsets import turned_pilots
+
+_NEGLIGIBLE = 0.003  # spacings; the interference is then 45 dB down
+
+
+def steady_training(frame: Frame, training: Array, offsets: Array) -> Array:
+    """One frame's training, (symbols, carriers, n_rx), as it would be if no user had an offset."""
+    turned = turned_pilots(frame, offsets, frame.training_centres.reshape(frame.trainings, -1))
+    if isinstance(frame, OFDMFrame):  # The two halves of a pair have been averaged.
+        turned = turned * np.cos(np.pi * offsets * frame.fft_size)[:, None]
+    result = []
+    for pilots, received in zip(turned, training.reshape(frame.trainings, frame.n_pilots, -1), strict=True):
+        despread = despreader(pilots).astype(np.complex64)
+        channels = despread @ received
+        if leaks(frame, offsets):
+            assert isinstance(frame, OFDMFrame)
+            weighted = ((pilots.T * offsets * frame.fft_size).astype(np.complex64) @ channels).reshape(
+                -1, *training.shape[1:]
+            )
+            sequence = frame.training[:, None].astype(np.complex64)
+            channels -= despread @ (_leak(frame, weighted * sequence) / sequence).reshape(received.shape)
+        result.append(frame.pilots.T.astype(np.complex64) @ channels)
+    return np.reshape(result, training.shape)
+
+
+def leaks(frame: Frame, offsets: Array) -> bool:
+    return isinstance(frame, OFDMFrame) and bool(np.abs(offsets).max() * frame.fft_size > _NEGLIGIBLE)
+
+
+def interference(frame: OFDMFrame, basis: Array, modes: Array, symbols: Array, offsets: Array) -> Array:
+    """What one frame's combined `symbols`, (symbols, carriers, n_tx), have leaked: (symbols, carriers, n_rx).
+
+    `basis` and `modes` are its channel, as in `grid.estimate.Channels`.
+    """
+    weighted = (symbols * (offsets * frame.fft_size).astype(np.float32))[..., None] * basis[:, None]
+    by_carrier = weighted.reshape(*symbols.shape[:2], -1).swapaxes(0, 1) @ modes.reshape(
+        len(modes), -1, modes.shape[-1]
+    )
+    return _leak(frame, by_carrier.swapaxes(0, 1))
+
+
+def turns(frame: Frame, offsets: Array) -> Array:
+    """The phase of each user at each data symbol: (symbols, 1, n_tx)."""
+    return np.exp(2j * np.pi * frame.data_centres[:, None, None] * offsets).astype(np.complex64)
+
+
+def _leak(frame: OFDMFrame, values: Array) -> Array:
+    """D on (symbols, carriers, n_rx)."""
+    size = frame.fft_size
+    grid = np.zeros((len(values), size, values.shape[2]), np.complex64)
+    grid[:, frame.active] = values
+    samples = fft.ifft(grid, axis=1, overwrite_x=True)
+    samples *= (2j * np.pi * (np.arange(size) - (size - 1) / 2) / size).astype(np.complex64)[:, None]
+    return fft.fft(samples, axis=1, overwrite_x=True).take(frame.active, 1)

@@ -1,0 +1,34 @@
+"""Whether a frame's symbols are as good as the receiver's own figures say."""
+
+import numpy as np
+
+from ..frames import Array
+from ..waveforms.ofdm import OFDMFrame
+from .decisions import FITS, misfit
+
+_STANDARD_ERRORS = 3
+_POWER_FACTOR = 2  # by which the power of right symbols, or of their tones, may be off
+
+
+def checked_variances(frame: OFDMFrame, variances: Array, tone_errors: Array) -> Array:
+    """`variances`, (symbols, carriers, n_tx), raised by whatever more the pilot tones clearly show.
+
+    That is what no model here covers: a transmitter's distortion, or a channel that moved untrained.
+    """
+    if not len(frame.tones):
+        return variances
+    stated = variances[:, frame.tones].mean((0, 1))
+    clearly = tone_errors > stated * (1 + _STANDARD_ERRORS / (len(frame.tones) * frame.symbols) ** 0.5) ** 2
+    return variances + np.where(clearly, tone_errors - stated, 0).astype(np.float32)
+
+
+def decoded(symbols: Array, variances: Array, tone_gains: Array, modulation: str | None) -> Array:
+    """For each user: whether its `symbols`, (count, n_tx), are above their noise and look right.
+
+    Pilots that do not match give a mixture of the users, which seldom has the power 1, and fits no
+    constellation.
+    """
+    noise = variances.mean(0)
+    levels = np.array([np.mean(np.abs(symbols) ** 2, 0) / (1 + noise), tone_gains**2])
+    good = (noise < 1) & ((levels < _POWER_FACTOR) & (levels > 1 / _POWER_FACTOR)).all(0)
+    return good if modulation is None else good & (misfit(symbols, modulation) < FITS)
