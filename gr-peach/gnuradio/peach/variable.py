@@ -18,10 +18,9 @@ from peach_mimo.frames import Array
 from peach_mimo.model.link import checked_link
 from peach_mimo.model.pilots import PILOTS
 from peach_mimo.model.scenarios import paper_cells
+from peach_mimo.simulation.cell import sector_angles_deg
 
 from .base.inputs import note_inputs
-
-_SECTOR_DEG = 120  # over which the users of a cell are spread by default
 
 
 def build(parameters: Mapping[str, Any]) -> pm.Link:
@@ -92,8 +91,9 @@ def _user_cells(given: SimpleNamespace, n_rx: int, n_tx: int) -> list[pm.PerUser
             )
         return tuple(np.resize(values, n_tx).tolist())
 
-    evenly = (np.arange(n_tx) + 0.5) * _SECTOR_DEG / n_tx - _SECTOR_DEG / 2
-    own = each("User Angles", given.user_angles_deg if len(given.user_angles_deg) else evenly)
+    own = each(
+        "User Angles", given.user_angles_deg if len(given.user_angles_deg) else sector_angles_deg(n_tx)
+    )
     other = (
         each("Interferer Angles", given.interferer_angles_deg) if len(given.interferer_angles_deg) else own
     )

@@ -54,7 +54,7 @@ class CellChannel:
         n_rx = checks.integer("n_rx", n_rx, 1, checks.MAX_RX)
         n_tx = checks.integer("n_tx", n_tx, 1, checks.MAX_TX)
         if not checks.numeric("angles_deg", angles_deg).size:
-            angles_deg = ((np.arange(n_tx) + 0.5) / n_tx - 0.5) * _SECTOR_DEG
+            angles_deg = sector_angles_deg(n_tx)
         paths = ScatteredPaths(
             n_rx,
             checks.number("carrier_frequency in Hz", carrier_frequency, 1e3),
@@ -178,6 +178,11 @@ class CellChannel:
             parts = self._generator.standard_normal((len(received), 2 * self.n_rx), np.float32)
             parts *= math.sqrt(self._noise / 2)
             received += parts.view(np.complex64)
+
+
+def sector_angles_deg(n_tx: int) -> Array:
+    """Where users stand by default: evenly over a sector around broadside."""
+    return ((np.arange(n_tx) + 0.5) / n_tx - 0.5) * _SECTOR_DEG
 
 
 def _generator(seed: int, purpose: int) -> np.random.Generator:
