@@ -9,8 +9,10 @@ from .. import checks
 from ..files.atomic import PathLike
 from ..files.path_file import read_paths
 from ..frames import Array
+from .arguments import for_each, real_vector, stream
 from .delay_lines import LATENCY, MAX_DELAY, DelayLines
 from .scattered_paths import ScatteredPaths
+from .signals import Draw, white_noise
 from .stored_paths import StoredPaths
 
 _SECTOR_DEG = 120  # over which the users are spread by default
@@ -18,7 +20,6 @@ _MAX_SPEED_KMH = 30_000  # a satellite in low orbit
 _MAX_SEGMENT = 512  # samples; longer ones are no faster
 _BATCH_VALUES = 2**18  # in the largest temporary arrays, so that they stay in cache
 _TIME_ROUNDING = 1e-6  # samples by which a time may miss the channel's ends
-_PATHS, _NOISE = range(2)  # a random generator each
 
 
 class CellChannel:
@@ -58,11 +59,11 @@ class CellChannel:
         paths = ScatteredPaths(
             n_rx,
             checks.number("carrier_frequency in Hz", carrier_frequency, 1e3),
-            np.radians(_each_user("angles_deg", angles_deg, n_tx, -360, 360)),
-            np.radians(_each_user("spreads_deg", spreads_deg, n_tx, 0, 360)),
-            _each_user("delay_spreads in seconds", delay_spreads, n_tx, 0, 1),
-            10 ** (_each_user("powers_db", powers_db, n_tx, -200, 200) / 10),
-            _generator(seed, _PATHS),
+            np.radians(for_each("angles_deg", angles_deg, n_tx, -360, 360)),
+            np.radians(for_each("spreads_deg", spreads_deg, n_tx, 0, 360)),
+            for_each("delay_spreads in seconds", delay_spreads, n_tx, 0, 1),
+            10 ** (for_each("powers_db", powers_db, n_tx, -200, 200) / 10),
+            Draw.PATHS.generator(seed),
         )
         self._set_up(paths, sample_rate, snr_db, seed)
         self.set_speeds_kmh(speeds_kmh)
@@ -92,7 +93,7 @@ class CellChannel:
             )
         self.n_rx, self.n_tx = paths.n_rx, len(paths.delays)
         self._paths, self._delay_lines = paths, DelayLines(paths.delays * self._rate)
-        self._generator = _generator(seed, _NOISE)
+        self._generator = Draw.NOISE.generator(seed)
         self._position = 0
         self.set_snr_db(snr_db)
 
@@ -108,16 +109,12 @@ class CellChannel:
 
     def set_speeds_kmh(self, speeds_kmh: ArrayLike) -> None:
         """Use these speeds from the next sample on, with no jump in phase. A file's cannot change."""
-        speeds = _each_user("speeds_kmh", speeds_kmh, self.n_tx, 0, _MAX_SPEED_KMH)
+        speeds = for_each("speeds_kmh", speeds_kmh, self.n_tx, 0, _MAX_SPEED_KMH)
         self._paths.set_speeds(speeds, self._position / self._rate)
 
     def __call__(self, samples: ArrayLike) -> Array:
         """The next samples that the users send, (samples, n_tx), to those received, (samples, n_rx)."""
-        sent = checks.numeric("samples", samples)
-        if sent.ndim != 2 or sent.shape[1] != self.n_tx:
-            raise ValueError(
-                f"samples must have shape (samples, n_tx) = (samples, {self.n_tx}), not {sent.shape}"
-            )
+        sent = stream(samples, "n_tx", self.n_tx)
         if len(sent) > self.remaining:
             raise ValueError(
                 f"the file's gains end at {self._paths.last_time:g} s, which leaves {self.remaining} samples "
@@ -138,7 +135,7 @@ class CellChannel:
         A tone x(t) is received as H(t, f) x(t). So H includes the latency, and the delay filter's droop at
         the edges of the band. Times to come assume the present speeds.
         """
-        seconds, hertz = _real_vector("times", times), _real_vector("frequencies", frequencies)
+        seconds, hertz = real_vector("times", times), real_vector("frequencies", frequencies)
         first, last, slack = self._paths.first_time, self._paths.last_time, _TIME_ROUNDING / self._rate
         if (seconds < first - slack).any() or (seconds > last + slack).any():
             raise ValueError(
@@ -175,30 +172,9 @@ class CellChannel:
 
     def _add_noise(self, received: Array) -> None:
         if self._noise:
-            parts = self._generator.standard_normal((len(received), 2 * self.n_rx), np.float32)
-            parts *= math.sqrt(self._noise / 2)
-            received += parts.view(np.complex64)
+            received += white_noise(self._generator, len(received), self.n_rx, self._noise)
 
 
 def sector_angles_deg(n_tx: int) -> Array:
     """Where users stand by default: evenly over a sector around broadside."""
     return ((np.arange(n_tx) + 0.5) / n_tx - 0.5) * _SECTOR_DEG
-
-
-def _generator(seed: int, purpose: int) -> np.random.Generator:
-    return np.random.default_rng(np.random.SeedSequence(checks.seed(seed), spawn_key=(purpose,)))
-
-
-def _real_vector(name: str, values: ArrayLike) -> Array:
-    array = checks.constant(name, values)
-    if array.ndim > 1 or array.imag.any():
-        raise ValueError(f"{name} must be a real number or a flat list of them")
-    return np.atleast_1d(array.real)
-
-
-def _each_user(name: str, values: ArrayLike, n_tx: int, low: float, high: float) -> Array:
-    """One value for all users or one for each, as (n_tx,)."""
-    given = _real_vector(name, values).tolist()
-    if len(given) not in (1, n_tx):
-        raise ValueError(f"{name} has {len(given)} values; give one for each of {n_tx} users, or one")
-    return np.resize([checks.number(name, value, low, high) for value in given], n_tx)

@@ -24,7 +24,7 @@ class DelayLines:
         # A user's filters share one matrix, (paths, lags), over only those lags k at which one has a tap.
         self._lags = [np.unique(own.astype(int)[:, None] + np.arange(1, 2 * LATENCY + 1)) for own in delays]
         self._taps = [
-            _windowed_sinc(lags - LATENCY - own[:, None])
+            windowed_sinc(lags - LATENCY - own[:, None])
             for lags, own in zip(self._lags, delays, strict=True)
         ]
         self._history = np.zeros((len(delays), max(lags[-1] for lags in self._lags)), np.complex64)
@@ -51,7 +51,8 @@ class DelayLines:
         return np.array(responses, np.complex64)
 
 
-def _windowed_sinc(offsets: Array) -> Array:
+def windowed_sinc(offsets: Array) -> Array:
+    """The weight of a sample that lies `offsets` samples from the instant that is wanted."""
     inside = np.maximum(1 - (offsets / LATENCY) ** 2, 0)
     window = np.i0(_KAISER_BETA * np.sqrt(inside)) / np.i0(_KAISER_BETA)
     return np.where(inside > 0, window * np.sinc(offsets), 0).astype(np.float32)

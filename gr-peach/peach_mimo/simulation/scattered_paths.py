@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import checks
 from ..frames import Array
+from .signals import phasors, steering_turns
 
 _PATHS = 24  # about as many clusters as the cells of 3GPP TR 38.901 have
 _RAYS = 20  # in each path, as in TR 38.901; their sum is close to Rayleigh
@@ -43,9 +44,9 @@ class ScatteredPaths:
         self.n_rx, self.delays = n_rx, delays * delay_spreads[:, None]
 
         arrivals = angles[:, None, None] + spreads[:, None, None] * generator.standard_normal(shape)
-        turns = generator.random((*shape, 1)) - np.sin(arrivals)[..., None] * np.arange(n_rx) / 2
+        turns = generator.random((*shape, 1)) + steering_turns(arrivals, n_rx)
         amplitudes = np.sqrt(powers[:, None] * shares / _RAYS).astype(np.float32)
-        self._rays = amplitudes[..., None, None] * _phasors(turns)  # (users, paths, rays, n_rx)
+        self._rays = amplitudes[..., None, None] * phasors(turns)  # (users, paths, rays, n_rx)
         self._cosines = np.cos(generator.uniform(0, 2 * np.pi, shape))
 
         self._carrier_frequency = carrier_frequency
@@ -69,7 +70,7 @@ class ScatteredPaths:
     def gains(self, times: Array) -> Array:
         """(times, users, paths, n_rx), for `times` in seconds."""
         distances = self._distances[:, None] + np.outer(self._dopplers, times - self.first_time)
-        turned = _phasors(distances[:, None, :, None] * self._cosines[:, :, None, :])
+        turned = phasors(distances[:, None, :, None] * self._cosines[:, :, None, :])
         return np.moveaxis(turned @ self._rays, 2, 0)
 
 
@@ -84,9 +85,3 @@ def _delay_profiles(users: int, generator: np.random.Generator) -> tuple[Array, 
     powers /= powers.sum(1, keepdims=True)
     mean = np.sum(powers * delays, 1, keepdims=True)
     return delays / np.sqrt(np.sum(powers * (delays - mean) ** 2, 1, keepdims=True)), powers
-
-
-def _phasors(turns: Array) -> Array:
-    """exp(j 2π turns). Whole turns go first, so that single precision holds however long the run."""
-    angles = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
-    return np.stack([np.cos(angles), np.sin(angles)], -1).view(np.complex64)[..., 0]
