@@ -29,7 +29,9 @@ from .model.pilots import dft_pilots, identity_pilots, zadoff_chu_pilots
 from .model.scenarios import paper_link
 from .receiver.combining import Combiner
 from .receiver.receiver import Receiver
+from .simulation.array_impairments import ArrayImpairments
 from .simulation.cell import CellChannel
+from .simulation.user_impairments import UserImpairments
 from .waveforms.frame import Frame
 from .waveforms.ofdm import OFDMFrame
 from .waveforms.single_carrier import SingleCarrierFrame
@@ -40,6 +42,7 @@ __all__ = [
     "PEACH",
     "WPEACH",
     "Angular",
+    "ArrayImpairments",
     "CellChannel",
     "Combiner",
     "Covariance",
@@ -57,6 +60,7 @@ __all__ = [
     "PreconditionedPEACH",
     "Receiver",
     "SingleCarrierFrame",
+    "UserImpairments",
     "choose_estimator",
     "constellation",
     "dft_pilots",

@@ -1,1 +1,1 @@
-"""Fading channels, for trying the receiver."""
+"""Fading channels and what radios do to them, for trying the receiver."""

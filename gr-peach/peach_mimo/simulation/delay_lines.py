@@ -24,8 +24,7 @@ class DelayLines:
         # A user's filters share one matrix, (paths, lags), over only those lags k at which one has a tap.
         self._lags = [np.unique(own.astype(int)[:, None] + np.arange(1, 2 * LATENCY + 1)) for own in delays]
         self._taps = [
-            windowed_sinc(lags - LATENCY - own[:, None])
-            for lags, own in zip(self._lags, delays, strict=True)
+            windowed_sinc(lags - LATENCY - own[:, None]) for lags, own in zip(self._lags, delays, strict=True)
         ]
         self._history = np.zeros((len(delays), max(lags[-1] for lags in self._lags)), np.complex64)
 

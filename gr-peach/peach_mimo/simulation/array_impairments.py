@@ -1,0 +1,113 @@
+"""What the array's radios, and other transmitters, do to the samples that are received."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..frames import Array
+from .arguments import for_each, real_vector, stream
+from .signals import Draw, phasors, steering_turns, white_noise
+
+_LAST_SAMPLE = 2**63 - 1
+
+
+class ArrayImpairments:
+    """The receiver's faults, and interference. It goes after a channel. At antenna m,
+
+        y[n] = g[n] (exp(j 2π f n / sample_rate) x[n] + a(θ_s) s[n] + a(θ_i) i[n] + w[n]) + c
+
+    a(θ) = exp(−j π m sin θ) is a direction from broadside on the array of `CellChannel`. Levels are powers at
+    one antenna, where 0 dB is 1 and None is off.
+
+    carrier_offset_hz   f, common to all users and antennas
+    dc_db               c, with a random phase at each antenna; one level, or one for each antenna
+    spur_db             the tone s, at `spur_offset_hz` in the output, from `spur_angle_deg`
+    interferer_db       i, white and Gaussian, from `interferer_angle_deg`
+    noisy_antennas      those, from 0, with the added noise w, at `antenna_noise_db`: one level, or one each
+    jump_sample         g is 1 before this sample. From it on, g has the gain `gain_step_db` and the phase
+                        `phase_jumps_deg`: one angle, or one for each antenna
+    """
+
+    def __init__(
+        self,
+        n_rx: int,
+        sample_rate: float,
+        *,
+        carrier_offset_hz: float = 0.0,
+        dc_db: ArrayLike | None = None,
+        spur_db: float | None = None,
+        spur_offset_hz: float = 0.0,
+        spur_angle_deg: float = 0.0,
+        interferer_db: float | None = None,
+        interferer_angle_deg: float = 0.0,
+        noisy_antennas: ArrayLike = (),
+        antenna_noise_db: ArrayLike = 0.0,
+        jump_sample: int = 0,
+        gain_step_db: float = 0.0,
+        phase_jumps_deg: ArrayLike = 0.0,
+        seed: int = 0,
+    ) -> None:
+        self.n_rx = n_rx = checks.integer("n_rx", n_rx, 1, checks.MAX_RX)
+        rate = checks.number("sample_rate in Hz", sample_rate, 1)
+        self._offset = checks.number("carrier_offset_hz", carrier_offset_hz, -rate / 2, rate / 2) / rate
+
+        self._dc = np.zeros(n_rx, np.complex64)
+        if dc_db is not None:
+            amplitudes = _amplitudes("dc_db", dc_db, n_rx, "antennas")
+            self._dc += amplitudes * phasors(Draw.DC.generator(seed).random(n_rx))
+
+        self._spur = _plane_wave("spur", spur_db, spur_angle_deg, n_rx)
+        self._spur_offset = checks.number("spur_offset_hz", spur_offset_hz, -rate / 2, rate / 2) / rate
+        self._interferer = _plane_wave("interferer", interferer_db, interferer_angle_deg, n_rx)
+        self._interferer_generator = Draw.INTERFERER.generator(seed)
+
+        self._noisy = _antenna_numbers("noisy_antennas", noisy_antennas, n_rx)
+        self._noise = _amplitudes("antenna_noise_db", antenna_noise_db, len(self._noisy), "noisy antennas")
+        self._noise_generator = Draw.ANTENNA_NOISE.generator(seed)
+
+        self._jump_sample = checks.integer("jump_sample", jump_sample, 0, _LAST_SAMPLE)
+        jumps_deg = for_each("phase_jumps_deg", phase_jumps_deg, n_rx, -360, 360, "antennas")
+        self._jump = math.sqrt(checks.from_db("gain_step_db", gain_step_db)) * phasors(jumps_deg / 360)
+        self._position = 0
+
+    def __call__(self, samples: ArrayLike) -> Array:
+        """The next samples at the antennas, (samples, n_rx), to as many out of the radios."""
+        received = stream(samples, "n_rx", self.n_rx)
+        checks.fits("the impaired samples", received.size)
+        count = len(received)
+        numbers = self._position + np.arange(count)[:, None]
+        impaired = np.multiply(received, phasors(self._offset * numbers), dtype=np.complex64)
+        if self._spur.any():
+            impaired += phasors(self._spur_offset * numbers) * self._spur
+        if self._interferer.any():
+            impaired += white_noise(self._interferer_generator, count, 1) * self._interferer
+        if self._noisy:
+            impaired[:, self._noisy] += (
+                white_noise(self._noise_generator, count, len(self._noisy)) * self._noise
+            )
+        impaired[max(0, self._jump_sample - self._position) :] *= self._jump
+        impaired += self._dc
+        self._position += count
+        return impaired
+
+
+def _amplitudes(name: str, levels_db: ArrayLike, count: int, of: str) -> Array:
+    return (10 ** (for_each(name, levels_db, count, -200, 200, of) / 20)).astype(np.float32)
+
+
+def _plane_wave(name: str, level_db: float | None, angle_deg: float, n_rx: int) -> Array:
+    """The gain at each antenna, (n_rx,). All are 0 if the level is None."""
+    angle = np.radians(checks.number(f"{name}_angle_deg", angle_deg, -360, 360))
+    power = 0.0 if level_db is None else checks.from_db(f"{name}_db", level_db)
+    return math.sqrt(power) * phasors(steering_turns(angle, n_rx))
+
+
+def _antenna_numbers(name: str, values: ArrayLike, n_rx: int) -> list[int]:
+    antennas = [
+        checks.integer(f"each of {name}", each, 0, n_rx - 1) for each in real_vector(name, values).tolist()
+    ]
+    if len(set(antennas)) < len(antennas):
+        raise ValueError(f"{name} must name each antenna only once, not {antennas}")
+    return antennas
