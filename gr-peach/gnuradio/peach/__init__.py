@@ -3,6 +3,7 @@
 from . import variable
 from .base.messages import link_from_pmt, link_to_pmt
 from .channels.cell import cell_channel
+from .channels.impairments import array_impairments, user_impairments
 from .channels.kronecker import channel_replay, kronecker_channel
 from .channels.multipath import multipath_channel
 from .estimators.grid import grid_estimator
@@ -28,6 +29,7 @@ from .statistics.learner import covariance_learner
 
 __all__ = [
     "angular_estimator",
+    "array_impairments",
     "cell_channel",
     "channel_estimator",
     "channel_replay",
@@ -56,6 +58,7 @@ __all__ = [
     "preconditioned_estimator",
     "recording_source",
     "subcarrier_smoother",
+    "user_impairments",
     "variable",
     "wpeach_estimator",
 ]

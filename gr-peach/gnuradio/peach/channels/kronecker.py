@@ -40,7 +40,7 @@ class kronecker_channel(HoldsLink, FramedBlock):
             if tag.position and pmt.eq(tag.key, FRAME_START):
                 raise ValueError(
                     f"a frame starts {tag.position} items into a frame of {sent.shape[1]}; "
-                    "give this block the link and data_length of the pilot inserter"
+                    "give this block the link and data_length of the pilot inserter, and no clock error"
                 )
         channels = self._channels(link, len(sent))
         kept = [tag for tag in tags[0] if tag.frame < len(channels)]

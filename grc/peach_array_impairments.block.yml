@@ -1,0 +1,123 @@
+id: peach_array_impairments
+label: Array Impairments
+category: '[PEACH]/Channels'
+flags: [python]
+
+parameters:
+-   id: n_rx
+    label: Receive Antennas
+    dtype: int
+    default: peach_link_0.n_rx
+-   id: sample_rate
+    label: Sample Rate (Hz)
+    dtype: real
+    default: '1e6'
+-   id: carrier_offset_hz
+    label: Carrier Offset (Hz)
+    dtype: real
+    default: '0'
+-   id: dc_db
+    label: DC (dB)
+    dtype: raw
+    default: None
+-   id: spur_db
+    label: Spur (dB)
+    dtype: raw
+    default: None
+-   id: spur_offset_hz
+    label: Spur Offset (Hz)
+    dtype: real
+    default: '0'
+    hide: ${ 'part' if spur_db is None else 'none' }
+-   id: spur_angle_deg
+    label: Spur Angle (deg)
+    dtype: real
+    default: '0'
+    hide: ${ 'part' if spur_db is None else 'none' }
+-   id: interferer_db
+    label: Interferer (dB)
+    dtype: raw
+    default: None
+-   id: interferer_angle_deg
+    label: Interferer Angle (deg)
+    dtype: real
+    default: '0'
+    hide: ${ 'part' if interferer_db is None else 'none' }
+-   id: noisy_antennas
+    label: Noisy Antennas
+    dtype: int_vector
+    default: '[]'
+-   id: antenna_noise_db
+    label: Antenna Noise (dB)
+    dtype: real_vector
+    default: '[0]'
+    hide: ${ 'part' if not len(noisy_antennas) else 'none' }
+-   id: jump_sample
+    label: Jump Sample
+    dtype: int
+    default: '0'
+-   id: gain_step_db
+    label: Gain Step (dB)
+    dtype: real
+    default: '0'
+-   id: phase_jumps_deg
+    label: Phase Jumps (deg)
+    dtype: real_vector
+    default: '[0]'
+-   id: seed
+    label: Seed
+    dtype: int
+    default: '0'
+    hide: part
+
+inputs:
+-   label: in
+    domain: stream
+    dtype: complex
+    vlen: ${ n_rx }
+
+outputs:
+-   label: out
+    domain: stream
+    dtype: complex
+    vlen: ${ n_rx }
+
+asserts:
+- ${ n_rx >= 1 }
+- ${ sample_rate >= 1 }
+- ${ abs(carrier_offset_hz) <= sample_rate / 2 }
+- ${ abs(spur_offset_hz) <= sample_rate / 2 }
+- ${ all(0 <= antenna < n_rx for antenna in noisy_antennas) }
+- ${ len(antenna_noise_db) in (1, len(noisy_antennas)) }
+- ${ jump_sample >= 0 }
+- ${ len(phase_jumps_deg) in (1, n_rx) }
+- ${ seed >= 0 }
+
+# The lists stand in parentheses, because GRC accepts 1, 2, 3 and writes it out as it is.
+templates:
+    imports: from gnuradio import peach
+    make: peach.array_impairments(n_rx=${n_rx}, sample_rate=${sample_rate}, carrier_offset_hz=${carrier_offset_hz}, dc_db=(${dc_db}), spur_db=(${spur_db}), spur_offset_hz=${spur_offset_hz}, spur_angle_deg=${spur_angle_deg}, interferer_db=(${interferer_db}), interferer_angle_deg=${interferer_angle_deg}, noisy_antennas=(${noisy_antennas}), antenna_noise_db=(${antenna_noise_db}), jump_sample=${jump_sample}, gain_step_db=${gain_step_db}, phase_jumps_deg=(${phase_jumps_deg}), seed=${seed})
+
+documentation: |
+    Adds the receiver's faults, and interference. It goes after a channel.
+
+    Input in: what the antennas receive.
+    Output out: what their radios deliver. Tags keep their offsets.
+
+    Levels are powers at one antenna, where 0 dB is 1 and None is off. Angles are from broadside, on a half-wavelength linear array.
+
+    Receive Antennas: the size.
+    Sample Rate: turns Hz into cycles a sample.
+    Carrier Offset: common to all users and antennas.
+    DC: one level, or a list with one for each antenna. The phases are random.
+    Spur, Spur Offset, Spur Angle: a tone from one direction, and its frequency in the output.
+    Interferer, Interferer Angle: white noise from one direction.
+    Noisy Antennas, Antenna Noise: the antennas, from 0, that get more noise, and one level for all of them or one for each.
+    Jump Sample: the first sample with the gain step and the phase jumps.
+    Gain Step: of all antennas. It scales all but the DC.
+    Phase Jumps: one for all antennas, or one for each.
+    Seed: the same seed gives the same stream.
+
+    Nothing changes while running.
+
+file_format: 1
