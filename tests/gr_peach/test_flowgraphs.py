@@ -91,6 +91,11 @@ def test_ofdm_loopback(tmp_path):
     )
 
 
+def test_impaired_radios(tmp_path):
+    printed = run("impaired_radios", tmp_path, "--frames", 10)
+    assert re.fullmatch(r"frames: 10\nEVM .*\nsymbol error rate:( 0.0e\+00){4}\n", printed)
+
+
 def test_recording_receiver(tmp_path):
     assert "frames: 4\n" in run("recording_receiver", tmp_path)
     assert pm.read_array(tmp_path / "estimates.npy").shape == (4, 52, 4, 2)

@@ -73,7 +73,7 @@ class UserImpairments:
         if len(sent) > self.remaining:
             raise ValueError(
                 f"the users' clocks may drift {MAX_DELAY} samples apart, which leaves {self.remaining} "
-                f"samples and not {len(sent)}; send no more than `remaining`, or bring clock_errors_ppm closer"
+                f"samples and not {len(sent)}; send no more than `remaining`, or bring the clocks closer"
             )
         checks.fits("the impaired samples", sent.size)
         impaired = self._resampler(sent)
