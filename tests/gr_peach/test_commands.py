@@ -1,3 +1,4 @@
+import argparse
 import csv
 import json
 import signal
@@ -12,7 +13,9 @@ import yaml
 
 import peach_mimo as pm
 from gr_peach import cli
+from gr_peach.benchmark import wideband
 from gr_peach.benchmark.period import Period
+from gr_peach.commands import bench
 from support import ROOT, gr_peach, refused, shared
 
 PAPERS = {"mmse", "mvu", "diagonalized", "peach", "wpeach"}
@@ -179,3 +182,40 @@ def test_run_reports_a_signal_but_not_its_own_time_limit(tmp_path):
 def test_the_benchmarks_baseline_is_the_mmse_estimate():
     period = Period(12, 3)
     np.testing.assert_allclose(period.cholesky(), period.from_factors(pm.MMSE), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_wideband_benchmark_runs():
+    sections = document("bench", "--only", "wideband")["sections"]
+    assert list(sections) == ["wideband"]
+    equal = {row["name"]: row["value"] for row in sections["wideband"] if "stronger" not in row["case"]}
+    assert equal["default degree: NMSE"] == pytest.approx(equal["L = 8: NMSE"], abs=0.3)
+    assert equal["default degree: NMSE"] < equal["L = 0: NMSE"] - 5
+    assert equal["Grid, slot 10: NMSE"] < equal["Grid, slot 0: NMSE"] < -12
+
+
+def test_the_wideband_benchmarks_pilots_are_nrs_but_for_the_sequence():
+    theirs = np.load(shared("../cases/nr/cell.npz"))["grid"][0, [2, 3, 10, 11]]
+    ours = wideband.dmrs(288, np.random.default_rng(0))[[2, 3, 10, 11]]
+    covers = [each * each[:, ::2, :1].repeat(2, 1).conj() for each in (ours, theirs)]
+    np.testing.assert_allclose(*covers, atol=1e-5)
+
+
+@pytest.mark.parametrize(("times", "users", "message"), [(48, 3, "has 3 users"), (10, 8, "needs 0.02 s")])
+def test_bench_refuses_a_cell_that_does_not_suit(tmp_path, times, users, message):
+    np.savez(tmp_path / "cell.npz", gains=np.ones((times, users, 2, 4)), delays=np.zeros((users, 2)))
+    refused(gr_peach("bench", "--only", "period", "--cell", tmp_path / "cell.npz"), message)
+
+
+@pytest.mark.parametrize(
+    ("words", "sections"),
+    [
+        ("--only period --sionna python", "period tradeoff"),
+        ("--only wideband --sionna python", "wideband"),
+        ("--only wideband --plot a.png", "wideband tradeoff"),
+        ("--only period --cell a.npz", "period wideband"),
+    ],
+)
+def test_an_option_of_bench_brings_a_section_that_uses_it(words, sections):
+    bench.configure(parser := argparse.ArgumentParser())
+    assert bench._sections(parser.parse_args(words.split())) == sections.split()

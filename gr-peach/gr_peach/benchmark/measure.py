@@ -1,9 +1,17 @@
-"""Timing, and the record of one measurement."""
+"""Timing, running a peer, and the record of one measurement."""
 
+import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from statistics import median
+from typing import Any
+
+import numpy as np
+
+from peach_mimo.frames import Array
 
 
 @dataclass(frozen=True)
@@ -41,3 +49,19 @@ def race(contenders: Mapping[str, Callable[[], object]], rounds: int = 5) -> dic
                 turn.append(seconds(work))
             times[name].append(median(turn))
     return {name: median(values) for name, values in times.items()}
+
+
+def run_sionna(python: Path, script: str, inputs: Mapping[str, Any]) -> dict[str, Array]:
+    """Run a script of this folder on Sionna's own interpreter. Arrays go there and back as .npz files."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, "inputs.npz"), Path(folder, "result.npz")
+        np.savez(source, **inputs)
+        path = Path(__file__).with_name(script)
+        run = subprocess.run([python, "-I", path, source, target], capture_output=True, text=True)
+        if run.returncode:
+            reason = (run.stderr.strip().splitlines() or ["no message"])[-1]
+            raise ValueError(
+                f"{python} could not run Sionna ({reason}); docs/performance.md says how to install it"
+            )
+        with np.load(target) as result:
+            return dict(result)

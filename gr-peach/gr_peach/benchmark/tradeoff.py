@@ -1,19 +1,16 @@
 """Error against time for one period at 100 x 10, for every estimator and optionally for Sionna."""
 
-import subprocess
-import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 import peach_mimo as pm
 from peach_mimo.frames import Array
 
 from ..plots import Chart
-from .measure import Figure, race
+from .measure import Figure, race, run_sionna
 from .period import Builder, Period
 
 _CURVES: dict[str, dict[str, Builder]] = {
@@ -56,21 +53,7 @@ def measure(sionna: Path | None = None, plot: Path | None = None) -> list[Figure
 def _sionna(period: Period, python: Path) -> tuple[float, Array]:
     link, amplitude = period.link, period.link.pilots[0, 0].real
     noise = link.disturbance_covariance.diagonal().mean() / amplitude**2
-    with tempfile.TemporaryDirectory() as folder:
-        source, target = Path(folder, "period.npz"), Path(folder, "result.npz")
-        np.savez(
-            source,
-            despread=period.received / amplitude,
-            tx=period.factors[0][0],
-            rx=period.factors[0][1],
-            noise=noise,
-        )
-        script = Path(__file__).with_name("sionna_peer.py")
-        run = subprocess.run([python, "-I", script, source, target], capture_output=True, text=True)
-        if run.returncode:
-            reason = (run.stderr.strip().splitlines() or ["no message"])[-1]
-            raise ValueError(
-                f"{python} could not run Sionna ({reason}); docs/performance.md says how to install it"
-            )
-        with np.load(target) as result:
-            return float(result["seconds"]), result["estimates"]
+    tx, rx = period.factors[0]
+    inputs = {"despread": period.received / amplitude, "tx": tx, "rx": rx, "noise": noise}
+    result = run_sionna(python, "sionna_peer.py", inputs)
+    return float(result["seconds"]), result["estimates"]

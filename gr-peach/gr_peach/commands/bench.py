@@ -20,11 +20,12 @@ from threadpoolctl import threadpool_info
 from peach_mimo.files.atomic import check_output
 
 from .. import runtime
+from ..benchmark import wideband
 from ..benchmark.measure import Figure
 from ..flowgraph import logs_to_stderr
 from ..output import add_json_flag, print_json, progress, table
 
-_SECTIONS = ("period", "tradeoff", "regimes", "scale", "stream", "chain")
+_SECTIONS = ("period", "tradeoff", "regimes", "scale", "wideband", "stream", "chain")
 _IN_FLOWGRAPHS = {"stream", "chain"}
 
 
@@ -36,21 +37,26 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--sionna", type=Path, metavar="PYTHON", help="an interpreter that has Sionna, to compare with"
     )
+    parser.add_argument(
+        "--cell", type=Path, metavar="FILE", help="path gains of 8 users for wideband, instead of drawn ones"
+    )
     add_json_flag(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    names = list(dict.fromkeys([*arguments.only, *["tradeoff"] * bool(arguments.plot or arguments.sionna)]))
+    names = _sections(arguments)
     if _IN_FLOWGRAPHS.intersection(names):
         runtime.require_gnuradio()
     if arguments.plot:
         check_output(arguments.plot)
+    if arguments.cell:
+        wideband.load_cell(arguments.cell)  # A bad file is refused before minutes of other sections.
+    options = {"tradeoff": (arguments.sionna, arguments.plot), "wideband": (arguments.sionna, arguments.cell)}
     sections: dict[str, list[Figure]] = {}
     with progress(len(names), "section") as bar, logs_to_stderr():
         for name in names:
             bar.set_description(name)
-            options = (arguments.sionna, arguments.plot) if name == "tradeoff" else ()
-            sections[name] = import_module(f"..benchmark.{name}", __package__).measure(*options)
+            sections[name] = import_module(f"..benchmark.{name}", __package__).measure(*options.get(name, ()))
             bar.update()
     machine = _machine()
     if arguments.json:
@@ -61,6 +67,16 @@ def run(arguments: argparse.Namespace) -> None:
     for name, figures in sections.items():
         for case, group in groupby(figures, lambda figure: figure.case):
             print("", table([f"{name}: {case}", "", ""], map(_row, group)), sep="\n")
+
+
+def _sections(arguments: argparse.Namespace) -> list[str]:
+    """Those asked for, and those without which an option would do nothing."""
+    names = list(arguments.only)
+    if arguments.cell:
+        names.append("wideband")
+    if arguments.plot or (arguments.sionna and "wideband" not in names):
+        names.append("tradeoff")
+    return list(dict.fromkeys(names))
 
 
 def _row(figure: Figure) -> list[str]:
