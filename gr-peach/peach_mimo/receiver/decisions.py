@@ -1,13 +1,15 @@
-"""Following each user's phase through a single-carrier frame, by the constellation that it sends."""
+"""Following each user's phase through a frame, by the constellation that it sends."""
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ..coding.constellations import MODULATIONS, constellation, nearest
 from ..frames import Array
-from .phase import smoothed
+from ..waveforms.frame import Frame
+from ..waveforms.ofdm import OFDMFrame
+from .phase import significant, smoothed
 
-_BLOCK = 16  # symbols to one measurement of the phase
+_BLOCK = 16  # symbols of a single carrier to one measurement of the phase
 _COARSE_BLOCKS = 5  # The fourth power of QAM needs this many to be safe from slips.
 _SYMMETRIES = {"bpsk": 2, "8psk": 8}  # Square QAM has 4.
 _FEWEST_SYMBOLS = 64  # Fewer could fit a constellation by chance, and have no time to drift.
@@ -23,63 +25,75 @@ def misfit(symbols: Array, modulation: str) -> Array:
 
 
 class DecisionTracker:
-    """With no `modulation` it finds each user's own.
+    """If the frame states no modulation, it finds each user's own. Symbols that fit none are left alone.
 
-    Symbols that fit no constellation are left as they are.
+    The phase is measured in blocks: a few symbols of a single carrier, or one OFDM symbol.
     """
 
-    def __init__(self, n_tx: int, modulation: str | None) -> None:
-        self._candidates = MODULATIONS if modulation is None else (modulation,)
-        self._found: list[str | None] = n_tx * [modulation]
-        self._waits = np.zeros(n_tx, int)
+    def __init__(self, frame: Frame) -> None:
+        self._candidates = MODULATIONS if frame.modulation is None else (frame.modulation,)
+        self._found: list[str | None] = frame.n_tx * [frame.modulation]
+        self._waits = np.zeros(frame.n_tx, int)
+        self._has_tones = isinstance(frame, OFDMFrame) and len(frame.tones) > 0
+        per_symbol = frame.data_length // frame.symbols
+        block = per_symbol * -(-_BLOCK // per_symbol)
+        self._edges = np.arange(0, max(frame.data_length - block // 2, 1), block)
+        self._sizes = np.diff(self._edges, append=frame.data_length)
+        times = frame.data_centres - frame.training_centres[: frame.n_pilots].mean()
+        self._centres = np.add.reduceat(np.repeat(times, per_symbol), self._edges) / self._sizes
+        self._times, self._per_symbol = times, per_symbol
 
-    def __call__(self, symbols: Array, times: Array, present: Array) -> Array:
-        """What to multiply one frame's `symbols`, (symbols, n_tx), by. `times` count from the pilots."""
-        phases, open_users = np.zeros(symbols.shape), present & np.isfinite(symbols).all(0)
-        if len(symbols) < _FEWEST_SYMBOLS:
+    def __call__(self, symbols: Array, present: Array) -> Array:
+        """What to multiply one frame's `symbols`, (data_length, n_tx), by."""
+        if len(symbols) < _FEWEST_SYMBOLS or len(self._edges) < 2:
             return np.ones((1, 1), np.complex64)
+        result, open_users = np.ones(symbols.shape, np.complex64), present & np.isfinite(symbols).all(0)
         for modulation in sorted({each for each in self._found if each}):
             if len(users := np.flatnonzero(open_users & [each == modulation for each in self._found])):
-                found, figures = _follow(symbols[:, users], times, modulation)
-                phases[:, users], open_users[users] = found * (figures < FITS), figures >= FITS / 2
+                corrections, figures = self._follow(symbols[:, users], modulation)
+                result[:, users] = np.where(figures < FITS, corrections, 1)
+                open_users[users] = (figures >= FITS / 2) & (len(self._candidates) > 1)
         self._waits -= 1
         if len(users := np.flatnonzero(open_users & (self._waits <= 0))):
-            trials = [_follow(symbols[:, users], times, each) for each in self._candidates]
+            trials = [self._follow(symbols[:, users], each) for each in self._candidates]
             figures = np.array([each for _, each in trials])
             for column, (user, best) in enumerate(zip(users, figures.argmin(0), strict=True)):
                 fits = figures[best, column] < FITS
                 self._found[user], self._waits[user] = self._candidates[best] if fits else None, _RETRY
-                phases[:, user] = fits * trials[best][0][:, column]
-        return np.exp(-1j * phases).astype(np.complex64)
+                result[:, user] = trials[best][0][:, column] if fits else 1
+        return result
 
+    def _follow(self, symbols: Array, modulation: str) -> tuple[Array, Array]:
+        """The correction of each symbol, and each user's `misfit` after it."""
+        edges, size = self._edges, self._sizes[0]
+        phases = np.zeros((len(edges), symbols.shape[1]))
+        if not self._has_tones:
+            phases = self._coarse(symbols, modulation)
+        for _ in range(1 if self._has_tones else 2):
+            turned = symbols if self._has_tones else symbols * self._turning_back(phases)
+            decided = nearest(turned, modulation)
+            products, weights = turned * decided.conj(), np.abs(decided) ** 2
+            noise = np.mean((products.real - weights) ** 2 / weights, 0) / size  # from the radial error alone
+            measured = phases + np.angle(np.add.reduceat(products, edges))
+            phases = smoothed(measured, self._centres, noise, noise / len(edges))
+        gains = 1 + significant(products.real.sum(0) / weights.sum(0) - 1, noise / len(edges))
+        corrections = self._turning_back(phases) / np.where(gains > 0, gains, 1).astype(np.float32)
+        # Without the gain, which would make any noise fit better.
+        return corrections, misfit(symbols * corrections * gains.astype(np.float32), modulation)
 
-def _follow(symbols: Array, times: Array, modulation: str) -> tuple[Array, Array]:
-    """Each user's phase at each symbol, and its `misfit` after that.
+    def _coarse(self, symbols: Array, modulation: str) -> Array:
+        """A power of the symbols takes the data out, and leaves the phase (Viterbi and Viterbi, 1983)."""
+        order = _SYMMETRIES.get(modulation, 4)
+        usual = np.mean(constellation(modulation) ** order)
+        powers = np.add.reduceat(symbols**order, self._edges) * usual.conj()
+        powers = uniform_filter1d(powers, _COARSE_BLOCKS, 0, mode="constant")
+        return np.unwrap(np.angle(powers), axis=0) / order
 
-    A power of the symbols takes the data out, and gives a coarse phase (Viterbi and Viterbi, 1983). Decisions
-    then refine it.
-    """
-    edges = np.arange(0, len(symbols) - _BLOCK // 2, _BLOCK)
-    sizes = np.diff(edges, append=len(symbols))
-    centres, order = np.add.reduceat(times, edges) / sizes, _SYMMETRIES.get(modulation, 4)
-    points = constellation(modulation)
-    powers = np.add.reduceat(symbols**order, edges) * np.mean(points**order).conj()
-    coarse = np.unwrap(np.angle(uniform_filter1d(powers, _COARSE_BLOCKS, 0, mode="constant")), axis=0) / order
-
-    def at_each_symbol(phases: Array) -> Array:
-        # Half a block lies beyond the outer centres, where the phase goes on as it did.
-        beyond = np.concatenate([2 * phases[:1] - phases[1:2], phases, 2 * phases[-1:] - phases[-2:-1]])
-        places = np.concatenate([2 * centres[:1] - centres[1:2], centres, 2 * centres[-1:] - centres[-2:-1]])
-        return np.transpose([np.interp(times, places, each) for each in beyond.T])
-
-    phases = coarse
-    for _ in range(2):
-        turned = symbols * np.exp(-1j * at_each_symbol(phases)).astype(np.complex64)
-        decided = nearest(turned, modulation)
-        products = turned * decided.conj()
-        weights = np.abs(decided) ** 2
-        noise = np.mean((products.real - weights) ** 2 / weights, 0) / _BLOCK  # from the radial error alone
-        measured = phases + np.angle(np.add.reduceat(products, edges))
-        phases = smoothed(measured, centres, noise, noise / len(edges))
-    result = at_each_symbol(phases)
-    return result, misfit(symbols * np.exp(-1j * result).astype(np.complex64), modulation)
+    def _turning_back(self, phases: Array) -> Array:
+        """exp(−j phase) at each symbol. Beyond the outer blocks' centres, the phase goes on as it did."""
+        places, phases = (
+            np.concatenate([2 * each[:1] - each[1:2], each, 2 * each[-1:] - each[-2:-1]])
+            for each in (self._centres, phases)
+        )
+        at_symbols = np.transpose([np.interp(self._times, places, each) for each in phases.T])
+        return np.repeat(np.exp(-1j * at_symbols).astype(np.complex64), self._per_symbol, 0)

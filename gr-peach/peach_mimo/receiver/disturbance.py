@@ -15,6 +15,7 @@ _WORTH = 2.0  # A direction that is off by less than this factor is not worth a 
 _ALIKE = 1.6  # Antennas within this factor of each other, beyond their error, count as having the same noise.
 _EDGE_MARGIN = 1.25  # over the Marchenko-Pastur edge, which a finite sample passes a little
 _STANDARD_ERRORS = 5
+_DEAD = 1e-3  # An antenna with this share of the usual noise is dead, and no better than the others.
 _RESOLUTION = 1e-8  # of the users' power: no noise is taken to be weaker, since single precision is not
 
 
@@ -128,25 +129,28 @@ class Disturbance:
 
 def _fit_shape(covariance: Array, count: float) -> Shape | None:
     """A noise level for each antenna, plus a few strong directions: factor analysis. None if it is white."""
-    n_rx = len(covariance)
-    directions = _strong_directions(covariance, count)
-    noise = np.maximum(
-        (covariance - directions).diagonal().real, _RESOLUTION * covariance.diagonal().real.mean()
-    )
-    usual = np.median(noise)
-    factor = _ALIKE * (1 + _STANDARD_ERRORS / count**0.5)
-    apart = (noise > usual * factor) | (
-        (noise < usual / factor) & (noise > 1e-6 * usual)
-    )  # A dead one is not.
-    if apart.any():
-        noise = np.where(noise > 1e-6 * usual, noise, usual)
-        amplitudes = np.sqrt(np.outer(noise, noise))
-        directions = amplitudes * _strong_directions(covariance / amplitudes, count)
-    elif directions.any():
-        noise = np.full(n_rx, noise.mean())
-    else:
+    noise = _own_noise(covariance, count)
+    amplitudes = np.sqrt(np.outer(noise, noise))
+    directions = amplitudes * _strong_directions(covariance / amplitudes, count)
+    if not directions.any() and not np.ptp(noise):
         return None
+    noise = noise * np.mean((covariance - directions).diagonal().real / noise)
     return Shape((np.diag(noise) + directions) / noise.mean())
+
+
+def _own_noise(covariance: Array, count: float) -> Array:
+    """The noise that each antenna does not share with the others. It is the same for all, if it may be."""
+    n_rx, powers = len(covariance), covariance.diagonal().real
+    if count > 2 * n_rx:  # What the other antennas cannot predict.
+        loading = _RESOLUTION * powers.mean() * np.eye(n_rx)
+        noise, count = 1 / np.linalg.inv(covariance + loading).diagonal().real, count - n_rx
+    else:
+        noise = powers - _strong_directions(covariance, count).diagonal().real
+    noise = np.maximum(noise, _RESOLUTION * powers.mean())
+    live = noise > _DEAD * np.quantile(noise, 0.75)
+    usual, factor = np.median(noise[live]), _ALIKE * (1 + _STANDARD_ERRORS / count**0.5)
+    apart = live & (np.abs(np.log(noise / usual)) > np.log(factor))
+    return np.where(live & apart.any(), noise, usual)
 
 
 def _strong_directions(covariance: Array, count: float) -> Array:

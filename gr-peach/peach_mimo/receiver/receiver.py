@@ -58,7 +58,7 @@ class Receiver:
         else:
             self._estimation = GivenLinkStage(frame, self._checked(link), max_loss_db)
         self._shape: Shape | None = None  # of the disturbance, which the learning stage is behind
-        self._decisions = DecisionTracker(frame.n_tx, frame.modulation)
+        self._decisions = DecisionTracker(frame)
         self._frames = 0
         self._equalizer: tuple[Equalizer, Disturbance, Array] | None = None  # and what it was built for
 
@@ -174,22 +174,13 @@ class Receiver:
             turns = own_offsets.turns(frame, arrival.user_offsets)
             symbols = symbols * turns.conj()
         if isinstance(frame, OFDMFrame):
-            tracked = track(
-                frame,
-                symbols,
-                variances[:, frame.tones if len(frame.tones) else 0].reshape(-1, frame.n_tx).mean(0),
-            )
-            variances, gains = (
-                checked_variances(frame, variances * np.abs(tracked.correction) ** 2, tracked.errors),
-                tracked.gains,
-            )
+            tracked = track(frame, symbols, variances.mean((0, 1)))
+            variances = checked_variances(frame, variances * np.abs(tracked.correction) ** 2, tracked.errors)
             symbols, variances = in_order(frame, symbols * tracked.correction), in_order(frame, variances)
+            gains = tracked.gains
         else:
-            times = frame.data_centres - frame.training_centres.mean()
-            symbols, variances = (
-                symbols[:, 0] * self._decisions(symbols[:, 0], times, arrival.present),
-                variances[:, 0],
-            )
+            symbols, variances = symbols[:, 0], variances[:, 0]
+        symbols = symbols * self._decisions(symbols, arrival.present)
         good = arrival.present & decoded(symbols, variances, gains, frame.modulation)
         self._frames += 1
         changed = run.channels.changed & (index == 0)

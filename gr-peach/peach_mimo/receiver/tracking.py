@@ -8,9 +8,10 @@ from ..frames import Array
 from ..waveforms.ofdm import OFDMFrame
 from .phase import significant, smoothed
 
-_LAG_FACTOR = (
-    4  # A drift is measured over ever longer lags, each of which the one before keeps from wrapping.
-)
+# A drift is measured over ever longer lags, each of which the one before keeps from wrapping.
+_LAG_FACTOR = 4
+# The channel estimate's error is the same in every symbol, so a frame is worth about this many at most.
+_INDEPENDENT = 4
 _UNWRAPPABLE = 0.1  # rad²; noisier phases are taken as they are, since unwrapping them would slip
 
 
@@ -30,44 +31,42 @@ def track(frame: OFDMFrame, combined: Array, variances: Array) -> Tracked:
     if not len(frame.tones):
         return Tracked(np.ones((1, 1, 1), np.complex64), np.ones(frame.n_tx), variances)
     tones = combined[:, frame.tones] * frame.tone_values.conj()[..., None]
-    count, numbers = len(frame.tones), frame.active[frame.tones].astype(float)
-    times = (frame.data_centres - frame.training_centres[: frame.n_pilots].mean()) / (
-        frame.fft_size + frame.prefix
-    )
+    numbers = frame.active[frame.tones].astype(float)
+    since_training = frame.data_centres - frame.training_centres[: frame.n_pilots].mean()
+    times = since_training / (frame.fft_size + frame.prefix)
+    times_numbers = np.outer(times, numbers)[..., None]
+
     turn, clock = _drifts(tones, times, numbers)
-    spread = np.var(times) * len(times) * np.var(numbers) * count
-    scatter = _scatter(tones * np.exp(-1j * times[:, None, None] * (turn + numbers[:, None] * clock)))
-    noise = (
-        np.maximum(scatter, np.where(np.isfinite(variances), variances, 0)) / 2
-    )  # in the phase of one tone
-    clock = significant(clock, noise / spread) if spread else 0 * clock
+    scatter = _scatter(tones * np.exp(-1j * (times[:, None, None] * turn + times_numbers * clock)))
+    noise = np.maximum(scatter, np.where(np.isfinite(variances), variances, 0)) / 2  # in one tone's phase
+    lever = np.var(times) * np.var(numbers) * times_numbers.size
+    clock = significant(clock, noise / lever) if lever else 0 * clock
 
-    tones = tones * np.exp(-1j * times[:, None, None] * numbers[:, None] * clock)
-    turn = significant(turn, noise / (count * max(np.var(times) * len(times), 1e-30)))
-    means = tones.mean(1) * np.exp(-1j * np.outer(times, turn))
-    centre = np.angle(means.sum(0))
-    means *= np.exp(-1j * centre)
-    about = np.where(noise / count < _UNWRAPPABLE, np.unwrap(np.angle(means), axis=0), means.imag)
-    about -= 2 * np.pi * np.round(about[0] / (2 * np.pi))
-    # Other users send the same tones, so their leak is the same in every symbol and does not average out.
-    phases = smoothed(
-        about + centre + np.outer(times, turn),
-        times,
-        noise / count,
-        noise / count / min(len(times), _LAG_FACTOR),
-    )
+    tones = tones * np.exp(-1j * times_numbers * clock)
+    noise = noise / len(numbers)  # now in the mean of a symbol's tones
+    phases = _common_phases(tones.mean(1), times, turn, noise)
+    tones = tones * np.exp(-1j * phases)[:, None]
+    gains = np.abs(tones.mean((0, 1)))
+    scale = 1 + significant(gains - 1, noise / min(len(times), _INDEPENDENT))
+    scale[scale <= 0] = 1
 
-    turned = tones * np.exp(-1j * phases)[:, None]
-    gains = np.abs(turned.mean((0, 1)))
-    scale = 1 + significant(gains - 1, noise / count)
-    correction = (np.exp(-1j * phases) / np.where(scale > 0, scale, 1))[:, None].astype(np.complex64)
+    correction = (np.exp(-1j * phases) / scale)[:, None].astype(np.complex64)
     if clock.any():
-        correction = correction * np.exp(-1j * times[:, None, None] * frame.active[:, None] * clock).astype(
-            np.complex64
-        )
-    return Tracked(
-        correction, gains, np.mean(np.abs(turned / np.where(scale > 0, scale, 1) - 1) ** 2, (0, 1))
-    )
+        correction = correction * np.exp(-1j * np.outer(times, frame.active)[..., None] * clock, dtype="F")
+    return Tracked(correction, gains, np.mean(np.abs(tones / scale - 1) ** 2, (0, 1)))
+
+
+def _common_phases(means: Array, times: Array, turn: Array, noise: Array) -> Array:
+    """Each symbol's phase, from the `means` of its tones, (symbols, n_tx), which `turn` about so much."""
+    # What disturbs all tones alike shows in the means' magnitude, which phase noise leaves alone.
+    if len(times) > _INDEPENDENT:
+        noise = np.maximum(noise, np.var(np.abs(means), 0))
+    line = np.outer(times, significant(turn, noise / max(np.var(times) * len(times), 1e-30)))
+    line += np.angle((means * np.exp(-1j * line)).sum(0))
+    means = means * np.exp(-1j * line)
+    about = np.where(noise < _UNWRAPPABLE, np.unwrap(np.angle(means), axis=0), means.imag)
+    about -= 2 * np.pi * np.round(about[0] / (2 * np.pi))
+    return smoothed(line + about, times, noise, noise / min(len(times), _INDEPENDENT))
 
 
 def _drifts(tones: Array, times: Array, numbers: Array) -> tuple[Array, Array]:
