@@ -6,7 +6,7 @@ from scipy.special import gammaincinv
 
 from ..frames import Array, adjoint
 from .pattern import Tiles, pilot_spacing
-from .spectrum import Modes, Samples, fit_spectrum, karhunen_loeve, periodogram, sample_covariance
+from .spectrum import Modes, Samples, Spectrum, fit_spectrum, karhunen_loeve, periodogram, sample_covariance
 
 _OVERSAMPLING = 3  # delays on the profile for each one that the tile resolves
 _EARLY = 0.25  # Blocks Δ carriers apart tell delays apart over 1 / Δ. This share of that lies before 0.
@@ -14,6 +14,9 @@ _STEPS = 5
 _WEAKEST = 0.02  # A mode with less power than this, over the noise's, is left out.
 _FEWEST_SAMPLES = 4  # to judge the sample covariance's own error by
 _MOST_TRUST = 0.95  # in the sample covariance, so that no echo of the profile is ruled out
+_FEWEST_BLOCKS = 5  # in a row, to tell the noise from the echoes
+_ODD = 0.5  # Some carriers are odd if the usual one has less than this share of the mean noise.
+_LOADING = 1e-10
 _STILL = 2  # Rows show the noise if what they share is this much stronger than what they do not.
 _QUANTILE = 0.2  # of the periodogram, from which the search for the noise starts
 _EMPTY = 0.5  # The noise shows only if a stretch of delays has less echo than this beside it,
@@ -39,7 +42,7 @@ def noise_level(tiles: Tiles, despread: Array) -> float | None:
     allowed, count = _allowed(tiles, sets), sum(each.count for each in sets)
     measured, per_noise = periodogram(sets, len(allowed))
     start = np.quantile(measured[allowed], _QUANTILE) / per_noise * count / gammaincinv(count, _QUANTILE)
-    if start > 0:
+    if start > 0 and max(len(each.places) for each in sets) >= _FEWEST_BLOCKS:
         profile = fit_spectrum(sets, allowed, start, _STEPS, learn_noise=True)
         per_block = profile.noise * np.mean([np.mean(1 / each.weights) for each in sets])
         usual = measured[allowed].mean()
@@ -47,8 +50,23 @@ def noise_level(tiles: Tiles, despread: Array) -> float | None:
             _stands_out(measured[allowed].max() / usual, count) or usual > _LOUD * profile.noise * per_noise
         )
         if heard and profile.quietest(allowed) < _EMPTY * per_block:
-            return profile.noise
+            return _without_odd_carriers(max(sets, key=lambda each: each.count * len(each.places)), profile)
     return _noise_between_rows(tiles, despread)
+
+
+def _without_odd_carriers(samples: Samples, profile: Spectrum) -> float:
+    """The noise of the usual carrier. A notch on a few is not smooth either, but is no noise.
+
+    Each block gets a level of its own, by the update of `fit_spectrum`, which keeps an odd one from leaking.
+    """
+    signal, levels = profile.autocorrelation(samples.lags), np.full(len(samples.places), profile.noise)
+    signal = signal + _LOADING * profile.powers.sum() * np.eye(len(levels))
+    for _ in range(_STEPS):
+        inverse = np.linalg.inv(signal + np.diag(levels / samples.weights))
+        levels = levels * ((inverse @ samples.covariance) * inverse.T).sum(1).real / inverse.diagonal().real
+        levels = np.maximum(levels, np.median(levels))
+    usual = float(np.median(levels))
+    return usual if 0 < usual < _ODD * profile.noise else profile.noise
 
 
 def _stands_out(ratio: float, count: float) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -130,7 +131,8 @@ class GridLearner:
         """The first grids, up to one that is due for a fit or that a model fails on."""
         for memory in self._memories:
             if memory.pending is not None and memory.pending.done():
-                memory.model, memory.pending = memory.pending.result(), None
+                (memory.model, change), memory.pending = memory.pending.result(), None
+                memory.pace(change)
         count = min(len(received), self._batch, *(memory.grids_to_next_fit for memory in self._memories))
         if not count:
             return None
@@ -156,6 +158,8 @@ class GridLearner:
             found = self._pass(grid)
             despread, failed = found.despread, (found.verdicts[:, 0] != Verdict.HOLDS) & ~new
             self._restart(found.verdicts[:, 0] == Verdict.CHANGED, changed)
+            for index in np.flatnonzero(failed):
+                memories[index].hurry()
             if find_noise and failed.any():
                 self._find_noise([each[0] for each in despread], grid, only_a_jump=True)
         due = np.array([memory.grids_to_next_fit == 0 for memory in memories])
@@ -163,12 +167,17 @@ class GridLearner:
         later = due & ~urgent & (self._pool is not None)
         now = (due | urgent) & ~later
 
+        before = [memory.model for memory in memories]
         if now.any():
             found = self._fit_until_settled(grid, despread, now, find_noise, changed)
         despread = found.despread
         for index, memory in enumerate(memories):
             if later[index] and self._pool is not None and memory.pending is None:
-                memory.pending = self._pool.submit(Model.fit, *self._to_fit(memory, despread[index]))
+                memory.pending = self._pool.submit(
+                    _refit, found.models[index], despread[index][0], *self._to_fit(memory, despread[index])
+                )
+            if now[index] and not urgent[index] and (old := before[index]) is not None:
+                memory.pace(found.models[index].differs_from(old, despread[index][0]))
             if now[index] or later[index]:
                 memory.fitted(found.residuals[index])
             memory.remember(despread[index], unseen=not urgent[index] and memory.age > 0)
@@ -248,13 +257,16 @@ class GridLearner:
             assert memory.model is not None
             memory.model = memory.model.at_noise(self._noise)
             models.append(memory.model)
-        solution = solve(self._pilots, models, received / root, self._degree)
+        # What a fixed degree leaves of other users must not be learned, or it would grow from fit to fit.
+        solution = solve(self._pilots, models, received / root, Degree(share=self._degree.share))
         despread, residuals, verdicts = [], [], []
         for index, (own, memory) in enumerate(zip(self._pilots, self._memories, strict=True)):
             coefficients, residual = solution.coefficients[index], solution.residuals[index]
             despread.append(root * (residual + own.block_means(models[index].synthesize(coefficients))))
             residuals.append(own.energy(residual))
             verdicts.append(memory.judge(residuals[-1], energy(coefficients)))
+        if self._degree.fixed is not None:
+            solution = solve(self._pilots, models, received / root, self._degree)
         return _Pass(models, solution.coefficients, despread, residuals, np.array(verdicts))
 
     def _channels(self, found: _Pass, grids: int, changed: Array) -> Channels:
@@ -265,3 +277,8 @@ class GridLearner:
             self._assembly = Assembly(models, self._shape, self._powers)
         self.restarts += changed
         return self._assembly.channels(coefficients, self._noise if self._noise_shows else np.nan, changed)
+
+
+def _refit(old: Model, despread: Array, *arguments: Any) -> tuple[Model, float]:
+    new = Model.fit(*arguments)
+    return new, new.differs_from(old, despread)

@@ -12,8 +12,11 @@ from .model import Model
 from .pattern import Tiles
 
 _GRIDS, _VALUES = 64, 2**20  # The most that a fit uses; but always the latest grid.
-# While a model is young, each grid adds much and is fitted. Then a fit is due when their number has grown.
+# While a model is young, each grid adds much and is fitted. Then the period between fits grows, by this
+# share.
 _YOUNG, _GROWTH, _LONGEST_PERIOD = 12, 0.25, 128
+# A fit that moves the estimate by this much of its error came late. One that moves it this little came early.
+_LATE, _EARLY = 0.5, 0.2
 _STANDARD_ERRORS = 5
 _HARMLESS = 0.01  # of the least-squares error
 _CHANGED = 0.25  # A model that misses this much beside what it finds is of another channel.
@@ -29,7 +32,7 @@ class Memory:
     """Despread pilots come as (tiles, rows, columns, n_rx) for each grid. Energies are over the noise."""
 
     model: Model | None
-    pending: "Future[Model] | None"  # a fit that is running in the background
+    pending: "Future[tuple[Model, float]] | None"  # a fit in the background, and the change that it makes
     earlier: "Memory | None"
 
     def __init__(self, tiles: Tiles, n_rx: int) -> None:
@@ -42,7 +45,7 @@ class Memory:
     def forget(self) -> None:
         self._grids = deque(maxlen=self._grids.maxlen)
         self.model = self.pending = self.earlier = None
-        self._age = self._fitted_at = 0
+        self._age = self._fitted_at = self._period = 0
         self._usual_miss, self._confirmed = 0.0, False
 
     def restart(self) -> None:
@@ -59,8 +62,7 @@ class Memory:
     @property
     def grids_to_next_fit(self) -> int:
         """0 if the next grid is to be fitted."""
-        period = min(int(_GROWTH * self._fitted_at), _LONGEST_PERIOD) if self._fitted_at >= _YOUNG else 0
-        return max(self._fitted_at + period - self._age, 0)
+        return max(self._fitted_at + self._period - self._age, 0)
 
     def with_grid(self, despread: Array) -> Array:
         """The remembered tiles and those of one more grid: (samples, rows, columns, n_rx)."""
@@ -78,6 +80,22 @@ class Memory:
         What even that misses is beyond any model, and no cause for a new one.
         """
         self._fitted_at, self._usual_miss = self._age + 1, max(float(self.missed(residual)[0]), 0)
+
+    def pace(self, change: float) -> None:
+        """Set the period between fits by the `change` that the latest made, from `Model.differs_from`.
+
+        A slowly fading user looks steady for many grids, and then leaves what they have shown.
+        """
+        if change > _LATE:
+            self._period //= 2
+        elif change < _EARLY and self._age >= _YOUNG:
+            self._period = min(int((1 + _GROWTH) * self._period) + 1, _LONGEST_PERIOD)
+
+    def hurry(self) -> None:
+        """The model has failed on a grid: let the newer grids count more, and fit often again."""
+        self._period = 0
+        for _ in range(min(len(self._grids) // 2, len(self._grids) - _YOUNG)):
+            self._grids.popleft()
 
     def missed(self, residual: Array) -> Array:
         """The channel's energy in the `residual` energy of each grid, where least squares has the error

@@ -99,6 +99,19 @@ class Model:
         coefficients = adjoint(frequency) @ _mix_symbols(adjoint(time), values)
         return coefficients if self.antennas is None else along_antennas(coefficients, self.antennas.conj())
 
+    def differs_from(self, other: "Model", despread: Array) -> float:
+        """How far apart the two estimates of one grid's `despread` pilots are, over this model's error."""
+        difference = (self._filtered(despread) - other._filtered(despread)) / self.noise**0.5
+        apart = np.sum(np.abs(difference) ** 2 * self.tiles.weights[..., None])
+        return float(apart / (self.errors.sum() * len(despread)))
+
+    def _filtered(self, despread: Array) -> Array:
+        """The Wiener estimate at the blocks, for this user alone."""
+        time, frequency = self.time.at_blocks, self.frequency.at_blocks
+        measured = adjoint(frequency) @ _mix_symbols(adjoint(time), despread * self.tiles.weights[..., None])
+        measured = measured if self.antennas is None else measured @ self.antennas.conj()
+        return _mix_symbols(time, frequency @ self._to_antennas(self.preconditioner * measured))
+
     def _to_antennas(self, coefficients: Array) -> Array:
         return coefficients if self.antennas is None else along_antennas(coefficients, self.antennas.T)
 

@@ -32,8 +32,8 @@ class DecisionTracker:
 
     def __init__(self, frame: Frame) -> None:
         self._candidates = MODULATIONS if frame.modulation is None else (frame.modulation,)
-        self._found: list[str | None] = frame.n_tx * [frame.modulation]
-        self._waits = np.zeros(frame.n_tx, int)
+        self.modulations: list[str | None] = frame.n_tx * [frame.modulation]
+        self._waits, self._fitted = np.zeros(frame.n_tx, int), np.zeros(frame.n_tx, bool)
         self._has_tones = isinstance(frame, OFDMFrame) and len(frame.tones) > 0
         per_symbol = frame.data_length // frame.symbols
         block = per_symbol * -(-_BLOCK // per_symbol)
@@ -48,18 +48,25 @@ class DecisionTracker:
         if len(symbols) < _FEWEST_SYMBOLS or len(self._edges) < 2:
             return np.ones((1, 1), np.complex64)
         result, open_users = np.ones(symbols.shape, np.complex64), present & np.isfinite(symbols).all(0)
-        for modulation in sorted({each for each in self._found if each}):
-            if len(users := np.flatnonzero(open_users & [each == modulation for each in self._found])):
+        for modulation in sorted({each for each in self.modulations if each}):
+            if len(users := np.flatnonzero(open_users & [each == modulation for each in self.modulations])):
                 corrections, figures = self._follow(symbols[:, users], modulation)
+                self._fitted[users] |= figures < FITS
                 result[:, users] = np.where(figures < FITS, corrections, 1)
-                open_users[users] = (figures >= FITS / 2) & (len(self._candidates) > 1)
+                open_users[users] = figures >= FITS / 2
         self._waits -= 1
+        open_users &= len(self._candidates) > 1
         if len(users := np.flatnonzero(open_users & (self._waits <= 0))):
             trials = [self._follow(symbols[:, users], each) for each in self._candidates]
             figures = np.array([each for _, each in trials])
             for column, (user, best) in enumerate(zip(users, figures.argmin(0), strict=True)):
                 fits = figures[best, column] < FITS
-                self._found[user], self._waits[user] = self._candidates[best] if fits else None, _RETRY
+                # One bad frame is more likely a fault than a new kind of data, and should show as one.
+                known = self.modulations[user] if self._fitted[user] else None
+                self.modulations[user] = self._candidates[best] if fits else known
+                self._fitted[user] = fits
+                clear = figures[best, column] < FITS / 2 or (known is not None and not fits)
+                self._waits[user] = 0 if clear else _RETRY
                 result[:, user] = trials[best][0][:, column] if fits else 1
         return result
 

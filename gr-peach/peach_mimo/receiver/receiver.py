@@ -13,13 +13,11 @@ from ..waveforms.frame import Frame, check_fit, checked_frame
 from ..waveforms.ofdm import OFDMFrame
 from . import own_offsets
 from .combining import Equalizer, checked_method, noise_changed
-from .decisions import DecisionTracker
 from .disturbance import Disturbance, Shape
 from .estimation import GivenLinkStage, GridStage, LearnedLinkStage, Run, WhitenedStage
+from .follower import Follower
 from .result import Result
 from .synchronizer import Arrival, Found, Synchronizer
-from .tracking import in_order, track
-from .verdict import checked_variances, decoded
 
 _PIECE_VALUES = 2**19  # samples over all antennas at a time, so that the stages work in cache
 
@@ -58,7 +56,7 @@ class Receiver:
         else:
             self._estimation = GivenLinkStage(frame, self._checked(link), max_loss_db)
         self._shape: Shape | None = None  # of the disturbance, which the learning stage is behind
-        self._decisions = DecisionTracker(frame)
+        self._follower = Follower(frame)
         self._frames = 0
         self._equalizer: tuple[Equalizer, Disturbance, Array] | None = None  # and what it was built for
 
@@ -169,19 +167,8 @@ class Receiver:
         return self._equalizer[0]
 
     def _result(self, run: Run, index: int, arrival: Arrival, symbols: Array, variances: Array) -> Result:
-        frame, turns, gains = self._frame, None, np.ones(self._frame.n_tx)
-        if arrival.user_offsets.any():
-            turns = own_offsets.turns(frame, arrival.user_offsets)
-            symbols = symbols * turns.conj()
-        if isinstance(frame, OFDMFrame):
-            tracked = track(frame, symbols, variances.mean((0, 1)))
-            variances = checked_variances(frame, variances * np.abs(tracked.correction) ** 2, tracked.errors)
-            symbols, variances = in_order(frame, symbols * tracked.correction), in_order(frame, variances)
-            gains = tracked.gains
-        else:
-            symbols, variances = symbols[:, 0], variances[:, 0]
-        symbols = symbols * self._decisions(symbols, arrival.present)
-        good = arrival.present & decoded(symbols, variances, gains, frame.modulation)
+        turns = own_offsets.turns(self._frame, arrival.user_offsets) if arrival.user_offsets.any() else None
+        symbols, variances, good = self._follower(symbols, variances, turns, arrival.present)
         self._frames += 1
         changed = run.channels.changed & (index == 0)
         return Result(self._frames - 1, symbols, variances, good, changed, arrival, run, index, turns)

@@ -3,23 +3,19 @@
 import numpy as np
 
 from ..frames import Array
-from ..waveforms.ofdm import OFDMFrame
 from .decisions import FITS, misfit
 
 _STANDARD_ERRORS = 3
 _POWER_FACTOR = 2  # by which the power of right symbols, or of their tones, may be off
 
 
-def checked_variances(frame: OFDMFrame, variances: Array, tone_errors: Array) -> Array:
-    """`variances`, (symbols, carriers, n_tx), raised by whatever more the pilot tones clearly show.
+def checked_variances(variances: Array, stated: Array, measured: Array, count: int) -> Array:
+    """`variances`, (..., n_tx), raised where `count` symbols have clearly more error than is `stated`.
 
     That is what no model here covers: a transmitter's distortion, or a channel that moved untrained.
     """
-    if not len(frame.tones):
-        return variances
-    stated = variances[:, frame.tones].mean((0, 1))
-    clearly = tone_errors > stated * (1 + _STANDARD_ERRORS / (len(frame.tones) * frame.symbols) ** 0.5) ** 2
-    return variances + np.where(clearly, tone_errors - stated, 0).astype(np.float32)
+    clearly = measured > stated * (1 + _STANDARD_ERRORS / count**0.5) ** 2
+    return variances + np.where(clearly, measured - stated, 0).astype(np.float32)
 
 
 def decoded(symbols: Array, variances: Array, tone_gains: Array, modulation: str | None) -> Array:
