@@ -1,6 +1,7 @@
 """Following each user's phase through a frame, by the constellation that it sends."""
 
 import numpy as np
+from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
 from ..coding.constellations import MODULATIONS, constellation, nearest
@@ -13,6 +14,8 @@ _BLOCK = 16  # symbols of a single carrier to one measurement of the phase
 _COARSE_BLOCKS = 5  # The fourth power of QAM needs this many to be safe from slips.
 _SYMMETRIES = {"bpsk": 2, "8psk": 8}  # Square QAM has 4.
 _FEWEST_SYMBOLS = 64  # Fewer could fit a constellation by chance, and have no time to drift.
+_OVERSAMPLING = 32
+_LINE, _TURNED = 18, 4  # A line must be this far above the noise, and above the spectrum at no turn.
 _RETRY = 16  # frames until a user with no known constellation is tried again
 # A constellation explains the symbols if their mean squared distance from it, times its size, is below this.
 # Gaussian symbols give 1 or more on any.
@@ -41,12 +44,34 @@ class DecisionTracker:
         self._sizes = np.diff(self._edges, append=frame.data_length)
         times = frame.data_centres - frame.training_centres[: frame.n_pilots].mean()
         self._centres = np.add.reduceat(np.repeat(times, per_symbol), self._edges) / self._sizes
+        self._evenly = frame.trainings == 1
         self._times, self._per_symbol = times, per_symbol
 
     def __call__(self, symbols: Array, present: Array) -> Array:
         """What to multiply one frame's `symbols`, (data_length, n_tx), by."""
         if len(symbols) < _FEWEST_SYMBOLS or len(self._edges) < 2:
             return np.ones((1, 1), np.complex64)
+        if self._has_tones:
+            return self._by_decisions(symbols, present)
+        steady = self._leftover_offset(symbols)
+        return steady * self._by_decisions(symbols * steady, present)
+
+    def _leftover_offset(self, symbols: Array) -> Array:
+        """Undoes a steady turn, which shows as a line in the fourth power, even where decisions fail."""
+        powers = np.add.reduceat(np.nan_to_num(symbols).astype(complex) ** 4, self._edges)
+        size = fft.next_fast_len(_OVERSAMPLING * len(powers))
+        spectrum = np.abs(fft.fft(powers, size, 0)) ** 2
+        # With the data's own share of the scatter, since no noise is known here.
+        noise = np.sum(np.abs(symbols).astype(float) ** 8, 0)
+        clear = (spectrum.max(0) > _LINE * noise) & (spectrum.max(0) > spectrum[0] + _TURNED * noise)
+        if not clear.any() or not self._evenly:
+            return np.ones((1, 1), np.complex64)
+        turns = (
+            clear * 2 * np.pi * fft.fftfreq(size, self._centres[1] - self._centres[0])[spectrum.argmax(0)] / 4
+        )
+        return self._turning_back(np.outer(self._centres, turns))
+
+    def _by_decisions(self, symbols: Array, present: Array) -> Array:
         result, open_users = np.ones(symbols.shape, np.complex64), present & np.isfinite(symbols).all(0)
         for modulation in sorted({each for each in self.modulations if each}):
             if len(users := np.flatnonzero(open_users & [each == modulation for each in self.modulations])):

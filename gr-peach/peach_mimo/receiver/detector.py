@@ -31,17 +31,17 @@ _LEAST_LIMIT = 4  # A direction is limited to this many times the usual one's po
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
-    """Listening at a carrier `offset`, in cycles a sample, and through a `limiter` across the antennas."""
+    """How to listen: at a carrier `offset` and a `delay` below one sample, and through a `limiter`."""
 
     offset: float
+    delay: float = 0.0
     limiter: Array | None = None
 
 
 class Detector:
     """Scores start positions. `false_alarm` bounds the chance that one position without a frame passes.
 
-    Half of that chance goes to the first offset that is tried, and half to all the `offsets` that are
-    searched.
+    Half of that chance goes to the first tuning that is tried, and half to all that are searched.
     """
 
     def __init__(self, frame: Frame, n_rx: int, false_alarm: float) -> None:
@@ -49,12 +49,15 @@ class Detector:
         self.size = size = len(frame.sequence)
         self.segments = np.add.outer(frame.known, [0, size]).ravel()
         self._template = frame.sequence / np.linalg.norm(frame.sequence)
+        self._spectra: dict[tuple[float, float], Array] = {}
         self._block = fft.next_fast_len(8 * size)
         self.delays = frame.spread // 2 + 1
         self.span = int(self.segments[-1]) + size + self.delays - 1  # the samples behind one score
         self.step = 1 / (_OFFSET_STEPS * size)
         side = min(round(frame.widest_offset / self.step), _MOST_OFFSETS)
-        self.offsets = np.arange(-side, side + 1) * self.step
+        # With no echoes to sum over, a frame halfway between two samples would lose 4 dB.
+        delays = (0.0,) if frame.spread else (0.0, 0.5)
+        self._searched = [(step * self.step, delay) for delay in delays for step in range(-side, side + 1)]
         # A signal that fills only the preamble's band has fewer dimensions to be random in.
         self._background = 1 / (size * frame.occupancy)
         self.background = self.delays * self._background  # the mean score of noise
@@ -64,8 +67,8 @@ class Detector:
         )
         count = len(self.segments)
         independent, alike = (np.full(k, 1 / k) for k in (count * n_rx, count))
-        self.threshold, self._certain = self._bound(independent, 1), self._bound(alike, len(self.offsets))
-        self._handicap = self._bound(independent, len(self.offsets)) - self.threshold
+        self.threshold, self._certain = self._bound(independent, 1), self._bound(alike, len(self._searched))
+        self._handicap = self._bound(independent, len(self._searched)) - self.threshold
 
     def _bound(self, shares: Array, tries: int) -> float:
         """The score that chance reaches in `tries` at the allowed rate, given the spatial eigenvalues'
@@ -80,29 +83,34 @@ class Detector:
         return float(((generating - np.log(self._false_alarm / tries)) / slopes).min())
 
     def scores(self, samples: Array, tuning: Tuning, search: bool = False) -> tuple[Array, Array]:
-        """The score and the offset at each position where a span fits into (samples, n_rx).
+        """The score, and its (offset, delay), at each position where a span fits into (samples, n_rx).
 
-        With `search`, it is the best of the tuning's own offset and, less a handicap, all others.
+        With `search`, it is the best of the tuning's own and, less a handicap, all others.
         """
         spectra, inverse_energies = self._blocks(_limited(samples, tuning.limiter))
         count = len(samples) - self.span + self.delays
-        best, found_at = (
-            np.zeros(count - self.delays + 1, np.float32),
-            np.full(count - self.delays + 1, tuning.offset),
-        )
-        for index, offset in enumerate([tuning.offset, *self.offsets] if search else [tuning.offset]):
-            turned = self._template * np.exp(2j * np.pi * offset * np.arange(self.size))
-            correlations = fft.ifft(
-                spectra * fft.fft(turned, self._block).conj().astype(np.complex64), overwrite_x=True
-            )
+        own = tuning.offset, tuning.delay
+        best = np.zeros(count - self.delays + 1, np.float32)
+        found_at = np.tile(own, (len(best), 1))
+        for index, tried in enumerate([own, *self._searched] if search else [own]):
+            correlations = fft.ifft(spectra * self._matched_filter(*tried), overwrite_x=True)
             matches = np.einsum(
                 "abn,abn->bn", _power(correlations[..., : -self.size]), inverse_energies
             ).ravel()
             paths = np.mean([matches[start : start + count] for start in self.segments], 0)
             scores = window_sums(paths, self.delays) - (self._handicap if index else 0)
-            found_at[scores > best] = offset
+            found_at[scores > best] = tried
             np.maximum(best, scores, out=best)
         return best, found_at
+
+    def _matched_filter(self, offset: float, delay: float) -> Array:
+        if len(self._spectra) > 2 * len(self._searched):
+            self._spectra.clear()
+        if (offset, delay) not in self._spectra:
+            delayed = fft.ifft(fft.fft(self._template) * np.exp(-2j * np.pi * fft.fftfreq(self.size) * delay))
+            turned = delayed * np.exp(2j * np.pi * offset * np.arange(self.size))
+            self._spectra[offset, delay] = fft.fft(turned, self._block).conj().astype(np.complex64)
+        return self._spectra[offset, delay]
 
     def _blocks(self, samples: Array) -> tuple[Array, Array]:
         """For overlap-save: the blocks' spectra, and one over n_rx times the energy of each segment."""
@@ -144,7 +152,9 @@ class Detector:
         shares = np.maximum(np.linalg.eigvalsh(gram).ravel() / (count * n_rx), 0)
         if not shares.any():
             return 0.0
-        return (score + searched * self._handicap) / self._bound(shares, len(self.offsets) if searched else 1)
+        return (score + searched * self._handicap) / self._bound(
+            shares, len(self._searched) if searched else 1
+        )
 
 
 def limiter(samples: Array) -> Array | None:

@@ -6,11 +6,13 @@ from ..coding.constellations import nearest
 from ..frames import Array
 from ..waveforms.frame import Frame
 from ..waveforms.ofdm import OFDMFrame
+from . import symbol_timing
 from .decisions import DecisionTracker
 from .tracking import in_order, track
 from .verdict import checked_variances, decoded
 
-_MOST_UNMIXINGS = 2
+_MOST_UNMIXINGS = _TIMING_ROUNDS = 2
+_THERE = 3  # Symbols with this many times the power of their noise are somebody's.
 _WORTH = 0.1  # Users are unmixed if that takes this share off somebody's error,
 _SYMBOLS_PER_USER = 32  # and there are this many symbols for each of them to tell it by.
 
@@ -33,12 +35,22 @@ class Follower:
             correction = correction * self._decisions(data * correction, present)
             symbols = data * correction
             decided = self._decided(symbols, present)
+            for _ in range(0 if isinstance(frame, OFDMFrame) else _TIMING_ROUNDS):
+                if not (between := symbol_timing.interference(data * correction, decided)).any():
+                    break
+                symbols = data * correction - between
+                decided = self._decided(symbols, present)
             errors = np.mean(np.abs(symbols - decided) ** 2, 0)
-            if not left or (unmixing := _unmixing(data, decided / correction, errors)) is None:
+            if (
+                not left
+                or (unmixing := _unmixing(symbols / correction, decided / correction, errors)) is None
+            ):
                 break
             combined = combined @ unmixing
         stated = checked_variances(stated, stated.mean(0), errors, len(symbols))
-        return symbols, stated, present & decoded(symbols, stated, tone_gains, frame.modulation)
+        # A few pilots can sink into the noise while the data clearly stand above it.
+        there = present | (np.mean(np.abs(symbols) ** 2, 0) > _THERE * stated.mean(0))
+        return symbols, stated, there & decoded(symbols, stated, tone_gains, frame.modulation)
 
     def _by_tones(self, combined: Array, variances: Array, turns: Array | None) -> tuple[Array, Array, Array]:
         """What to multiply the data by, their variances after that, and the gain of each user's tones."""

@@ -11,6 +11,7 @@ from scipy import fft
 from ..frames import Array, adjoint
 from ..waveforms.frame import Frame
 from ..waveforms.ofdm import OFDMFrame
+from .symbol_timing import slopes_of
 
 _TURN_DEGREE = 3  # of the polynomial that follows the users' own carrier offsets through a preamble
 _CHUNK = 64  # carriers that are cleared of the channel at a time
@@ -34,7 +35,11 @@ class KnownPart:
             self._pairs = -(-max(_ENOUGH, 8 * n_rx) // max(2 * self._left, 1))
         else:
             sent, self.length = [frame.sequence], self.length + frame.n_pilots
-            self._turns = np.linalg.qr(legvander(np.linspace(-1, 1, 2 * self.size), _TURN_DEGREE))[0]
+            # What the users' own carrier offsets and delays can make of the preamble.
+            preamble = np.tile(frame.sequence, 2)[:, None]
+            delays = np.hstack([slopes_of(preamble), slopes_of(slopes_of(preamble))]) / preamble
+            turns = legvander(np.linspace(-1, 1, len(preamble)), _TURN_DEGREE)
+            self._of_users = np.linalg.qr(np.hstack([turns, delays]))[0]
         self._inverse = (1 / np.array(sent))[:, None, :, None].astype(np.complex64)
 
     def halves(self, samples: Array) -> Array:
@@ -61,7 +66,9 @@ class KnownPart:
         n_rx = halves.shape[-1]
         if not isinstance(self._frame, OFDMFrame):
             samples = halves.reshape(-1, n_rx)
-            return samples - self._turns @ (self._turns.T @ samples), len(samples) - _TURN_DEGREE - 1
+            return samples - self._of_users @ (adjoint(self._of_users) @ samples), len(samples) - len(
+                self._of_users.T
+            )
         if self._left < _FEWEST_LEFT:
             samples = ((halves[:, 0] - halves[:, 1]) * 0.5**0.5).reshape(-1, n_rx)
         else:

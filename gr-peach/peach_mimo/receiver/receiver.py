@@ -1,6 +1,7 @@
 """The receiver: its stages, called in order."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
@@ -169,6 +170,7 @@ class Receiver:
     def _result(self, run: Run, index: int, arrival: Arrival, symbols: Array, variances: Array) -> Result:
         turns = own_offsets.turns(self._frame, arrival.user_offsets) if arrival.user_offsets.any() else None
         symbols, variances, good = self._follower(symbols, variances, turns, arrival.present)
+        arrival = replace(arrival, present=arrival.present | good)
         self._frames += 1
         changed = run.channels.changed & (index == 0)
         return Result(self._frames - 1, symbols, variances, good, changed, arrival, run, index, turns)

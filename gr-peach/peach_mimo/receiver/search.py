@@ -1,7 +1,7 @@
 """Deciding where frames start in a stream of samples."""
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -9,6 +9,7 @@ from scipy.ndimage import maximum_filter1d
 from ..frames import Array
 from ..waveforms.frame import Frame
 from .detector import Detector, Tuning, limiter
+from .symbol_timing import REACH
 
 _CHUNK_VALUES = 2**16
 _RIVAL = (
@@ -42,10 +43,10 @@ class Search:
         # A peak must top all positions nearer than a preamble, but is decided within its own frame.
         self._before = span - self._detector.delays
         self._after = max(min(self._before, frame.length - 3 * frame.spread - span), 0)
-        self._history = max(self._before + 2 * frame.spread, 4 * n_rx)
+        self._history = max(self._before + 2 * frame.spread + REACH, 4 * n_rx)
         self.origin = -self._history - frame.spread
         self.samples = np.zeros((-self.origin, n_rx), np.complex64)
-        self._scores, self._offsets = np.zeros(0, np.float32), np.zeros(0)  # at each position from `origin`
+        self._scores, self._found_at = np.zeros(0, np.float32), np.zeros((0, 2))  # as `Detector.scores`
         self._next = -frame.spread  # the first position not yet decided
         self._searched = self.origin  # All offsets have been tried up to here, as far as they were needed,
         self._limiter: Array | None = None  # and lately through this.
@@ -62,7 +63,7 @@ class Search:
     def refine(self, offset: float) -> None:
         """Listen at this carrier offset, which was measured in a frame, so that a slow drift is followed."""
         if self._detector.step / 2 < abs(offset - self._tuning.offset) < 1.5 * self._detector.step:
-            self._tuning = Tuning(offset, self._tuning.limiter)
+            self._tuning = replace(self._tuning, offset=offset)
 
     def push(self, samples: Array) -> None:
         """Afterwards, every frame in `sightings` whose samples are all in is final."""
@@ -72,9 +73,9 @@ class Search:
         )
         keep = max(min(needed - self._history - self.origin, len(self._scores)), 0)
         self.samples = np.concatenate([self.samples[keep:], samples])
-        self._scores, self._offsets, self.origin = (
+        self._scores, self._found_at, self.origin = (
             self._scores[keep:],
-            self._offsets[keep:],
+            self._found_at[keep:],
             self.origin + keep,
         )
         step, end = (
@@ -85,7 +86,7 @@ class Search:
             start = len(self._scores)
             if self._next > self._overdue:
                 self._limiter = limiter(self.samples[max(start - self._history, 0) : start + step + span])
-                tuning = Tuning(self._tuning.offset, self._limiter)
+                tuning = replace(self._tuning, limiter=self._limiter)
                 self._append(
                     *self._detector.scores(self.samples[start : start + step + span - 1], tuning, True)
                 )
@@ -99,12 +100,12 @@ class Search:
             self._decide()
 
     def _append(self, scores: Array, offsets: Array) -> None:
-        self._scores, self._offsets = np.append(self._scores, scores), np.append(self._offsets, offsets)
+        self._scores, self._found_at = np.append(self._scores, scores), np.vstack([self._found_at, offsets])
 
     def _go_back(self, position: int) -> None:
         """Take back the scores from `position` on."""
         kept = max(position - self.origin, 0)
-        self._scores, self._offsets = self._scores[:kept], self._offsets[:kept]
+        self._scores, self._found_at = self._scores[:kept], self._found_at[:kept]
 
     def _follow(self) -> bool:
         """Look only around where the next preambles are due, for as long as they are there."""
@@ -128,7 +129,7 @@ class Search:
         there = (np.abs(scores.argmax(1) - lead) <= slack) & (scores.max(1) >= least)
         if count := int(np.append(there, False).argmin()):
             more = starts[count - 1] + usable - len(self._scores)
-            self._append(np.zeros(more, np.float32), np.full(more, self._tuning.offset))
+            self._append(np.zeros(more, np.float32), np.zeros((more, 2)))
             self._scores[np.add.outer(starts[:count], np.arange(usable))] = scores[:count]
         return count > 0
 
@@ -177,13 +178,14 @@ class Search:
         """Take a peak for a frame, if it is one."""
         detector, frame, at = self._detector, self._frame, position - self.origin
         samples, score = self.samples[at : at + detector.span], float(self._scores[at])
-        tuning = Tuning(float(self._offsets[at]), self._limiter) if searched else self._tuning
+        offset, delay = self._found_at[at].tolist()
+        tuning = Tuning(offset, delay, self._limiter) if searched else self._tuning
         if not searched and score - detector.background < _RIVAL * self._strength:
             return False
         if (margin := detector.margin(samples, tuning, score, searched)) < 1:
             return False
         if searched and tuning.limiter is not None:  # It may have turned down nothing but the users.
-            plain = Tuning(tuning.offset)
+            plain = Tuning(offset, delay)
             unlimited = float(detector.scores(samples, plain)[0][0])
             if unlimited > score and (
                 unlimited > _CLEAR or detector.margin(samples, plain, unlimited, False) >= margin

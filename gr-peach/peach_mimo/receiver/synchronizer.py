@@ -14,12 +14,13 @@ from .disturbance import Disturbance
 from .known import KnownPart
 from .offsets import Steady, TrainingOffsets, common_offset, distinct, preamble_offsets, turned_pilots
 from .search import Search, Sighting
+from .symbol_timing import REACH, PreambleDelay, advanced
 from .timing import Timing
 
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 10
 # In cycles over half a pair: an offset this close to the last leaves no trace, and one that far is a new one.
 _SETTLED, _RETUNED = 0.003, 0.4
-_STANDARD_ERRORS = 4
+_JOINING, _STAYING = 3.5, 2  # standard errors by which a new user, and a known one, must top the noise
 _NOISE_ERROR = 0.05  # of the measured noise level
 
 
@@ -30,14 +31,19 @@ class Arrival:
     start: int  # in the stream; with echoes allowed, a few samples before the first path
     offset: float  # the one that is taken out of the samples
     user_offsets: Array  # (n_tx,): what remains of each user's
-    timing: Array  # (n_tx,): each user's mean delay after the start, in samples
+    delays: Array  # (n_tx,): each user's mean delay after the start, in samples
     present: Array  # (n_tx,): whose pilots stand above the noise
     disturbance: Disturbance
+    delay: float = 0.0  # the fraction of a sample that is taken out of a single carrier
 
     @property
     def frequency_offsets(self) -> Array:
         """Each user's whole offset, or NaN."""
         return np.where(self.present, self.offset + self.user_offsets, np.nan)
+
+    @property
+    def timing(self) -> Array:
+        return np.where(self.present, self.delays, np.nan)
 
     @property
     def noise(self) -> Array:
@@ -67,11 +73,12 @@ class Synchronizer:
             KnownPart(frame, n_rx),
         )
         self._timing = Timing(frame) if isinstance(frame, OFDMFrame) else None
+        self._preamble_delay = None if self._timing else PreambleDelay(frame.sequence)
         self._training_offsets = TrainingOffsets(frame) if self._timing and frame.n_tx > 1 else None
         self._breaks: deque[int] = deque()
         self._waiting: tuple[Sighting, Arrival] | None = None
         self._offset, self._user_offsets = Steady.unknown(1), Steady.unknown(frame.n_tx)
-        self._disturbance = Disturbance.unknown(n_rx)
+        self._disturbance, self._present = Disturbance.unknown(n_rx), np.zeros(frame.n_tx, bool)
 
     @property
     def dropped(self) -> int:
@@ -111,7 +118,8 @@ class Synchronizer:
             if not whole:
                 return None
             cut = [
-                self._corrected(each.start, frame.length, each.offset, each.disturbance.dc) for each in whole
+                self._corrected(each.start, frame.length, each.offset, each.disturbance.dc, each.delay)
+                for each in whole
             ]
             return Found(whole, cut[0][None] if len(cut) == 1 else np.array(cut))
 
@@ -122,61 +130,79 @@ class Synchronizer:
             if self.position < sighting.position + max(frame.length - 2 * frame.spread, self._known.length):
                 return None
             self._waiting = sighting, self._measure(sighting)
-        return self._waiting[1] if self._waiting[1].start + frame.length <= self.position else None
+        arrival = self._waiting[1]
+        return (
+            arrival if arrival.start + frame.length + REACH * bool(arrival.delay) <= self.position else None
+        )
 
-    def _corrected(self, start: int, length: int, offset: float, dc: Array) -> Array:
-        samples = self._search.samples[start - self._search.origin :][:length]
-        return (samples - dc.astype(np.complex64) if dc.any() else samples) * _rotation(offset, length)[
-            :, None
-        ]
+    def _corrected(self, start: int, length: int, offset: float, dc: Array, delay: float) -> Array:
+        margin = REACH * bool(delay)
+        # The head of a frame is measured before any sample past the frame's end need be in.
+        stop = length + margin if length == self.frame.length else min(length + margin, self.frame.length)
+        samples = self._search.samples[start - margin - self._search.origin :][: margin + stop]
+        if dc.any():
+            samples = samples - dc.astype(np.complex64)
+        return _undone(samples, offset, delay, margin)[:length]
 
     def _measure(self, sighting: Sighting) -> Arrival:
         """The offset, the cut and the disturbance each need the others, so a change takes a few rounds."""
         frame, known, disturbance = self.frame, self._known, self._disturbance
-        start, offset = sighting.position - frame.spread // 2, float(self._offset.values[0])
-        if not (
-            abs(offset - sighting.tuning.offset) * known.size < _RETUNED
-            and np.isfinite(self._offset.variances[0])
-        ):
-            offset = sighting.tuning.offset
-        latest = sighting.position + max(min(frame.spread, frame.length - 2 * frame.spread - known.length), 0)
-        timing = np.zeros(frame.n_tx)
+        start, offset, delay = (
+            sighting.position - frame.spread // 2,
+            self._first_offset(sighting),
+            sighting.tuning.delay,
+        )
         for _ in range(_MOST_ROUNDS):
-            used, head = disturbance, self._corrected(start, known.length, offset, disturbance.dc)
+            used, used_offset = disturbance, offset
+            head = self._corrected(start, known.length, offset, used.dc, delay)
+            # One more antenna shows what becomes of DC.
             halves = known.halves(np.column_stack([head, _rotation(offset, known.length)]))
             white = used.whiten(halves[..., :-1])
             if not np.isfinite(white).all():  # It will come out as NaN, and must not spoil the running means.
-                return Arrival(start, offset, 0 * timing, np.nan * timing, timing > 0, self._disturbance)
+                nobody = np.zeros(frame.n_tx)
+                return Arrival(start, offset, nobody, np.nan * nobody, nobody > 0, self._disturbance)
+
             turn, variance = common_offset(white, known.size)
             steady = self._offset.updated(np.array([offset + turn]), np.array([variance]))
-            shift = 0
-            if self._timing is not None:
-                wanted, timing = self._timing(white[frame.has_preamble :].sum(1))
-                cut = sighting.position if wanted is None else start + wanted
-                shift = int(np.clip(cut, sighting.position - 2 * frame.spread, latest)) - start
-            leftover, count = known.leftover(known.delayed(halves, shift))
-            with_dc = leftover[:, :-1] + np.outer(leftover[:, -1], used.dc)
-            disturbance = self._disturbance.updated(
-                with_dc, leftover[:, -1], count, _mean_power(halves[..., :-1])
-            )
+            offset = float(steady.values[0])
+            shift, fraction, timing = self._cut(sighting, start, white, delay)
+            start, delay = start + shift, delay + fraction
+            if not fraction:  # Else the symbols' interference would be taken for the disturbance.
+                leftover, count = known.leftover(known.delayed(halves, shift))
+                with_dc = leftover[:, :-1] + np.outer(leftover[:, -1], used.dc)
+                power = _mean_power(halves[..., :-1])
+                disturbance = self._disturbance.updated(with_dc, leftover[:, -1], count, power)
             # A later cut only turns the phases, for as long as the training's double prefix covers it.
-            settled = (
-                0 <= shift <= frame.spread
-                and abs(steady.values[0] - offset) * known.size < _SETTLED
-                and _same_correction(used, disturbance, self._disturbance)
-            )
-            measured_at, start, timing, offset = (
-                offset,
-                start + shift,
-                timing - shift,
-                float(steady.values[0]),
-            )
-            if settled:
+            in_place = 0 <= shift <= frame.spread and not fraction
+            tuned = abs(offset - used_offset) * known.size < _SETTLED
+            if in_place and tuned and _same_correction(used, disturbance, self._disturbance):
                 break
         self._offset, self._disturbance = steady, disturbance
         self._search.refine(offset)
-        user_offsets, present = self._users(white, used.whiten(head[-frame.n_pilots :]), measured_at)
-        return Arrival(start, offset, user_offsets, np.where(present, timing, np.nan), present, disturbance)
+        user_offsets, present = self._users(white, used.whiten(head[-frame.n_pilots :]), used_offset)
+        return Arrival(start, offset, user_offsets, timing, present, disturbance, delay)
+
+    def _first_offset(self, sighting: Sighting) -> float:
+        """The offset of the frames before, unless this one was found far from it."""
+        usual, found = float(self._offset.values[0]), sighting.tuning.offset
+        near = abs(usual - found) * self._known.size < _RETUNED
+        return usual if near and np.isfinite(self._offset.variances[0]) else found
+
+    def _cut(self, sighting: Sighting, start: int, halves: Array, delay: float) -> tuple[int, float, Array]:
+        """How many samples later to cut, what fraction of one, and each user's delay after that start."""
+        frame = self.frame
+        if self._timing is not None:
+            wanted, timing = self._timing(halves[frame.has_preamble :].sum(1))
+            slack = max(min(frame.spread, frame.length - 2 * frame.spread - self._known.length), 0)
+            cut = sighting.position if wanted is None else start + wanted
+            shift = int(np.clip(cut, sighting.position - 2 * frame.spread, sighting.position + slack)) - start
+            return shift, 0.0, timing - shift
+        assert self._preamble_delay is not None
+        fraction, by_chance = self._preamble_delay(
+            (halves * frame.sequence[:, None]).reshape(-1, halves.shape[-1])
+        )
+        fraction *= abs(fraction) > by_chance / (4 if delay else 1) and abs(delay + fraction) < 1
+        return 0, fraction, np.full(frame.n_tx, delay + fraction)
 
     def _users(self, halves: Array, last_samples: Array, measured_at: float) -> tuple[Array, Array]:
         """Each user's remaining offset, and whether it is there, from whitened samples."""
@@ -198,8 +224,9 @@ class Synchronizer:
         despread = despreader(turned_pilots(frame, remaining, frame.training_centres[: frame.n_pilots]))
         channels = despread @ training.reshape(frame.n_pilots, -1)
         errors = noise * frame.training_noise * np.linalg.norm(despread, axis=1) ** 2
-        by_chance = (1 + _STANDARD_ERRORS / (3 * channels.shape[1] ** 0.5)) ** 3 + _NOISE_ERROR
-        present = np.mean(np.abs(channels) ** 2, 1) > by_chance * errors
+        standard_errors = np.where(self._present, _STAYING, _JOINING)
+        by_chance = (1 + standard_errors / (3 * channels.shape[1] ** 0.5)) ** 3 + _NOISE_ERROR
+        self._present = present = np.mean(np.abs(channels) ** 2, 1) > by_chance * errors
         return remaining * present, present
 
 
@@ -209,6 +236,16 @@ def _rotation(offset: float, length: int) -> Array:
         np.exp(-2j * np.pi * offset * steps) for steps in (np.arange(0, length, 64), np.arange(64))
     )
     return np.outer(coarse, fine).astype(np.complex64).ravel()[:length]
+
+
+def _undone(samples: Array, offset: float, delay: float, margin: int) -> Array:
+    """Without the carrier offset and the delay, from `margin` samples in, where the phase is 0."""
+    turned = samples * _rotation(offset, len(samples))[:, None]
+    return (
+        advanced(turned, delay)[margin:] * np.exp(2j * np.pi * offset * margin, dtype="F")
+        if delay
+        else turned
+    )
 
 
 def _mean_power(values: Array) -> float:

@@ -26,5 +26,6 @@ def decoded(symbols: Array, variances: Array, tone_gains: Array, modulation: str
     """
     noise = variances.mean(0)
     levels = np.array([np.mean(np.abs(symbols) ** 2, 0) / (1 + noise), tone_gains**2])
-    good = (noise < 1) & ((levels < _POWER_FACTOR) & (levels > 1 / _POWER_FACTOR)).all(0)
+    factor = _POWER_FACTOR * (1 + 4 * noise)  # A noisy estimate has a gain error of its own.
+    good = (noise < 1) & ((levels < factor) & (levels > 1 / factor)).all(0)
     return good if modulation is None else good & (misfit(symbols, modulation) < FITS)

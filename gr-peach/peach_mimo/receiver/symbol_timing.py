@@ -1,0 +1,63 @@
+"""A single carrier that is sampled between its symbols. Pulses are taken to be sinc functions.
+
+To first order a delay τ turns the symbols x into x − τ x′, where x′ is the slope of their waveform. So least
+squares on x′ measures it: in the preamble for all users together, and in the decisions for each.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy import fft
+
+from ..frames import Array
+from .phase import significant
+
+REACH = 16  # samples on each side of a frame that go into shifting it
+_TURN_DEGREE = 2  # of the polynomial that follows the users' own carrier offsets through the preamble
+_STANDARD_ERRORS = 4
+_NEGLIGIBLE = 0.002  # samples; the interference between symbols is then 49 dB down
+
+
+def advanced(samples: Array, delay: float) -> Array:
+    """(samples, n_rx), a fraction of a sample earlier."""
+    return _filtered(samples, lambda angles: np.exp(1j * angles * delay))
+
+
+class PreambleDelay:
+    """The delay that remains in a received preamble."""
+
+    def __init__(self, sequence: Array) -> None:
+        preamble = np.tile(sequence, 2)[:, None]
+        turning = preamble * legvander(np.linspace(-1, 1, len(preamble)), _TURN_DEGREE)
+        self._regressors = np.column_stack([turning, slopes_of(preamble)])
+        self._solver = np.linalg.pinv(self._regressors)
+
+    def __call__(self, received: Array) -> tuple[float, float]:
+        """From (samples, n_rx) in white noise: the delay, and the least that would not be chance."""
+        fitted = self._solver @ received
+        noise = np.mean(np.abs(received - self._regressors @ fitted) ** 2)
+        power = max(np.linalg.norm(fitted[0]) ** 2, np.finfo(float).tiny)
+        variance = noise * np.linalg.norm(self._solver[-1]) ** 2 / (2 * power)
+        delay = -np.vdot(fitted[0], fitted[-1]).real / power
+        return float(np.clip(delay, -0.5, 0.5)), max(_STANDARD_ERRORS * variance**0.5, _NEGLIGIBLE)
+
+
+def interference(symbols: Array, decided: Array) -> Array:
+    """What each user's own delay, and its drift through the frame, have added to `symbols`, (count, n_tx)."""
+    errors, slopes = symbols - decided, slopes_of(np.nan_to_num(decided))
+    ramps = legvander(np.linspace(-1, 1, len(symbols)), 1)  # a constant and a line
+    energies = np.maximum(ramps.T**2 @ np.abs(slopes) ** 2, 1e-30)
+    delays = ramps.T @ np.nan_to_num((errors * slopes.conj()).real) / energies
+    variances = np.nan_to_num(np.mean(np.abs(errors) ** 2, 0)) / energies
+    return (ramps @ significant(delays, 2 * variances)).astype(np.float32) * slopes
+
+
+def slopes_of(symbols: Array) -> Array:
+    return _filtered(symbols, lambda angles: 1j * angles)
+
+
+def _filtered(samples: Array, response: Callable[[Array], Array]) -> Array:
+    size = fft.next_fast_len(len(samples) + 4 * REACH)
+    gains = response(2 * np.pi * fft.fftfreq(size)).astype(np.complex64)[:, None]
+    return fft.ifft(fft.fft(samples, size, 0) * gains, axis=0)[: len(samples)]
