@@ -50,6 +50,13 @@ parameters:
     dtype: int
     default: '0'
     hide: ${ 'part' if kind == 'ofdm' else 'all' }
+-   id: modulation
+    label: Modulation
+    dtype: enum
+    default: any
+    options: [any, bpsk, qpsk, 8psk, 16qam, 64qam, 256qam]
+    option_labels: [Not stated, BPSK, QPSK, 8-PSK, 16-QAM, 64-QAM, 256-QAM]
+    hide: ${ 'part' if kind != 'file' else 'all' }
 -   id: silence
     label: Silence
     dtype: int
@@ -70,7 +77,7 @@ templates:
             'kind': '${kind}', 'link': ${None if kind == 'file' else link}, 'symbols': ${symbols},
             'preamble_length': ${preamble_length}, 'fft_size': ${fft_size}, 'prefix': ${prefix},
             'active': ${active}, 'pilot_tones': ${pilot_tones}, 'silence': ${silence},
-            'file': ${file}, 'training_period': ${training_period},
+            'file': ${file}, 'training_period': ${training_period}, 'modulation': '${modulation}',
         })
 
 documentation: |
@@ -79,11 +86,12 @@ documentation: |
     Kind: OFDM, single carrier at one sample a symbol, or a layout from a File.
     Link: gives the pilots, and so the number of users.
     Data Symbols: in a frame; for OFDM, whole OFDM symbols.
-    Preamble Length: in samples. Longer finds weaker frames; shorter allows a larger carrier offset, up to 1 / length cycles a sample.
+    Preamble Length: in samples. Longer finds weaker frames. Beyond 320, the range of carrier offsets shrinks.
     FFT Size, Cyclic Prefix: in samples.
     Active Carriers, Pilot Tones: in ascending order, with 0 at the centre. Pilot tones track the phase.
     Training Period: for moving users, send the training again after every so many OFDM data symbols, and at the end. With 0 it comes once.
+    Modulation: of the data. If it is stated, a user counts as decoded only if its symbols fit it.
     Silence: samples after each frame.
-    File: a frame file, or the built-in name renew.
+    File: a frame file, or the built-in name renew or wifi.
 
 file_format: 1

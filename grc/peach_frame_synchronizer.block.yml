@@ -44,10 +44,10 @@ templates:
     make: peach.frame_synchronizer(frame=${frame}, n_rx=${n_rx}, false_alarm=${false_alarm}, sample_rate=${sample_rate})
 
 documentation: |
-    Finds the preamble across all antennas together, removes the carrier offset, and passes on whole frames. A frame with lost samples is dropped.
+    Finds the preamble across all antennas together, removes DC and the common carrier offset, and passes on whole frames. A frame with lost samples is dropped.
 
-    Input rx: one sample for each antenna. A tag rx_time that jumps marks lost samples.
-    Output frames: back to back. The first sample has the tags frame_start (the count of frames before it), sample_offset (its place in the input), frequency_offset (cycles a sample), noise (the variance at each antenna) and, if the input has times, rx_time.
+    Input rx: one sample for each antenna. A tag rx_time that jumps marks lost samples, and a new rx_freq a retune.
+    Output frames: back to back. The first sample has the tags frame_start (the count of frames before it), sample_offset (its place in the input), frequency_offset (cycles a sample), noise (the power of noise and interference at each antenna), each user's present, user_frequency_offset and timing, and rx_time and rx_freq if the input has them.
 
     Frame: the id of a Frame variable.
     Rx Antennas: how many.

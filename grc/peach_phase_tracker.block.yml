@@ -29,7 +29,7 @@ templates:
     make: peach.phase_tracker(frame=${frame})
 
 documentation: |
-    Corrects each user's phase and gain by the OFDM pilot tones, and restores the order of the data.
+    Corrects each user's phase, sample clock and gain by the OFDM pilot tones, and restores the order of the data.
 
     Input symbols: from a Combiner, carrier by carrier.
     Output data: in the order it was sent, without the pilot tones. The frame's tags are on the first symbol.

@@ -11,6 +11,7 @@ import sys
 import numpy as np
 import pytest
 import yaml
+from scipy import signal
 
 import peach_mimo as pm
 from gnuradio import peach
@@ -123,12 +124,16 @@ def with_files_for_the_radio(name, kind, folder):
     return script
 
 
-def test_the_uhd_pair_works_with_files_in_the_radios_place(tmp_path):
+@pytest.mark.parametrize("ppm", [0, 20, -20])
+def test_the_uhd_pair_works_with_files_in_the_radios_place(ppm, tmp_path):
     assert (
         python(with_files_for_the_radio("uhd_transmitter", "sink", tmp_path), "--frames", 12).returncode == 0
     )
     rng, sent = np.random.default_rng(0), [np.fromfile(tmp_path / f"sink{i}", np.complex64) for i in range(2)]
     assert np.abs(np.array(sent).view(np.float32)).max() < 1
+    # One crystal sets the transmitter's carrier, 2.45 GHz, and its sample clock, 1 MS/s.
+    sent = signal.resample(np.pad(sent, ((0, 0), (0, 500000 - len(sent[0])))), 500000 - ppm // 2, axis=1)
+    sent *= np.exp(2j * np.pi * ppm * 2450 / 1e6 * np.arange(len(sent[0])))
     for i, samples in enumerate(gaussian(rng, 4, 2) @ sent + 0.003 * gaussian(rng, 4, len(sent[0]))):
         samples.astype(np.complex64).tofile(tmp_path / f"source{i}")
     result = python(with_files_for_the_radio("uhd_receiver", "source", tmp_path), cwd=tmp_path)

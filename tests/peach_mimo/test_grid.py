@@ -258,3 +258,44 @@ def test_errors_name_the_cause_and_leave_the_estimator_whole(pilots, message):
     with pytest.raises(ValueError, match=message):
         estimator(Y, pilots)
     np.testing.assert_allclose(estimator(Y, good).H, 1, atol=0.05)
+
+
+def slow_paths(n_rx, doppler_hz, seed=0):
+    """One user with 30 paths on 48 carriers: a function from the slot's number to (14, 48, n_rx, 1)."""
+    rng = np.random.default_rng(seed)
+    arrays = np.exp(1j * np.pi * np.outer(rng.normal(0.3, 0.15, 30), np.arange(n_rx))) * gaussian(rng, 30, 1)
+    echoes = np.exp(-2j * np.pi * np.outer(np.arange(48) * 30e3, rng.exponential(100e-9, 30)))
+    turns = 2j * np.pi * doppler_hz * np.cos(rng.uniform(0, 7, 30)) / 28e3
+    return lambda slot: (
+        np.exp(np.outer(14 * slot + np.arange(14), turns))[:, None] * echoes @ arrays / 30**0.5
+    )[..., None]
+
+
+def scored_slots(channel, slots, noise):
+    """The measured and the stated error at the pilots of each slot, over the noise, in dB."""
+    rng, pilots = np.random.default_rng(1), np.isin(np.arange(14), (2, 11))[:, None, None] * np.ones((48, 1))
+    estimator, scores = pm.GridEstimator(channel(0).shape[2], 1), []
+    for H in map(channel, range(slots)):
+        estimate = estimator(H[..., 0] + noise**0.5 * gaussian(rng, *H.shape[:3]), pilots)
+        errors = abs(estimate.H - H) ** 2, estimate.error_variance
+        scores.append([db(each[[2, 11]].mean() / noise) for each in errors])
+    return np.transpose(scores)
+
+
+def test_a_slowly_fading_user_stays_well_estimated():
+    measured, stated = scored_slots(slow_paths(32, 10), 160, 0.1)
+    assert measured[120:].mean() < measured[8:16].mean() + 1
+    assert abs(stated - measured)[120:].mean() < 3
+
+
+def test_new_echoes_are_taken_up_by_an_old_model():
+    old, new = slow_paths(8, 0), slow_paths(8, 0, seed=1)
+    measured, stated = scored_slots(lambda slot: old(slot) + 0.3 * (slot >= 100) * new(slot), 112, 0.03)
+    assert measured.max() < 0
+    assert (measured - stated)[108:].max() < 3
+
+
+@pytest.mark.parametrize("gain", [0, 0.7])
+def test_a_notch_is_not_taken_for_noise(gain):
+    paths, notch = slow_paths(8, 300), np.where(np.arange(48) == 20, gain, 1)[:, None, None]
+    assert scored_slots(lambda slot: paths(slot) * notch, 8, 1e-4)[0].max() < 0

@@ -142,8 +142,9 @@ class GridLearner:
         self._batch = max(min(2 * self._batch, _BATCH_VALUES // received[0].size), 1) if held == count else 1
         if not held:
             return None
-        for memory, despread in zip(self._memories, found.despread, strict=True):
+        for memory, despread, residuals in zip(self._memories, found.despread, found.residuals, strict=True):
             memory.remember(despread[:held], unseen=True)
+            memory.held(residuals[:held])
         return self._channels(found, held, np.zeros(len(self.restarts), bool))
 
     def _with_a_fit(self, grid: Array, find_noise: bool) -> Channels:
@@ -157,9 +158,9 @@ class GridLearner:
             self._recall(grid)
             found = self._pass(grid)
             despread, failed = found.despread, (found.verdicts[:, 0] != Verdict.HOLDS) & ~new
+            for index in np.flatnonzero((found.verdicts[:, 0] == Verdict.STALE) & ~new):
+                memories[index].hurry(found.residuals[index])
             self._restart(found.verdicts[:, 0] == Verdict.CHANGED, changed)
-            for index in np.flatnonzero(failed):
-                memories[index].hurry()
             if find_noise and failed.any():
                 self._find_noise([each[0] for each in despread], grid, only_a_jump=True)
         due = np.array([memory.grids_to_next_fit == 0 for memory in memories])

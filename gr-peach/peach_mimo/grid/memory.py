@@ -18,7 +18,8 @@ _YOUNG, _GROWTH, _LONGEST_PERIOD = 12, 0.25, 128
 # A fit that moves the estimate by this much of its error came late. One that moves it this little came early.
 _LATE, _EARLY = 0.5, 0.2
 _STANDARD_ERRORS = 5
-_HARMLESS = 0.01  # of the least-squares error
+_BADLY, _FEWEST = 0.2, 3  # After a miss of this share of the least-squares error, so many grids are kept.
+_HARMLESS, _SLIGHT = 0.01, 0.05  # of the least-squares error: in one grid, and for grid after grid
 _CHANGED = 0.25  # A model that misses this much beside what it finds is of another channel.
 
 
@@ -46,7 +47,7 @@ class Memory:
         self._grids = deque(maxlen=self._grids.maxlen)
         self.model = self.pending = self.earlier = None
         self._age = self._fitted_at = self._period = 0
-        self._usual_miss, self._confirmed = 0.0, False
+        self._usual_miss, self._evidence, self._confirmed = 0.0, 0.0, False
 
     def restart(self) -> None:
         """Forget, but keep what was known as `earlier`, in case this grid turns out to be a glitch."""
@@ -80,6 +81,7 @@ class Memory:
         What even that misses is beyond any model, and no cause for a new one.
         """
         self._fitted_at, self._usual_miss = self._age + 1, max(float(self.missed(residual)[0]), 0)
+        self._evidence = 0.0
 
     def pace(self, change: float) -> None:
         """Set the period between fits by the `change` that the latest made, from `Model.differs_from`.
@@ -91,11 +93,11 @@ class Memory:
         elif change < _EARLY and self._age >= _YOUNG:
             self._period = min(int((1 + _GROWTH) * self._period) + 1, _LONGEST_PERIOD)
 
-    def hurry(self) -> None:
+    def hurry(self, residual: Array) -> None:
         """The model has failed on a grid: let the newer grids count more, and fit often again."""
-        self._period = 0
-        for _ in range(min(len(self._grids) // 2, len(self._grids) - _YOUNG)):
-            self._grids.popleft()
+        badly = self.missed(residual)[0] > _BADLY * self.size
+        kept = _FEWEST if badly else max(len(self._grids) // 2, _YOUNG)
+        self._grids, self._period = deque(list(self._grids)[-kept:], self._grids.maxlen), 0
 
     def missed(self, residual: Array) -> Array:
         """The channel's energy in the `residual` energy of each grid, where least squares has the error
@@ -109,6 +111,16 @@ class Memory:
         assert self.model is not None
         return self.size - len(self.tiles.carriers) * float(self.model.gains.sum())
 
+    def held(self, residual: Array) -> None:
+        """Note the residual energies of grids that the model held for."""
+        self._evidence = float(self._summed_miss(residual)[-1])
+
+    def _summed_miss(self, residual: Array) -> Array:
+        """Page's cumulative sum of what is missed beyond the usual, which shows what no one grid does."""
+        allowed = self.size**0.5 + _SLIGHT * self.size + 2 * self._usual_miss
+        sums = self._evidence + np.cumsum(self.missed(residual) - allowed)
+        return sums - np.minimum(np.minimum.accumulate(sums), 0)
+
     def judge(self, residual: Array, estimated: Array) -> Array:
         """A `Verdict` for each grid, from the energies of its `residual` and of its estimate."""
         missed = self.missed(residual)
@@ -120,6 +132,5 @@ class Memory:
         # A young model has not seen all that a steady user does, so only one that has held can be
         # contradicted.
         changed = too_much & (missed > _CHANGED * estimated) & self._confirmed
-        return np.where(
-            changed, Verdict.CHANGED, np.where(too_much | too_little, Verdict.STALE, Verdict.HOLDS)
-        )
+        stale = too_much | too_little | (self._summed_miss(residual) > by_chance)
+        return np.where(changed, Verdict.CHANGED, np.where(stale, Verdict.STALE, Verdict.HOLDS))

@@ -47,14 +47,14 @@ class DecisionTracker:
         self._evenly = frame.trainings == 1
         self._times, self._per_symbol = times, per_symbol
 
-    def __call__(self, symbols: Array, present: Array) -> Array:
-        """What to multiply one frame's `symbols`, (data_length, n_tx), by."""
+    def __call__(self, symbols: Array, present: Array, again: bool) -> Array:
+        """What to multiply one frame's `symbols`, (data_length, n_tx), by. A frame may come `again`."""
         if len(symbols) < _FEWEST_SYMBOLS or len(self._edges) < 2:
             return np.ones((1, 1), np.complex64)
         if self._has_tones:
-            return self._by_decisions(symbols, present)
+            return self._by_decisions(symbols, present, again)
         steady = self._leftover_offset(symbols)
-        return steady * self._by_decisions(symbols * steady, present)
+        return steady * self._by_decisions(symbols * steady, present, again)
 
     def _leftover_offset(self, symbols: Array) -> Array:
         """Undoes a steady turn, which shows as a line in the fourth power, even where decisions fail."""
@@ -71,7 +71,7 @@ class DecisionTracker:
         )
         return self._turning_back(np.outer(self._centres, turns))
 
-    def _by_decisions(self, symbols: Array, present: Array) -> Array:
+    def _by_decisions(self, symbols: Array, present: Array, again: bool) -> Array:
         result, open_users = np.ones(symbols.shape, np.complex64), present & np.isfinite(symbols).all(0)
         for modulation in sorted({each for each in self.modulations if each}):
             if len(users := np.flatnonzero(open_users & [each == modulation for each in self.modulations])):
@@ -79,15 +79,16 @@ class DecisionTracker:
                 self._fitted[users] |= figures < FITS
                 result[:, users] = np.where(figures < FITS, corrections, 1)
                 open_users[users] = figures >= FITS / 2
+        if again or len(self._candidates) == 1:
+            return result
         self._waits -= 1
-        open_users &= len(self._candidates) > 1
         if len(users := np.flatnonzero(open_users & (self._waits <= 0))):
             trials = [self._follow(symbols[:, users], each) for each in self._candidates]
             figures = np.array([each for _, each in trials])
             for column, (user, best) in enumerate(zip(users, figures.argmin(0), strict=True)):
-                fits = figures[best, column] < FITS
                 # One bad frame is more likely a fault than a new kind of data, and should show as one.
                 known = self.modulations[user] if self._fitted[user] else None
+                fits = figures[best, column] < FITS / (1 if known in (None, self._candidates[best]) else 2)
                 self.modulations[user] = self._candidates[best] if fits else known
                 self._fitted[user] = fits
                 clear = figures[best, column] < FITS / 2 or (known is not None and not fits)

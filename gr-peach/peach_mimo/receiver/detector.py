@@ -24,7 +24,7 @@ _OFFSET_STEPS = 3  # tried for each cycle over a segment. The worst offset betwe
 _MOST_OFFSETS = 32  # on each side of 0
 _ROUNDING = 1e-9  # of the loudest power nearby
 _LEVEL_BITS = 40  # Samples are scaled to a peak of 2⁴⁰, so that single precision holds their squares.
-_STANDARD_ERRORS = 4
+_REPEATED, _STANDARD_ERRORS = 0.8, 2  # The halves of training are alike by this share of its score, or more.
 _LIMITER_SAMPLES = 512  # or four for each antenna
 _LEAST_LIMIT = 4  # A direction is limited to this many times the usual one's power, or to n_rx / 4 times.
 
@@ -46,6 +46,7 @@ class Detector:
 
     def __init__(self, frame: Frame, n_rx: int, false_alarm: float) -> None:
         self._false_alarm = checks.number("false_alarm", false_alarm, 1e-30, 0.1) / 2
+        self._has_preamble = frame.has_preamble
         self.size = size = len(frame.sequence)
         self.segments = np.add.outer(frame.known, [0, size]).ravel()
         self._template = frame.sequence / np.linalg.norm(frame.sequence)
@@ -133,17 +134,32 @@ class Detector:
             energies, out=energies
         )
 
-    def margin(self, samples: Array, tuning: Tuning, score: float, searched: bool) -> float:
-        """By what factor the `score` of the position at the start of `samples` is beyond chance."""
+    def _windows(self, samples: Array, tuning: Tuning) -> Array:
+        """The known segments from the start of `samples`, (segments, size, n_rx), each at unit energy."""
         windows = _limited(samples[np.add.outer(self.segments, np.arange(self.size))], tuning.limiter)
         windows = np.nan_to_num(windows.astype(complex), posinf=0, neginf=0)
-        windows /= np.maximum(np.linalg.norm(windows, axis=1, keepdims=True), np.finfo(float).tiny)
+        return windows / np.maximum(np.linalg.norm(windows, axis=1, keepdims=True), np.finfo(float).tiny)
+
+    def repetition(self, samples: Array, tuning: Tuning) -> float:
+        """How alike the two halves of each pair are, from 0 to 1."""
+        windows = self._windows(samples, tuning)
+        return float(2 * abs(np.vdot(windows[::2], windows[1::2])) / (len(windows) * windows.shape[2]))
+
+    def _weaker_half(self, samples: Array, tuning: Tuning) -> float:
+        """The score of the pairs' first or second halves alone, whichever is less, above the background."""
+        turned = self._template * np.exp(2j * np.pi * tuning.offset * np.arange(self.size))
+        paths = [turned.conj() @ self._windows(samples[delay:], tuning) for delay in range(self.delays)]
+        halves = _power(np.array(paths)).sum(0).mean(1).reshape(-1, 2).mean(0)
+        return float(halves.min()) - self.background
+
+    def margin(self, samples: Array, tuning: Tuning, score: float, searched: bool) -> float:
+        """By what factor the `score` of the position at the start of `samples` is beyond chance."""
+        windows = self._windows(samples, tuning)
         count, _, n_rx = windows.shape
-        # One symbol like the sequence, as later training may be, is not the sequence twice.
-        repeated = abs(np.vdot(windows[::2], windows[1::2])) / (count / 2 * n_rx)
-        if (
-            repeated
-            < (score - self.background) / 2 - _STANDARD_ERRORS / (count / 2 * n_rx * self.size) ** 0.5
+        # Single symbols like the training, such as 802.11n sends later, are not the training twice.
+        expected = _REPEATED * (score - self.background) - _STANDARD_ERRORS / (windows.size / 2) ** 0.5
+        if not self._has_preamble and (
+            self.repetition(samples, tuning) < expected or self._weaker_half(samples, tuning) < expected / 2
         ):
             return 0.0
         if score >= self._certain:

@@ -32,7 +32,7 @@ class Follower:
         for left in reversed(range(_MOST_UNMIXINGS + 1)):
             correction, stated, tone_gains = self._by_tones(combined, variances, turns)
             data = self._in_order(combined)
-            correction = correction * self._decisions(data * correction, present)
+            correction = correction * self._decisions(data * correction, present, left < _MOST_UNMIXINGS)
             symbols = data * correction
             decided = self._decided(symbols, present)
             for _ in range(0 if isinstance(frame, OFDMFrame) else _TIMING_ROUNDS):
@@ -50,7 +50,7 @@ class Follower:
         stated = checked_variances(stated, stated.mean(0), errors, len(symbols))
         # A few pilots can sink into the noise while the data clearly stand above it.
         there = present | (np.mean(np.abs(symbols) ** 2, 0) > _THERE * stated.mean(0))
-        return symbols, stated, there & decoded(symbols, stated, tone_gains, frame.modulation)
+        return symbols, stated, there & decoded(symbols, stated, tone_gains, self._decisions.modulations)
 
     def _by_tones(self, combined: Array, variances: Array, turns: Array | None) -> tuple[Array, Array, Array]:
         """What to multiply the data by, their variances after that, and the gain of each user's tones."""

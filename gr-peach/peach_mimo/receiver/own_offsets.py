@@ -37,6 +37,15 @@ def steady_training(frame: Frame, training: Array, offsets: Array) -> Array:
     return np.reshape(result, training.shape)
 
 
+def noise_gain(frame: Frame, offsets: Array) -> float:
+    """By what factor that raises the training's noise. Turning pilots are no longer orthogonal."""
+    if not offsets.any():
+        return 1.0
+    turned = turned_pilots(frame, offsets, frame.training_centres[: frame.n_pilots])
+    after, before = (np.linalg.norm(despreader(each), axis=1) ** 2 for each in (turned, frame.pilots))
+    return float(np.mean(after[before > 0] / before[before > 0]))
+
+
 def leaks(frame: Frame, offsets: Array) -> bool:
     return isinstance(frame, OFDMFrame) and bool(np.abs(offsets).max() * frame.fft_size > _NEGLIGIBLE)
 

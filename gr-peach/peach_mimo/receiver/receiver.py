@@ -124,7 +124,12 @@ class Receiver:
                     self._frame, training[index], arrival.user_offsets
                 )
         for shape, group in groupby(arrivals, lambda arrival: arrival.disturbance.shape):
-            levels = np.array([arrival.disturbance.level for arrival in group])
+            levels = np.array(
+                [
+                    each.disturbance.level * own_offsets.noise_gain(self._frame, each.user_offsets)
+                    for each in group
+                ]
+            )
             if shape is not self._shape and not isinstance(self._estimation, GivenLinkStage):
                 self._estimation = self._learning(shape)
             self._shape = shape

@@ -150,7 +150,7 @@ class Search:
                 return
             if scores[at - self._before : at].max() == scores[at]:
                 continue
-            if self._after < self._before and not self._frame.has_preamble and scores[at] < _CLEAR:
+            if self._after < self._before and not self._frame.has_preamble and not self._is_clear(at):
                 # Short frames may follow other training, such as Wi-Fi's short one. Look further ahead.
                 if at + self._before >= len(scores):
                     self._next = position
@@ -159,11 +159,16 @@ class Search:
                     continue
             searched = position < self._searched
             if self._consider(position, searched) and searched:
-                self._next = self._searched = position + 1
-                self._go_back(self._next)  # From here on, this frame's tuning is enough.
+                self._searched, self._next = position + 1, position + 1 + self._after
+                self._go_back(self._searched)  # From here on, this frame's tuning is enough.
                 return
         if not self._needs_a_search(self.origin + stop):
             self._next = self.origin + stop
+
+    def _is_clear(self, at: int) -> bool:
+        """Whether the peak is surely whole training, and not a part of it that is met early."""
+        repetition = self._detector.repetition(self.samples[at : at + self._detector.span], self._tuning)
+        return min(self._scores[at], repetition) >= _CLEAR
 
     def _needs_a_search(self, position: int) -> bool:
         """Whether a frame is overdue before `position`. If so, the scores since it was due are taken back."""

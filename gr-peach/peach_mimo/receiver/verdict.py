@@ -18,7 +18,7 @@ def checked_variances(variances: Array, stated: Array, measured: Array, count: i
     return variances + np.where(clearly, measured - stated, 0).astype(np.float32)
 
 
-def decoded(symbols: Array, variances: Array, tone_gains: Array, modulation: str | None) -> Array:
+def decoded(symbols: Array, variances: Array, tone_gains: Array, modulations: list[str | None]) -> Array:
     """For each user: whether its `symbols`, (count, n_tx), are above their noise and look right.
 
     Pilots that do not match give a mixture of the users, which seldom has the power 1, and fits no
@@ -28,4 +28,7 @@ def decoded(symbols: Array, variances: Array, tone_gains: Array, modulation: str
     levels = np.array([np.mean(np.abs(symbols) ** 2, 0) / (1 + noise), tone_gains**2])
     factor = _POWER_FACTOR * (1 + 4 * noise)  # A noisy estimate has a gain error of its own.
     good = (noise < 1) & ((levels < factor) & (levels > 1 / factor)).all(0)
-    return good if modulation is None else good & (misfit(symbols, modulation) < FITS)
+    fits = [
+        name is None or misfit(each, name) < FITS for each, name in zip(symbols.T, modulations, strict=True)
+    ]
+    return good & fits
