@@ -27,8 +27,13 @@ def report(title: str, document: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(document)
         return
-    rows = (
+    header, estimators = ["estimator", "measured NMSE", "predicted NMSE"], document["estimators"]
+    rows = [
         [LABELS[name], f"{figures['measured_nmse_db']:.2f} dB", f"{figures['predicted_nmse_db']:.2f} dB"]
-        for name, figures in document["estimators"].items()
-    )
-    print(title, table(["estimator", "measured NMSE", "predicted NMSE"], rows), sep="\n\n")
+        for name, figures in estimators.items()
+    ]
+    if all("worst_user" in figures for figures in estimators.values()):
+        header.append("worst user's NMSE")
+        for row, figures in zip(rows, estimators.values(), strict=True):
+            row.append("{worst_user_nmse_db:.2f} dB (user {worst_user})".format(**figures))
+    print(title, table(header, rows), sep="\n\n")

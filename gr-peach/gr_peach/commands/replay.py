@@ -4,18 +4,21 @@ The statistics come from the even rows, and the odd rows are scored. With --lear
 rows: all rows play in order, the statistics are learned from the noisy pilots of earlier frames, and the
 first 100 frames (at most half of them) are not scored. Rows with NaN or Inf are skipped and counted.
 
-Wideband channels have an axis of equally spaced carriers, and one that is NaN throughout is unused. For them
-the grid estimator is compared with least squares. It always learns, and needs no GNU Radio.
+Wideband channels have an axis of equally spaced carriers. A user does not use those on which it is NaN or 0
+throughout. The grid estimator is compared with least squares, in total and for the worst user. It always
+learns, and needs no GNU Radio.
 
 example: gr-peach replay channels.npy --snr-db 0
 """
 
 import argparse
+import sys
 
 import numpy as np
 
 import peach_mimo as pm
 from peach_mimo import checks
+from peach_mimo.files.reader import is_record
 from peach_mimo.files.snapshots import is_wideband, read_snapshots, read_wideband
 from peach_mimo.frames import Array
 from peach_mimo.learning.structures import STRUCTURES
@@ -87,27 +90,35 @@ def _run_wideband(arguments: argparse.Namespace) -> None:
     channels = read_wideband(arguments.channels, arguments.variable or None, arguments.axes or None)
     if arguments.frame:
         channels = _on_its_grid(channels, pm.load_frame(arguments.frame))
-    finite = np.isfinite(channels).all((2, 3))
-    used = finite.any(0)
-    usable = finite[:, used].all(1)
+    elif is_record(arguments.channels):
+        print(
+            "these are recorded estimates, which leave out unused carriers such as the one at DC. Give their "
+            "frame with --frame: without it the gaps are closed up, and the grid estimator loses some dB",
+            file=sys.stderr,
+        )
+    used = wideband.used_carriers(channels)
+    usable = np.isfinite(channels).all(2)[:, used].all(1)
     if not (used.any() and usable.any()):
-        raise ValueError(f"{arguments.channels} has no row without NaN or Inf on the carriers in use")
+        fault = "has no row without NaN or Inf on the carriers in use"
+        raise ValueError(f"{arguments.channels} {fault if used.any() else 'is all zero, NaN or Inf'}")
     played = int(usable.sum())
     scored = played - min(_WARM_UP, played // 2)
     document = {name: getattr(arguments, name) for name in ("channels", "snr_db", "seed")} | {
-        "carriers": int(used.sum()),
+        "carriers": int(used.any(1).sum()),
+        "user_carriers": used.sum(0).tolist(),
         "n_rx": channels.shape[2],
         "n_tx": channels.shape[3],
         "learn": True,
         "frames": scored,
         "skipped_rows": len(channels) - played,
         "estimators": wideband.compare(
-            channels[usable], arguments.snr_db, checks.seed(arguments.seed), scored
+            channels[usable], used, arguments.snr_db, checks.seed(arguments.seed), scored
         ),
     }
     title = (
         "{channels}: {carriers} carriers, {n_rx} x {n_tx} antennas, SNR {snr_db:g} dB, {frames} frames scored"
     )
+    title += "" if (used == used[:, :1]).all() else ", carriers of each user: {user_carriers}"
     title += "" if usable.all() else ", {skipped_rows} rows with NaN or Inf skipped"
     comparison.report(title.format(**document), document, arguments.json)
 
