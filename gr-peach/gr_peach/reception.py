@@ -14,6 +14,7 @@ from peach_mimo.receiver.clock import Clock
 from peach_mimo.receiver.result import Result
 
 from .output import progress
+from .tally import Tally
 
 _PIECE_VALUES = 2**20
 _PLOTTED_SYMBOLS = 5000
@@ -29,6 +30,7 @@ class Reception:
             pm.Receiver(frame, n_rx, method=method),
             SymbolErrors(frame.n_tx, modulation, 0),
         )
+        self.tally = Tally(frame.n_tx)
         self._record = record_type((frame.carriers, n_rx, frame.n_tx)[frame.carriers == 1 :])
         self._recorder = None if out is None else Recorder(out, self._record)
         self._symbols = np.zeros((0, frame.n_tx), np.complex64)
@@ -51,6 +53,8 @@ class Reception:
             self._recorder.finish()
 
     def _take(self, results: list[Result], clock: Clock) -> None:
+        for result in results:
+            self.tally.add(result)
         symbols = np.concatenate([result.symbols for result in results])
         self.errors.update(symbols)
         self._symbols = np.concatenate([self._symbols, symbols[: _PLOTTED_SYMBOLS - len(self._symbols)]])

@@ -1,0 +1,88 @@
+"""What `gr-peach receive` says when a recording does not decode: the cause, the evidence and the fix."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+import peach_mimo as pm
+from peach_mimo.files.recordings import Recording
+from peach_mimo.receiver.diagnosis import Finding, diagnose
+from peach_mimo.receiver.result import Result
+
+_PIECE_VALUES = 2**20
+_PIECE_FRAMES = 4
+_ADVICE = {
+    "not_finite": ("samples that are not numbers", "Check the file's sample type, and what wrote it"),
+    "no_signal": (
+        "no signal, or one far below the noise",
+        "Check that the transmitter was on, and the frequency, the gain and the cables",
+    ),
+    "too_short": ("too short a recording", "Record for longer, or check --axes and --n-rx"),
+    "clipping": ("clipping", "Lower the receive gain"),
+    "iq_swapped": ("I and Q are swapped", "Swap them back, or conjugate the recording"),
+    "antennas": (
+        "another number of antennas",
+        "Give --n-rx {value} for a raw file; otherwise correct its shape or core:num_channels",
+    ),
+    "frequency_offset": (
+        "a carrier offset out of range",
+        "Tune the receiver by {shift}, or multiply sample n by exp(-2j * pi * {value:.4g} * n)",
+    ),
+    "fft_size": (
+        "another FFT size",
+        'Use an OFDM frame with "fft_size": {value}, or record at the sample rate of the transmitter',
+    ),
+    "unknown_signal": (
+        "another signal, or ours too weak or cut short",
+        "Check that --frame describes what was sent, and the sample rate",
+    ),
+    "modulation": ("another modulation", "Give --modulation {value}"),
+    "too_few_antennas": ("more users than antennas", "Record at least {value} antennas"),
+    "low_snr": ("too much noise or interference", "Raise the power, or send a smaller constellation"),
+    "pilots": (
+        "pilots that do not match",
+        "Compare the frame's users, pilots, pilot power and layout with the transmitter's. If they agree, "
+        "look for distortion, or a channel that changes within a frame",
+    ),
+}
+
+
+def advise(
+    recording: Recording, frame: pm.Frame, failed: Sequence[Result], sample_rate: float
+) -> list[dict[str, Any]]:
+    """Diagnose a piece around a frame that `failed`, or else around the loudest part of the recording."""
+    middle = failed[0].start + frame.length // 2 if failed else _loudest(recording, frame.length)
+    length = max(_PIECE_VALUES // recording.n_rx, _PIECE_FRAMES * frame.length)
+    # The diagnosis looks at the middle, so near an end of the recording the piece is shorter.
+    half = max(min(length // 2, middle, recording.length - middle), _PIECE_FRAMES * frame.length // 2)
+    start, stop = max(middle - half, 0), min(middle + half, recording.length)
+    with np.errstate(all="ignore"):
+        findings = diagnose(recording.read(start, stop), frame, failed, start)
+    return [_entry(finding, sample_rate) for finding in findings]
+
+
+def as_text(entry: dict[str, Any]) -> str:
+    return f"likely cause: {_ADVICE[entry['cause']][0]}\n  seen: {entry['evidence']}\n  fix: {entry['fix']}"
+
+
+def _entry(finding: Finding, sample_rate: float) -> dict[str, Any]:
+    value, shift = finding.value, ""
+    if isinstance(value, float):
+        shift = f"{value * sample_rate:+.0f} Hz" if sample_rate else f"{value:+.4g} times the sample rate"
+    fix = _ADVICE[finding.cause][1].format(value=value, shift=shift)
+    return {"cause": finding.cause, "evidence": finding.evidence, "value": value, "fix": fix}
+
+
+def _loudest(recording: Recording, block: int) -> int:
+    """The middle of a loud `block` of samples: of those about as loud as any, the most central."""
+    step, energies = block * max(_PIECE_VALUES // (block * recording.n_rx), 1), []
+    for start in range(0, recording.length, step):
+        magnitudes = np.abs(recording.read(start, min(start + step, recording.length))).astype(float)
+        powers = np.sum(magnitudes**2, 1, where=np.isfinite(magnitudes))
+        energies += np.add.reduceat(powers, np.arange(0, len(powers), block)).tolist()
+    if not energies:
+        return 0
+    loud = np.flatnonzero(np.array(energies) >= max(energies) - (max(energies) - min(energies)) / 10)
+    middles = np.minimum(loud * block + block // 2, recording.length)
+    return int(middles[np.argmin(np.abs(middles - recording.length / 2))])

@@ -1,0 +1,46 @@
+"""The counts and means that `gr-peach receive` reports."""
+
+from typing import Any
+
+import numpy as np
+
+from peach_mimo.metrics import decibels
+from peach_mimo.receiver.result import Result, is_decoded
+
+_KEPT = 4  # frames of each kind
+
+
+class Tally:
+    """Counts the frames `decoded`, and keeps the first few `good` and `failed` ones for a closer look."""
+
+    def __init__(self, n_tx: int) -> None:
+        self.decoded = 0
+        self.good: list[Result] = []
+        self.failed: list[Result] = []
+        self._present, self._decoded = np.zeros((2, n_tx), int)
+        self._sums, self._counts = np.zeros((2, 3, n_tx))  # of the error power, the offset and the timing
+
+    def add(self, result: Result) -> None:
+        self.decoded += is_decoded(result)
+        kept = self.good if is_decoded(result) else self.failed
+        if len(kept) < _KEPT:
+            kept.append(result)
+        self._present += result.present
+        self._decoded += result.decoded
+        figures = np.array([10 ** (-result.sinr_db / 10), result.frequency_offset, result.timing])
+        known = result.present & np.isfinite(figures)
+        self._sums += np.where(known, figures, 0)
+        self._counts += known
+
+    def users(self, sample_rate: float) -> list[dict[str, Any]]:
+        """Each user's means are over the frames that it was present in. What is not known is NaN."""
+        errors, offsets, timing = self._sums / np.where(self._counts, self._counts, np.nan)
+        columns = {
+            "present_frames": self._present,
+            "decoded_frames": self._decoded,
+            "sinr_db": -decibels(errors),
+            "frequency_offset": offsets,
+            "frequency_offset_hz": offsets * (sample_rate or np.nan),
+            "timing": timing,
+        }
+        return [{name: each[user].item() for name, each in columns.items()} for user in range(len(errors))]
