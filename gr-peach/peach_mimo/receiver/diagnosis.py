@@ -17,7 +17,7 @@ from ..metrics import decibels
 from ..waveforms.frame import Frame
 from ..waveforms.ofdm import OFDMFrame
 from .decisions import FITS, misfit
-from .detector import Detector
+from .detector import _MOST_OFFSETS, _OFFSET_STEPS
 from .diagnosis_measures import clipped_share, likely_antenna_counts, looks_like_noise, ofdm_size
 from .receiver import Receiver
 from .result import Result, is_decoded
@@ -27,7 +27,9 @@ _TRIAL_ANTENNAS, _TRIAL_PERIODS, _TRIAL_COUNTS = 16, 3, 3
 _MOST_SHIFTS, _SHIFTED_VALUES = 32, 2**22
 _MEASURED_SAMPLES = 2**15
 _CLIPPED = 0.02  # Clipping fewer values leaves the distortion below −25 dB.
-_SNR_MARGIN = 2.5  # 4 dB, for the channel estimate's error and the other users
+# Over the SNR that a constellation needs. The channel estimate's error always takes 4 dB, and may take 10.
+_LEAST_MARGIN, _SAFE_MARGIN = 2.5, 10
+_COARSE = 16  # points. A mixture of users may loosely fit a finer constellation by chance.
 
 
 @dataclass(frozen=True)
@@ -76,11 +78,15 @@ def with_modulation(frame: Frame, modulation: str | None) -> Frame:
 
 
 def fitting_modulation(results: Sequence[Result]) -> str | None:
-    """The smallest constellation that the symbols of the users who are present clearly fit, if any."""
+    """The constellation that the symbols of the users who are present fit best, if they fit any."""
     columns = [result.symbols[:, result.present].ravel() for result in results]
     symbols = np.concatenate([np.zeros(0, np.complex64), *columns])
     symbols = symbols[np.isfinite(symbols), None]
-    return next((each for each in MODULATIONS if len(symbols) and misfit(symbols, each)[0] < FITS / 2), None)
+    figures = {each: misfit(symbols, each)[0] for each in MODULATIONS if len(symbols)}
+    limits = {each: FITS if len(constellation(each)) <= _COARSE else FITS / 2 for each in figures}
+    return min(
+        (each for each in figures if figures[each] < limits[each]), key=figures.__getitem__, default=None
+    )
 
 
 def _middle(samples: Array, count: int) -> Array:
@@ -117,8 +123,8 @@ def _undone(samples: Array, frame: Frame, start: int) -> Iterator[Finding]:
             evidence = f"frames decode once the samples are read as {count} antennas, not {n_rx}"
             yield Finding("antennas", evidence, count)
 
-    piece, detector = _trial_piece(samples, frame), Detector(frame, 1, false_alarm=0.1)
-    reach = min(frame.widest_offset, detector.offsets[-1] + detector.step / 2)
+    piece = _trial_piece(samples, frame)
+    reach = min(frame.widest_offset, _MOST_OFFSETS / (_OFFSET_STEPS * len(frame.sequence)))
     steps = np.arange(2 * reach, 0.5 + reach, 2 * reach)
     for shift in np.outer(steps, [1, -1]).ravel()[: min(_MOST_SHIFTS, max(_SHIFTED_VALUES // piece.size, 2))]:
         if results := _decoded(piece * np.exp(-2j * np.pi * shift * np.arange(len(piece)))[:, None], frame):
@@ -158,9 +164,13 @@ def _why_not_decoded(samples: Array, frame: Frame, failed: Sequence[Result]) -> 
     snr *= (n_rx - max(n_tx, 1) + 1) / n_rx
     snr_db = float(decibels(snr))
     needed = len(constellation(frame.modulation)) / FITS if frame.modulation else 1
-    if not snr > _SNR_MARGIN * needed:
-        evidence = f"the weakest user has an SNR of about {snr_db:.0f} dB over all antennas"
-        return Finding("low_snr", f"{evidence}, too little for {frame.modulation or 'any symbols'}", snr_db)
+    evidence = f"the weakest user has an SNR of about {snr_db:.0f} dB over all antennas"
+    sent = frame.modulation or "any symbols"
+    if not snr > _LEAST_MARGIN * needed:
+        return Finding("low_snr", f"{evidence}, too little for {sent}", snr_db)
+    sinr_db = np.median([result.sinr_db[result.present].min(initial=np.inf) for result in failed])
+    if snr < _SAFE_MARGIN * needed and sinr_db < decibels(_LEAST_MARGIN * needed):
+        return Finding("low_snr", f"{evidence}, marginal for {sent}; wrong pilots are not ruled out", snr_db)
     seen = "the symbols are not what the frame describes" if n_tx else "no user's pilots are there"
     return Finding("pilots", f"frames are found at an SNR of about {snr_db:.0f} dB, but {seen}")
 
