@@ -63,12 +63,7 @@ def test_wifi_is_built_in(run, capsys):
         cli.main(["receive", "--help"])
     assert "wifi" in capsys.readouterr().out
     document = run("receive", shared("../cases/files/wifi.npy"), "--frame", "wifi", "--json")
-    assert (document["decoded_frames"], document["modulation"]) == (5, "bpsk")
-
-
-@pytest.mark.xfail(strict=True, reason="the search finds each packet again, one FFT size early")
-def test_each_wifi_packet_is_found_once(run):
-    assert run("receive", shared("../cases/files/wifi.npy"), "--frame", "wifi", "--json")["frames"] == 5
+    assert (document["frames"], document["decoded_frames"], document["modulation"]) == (5, 5, "bpsk")
 
 
 def test_a_real_recording_with_i_and_q_swapped(run):
