@@ -55,7 +55,7 @@ class Detector:
         self.delays = frame.spread // 2 + 1
         self.span = int(self.segments[-1]) + size + self.delays - 1  # the samples behind one score
         self.step = 1 / (_OFFSET_STEPS * size)
-        side = min(round(frame.widest_offset / self.step), _MOST_OFFSETS)
+        side = round(offset_reach(frame) / self.step)
         # With no echoes to sum over, a frame halfway between two samples would lose 4 dB.
         delays = (0.0,) if frame.spread else (0.0, 0.5)
         self._searched = [(step * self.step, delay) for delay in delays for step in range(-side, side + 1)]
@@ -171,6 +171,11 @@ class Detector:
         return (score + searched * self._handicap) / self._bound(
             shares, len(self._searched) if searched else 1
         )
+
+
+def offset_reach(frame: Frame) -> float:
+    """The largest carrier offset that is searched, in cycles a sample."""
+    return min(frame.widest_offset, _MOST_OFFSETS / (_OFFSET_STEPS * len(frame.sequence)))
 
 
 def limiter(samples: Array) -> Array | None:

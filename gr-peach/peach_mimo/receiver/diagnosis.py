@@ -17,7 +17,7 @@ from ..metrics import decibels
 from ..waveforms.frame import Frame
 from ..waveforms.ofdm import OFDMFrame
 from .decisions import FITS, misfit
-from .detector import _MOST_OFFSETS, _OFFSET_STEPS
+from .detector import offset_reach
 from .diagnosis_measures import clipped_share, likely_antenna_counts, looks_like_noise, ofdm_size
 from .receiver import Receiver
 from .result import Result, is_decoded
@@ -124,7 +124,7 @@ def _undone(samples: Array, frame: Frame, start: int) -> Iterator[Finding]:
             yield Finding("antennas", evidence, count)
 
     piece = _trial_piece(samples, frame)
-    reach = min(frame.widest_offset, _MOST_OFFSETS / (_OFFSET_STEPS * len(frame.sequence)))
+    reach = offset_reach(frame)
     steps = np.arange(2 * reach, 0.5 + reach, 2 * reach)
     for shift in np.outer(steps, [1, -1]).ravel()[: min(_MOST_SHIFTS, max(_SHIFTED_VALUES // piece.size, 2))]:
         if results := _decoded(piece * np.exp(-2j * np.pi * shift * np.arange(len(piece)))[:, None], frame):

@@ -9,7 +9,7 @@ from ..waveforms.ofdm import OFDMFrame
 from . import symbol_timing
 from .decisions import DecisionTracker
 from .tracking import in_order, track
-from .verdict import checked_variances, decoded
+from .verdict import checked_variances, decoded, lowered_variances
 
 _MOST_UNMIXINGS = _TIMING_ROUNDS = 2
 _THERE = 3  # Symbols with this many times the power of their noise are somebody's.
@@ -18,7 +18,10 @@ _SYMBOLS_PER_USER = 32  # and there are this many symbols for each of them to te
 
 
 class Follower:
-    def __init__(self, frame: Frame) -> None:
+    """Without `unmix`, what the combiner has left of other users stays in."""
+
+    def __init__(self, frame: Frame, unmix: bool) -> None:
+        self._unmixings = _MOST_UNMIXINGS * unmix
         self._frame, self._decisions = frame, DecisionTracker(frame)
 
     def __call__(
@@ -29,10 +32,10 @@ class Follower:
         `combined` and `variances` are (symbols, carriers, n_tx). `turns` are those of `own_offsets.turns`.
         """
         frame = self._frame
-        for left in reversed(range(_MOST_UNMIXINGS + 1)):
+        for left in reversed(range(self._unmixings + 1)):
             correction, stated, tone_gains = self._by_tones(combined, variances, turns)
             data = self._in_order(combined)
-            correction = correction * self._decisions(data * correction, present, left < _MOST_UNMIXINGS)
+            correction = correction * self._decisions(data * correction, present, left < self._unmixings)
             symbols = data * correction
             decided = self._decided(symbols, present)
             for _ in range(0 if isinstance(frame, OFDMFrame) else _TIMING_ROUNDS):
@@ -47,10 +50,12 @@ class Follower:
             ):
                 break
             combined = combined @ unmixing
+        modulations = self._decisions.modulations
         stated = checked_variances(stated, stated.mean(0), errors, len(symbols))
+        stated = lowered_variances(stated, errors, modulations)
         # A few pilots can sink into the noise while the data clearly stand above it.
         there = present | (np.mean(np.abs(symbols) ** 2, 0) > _THERE * stated.mean(0))
-        return symbols, stated, there & decoded(symbols, stated, tone_gains, self._decisions.modulations)
+        return symbols, stated, there & decoded(symbols, stated, tone_gains, modulations)
 
     def _by_tones(self, combined: Array, variances: Array, turns: Array | None) -> tuple[Array, Array, Array]:
         """What to multiply the data by, their variances after that, and the gain of each user's tones."""

@@ -57,7 +57,7 @@ class Receiver:
         else:
             self._estimation = GivenLinkStage(frame, self._checked(link), max_loss_db)
         self._shape: Shape | None = None  # of the disturbance, which the learning stage is behind
-        self._follower = Follower(frame)
+        self._follower = Follower(frame, unmix=method != "mr")
         self._frames = 0
         self._equalizer: tuple[Equalizer, Disturbance, Array] | None = None  # and what it was built for
 

@@ -22,6 +22,7 @@ _CLEAR = 0.7  # No part of a frame's own training scores this much.
 class Sighting:
     position: int  # Most of the paths lie from here to half the allowed spread later.
     tuning: Tuning
+    searched: bool  # If so, both are rough, and depend on the pieces that the samples came in.
 
 
 class Search:
@@ -201,7 +202,7 @@ class Search:
         if self.sightings and inside <= self.sightings[-1].position + frame.length:
             self.sightings.pop()
             self.dropped += 1
-        self.sightings.append(Sighting(position, tuning))
+        self.sightings.append(Sighting(position, tuning, searched))
         self._tuning, self._strength = tuning, score - detector.background
         self._expect_after(position)
         return True

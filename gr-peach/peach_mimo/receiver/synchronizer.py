@@ -20,6 +20,7 @@ from .timing import Timing
 _MOST_ROUNDS = 10
 # In cycles over half a pair: an offset this close to the last leaves no trace, and one that far is a new one.
 _SETTLED, _RETUNED = 0.003, 0.4
+_EXACT = 1e-5  # After a search, the result must not depend on where that ended.
 _JOINING, _STAYING = 3.5, 2  # standard errors by which a new user, and a known one, must top the noise
 _NOISE_ERROR = 0.05  # of the measured noise level
 
@@ -173,8 +174,8 @@ class Synchronizer:
                 power = _mean_power(halves[..., :-1])
                 disturbance = self._disturbance.updated(with_dc, leftover[:, -1], count, power)
             # A later cut only turns the phases, for as long as the training's double prefix covers it.
-            in_place = 0 <= shift <= frame.spread and not fraction
-            tuned = abs(offset - used_offset) * known.size < _SETTLED
+            in_place = 0 <= shift <= frame.spread * (not sighting.searched) and not fraction
+            tuned = abs(offset - used_offset) * known.size < (_EXACT if sighting.searched else _SETTLED)
             if in_place and tuned and _same_correction(used, disturbance, self._disturbance):
                 break
         self._offset, self._disturbance = steady, disturbance

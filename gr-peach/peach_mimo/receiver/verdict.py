@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from ..coding.constellations import constellation
 from ..frames import Array
 from .decisions import FITS, misfit
 
 _STANDARD_ERRORS = 3
+_RELIABLE = FITS / 2  # With less misfit, under 1% of the decisions are wrong.
 _POWER_FACTOR = 2  # by which the power of right symbols, or of their tones, may be off
 
 
@@ -16,6 +18,17 @@ def checked_variances(variances: Array, stated: Array, measured: Array, count: i
     """
     clearly = measured > stated * (1 + _STANDARD_ERRORS / count**0.5) ** 2
     return variances + np.where(clearly, measured - stated, 0).astype(np.float32)
+
+
+def lowered_variances(variances: Array, measured: Array, modulations: list[str | None]) -> Array:
+    """`variances`, (count, n_tx), scaled down to the error that reliable decisions show, if it is less.
+
+    Decisions take out much of the channel estimate's error, which the variances include.
+    """
+    sizes = np.array([0 if name is None else len(constellation(name)) for name in modulations])
+    ratios = measured / variances.mean(0)
+    clearly = (ratios > 0) & (ratios * (1 + _STANDARD_ERRORS / len(variances) ** 0.5) < 1)
+    return variances * np.where(clearly & (measured * sizes < _RELIABLE), ratios, 1).astype(np.float32)
 
 
 def decoded(symbols: Array, variances: Array, tone_gains: Array, modulations: list[str | None]) -> Array:
