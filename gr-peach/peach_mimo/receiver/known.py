@@ -72,6 +72,9 @@ class KnownPart:
         if self._left < _FEWEST_LEFT:
             samples = ((halves[:, 0] - halves[:, 1]) * 0.5**0.5).reshape(-1, n_rx)
         else:
+            # The users' own offsets leak between the carriers. In a chirp that looks like an echo, but not in
+            # the preamble.
+            halves = halves[self._frame.has_preamble and self._frame.n_tx > 1 :]
             cleared = [rows @ halves[: self._pairs, :, chunk] for chunk, rows in self._clearing]
             samples = np.concatenate(cleared, 2).reshape(-1, n_rx)
         return samples, len(samples)

@@ -3,15 +3,20 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 
 from ..frames import Array, adjoint
 from ..model.pilots import despreader
 from ..waveforms.frame import Frame
+from ..waveforms.ofdm import OFDMFrame
 
 _MEMORY = 16  # frames
 _STANDARD_ERRORS = 4
 _POINTS = 24  # of the search, for each turn of the phase over the training
 _WIDEST = 0.45  # between a user's offset and the common one, in cycles over half a pair
+_BETWEEN_POINTS = (np.pi / _POINTS) ** 2 / 3  # the depth that a null may show there
+_USUAL = 0.04  # likewise; a larger one needs a deeper null
+_CANDIDATES, _ROUNDING = 8, 1e-9
 _FAINTEST = 0.05  # A user's training must be this much of the noise to be measured on its own.
 
 
@@ -56,9 +61,15 @@ def common_offset(halves: Array, size: int) -> tuple[float, float]:
     return float(np.angle(coherence)) / (2 * np.pi * size), variance / (2 * np.pi * size) ** 2
 
 
-def turned_pilots(frame: Frame, offsets: Array, times: Array) -> Array:
-    """The pilots, (..., n_tx, n_pilots), as each user's offset turns them at `times`, (..., n_pilots)."""
-    return frame.pilots * np.exp(2j * np.pi * offsets[:, None] * times[..., None, :])
+def turned_pilots(frame: Frame, offsets: Array) -> Array:
+    """The pilots as each user's offset turns them: (trainings, n_tx, symbols).
+
+    Both halves of an OFDM pair count as symbols. An offset can turn one user's pilots into another's from
+    pair to pair, and then only the turn between the halves tells the two apart.
+    """
+    halves = np.array([-0.5, 0.5]) * frame.fft_size if isinstance(frame, OFDMFrame) else np.zeros(1)
+    times = np.add.outer(frame.training_centres, halves).reshape(frame.trainings, 1, -1)
+    return np.repeat(frame.pilots, len(halves), 1) * np.exp(2j * np.pi * offsets[:, None] * times)
 
 
 class TrainingOffsets:
@@ -73,6 +84,7 @@ class TrainingOffsets:
         size = len(frame.sequence)
         times = np.add.outer(frame.repeated[frame.has_preamble :], [0, size]).ravel()
         self._step = 1 / (_POINTS * (np.ptp(times) + size))
+        self._usual = _USUAL / size
         side = int(_WIDEST / size / self._step)
         self._offsets, self._times = np.arange(-side, side + 1) * self._step, times - times.mean()
         norms = np.linalg.norm(frame.pilots, axis=1, keepdims=True)
@@ -86,16 +98,8 @@ class TrainingOffsets:
         powers, basis = np.linalg.eigh(covariance)
         quiet = max(len(powers) - len(self._pilots), len(powers) // 2)
         nulls = adjoint(basis[:, :quiet]) * self._pilots[:, None]
-        best = (np.abs(nulls @ self._turns) ** 2).sum(1).argmin(1)
-        offsets = self._offsets[best]
-        for _ in range(2):  # Gauss-Newton steps on the depth of the null
-            turns = np.exp(2j * np.pi * np.outer(offsets, self._times))[..., None]
-            misfit, slope = (nulls @ each for each in (turns, 2j * np.pi * self._times[:, None] * turns))
-            curvature = np.maximum((np.abs(slope) ** 2).sum((1, 2)), np.finfo(float).tiny)
-            offsets = offsets - ((slope.conj() * misfit).real.sum((1, 2)) / curvature).clip(
-                -self._step, self._step
-            )
-        steering = self._pilots * turns[..., 0]
+        offsets, curvature = self._deepest(nulls)
+        steering = self._pilots * np.exp(2j * np.pi * np.outer(offsets, self._times))
         floor = max(powers[:quiet].mean(), 1.0)
         # Capon's power, since a strong neighbour leaks into the plain one.
         snrs = (
@@ -104,6 +108,25 @@ class TrainingOffsets:
         heard = snrs > max(_FAINTEST, _STANDARD_ERRORS * (len(powers) / vectors.shape[1]) ** 0.5)
         variances = (1 + snrs) / (2 * vectors.shape[1] * curvature * np.where(heard, snrs, 1) ** 2)
         return offsets, np.where(heard, variances, np.inf)
+
+    def _deepest(self, nulls: Array) -> tuple[Array, Array]:
+        """Each user's offset, and its null's curvature. `nulls` is (n_tx, noise dimensions, halves).
+
+        Pilots that an offset turns into each other's leave several nulls of like depth. The nearest wins.
+        """
+        depths = (np.abs(nulls @ self._turns) ** 2).sum(1)
+        rough = (depths + _BETWEEN_POINTS) * (1 + (self._offsets / self._usual) ** 2)
+        local = np.where(depths == minimum_filter1d(depths, 3, 1), rough, np.inf)
+        offsets = self._offsets[local.argsort(1)[:, :_CANDIDATES]]
+        ramp = 2j * np.pi * self._times[:, None]
+        for _ in range(3):  # Gauss-Newton steps
+            turns = np.exp(ramp * offsets[:, None])
+            misfit, slope = nulls @ turns, nulls @ (ramp * turns)
+            curvature = np.maximum((np.abs(slope) ** 2).sum(1), np.finfo(float).tiny)
+            offsets = offsets - np.clip((slope.conj() * misfit).real.sum(1) / curvature, -self._step, self._step)
+        costs = ((np.abs(misfit) ** 2).sum(1) + _ROUNDING) * (1 + (offsets / self._usual) ** 2)
+        best = np.arange(len(costs)), costs.argmin(1)
+        return offsets[best], curvature[best]
 
 
 def preamble_offsets(frame: Frame, preamble: Array, pilots: Array, noise: float) -> tuple[Array, Array]:
@@ -114,9 +137,9 @@ def preamble_offsets(frame: Frame, preamble: Array, pilots: Array, noise: float)
     offsets, length = np.zeros(frame.n_tx), len(preamble)
     if min(pilots.shape) < frame.n_tx:
         return offsets, np.full(frame.n_tx, np.inf)
-    times, symbols = np.arange(length) - (length - 1) / 2, np.arange(frame.n_pilots)
+    times = np.arange(length) - (length - 1) / 2
     for _ in range(2):  # The second time, the pilots are despread as they turn.
-        despread = despreader(turned_pilots(frame, offsets, symbols))
+        despread = despreader(turned_pilots(frame, offsets)[0])
         channels = despread @ pilots
         errors = noise * np.linalg.norm(despread, axis=1) ** 2
         heard = np.mean(np.abs(channels) ** 2, 1) > _STANDARD_ERRORS * errors

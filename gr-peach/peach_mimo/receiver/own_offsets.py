@@ -17,13 +17,11 @@ from .offsets import turned_pilots
 _NEGLIGIBLE = 0.003  # spacings; the interference is then 45 dB down
 
 
-def steady_training(frame: Frame, training: Array, offsets: Array) -> Array:
+def steady_training(frame: Frame, samples: Array, offsets: Array) -> Array:
     """One frame's training, (symbols, carriers, n_rx), as it would be if no user had an offset."""
-    turned = turned_pilots(frame, offsets, frame.training_centres.reshape(frame.trainings, -1))
-    if isinstance(frame, OFDMFrame):  # The two halves of a pair have been averaged.
-        turned = turned * np.cos(np.pi * offsets * frame.fft_size)[:, None]
-    result = []
-    for pilots, received in zip(turned, training.reshape(frame.trainings, frame.n_pilots, -1), strict=True):
+    training = frame.training_halves(samples) if isinstance(frame, OFDMFrame) else frame.spectra(samples[None])[0][0]
+    turned, result = turned_pilots(frame, offsets), []
+    for pilots, received in zip(turned, training.reshape(frame.trainings, turned.shape[2], -1), strict=True):
         despread = despreader(pilots).astype(np.complex64)
         channels = despread @ received
         if leaks(frame, offsets):
@@ -34,16 +32,16 @@ def steady_training(frame: Frame, training: Array, offsets: Array) -> Array:
             sequence = frame.training[:, None].astype(np.complex64)
             channels -= despread @ (_leak(frame, weighted * sequence) / sequence).reshape(received.shape)
         result.append(frame.pilots.T.astype(np.complex64) @ channels)
-    return np.reshape(result, training.shape)
+    return np.reshape(result, (-1, *training.shape[1:]))
 
 
 def noise_gain(frame: Frame, offsets: Array) -> float:
     """By what factor that raises the training's noise. Turning pilots are no longer orthogonal."""
     if not offsets.any():
         return 1.0
-    turned = turned_pilots(frame, offsets, frame.training_centres[: frame.n_pilots])
+    turned = turned_pilots(frame, offsets)[0]
     after, before = (np.linalg.norm(despreader(each), axis=1) ** 2 for each in (turned, frame.pilots))
-    return float(np.mean(after[before > 0] / before[before > 0]))
+    return float(np.mean(after[before > 0] / before[before > 0]) / frame.training_noise)
 
 
 def leaks(frame: Frame, offsets: Array) -> bool:

@@ -121,7 +121,7 @@ class Receiver:
         for index, arrival in enumerate(arrivals):
             if arrival.user_offsets.any():
                 training[index] = own_offsets.steady_training(
-                    self._frame, training[index], arrival.user_offsets
+                    self._frame, found.samples[index], arrival.user_offsets
                 )
         for shape, group in groupby(arrivals, lambda arrival: arrival.disturbance.shape):
             levels = np.array(

@@ -221,10 +221,10 @@ class Synchronizer:
         self._user_offsets = self._user_offsets.updated(measured_at + offsets, variances)
         remaining = distinct(self._user_offsets, float(self._offset.values[0]))
 
-        training = last_samples if self._timing is None else halves[frame.has_preamble :].mean(1)
-        despread = despreader(turned_pilots(frame, remaining, frame.training_centres[: frame.n_pilots]))
-        channels = despread @ training.reshape(frame.n_pilots, -1)
-        errors = noise * frame.training_noise * np.linalg.norm(despread, axis=1) ** 2
+        training = last_samples if self._timing is None else halves[frame.has_preamble :]
+        despread = despreader(turned_pilots(frame, remaining)[0])
+        channels = despread @ training.reshape(despread.shape[1], -1)
+        errors = noise * np.linalg.norm(despread, axis=1) ** 2
         standard_errors = np.where(self._present, _STAYING, _JOINING)
         by_chance = (1 + standard_errors / (3 * channels.shape[1] ** 0.5)) ** 3 + _NOISE_ERROR
         self._present = present = np.mean(np.abs(channels) ** 2, 1) > by_chance * errors

@@ -138,6 +138,14 @@ class OFDMFrame(Frame):
         training *= (0.5 / self.training[:, None]).astype(np.complex64)
         return training, data
 
+    def training_halves(self, samples: Array) -> Array:
+        """One frame's training with both symbols of each pair: (2 · pairs, carriers, n_rx)."""
+        size = self.fft_size
+        starts = self._pair_places * (size + self.prefix) + 2 * self.prefix
+        windows = samples[np.add.outer(starts, np.arange(2 * size)).reshape(-1, size)]
+        spectra = fft.fft(windows, axis=1, norm="ortho", overwrite_x=True).take(self.active, 1)
+        return spectra * (1 / self.training[:, None]).astype(np.complex64)
+
     def response(self, taps: Array) -> Array:
         phases = np.exp(-2j * np.pi * np.outer(self.active, np.arange(taps.shape[1])) / self.fft_size)
         flat = phases.astype(np.complex64) @ taps.reshape(*taps.shape[:2], -1)
