@@ -90,6 +90,21 @@ def test_a_single_carrier_is_found_between_samples(delay, evm_db):
     np.testing.assert_allclose(results[0].start + results[0].timing, 300 + delay, atol=0.03)
 
 
+@pytest.mark.parametrize(("n_tx", "spacings"), [(2, 0.1), (8, 0.025)])
+def test_offsets_may_turn_one_users_pilots_into_anothers(n_tx, spacings):
+    twin = scene(n_rx=32, n_tx=n_tx, frames=6, seed=3)
+    impaired = errors(replace(twin, carrier=(spacings, -spacings)))[1]
+    assert (impaired - errors(twin)[1])[-3:].max() < 4
+
+
+@both_kinds
+@pytest.mark.parametrize("n_rx", [2, 4, 6])
+def test_a_small_array_finds_loud_frames_in_small_pieces(ofdm, n_rx):
+    loud = scene(ofdm=ofdm, n_rx=max(n_rx, 4), snr_db=40, frames=4, symbols=4)
+    samples, receiver = loud.signals()[0][300:, :n_rx], pm.Receiver(loud.frame, n_rx)
+    assert sum(len(receiver(piece)) for piece in np.array_split(samples, 20)) == 4
+
+
 def test_each_user_has_its_own_timing_and_presence():
     results, _ = errors(scene(n_tx=3, delay=(0, 7, 0), gain_db=(0, -10, -200)))
     for result in results:

@@ -19,7 +19,7 @@ _YOUNG, _GROWTH, _LONGEST_PERIOD = 12, 0.25, 128
 _LATE, _EARLY = 0.5, 0.2
 _STANDARD_ERRORS = 5
 _BADLY, _FEWEST = 0.2, 3  # After a miss of this share of the least-squares error, so many grids are kept.
-_HARMLESS, _SLIGHT = 0.01, 0.05  # of the least-squares error: in one grid, and for grid after grid
+_HARMLESS, _SLIGHT = 0.01, 0.02  # of the least-squares error: in one grid, and for grid after grid
 _CHANGED = 0.25  # A model that misses this much beside what it finds is of another channel.
 
 
@@ -117,7 +117,7 @@ class Memory:
 
     def _summed_miss(self, residual: Array) -> Array:
         """Page's cumulative sum of what is missed beyond the usual, which shows what no one grid does."""
-        allowed = self.size**0.5 + _SLIGHT * self.size + 2 * self._usual_miss
+        allowed = self.size**0.5 / 2 + _SLIGHT * self.size + 2 * self._usual_miss
         sums = self._evidence + np.cumsum(self.missed(residual) - allowed)
         return sums - np.minimum(np.minimum.accumulate(sums), 0)
 

@@ -16,6 +16,7 @@ _SYMMETRIES = {"bpsk": 2, "8psk": 8}  # Square QAM has 4.
 _FEWEST_SYMBOLS = 64  # Fewer could fit a constellation by chance, and have no time to drift.
 _OVERSAMPLING = 32
 _LINE, _TURNED = 18, 4  # A line must be this far above the noise, and above the spectrum at no turn.
+_ROUNDS = 2  # of deciding and measuring
 _RETRY = 16  # frames until a user with no known constellation is tried again
 # A constellation explains the symbols if their mean squared distance from it, times its size, is below this.
 # Gaussian symbols give 1 or more on any.
@@ -102,17 +103,18 @@ class DecisionTracker:
         phases = np.zeros((len(edges), symbols.shape[1]))
         if not self._has_tones:
             phases = self._coarse(symbols, modulation)
-        for _ in range(1 if self._has_tones else 2):
-            turned = symbols if self._has_tones else symbols * self._turning_back(phases)
+        turned = symbols if self._has_tones else symbols * self._turning_back(phases)
+        for _ in range(_ROUNDS):
             decided = nearest(turned, modulation)
             products, weights = turned * decided.conj(), np.abs(decided) ** 2
             noise = np.mean((products.real - weights) ** 2 / weights, 0) / size  # from the radial error alone
             measured = phases + np.angle(np.add.reduceat(products, edges))
             phases = smoothed(measured, self._centres, noise, noise / len(edges))
+            corrections = self._turning_back(phases)
+            turned = symbols * corrections
         gains = 1 + significant(products.real.sum(0) / weights.sum(0) - 1, noise / len(edges))
-        corrections = self._turning_back(phases) / np.where(gains > 0, gains, 1).astype(np.float32)
-        # Without the gain, which would make any noise fit better.
-        return corrections, misfit(symbols * corrections * gains.astype(np.float32), modulation)
+        # The misfit is without the gain, which would make any noise fit better.
+        return corrections / np.where(gains > 0, gains, 1).astype(np.float32), misfit(turned, modulation)
 
     def _coarse(self, symbols: Array, modulation: str) -> Array:
         """A power of the symbols takes the data out, and leaves the phase (Viterbi and Viterbi, 1983)."""

@@ -59,6 +59,7 @@ class Detector:
         # With no echoes to sum over, a frame halfway between two samples would lose 4 dB.
         delays = (0.0,) if frame.spread else (0.0, 0.5)
         self._searched = [(step * self.step, delay) for delay in delays for step in range(-side, side + 1)]
+        self._tries = 2 * len(self._searched)  # with a limiter, and without
         # A signal that fills only the preamble's band has fewer dimensions to be random in.
         self._background = 1 / (size * frame.occupancy)
         self.background = self.delays * self._background  # the mean score of noise
@@ -68,8 +69,8 @@ class Detector:
         )
         count = len(self.segments)
         independent, alike = (np.full(k, 1 / k) for k in (count * n_rx, count))
-        self.threshold, self._certain = self._bound(independent, 1), self._bound(alike, len(self._searched))
-        self._handicap = self._bound(independent, len(self._searched)) - self.threshold
+        self.threshold, self._certain = self._bound(independent, 1), self._bound(alike, self._tries)
+        self._handicap = self._bound(independent, self._tries) - self.threshold
 
     def _bound(self, shares: Array, tries: int) -> float:
         """The score that chance reaches in `tries` at the allowed rate, given the spatial eigenvalues'
@@ -168,9 +169,7 @@ class Detector:
         shares = np.maximum(np.linalg.eigvalsh(gram).ravel() / (count * n_rx), 0)
         if not shares.any():
             return 0.0
-        return (score + searched * self._handicap) / self._bound(
-            shares, len(self._searched) if searched else 1
-        )
+        return score / self._bound(shares, self._tries if searched else 1)
 
 
 def offset_reach(frame: Frame) -> float:

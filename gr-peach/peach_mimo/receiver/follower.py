@@ -13,7 +13,7 @@ from .verdict import checked_variances, decoded, lowered_variances
 
 _MOST_UNMIXINGS = _TIMING_ROUNDS = 2
 _THERE = 3  # Symbols with this many times the power of their noise are somebody's.
-_WORTH = 0.1  # Users are unmixed if that takes this share off somebody's error,
+_WORTH = 0.03  # Users are unmixed if that takes this share off somebody's error,
 _SYMBOLS_PER_USER = 32  # and there are this many symbols for each of them to tell it by.
 
 

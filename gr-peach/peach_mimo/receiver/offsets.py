@@ -123,7 +123,9 @@ class TrainingOffsets:
             turns = np.exp(ramp * offsets[:, None])
             misfit, slope = nulls @ turns, nulls @ (ramp * turns)
             curvature = np.maximum((np.abs(slope) ** 2).sum(1), np.finfo(float).tiny)
-            offsets = offsets - np.clip((slope.conj() * misfit).real.sum(1) / curvature, -self._step, self._step)
+            offsets = offsets - np.clip(
+                (slope.conj() * misfit).real.sum(1) / curvature, -self._step, self._step
+            )
         costs = ((np.abs(misfit) ** 2).sum(1) + _ROUNDING) * (1 + (offsets / self._usual) ** 2)
         best = np.arange(len(costs)), costs.argmin(1)
         return offsets[best], curvature[best]

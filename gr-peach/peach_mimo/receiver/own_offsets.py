@@ -19,7 +19,9 @@ _NEGLIGIBLE = 0.003  # spacings; the interference is then 45 dB down
 
 def steady_training(frame: Frame, samples: Array, offsets: Array) -> Array:
     """One frame's training, (symbols, carriers, n_rx), as it would be if no user had an offset."""
-    training = frame.training_halves(samples) if isinstance(frame, OFDMFrame) else frame.spectra(samples[None])[0][0]
+    training = (
+        frame.training_halves(samples) if isinstance(frame, OFDMFrame) else frame.spectra(samples[None])[0][0]
+    )
     turned, result = turned_pilots(frame, offsets), []
     for pilots, received in zip(turned, training.reshape(frame.trainings, turned.shape[2], -1), strict=True):
         despread = despreader(pilots).astype(np.complex64)

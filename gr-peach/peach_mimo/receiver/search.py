@@ -86,12 +86,7 @@ class Search:
         while self._scored + span <= end:
             start = len(self._scores)
             if self._next > self._overdue:
-                self._limiter = limiter(self.samples[max(start - self._history, 0) : start + step + span])
-                tuning = replace(self._tuning, limiter=self._limiter)
-                self._append(
-                    *self._detector.scores(self.samples[start : start + step + span - 1], tuning, True)
-                )
-                self._searched = self._scored
+                self._search(start, step)
             elif not self._follow():
                 if self.sightings and end < self.sightings[-1].position + frame.length - 2 * frame.spread:
                     return  # Its successor may yet show that the rest of this frame needs no search.
@@ -99,6 +94,19 @@ class Search:
                     *self._detector.scores(self.samples[start : start + step + span - 1], self._tuning)
                 )
             self._decide()
+
+    def _search(self, start: int, step: int) -> None:
+        """Try all tunings. What a limiter turns down may be the users, so it only gives a second opinion."""
+        stop = start + step + self._detector.span - 1
+        samples, plain = self.samples[start:stop], replace(self._tuning, limiter=None)
+        scores, found_at = self._detector.scores(samples, plain, True)
+        self._limiter = limiter(self.samples[max(start - self._history, 0) : stop])
+        if self._limiter is not None:
+            limited, limited_at = self._detector.scores(samples, replace(plain, limiter=self._limiter), True)
+            found_at = np.where((limited > scores)[:, None], limited_at, found_at)
+            scores = np.maximum(scores, limited)
+        self._append(scores, found_at)
+        self._searched = self._scored
 
     def _append(self, scores: Array, offsets: Array) -> None:
         self._scores, self._found_at = np.append(self._scores, scores), np.vstack([self._found_at, offsets])
@@ -184,19 +192,14 @@ class Search:
         """Take a peak for a frame, if it is one."""
         detector, frame, at = self._detector, self._frame, position - self.origin
         samples, score = self.samples[at : at + detector.span], float(self._scores[at])
-        offset, delay = self._found_at[at].tolist()
-        tuning = Tuning(offset, delay, self._limiter) if searched else self._tuning
-        if not searched and score - detector.background < _RIVAL * self._strength:
+        if searched:
+            tuning, score, margin = self._best_tuning(samples, *self._found_at[at].tolist())
+        elif score - detector.background < _RIVAL * self._strength:
             return False
-        if (margin := detector.margin(samples, tuning, score, searched)) < 1:
+        else:
+            tuning, margin = self._tuning, detector.margin(samples, self._tuning, score, False)
+        if margin < 1:
             return False
-        if searched and tuning.limiter is not None:  # It may have turned down nothing but the users.
-            plain = Tuning(offset, delay)
-            unlimited = float(detector.scores(samples, plain)[0][0])
-            if unlimited > score and (
-                unlimited > _CLEAR or detector.margin(samples, plain, unlimited, False) >= margin
-            ):
-                tuning, score = plain, unlimited
         # Whether a frame is dropped must rest on its own samples, or it would depend on the pieces.
         inside = position + detector.span + self._after + 2 * frame.spread
         if self.sightings and inside <= self.sightings[-1].position + frame.length:
@@ -206,6 +209,18 @@ class Search:
         self._tuning, self._strength = tuning, score - detector.background
         self._expect_after(position)
         return True
+
+    def _best_tuning(self, samples: Array, offset: float, delay: float) -> tuple[Tuning, float, float]:
+        """With the limiter or without, for the position at the start of `samples`; its score and margin."""
+        trials = []
+        for matrix in [None] if self._limiter is None else [None, self._limiter]:
+            tuning = Tuning(offset, delay, matrix)
+            score = float(self._detector.scores(samples, tuning)[0][0])
+            searched = (offset, delay) != (self._tuning.offset, self._tuning.delay) or matrix is not None
+            trials.append((tuning, score, self._detector.margin(samples, tuning, score, searched)))
+            if score > _CLEAR and trials[-1][2] >= 1:
+                break
+        return max(trials, key=lambda trial: trial[2])
 
     def _expect_after(self, position: int) -> None:
         """Peaks wander within the echoes, which is no change of period."""

@@ -159,7 +159,8 @@ class Synchronizer:
             # One more antenna shows what becomes of DC.
             halves = known.halves(np.column_stack([head, _rotation(offset, known.length)]))
             white = used.whiten(halves[..., :-1])
-            if not np.isfinite(white).all():  # It will come out as NaN, and must not spoil the running means.
+            # Such a frame will come out as NaN, and must not spoil the running means.
+            if not np.isfinite(white).all() or not (self._timing or np.isfinite(head).all()):
                 nobody = np.zeros(frame.n_tx)
                 return Arrival(start, offset, nobody, np.nan * nobody, nobody > 0, self._disturbance)
 
