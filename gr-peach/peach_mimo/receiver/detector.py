@@ -25,6 +25,7 @@ _MOST_OFFSETS = 32  # on each side of 0
 _ROUNDING = 1e-9  # of the loudest power nearby
 _LEVEL_BITS = 40  # Samples are scaled to a peak of 2⁴⁰, so that single precision holds their squares.
 _REPEATED, _STANDARD_ERRORS = 0.8, 2  # The halves of training are alike by this share of its score, or more.
+_SLACK = 10  # for each segment, between the chance of their mean and the product of theirs
 _LIMITER_SAMPLES = 512  # or four for each antenna
 _LEAST_LIMIT = 4  # A direction is limited to this many times the usual one's power, or to n_rx / 4 times.
 
@@ -70,6 +71,11 @@ class Detector:
         count = len(self.segments)
         independent, alike = (np.full(k, 1 / k) for k in (count * n_rx, count))
         self.threshold, self._certain = self._bound(independent, 1), self._bound(alike, self._tries)
+        # That bound ignores that ρ ends at 1, which matters for a short sequence. Of N dimensions, chance
+        # comes
+        # within ε of 1 with the probability ε^(N − 1) in each segment.
+        chance = self._false_alarm / (self._tries * self.delays * _SLACK**count)
+        self._certain_path = 1 - chance ** (1 / (count * (size * frame.occupancy - 1)))
         self._handicap = self._bound(independent, self._tries) - self.threshold
 
     def _bound(self, shares: Array, tries: int) -> float:
@@ -105,13 +111,16 @@ class Detector:
             np.maximum(best, scores, out=best)
         return best, found_at
 
+    def _turned(self, offset: float, delay: float) -> Array:
+        delayed = fft.ifft(fft.fft(self._template) * np.exp(-2j * np.pi * fft.fftfreq(self.size) * delay))
+        return delayed * np.exp(2j * np.pi * offset * np.arange(self.size))
+
     def _matched_filter(self, offset: float, delay: float) -> Array:
         if len(self._spectra) > 2 * len(self._searched):
             self._spectra.clear()
         if (offset, delay) not in self._spectra:
-            delayed = fft.ifft(fft.fft(self._template) * np.exp(-2j * np.pi * fft.fftfreq(self.size) * delay))
-            turned = delayed * np.exp(2j * np.pi * offset * np.arange(self.size))
-            self._spectra[offset, delay] = fft.fft(turned, self._block).conj().astype(np.complex64)
+            spectrum = fft.fft(self._turned(offset, delay), self._block)
+            self._spectra[offset, delay] = spectrum.conj().astype(np.complex64)
         return self._spectra[offset, delay]
 
     def _blocks(self, samples: Array) -> tuple[Array, Array]:
@@ -146,12 +155,16 @@ class Detector:
         windows = self._windows(samples, tuning)
         return float(2 * abs(np.vdot(windows[::2], windows[1::2])) / (len(windows) * windows.shape[2]))
 
+    def _paths(self, samples: Array, tuning: Tuning) -> Array:
+        """The mean ρ of the antennas, (delays, segments)."""
+        turned = self._turned(tuning.offset, tuning.delay).conj()
+        return np.array(
+            [_power(turned @ self._windows(samples[at:], tuning)).mean(1) for at in range(self.delays)]
+        )
+
     def _weaker_half(self, samples: Array, tuning: Tuning) -> float:
         """The score of the pairs' first or second halves alone, whichever is less, above the background."""
-        turned = self._template * np.exp(2j * np.pi * tuning.offset * np.arange(self.size))
-        paths = [turned.conj() @ self._windows(samples[delay:], tuning) for delay in range(self.delays)]
-        halves = _power(np.array(paths)).sum(0).mean(1).reshape(-1, 2).mean(0)
-        return float(halves.min()) - self.background
+        return float(self._paths(samples, tuning).sum(0).reshape(-1, 2).mean(0).min()) - self.background
 
     def margin(self, samples: Array, tuning: Tuning, score: float, searched: bool) -> float:
         """By what factor the `score` of the position at the start of `samples` is beyond chance."""
@@ -169,7 +182,10 @@ class Detector:
         shares = np.maximum(np.linalg.eigvalsh(gram).ravel() / (count * n_rx), 0)
         if not shares.any():
             return 0.0
-        return score / self._bound(shares, self._tries if searched else 1)
+        margin = score / self._bound(shares, self._tries if searched else 1)
+        if margin < 1 and score > self._certain_path:
+            return max(margin, self._paths(samples, tuning).mean(1).max() / self._certain_path)
+        return margin
 
 
 def offset_reach(frame: Frame) -> float:
