@@ -312,3 +312,13 @@ def test_new_echoes_are_taken_up_by_an_old_model():
 def test_a_notch_is_not_taken_for_noise(gain):
     paths, notch = slow_paths(8, 300), np.where(np.arange(48) == 20, gain, 1)[:, None, None]
     assert scored_slots(lambda slot: paths(slot) * notch, 8, 1e-4)[0].max() < 0
+
+
+def test_a_user_that_fades_anew_in_each_grid_is_learned_in_the_end():
+    rng = np.random.default_rng(0)
+    echoes = np.exp(-2j * np.pi * np.outer(np.arange(48), np.arange(3)) / 64)
+    pilots, estimator = np.ones((1, 48, 1)), pm.GridEstimator(32, 1)
+    for _ in range(80):
+        estimator((echoes @ gaussian(rng, 3, 32) + 0.03 * gaussian(rng, 48, 32))[None], pilots)
+    assert estimator.restarts.sum() <= 1
+    assert estimator._learner._memories[0]._period > 2

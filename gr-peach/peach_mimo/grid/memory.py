@@ -15,8 +15,7 @@ _GRIDS, _VALUES = 64, 2**20  # The most that a fit uses; but always the latest g
 # While a model is young, each grid adds much and is fitted. Then the period between fits grows, by this
 # share.
 _YOUNG, _GROWTH, _LONGEST_PERIOD = 12, 0.25, 128
-# A fit that moves the estimate by this much of its error came late. One that moves it this little came early.
-_LATE, _EARLY = 0.5, 0.2
+_LATE = 0.4  # A fit that moves the estimate by this much of its error came late.
 _STANDARD_ERRORS = 5
 _BADLY, _FEWEST = 0.2, 3  # After a miss of this share of the least-squares error, so many grids are kept.
 _HARMLESS, _SLIGHT = 0.01, 0.02  # of the least-squares error: in one grid, and for grid after grid
@@ -46,7 +45,7 @@ class Memory:
     def forget(self) -> None:
         self._grids = deque(maxlen=self._grids.maxlen)
         self.model = self.pending = self.earlier = None
-        self._age = self._fitted_at = self._period = 0
+        self._age = self._fitted_at = self._failed_at = self._period = 0
         self._usual_miss, self._evidence, self._confirmed = 0.0, 0.0, False
 
     def restart(self) -> None:
@@ -90,14 +89,20 @@ class Memory:
         """
         if change > _LATE:
             self._period //= 2
-        elif change < _EARLY and self._age >= _YOUNG:
+        elif self._age >= _YOUNG:
             self._period = min(int((1 + _GROWTH) * self._period) + 1, _LONGEST_PERIOD)
 
     def hurry(self, residual: Array) -> None:
-        """The model has failed on a grid: let the newer grids count more, and fit often again."""
-        badly = self.missed(residual)[0] > _BADLY * self.size
-        kept = _FEWEST if badly else max(len(self._grids) // 2, _YOUNG)
-        self._grids, self._period = deque(list(self._grids)[-kept:], self._grids.maxlen), 0
+        """The model has failed on a grid: fit often again.
+
+        If it had held for long, the channel has changed, and the newer grids must count more. If it keeps
+        failing, it has seen too few.
+        """
+        if self._age - self._failed_at > _YOUNG:
+            badly = self.missed(residual)[0] > _BADLY * self.size
+            kept = _FEWEST if badly else max(len(self._grids) // 2, _YOUNG)
+            self._grids = deque(list(self._grids)[-kept:], self._grids.maxlen)
+        self._period, self._failed_at = 0, self._age
 
     def missed(self, residual: Array) -> Array:
         """The channel's energy in the `residual` energy of each grid, where least squares has the error

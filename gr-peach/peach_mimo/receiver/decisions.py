@@ -112,6 +112,8 @@ class DecisionTracker:
             phases = smoothed(measured, self._centres, noise, noise / len(edges))
             corrections = self._turning_back(phases)
             turned = symbols * corrections
+            if np.array_equal(nearest(turned, modulation), decided):
+                break
         gains = 1 + significant(products.real.sum(0) / weights.sum(0) - 1, noise / len(edges))
         # The misfit is without the gain, which would make any noise fit better.
         return corrections / np.where(gains > 0, gains, 1).astype(np.float32), misfit(turned, modulation)

@@ -12,6 +12,7 @@ from .tracking import in_order, track
 from .verdict import checked_variances, decoded, lowered_variances
 
 _MOST_UNMIXINGS = _TIMING_ROUNDS = 2
+_SLIGHT = 0.1  # A smaller leak has not misled the tracking, which then need not be done again.
 _THERE = 3  # Symbols with this many times the power of their noise are somebody's.
 _WORTH = 0.03  # Users are unmixed if that takes this share off somebody's error,
 _SYMBOLS_PER_USER = 32  # and there are this many symbols for each of them to tell it by.
@@ -31,25 +32,18 @@ class Follower:
 
         `combined` and `variances` are (symbols, carriers, n_tx). `turns` are those of `own_offsets.turns`.
         """
-        frame = self._frame
         for left in reversed(range(self._unmixings + 1)):
             correction, stated, tone_gains = self._by_tones(combined, variances, turns)
             data = self._in_order(combined)
             correction = correction * self._decisions(data * correction, present, left < self._unmixings)
-            symbols = data * correction
-            decided = self._decided(symbols, present)
-            for _ in range(0 if isinstance(frame, OFDMFrame) else _TIMING_ROUNDS):
-                if not (between := symbol_timing.interference(data * correction, decided)).any():
-                    break
-                symbols = data * correction - between
-                decided = self._decided(symbols, present)
-            errors = np.mean(np.abs(symbols - decided) ** 2, 0)
-            if (
-                not left
-                or (unmixing := _unmixing(symbols / correction, decided / correction, errors)) is None
-            ):
+            symbols, decided = self._in_time(data * correction, present)
+            if not left or (unmixing := _unmixing(symbols, decided, correction)) is None:
+                break
+            if np.abs(unmixing - np.eye(len(unmixing))).max() < _SLIGHT:
+                symbols = (symbols / correction) @ unmixing * correction
                 break
             combined = combined @ unmixing
+        errors = np.mean(np.abs(symbols - self._decided(symbols, present)) ** 2, 0)
         modulations = self._decisions.modulations
         stated = checked_variances(stated, stated.mean(0), errors, len(symbols))
         stated = lowered_variances(stated, errors, modulations)
@@ -71,6 +65,18 @@ class Follower:
             variances = checked_variances(variances, at_tones, tracked.errors, frame.tone_values.size)
         return self._in_order(np.broadcast_to(correction, combined.shape)), self._in_order(variances), gains
 
+    def _in_time(self, data: Array, present: Array) -> tuple[Array, Array]:
+        """The symbols, without what a single carrier's own delays have added, and the decisions on them."""
+        symbols, decided = data, self._decided(data, present)
+        for _ in range(0 if isinstance(self._frame, OFDMFrame) else _TIMING_ROUNDS):
+            between, before = symbol_timing.interference(data, decided), decided
+            if between.any():
+                symbols = data - between
+                decided = self._decided(symbols, present)
+            if np.array_equal(decided, before):
+                break
+        return symbols, decided
+
     def _in_order(self, values: Array) -> Array:
         return in_order(self._frame, values) if isinstance(self._frame, OFDMFrame) else values[:, 0]
 
@@ -83,13 +89,15 @@ class Follower:
         return decided
 
 
-def _unmixing(received: Array, expected: Array, errors: Array) -> Array | None:
-    """The matrix that takes the other users out of each one's `received` symbols, or None if they are not in.
+def _unmixing(symbols: Array, decided: Array, correction: Array) -> Array | None:
+    """The matrix that takes the other users out of each one's `symbols`, or None if they are not in.
 
     Phase noise during the training spoils the pilots' orthogonality. That mixes the users' estimates, and so
-    their symbols, by one matrix for all carriers. Least squares finds it from the `expected` symbols.
+    their symbols, by one matrix for all carriers. Least squares finds it from the decisions, as they
+    were before the `correction`.
     """
-    users = np.flatnonzero(errors > 0)
+    errors = np.mean(np.abs(symbols - decided) ** 2, 0)
+    received, expected, users = symbols / correction, decided / correction, np.flatnonzero(errors > 0)
     if not 1 < len(users) <= len(received) / _SYMBOLS_PER_USER:
         return None
     expected, wrong = expected[:, users], (received - expected)[:, users]

@@ -8,12 +8,13 @@ from ..frames import Array
 _STANDARD_ERRORS = 2
 # The variances of a random walk's step that are tried, over the noise of one measurement.
 _WALKS = np.append(0, np.geomspace(1e-7, 1e2, 19))[:, None, None]
+_TINY = 1e-30
 _EVIDENCE = 3  # the log-likelihood by which phase noise must beat having none
 
 
 def significant(values: Array, variances: Array) -> Array:
     """Each value, shrunk to 0 unless it stands above its own error. Correcting by noise would add noise."""
-    return values * np.maximum(1 - _STANDARD_ERRORS**2 * variances / np.maximum(values**2, 1e-300), 0)
+    return values * np.maximum(1 - _STANDARD_ERRORS**2 * variances / np.maximum(values**2, _TINY), 0)
 
 
 def wander(phases: Array, noise: Array) -> Array:
