@@ -14,6 +14,7 @@ _STANDARD_ERRORS = 5
 class Timing:
     def __init__(self, frame: OFDMFrame) -> None:
         self._frame, self._despread = frame, despreader(frame.pilots).astype(np.complex64)
+        self._lead = -1  # samples from the cut to the first path
         reach = min(2 * frame.prefix, frame.fft_size // 2 - frame.prefix // 2)
         self._delays = np.arange(-min(frame.prefix, reach), frame.prefix + reach)
 
@@ -39,4 +40,8 @@ class Timing:
         means = paths @ self._delays / np.where(totals > 0, totals, np.nan)
         if not len(strong):
             return None, means
-        return int(strong[0] - max(frame.prefix - (strong[-1] - strong[0]), 0) // 3), means
+        slack = max(frame.prefix - int(strong[-1] - strong[0]), 0)
+        # A cut that wavers moves all delays, and the estimator would have to learn them again.
+        if not slack // 6 <= self._lead <= slack // 2:
+            self._lead = slack // 3
+        return int(strong[0]) - self._lead, means
