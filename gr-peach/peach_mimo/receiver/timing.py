@@ -14,7 +14,7 @@ _STANDARD_ERRORS = 5
 class Timing:
     def __init__(self, frame: OFDMFrame) -> None:
         self._frame, self._despread = frame, despreader(frame.pilots).astype(np.complex64)
-        self._lead = -1  # samples from the cut to the first path
+        self._lead: int | None = None
         reach = min(2 * frame.prefix, frame.fft_size // 2 - frame.prefix // 2)
         self._delays = np.arange(-min(frame.prefix, reach), frame.prefix + reach)
 
@@ -41,7 +41,11 @@ class Timing:
         if not len(strong):
             return None, means
         slack = max(frame.prefix - int(strong[-1] - strong[0]), 0)
-        # A cut that wavers moves all delays, and the estimator would have to learn them again.
-        if not slack // 6 <= self._lead <= slack // 2:
-            self._lead = slack // 3
-        return int(strong[0]) - self._lead, means
+        # A cut that wavers moves all delays, and the estimator would have to learn them again. So it keeps
+        # its
+        # distance from the middle user's first path, for as long as that leaves a fair lead.
+        firsts = np.sort(self._delays[(paths > 0).argmax(1)[totals > 0]])
+        middle = int(firsts[len(firsts) // 2])
+        if self._lead is None or not slack // 8 <= firsts[0] - (middle - self._lead) <= slack // 2:
+            self._lead = middle - int(firsts[0]) + slack // 3
+        return middle - self._lead, means
