@@ -39,7 +39,10 @@ _ADVICE = {
     ),
     "modulation": ("another modulation", "Give --modulation {value}"),
     "too_few_antennas": ("more users than antennas", "Record at least {value} antennas"),
-    "low_snr": ("too much noise or interference", "Raise the power, or send a smaller constellation"),
+    "low_snr": (
+        "too much noise or interference",
+        "Raise the power, or send a smaller constellation. A wrong prefix length looks like noise too",
+    ),
     "pilots": (
         "pilots that do not match",
         "Compare the frame's users, pilots, pilot power and layout with the transmitter's. If they agree, "

@@ -105,18 +105,22 @@ def test_a_refused_estimate_changes_no_file(words, phrase, folder):
 
 
 @pytest.mark.parametrize(
-    ("name", "modulation", "release_0_1"),
-    [("rx_mimo_data_08_02", "qpsk", [-23.0, -18.7]), ("mimo_60_145_try_3", "16qam", [-13.6, -15.1])],
+    ("name", "modulation", "least_squares", "release_0_1"),
+    [
+        ("rx_mimo_data_08_02", "qpsk", [-20.2, -15.5], [-23.0, -18.7]),
+        ("mimo_60_145_try_3", "16qam", [-13.4, -14.4], [-13.6, -15.1]),
+    ],
 )
-def test_over_the_air_recordings(name, modulation, release_0_1):
+def test_over_the_air_recordings(name, modulation, least_squares, release_0_1):
     result = gr_peach(
         "receive", shared(f"renew/{name}.mat"), "--frame", "renew", "--modulation", modulation, "--json"
     )
     document = json.loads(result.stdout)
-    gains = np.subtract(release_0_1, document["evm_db"])
+    gains = np.subtract(least_squares, document["evm_db"])
     assert document["frames"] == 1
     assert gains.min() >= 0
     assert gains.mean() >= 0.3
+    assert np.less_equal(document["evm_db"], release_0_1).all()
 
 
 def test_receive_writes_estimates_and_a_plot(tmp_path):

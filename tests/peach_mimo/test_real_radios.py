@@ -90,11 +90,36 @@ def test_a_single_carrier_is_found_between_samples(delay, evm_db):
     np.testing.assert_allclose(results[0].start + results[0].timing, 300 + delay, atol=0.03)
 
 
-@pytest.mark.parametrize(("n_tx", "spacings"), [(2, 0.1), (8, 0.025)])
-def test_offsets_may_turn_one_users_pilots_into_anothers(n_tx, spacings):
+# Two such users differ only by 0.2 cycles between the halves of a pair. That costs 1 / sin²(0.2 π): 4.6 dB.
+@pytest.mark.parametrize(("n_tx", "spacings", "allowance"), [(2, 0.1, 6), (8, 0.025, 4)])
+def test_offsets_may_turn_one_users_pilots_into_anothers(n_tx, spacings, allowance):
     twin = scene(n_rx=32, n_tx=n_tx, frames=6, seed=3)
     impaired = errors(replace(twin, carrier=(spacings, -spacings)))[1]
-    assert (impaired - errors(twin)[1])[-3:].max() < 4
+    assert (impaired - errors(twin)[1])[-3:].max() < allowance
+
+
+@both_kinds
+@pytest.mark.parametrize(("n_rx", "n_tx"), [(2, 1), (4, 2), (16, 1)])
+@pytest.mark.parametrize("spur_at", [None, 0.05, 0.1337, 0.45, -0.11])
+def test_few_users_are_heard_through_a_strong_spur_or_jammer(ofdm, n_rx, n_tx, spur_at):
+    rng, pilots = np.random.default_rng(n_rx), pm.dft_pilots(n_tx, power=n_tx)
+    frame = pm.OFDMFrame(pilots, 10, silence=300) if ofdm else pm.SingleCarrierFrame(pilots, 300, silence=300)
+    sent = frame.modulate(rng.choice(pm.constellation("qpsk"), (3, frame.data_length, n_tx)))
+    clean = np.roll(sent.reshape(-1, n_tx), 200, 0) @ gaussian(rng, n_tx, n_rx)
+    times = np.arange(len(clean))[:, None]
+    wave = gaussian(rng, len(clean), 1) if spur_at is None else np.exp(2j * np.pi * spur_at * times)
+    samples = clean * np.exp(2j * np.pi * 1.1 / 64 * times) + 0.05 * gaussian(rng, *clean.shape)
+    results = pm.Receiver(frame, n_rx)(samples + 15 * wave * gaussian(rng, n_rx))
+    assert [result.decoded.all() for result in results] == [True] * 3
+    np.testing.assert_allclose([result.frequency_offset * 64 for result in results], 1.1, atol=0.05)
+
+
+def test_pilots_of_twice_the_stated_power_still_decode():
+    strong = scene()
+    results = pm.Receiver(pm.OFDMFrame(strong.frame.pilots / 2**0.5, 20, silence=strong.frame.silence), 16)(
+        strong.signals()[0]
+    )
+    assert [result.decoded.all() for result in results] == [True] * 12
 
 
 @both_kinds

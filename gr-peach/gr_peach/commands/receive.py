@@ -2,6 +2,7 @@
 
 A frame is decoded if the symbols of all users in it are above their noise and fit the modulation, where one
 is stated. If most frames are not, or none is found, it names the likely cause and the fix.
+The exit status is 0 whenever the recording could be read.
 
 It does not need GNU Radio. The EVM is taken against the nearest symbol. docs/formats.md describes frame
 files and the estimates' file.

@@ -6,6 +6,9 @@ is summed over a few delays. A position passes in two steps:
 
 1. A threshold for noise that is independent between antennas, which nearly all samples fail.
 2. A bound that holds however the antennas are correlated, as they are when data or a jammer is on the air.
+
+A jammer can keep a frame from both. A limiter then helps it through the first, and a beam test takes
+the place of the second.
 """
 
 from dataclasses import dataclass
@@ -13,11 +16,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
+from scipy.ndimage import minimum_filter1d
 
 from .. import checks
 from ..frames import Array, adjoint
 from ..model.rounding import toeplitz_view
 from ..waveforms.frame import Frame
+from .jamming import BeamTest, nulling_limiter
 
 _SLOPES = 1 / (1 + np.geomspace(300, 0.01, 24))  # where the Chernoff bound is tried
 _OFFSET_STEPS = 3  # tried for each cycle over a segment. The worst offset between two then loses 0.4 dB.
@@ -26,8 +31,7 @@ _ROUNDING = 1e-9  # of the loudest power nearby
 _LEVEL_BITS = 40  # Samples are scaled to a peak of 2⁴⁰, so that single precision holds their squares.
 _REPEATED, _STANDARD_ERRORS = 0.8, 2  # The halves of training are alike by this share of its score, or more.
 _SLACK = 10  # for each segment, between the chance of their mean and the product of theirs
-_LIMITER_SAMPLES = 512  # or four for each antenna
-_LEAST_LIMIT = 4  # A direction is limited to this many times the usual one's power, or to n_rx / 4 times.
+_GATE = 1e-4  # Through a limiter, so many positions may reach the later steps by chance.
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +46,11 @@ class Tuning:
 class Detector:
     """Scores start positions. `false_alarm` bounds the chance that one position without a frame passes.
 
-    Half of that chance goes to the first tuning that is tried, and half to all that are searched.
+    The first tuning that is tried, all that are searched, and the beam test each get a third of that chance.
     """
 
     def __init__(self, frame: Frame, n_rx: int, false_alarm: float) -> None:
-        self._false_alarm = checks.number("false_alarm", false_alarm, 1e-30, 0.1) / 2
+        self._false_alarm = checks.number("false_alarm", false_alarm, 1e-30, 0.1) / 3
         self._has_preamble = frame.has_preamble
         self.size = size = len(frame.sequence)
         self.segments = np.add.outer(frame.known, [0, size]).ravel()
@@ -77,8 +81,13 @@ class Detector:
         chance = self._false_alarm / (self._tries * self.delays * _SLACK**count)
         self._certain_path = 1 - chance ** (1 / (count * (size * frame.occupancy - 1)))
         self._handicap = self._bound(independent, self._tries) - self.threshold
+        gate = self._bound(independent, self._false_alarm / _GATE)
+        self.head_start = max(self.threshold - gate, 0) * frame.has_preamble
+        self._beam_test = BeamTest(
+            n_rx, size * frame.occupancy, self._false_alarm / (self._tries * self.delays)
+        )
 
-    def _bound(self, shares: Array, tries: int) -> float:
+    def _bound(self, shares: Array, tries: float) -> float:
         """The score that chance reaches in `tries` at the allowed rate, given the spatial eigenvalues'
         `shares`.
 
@@ -93,7 +102,8 @@ class Detector:
     def scores(self, samples: Array, tuning: Tuning, search: bool = False) -> tuple[Array, Array]:
         """The score, and its (offset, delay), at each position where a span fits into (samples, n_rx).
 
-        With `search`, it is the best of the tuning's own and, less a handicap, all others.
+        With `search`, it is the best of the tuning's own and, less a handicap, all others. A spur scores
+        alike at all positions, and so each score is then taken over the lowest of the `size` before it.
         """
         spectra, inverse_energies = self._blocks(_limited(samples, tuning.limiter))
         count = len(samples) - self.span + self.delays
@@ -107,6 +117,10 @@ class Detector:
             ).ravel()
             paths = np.mean([matches[start : start + count] for start in self.segments], 0)
             scores = window_sums(paths, self.delays) - (self._handicap if index else 0)
+            if search and self._has_preamble:
+                floors = minimum_filter1d(scores, self.size, origin=(self.size - 1) // 2)
+                # What a limiter leaves may also score less than noise, as a spur outside the band does.
+                scores -= np.maximum(floors - self.background, 0 if tuning.limiter is None else -np.inf)
             found_at[scores > best] = tried
             np.maximum(best, scores, out=best)
         return best, found_at
@@ -187,32 +201,24 @@ class Detector:
             return max(margin, self._paths(samples, tuning).mean(1).max() / self._certain_path)
         return margin
 
+    def through_a_beam(self, samples: Array, tuning: Tuning) -> Tuning | None:
+        """If some beam hears the preamble at the start of `samples`: the tuning that nulls the rest."""
+        if not self._has_preamble:
+            return None
+        # Within a pair the sequence is cyclic, so one window serves all delays.
+        windows = self._windows(samples[self.delays // 2 :], Tuning(tuning.offset))
+        delays = tuning.delay + np.arange(0, self.delays - 0.5, 0.5) - self.delays // 2
+        sequences = np.transpose([self._turned(tuning.offset, delay) for delay in delays])
+        if self._beam_test.margin(windows, sequences) < 1:
+            return None
+        unscaled = samples[np.add.outer(self.segments + self.delays // 2, np.arange(self.size))]
+        nulling = nulling_limiter(unscaled, sequences)
+        return tuning if nulling is None else Tuning(tuning.offset, tuning.delay, nulling)
+
 
 def offset_reach(frame: Frame) -> float:
     """The largest carrier offset that is searched, in cycles a sample."""
     return min(frame.widest_offset, _MOST_OFFSETS / (_OFFSET_STEPS * len(frame.sequence)))
-
-
-def limiter(samples: Array) -> Array | None:
-    """A matrix that turns down the directions which tower over the others, or None if there are none.
-
-    A jammer, a spur or DC would hide a preamble at every antenna. A strong user is turned down too, and still
-    stands well above the noise.
-    """
-    n_rx = samples.shape[1]
-    rows = samples[:: max(len(samples) // max(_LIMITER_SAMPLES, 4 * n_rx), 1)].astype(complex)
-    rows = rows[np.isfinite(rows).all(1) & rows.any(1)]
-    if len(rows) < 2 * n_rx:
-        return None
-    amplitudes = np.sqrt(np.mean(np.abs(rows) ** 2, 0))
-    gains = 1 / np.where(amplitudes > 0, amplitudes, np.inf)
-    powers, vectors = np.linalg.eigh(adjoint(rows * gains) @ (rows * gains))
-    live = powers[n_rx - np.count_nonzero(gains) :]
-    limit = max(live[(len(live) - 1) // 2], _ROUNDING * powers[-1]) * max(_LEAST_LIMIT, n_rx / 4)
-    if powers[-1] <= limit:
-        return None
-    turned_down = (vectors * np.sqrt(limit / np.maximum(powers, limit))) @ adjoint(vectors)
-    return (gains[:, None] / gains.max() * turned_down).astype(np.complex64)
 
 
 def _limited(samples: Array, matrix: Array | None) -> Array:

@@ -12,6 +12,7 @@ from ..waveforms.ofdm import OFDMFrame
 
 _MEMORY = 16  # frames
 _STANDARD_ERRORS = 4
+_LOUDEST = 4  # times the usual carrier's power
 _POINTS = 24  # of the search, for each turn of the phase over the training
 _WIDEST = 0.45  # between a user's offset and the common one, in cycles over half a pair
 _BETWEEN_POINTS = (np.pi / _POINTS) ** 2 / 3  # the depth that a null may show there
@@ -49,12 +50,15 @@ class Steady:
 def common_offset(halves: Array, size: int) -> tuple[float, float]:
     """The turn between two halves that are `size` samples apart (Moose, 1994), and its variance.
 
-    Each antenna counts alike, whatever its gain.
+    Each antenna counts alike, whatever its gain, and the carriers of a spur count little more than others.
     """
     first, second = (halves[:, half].reshape(-1, halves.shape[-1]).astype(complex) for half in (0, 1))
-    energies = (np.abs(first) ** 2 + np.abs(second) ** 2).sum(0) / 2
+    powers = (np.abs(first) ** 2 + np.abs(second) ** 2) / 2
+    by_row = powers.sum(1, keepdims=True)
+    weights = 1 / np.maximum(by_row, _LOUDEST * np.median(by_row) + np.finfo(float).tiny)
+    energies = (weights * powers).sum(0)
     live = np.isfinite(energies) & (energies > 0)
-    coherence = np.mean((first.conj() * second).sum(0)[live] / energies[live]) if live.any() else 0j
+    coherence = np.mean((weights * first.conj() * second).sum(0)[live] / energies[live]) if live.any() else 0j
     if not coherence:
         return np.nan, np.inf
     variance = max(1 - abs(coherence) ** 2, 1e-12) / (2 * len(first) * live.sum() * abs(coherence) ** 2)

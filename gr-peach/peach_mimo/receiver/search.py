@@ -8,13 +8,12 @@ from scipy.ndimage import maximum_filter1d
 
 from ..frames import Array
 from ..waveforms.frame import Frame
-from .detector import Detector, Tuning, limiter
+from .detector import Detector, Tuning
+from .jamming import limiter
 from .symbol_timing import REACH
 
 _CHUNK_VALUES = 2**16
-_RIVAL = (
-    0.6  # A peak needs this share of the last frame's strength to be the next one without a wider search.
-)
+_RIVAL = 0.6  # A peak needs this share of the last frame's strength to be the next without a wider search.
 _CLEAR = 0.7  # No part of a frame's own training scores this much.
 
 
@@ -97,15 +96,21 @@ class Search:
 
     def _search(self, start: int, step: int) -> None:
         """Try all tunings. What a limiter turns down may be the users, so it only gives a second opinion."""
-        stop = start + step + self._detector.span - 1
-        samples, plain = self.samples[start:stop], replace(self._tuning, limiter=None)
+        stop, lead = start + step + self._detector.span - 1, min(start, self._detector.size)
+        samples, plain = self.samples[start - lead : stop], replace(self._tuning, limiter=None)
         scores, found_at = self._detector.scores(samples, plain, True)
-        self._limiter = limiter(self.samples[max(start - self._history, 0) : stop])
-        if self._limiter is not None:
-            limited, limited_at = self._detector.scores(samples, replace(plain, limiter=self._limiter), True)
+        self._limiter = limiter(
+            self.samples[max(start - self._history, 0) : stop], not self._frame.has_preamble
+        )
+        # The last frame's limiter may null what this one only turns down.
+        for matrix, search in (self._limiter, True), (self._tuning.limiter, False):
+            if matrix is None:
+                continue
+            limited, limited_at = self._detector.scores(samples, replace(plain, limiter=matrix), search)
+            limited += self._detector.head_start * search
             found_at = np.where((limited > scores)[:, None], limited_at, found_at)
             scores = np.maximum(scores, limited)
-        self._append(scores, found_at)
+        self._append(scores[lead:], found_at[lead:])
         self._searched = self._scored
 
     def _append(self, scores: Array, offsets: Array) -> None:
@@ -220,7 +225,10 @@ class Search:
             trials.append((tuning, score, self._detector.margin(samples, tuning, score, searched)))
             if score > _CLEAR and trials[-1][2] >= 1:
                 break
-        return max(trials, key=lambda trial: trial[2])
+        best = max(trials, key=lambda trial: trial[2])
+        if best[2] < 1 and (nulling := self._detector.through_a_beam(samples, trials[-1][0])):
+            return nulling, float(self._detector.scores(samples, nulling)[0][0]), 1.0
+        return best
 
     def _expect_after(self, position: int) -> None:
         """Peaks wander within the echoes, which is no change of period."""

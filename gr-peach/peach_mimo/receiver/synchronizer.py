@@ -153,7 +153,7 @@ class Synchronizer:
             self._first_offset(sighting),
             sighting.tuning.delay,
         )
-        for _ in range(_MOST_ROUNDS):
+        for repeats in range(_MOST_ROUNDS):
             used, used_offset = disturbance, offset
             head = self._corrected(start, known.length, offset, used.dc, delay)
             # One more antenna shows what becomes of DC.
@@ -165,7 +165,10 @@ class Synchronizer:
                 return Arrival(start, offset, nobody, np.nan * nobody, nobody > 0, self._disturbance)
 
             turn, variance = common_offset(white, known.size)
-            steady = self._offset.updated(np.array([offset + turn]), np.array([variance]))
+            # A turn tells the offset only up to whole spacings, and a spur may have misled the last round.
+            spacings = np.round((offset + turn - sighting.tuning.offset) * known.size)
+            measured = offset + turn - spacings / known.size
+            steady = self._offset.updated(np.array([measured]), np.array([variance]))
             offset = float(steady.values[0])
             shift, fraction, timing = self._cut(sighting, start, white, delay)
             start, delay = start + shift, delay + fraction
@@ -179,6 +182,8 @@ class Synchronizer:
             tuned = abs(offset - used_offset) * known.size < (_EXACT if sighting.searched else _SETTLED)
             if in_place and tuned and _same_correction(used, disturbance, self._disturbance):
                 break
+            if not repeats and disturbance.shape is not used.shape:
+                offset = used_offset  # What was measured may be a spur's, which the next round has nulled.
         self._offset, self._disturbance = steady, disturbance
         self._search.refine(offset)
         user_offsets, present = self._users(white, used.whiten(head[-frame.n_pilots :]), used_offset)

@@ -38,7 +38,9 @@ def decoded(symbols: Array, variances: Array, tone_gains: Array, modulations: li
     constellation.
     """
     noise = variances.mean(0)
-    levels = np.array([np.mean(np.abs(symbols) ** 2, 0) / (1 + noise), tone_gains**2])
+    known = np.array([name is not None for name in modulations])
+    # Symbols that fit a known constellation are right, even if the pilots had another power than is stated.
+    levels = np.array([np.mean(np.abs(symbols) ** 2, 0) / (1 + noise), np.where(known, 1, tone_gains**2)])
     factor = _POWER_FACTOR * (1 + 4 * noise)  # A noisy estimate has a gain error of its own.
     good = (noise < 1) & ((levels < factor) & (levels > 1 / factor)).all(0)
     fits = [
