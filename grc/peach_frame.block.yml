@@ -57,6 +57,11 @@ parameters:
     options: [any, bpsk, qpsk, 8psk, 16qam, 64qam, 256qam]
     option_labels: [Not stated, BPSK, QPSK, 8-PSK, 16-QAM, 64-QAM, 256-QAM]
     hide: ${ 'part' if kind != 'file' else 'all' }
+-   id: code_rate
+    label: Code Rate
+    dtype: real
+    default: '0'
+    hide: ${ 'all' if kind == 'file' else 'none' if code_rate else 'part' }
 -   id: silence
     label: Silence
     dtype: int
@@ -78,6 +83,7 @@ templates:
             'preamble_length': ${preamble_length}, 'fft_size': ${fft_size}, 'prefix': ${prefix},
             'active': ${active}, 'pilot_tones': ${pilot_tones}, 'silence': ${silence},
             'file': ${file}, 'training_period': ${training_period}, 'modulation': '${modulation}',
+            'code_rate': ${code_rate},
         })
 
 documentation: |
@@ -91,6 +97,7 @@ documentation: |
     Active Carriers, Pilot Tones: in ascending order, with 0 at the centre. Pilot tones track the phase.
     Training Period: for moving users, send the training again after every so many OFDM data symbols, and at the end. With 0 it comes once.
     Modulation: of the data. If it is stated, a user counts as decoded only if its symbols fit it.
+    Code Rate: above 0, each user sends an LDPC-coded block in each frame, for the Packet Transmitter and Receiver. It needs a Modulation.
     Silence: samples after each frame.
     File: a frame file, or the built-in name renew or wifi.
 

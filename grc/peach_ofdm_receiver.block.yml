@@ -64,6 +64,11 @@ outputs:
     dtype: complex
     vlen: ${ link.n_rx * link.n_tx }
     optional: true
+-   label: soft bits
+    domain: stream
+    dtype: float
+    vlen: ${ link.n_tx }
+    optional: true
 -   id: report
     domain: message
     optional: true
@@ -88,6 +93,7 @@ documentation: |
     Input rx: one sample for each antenna. A tag rx_time that jumps marks lost samples, and a new rx_freq a retune.
     Output data: one symbol for each user. The first of each frame has the Frame Synchronizer's tags, such as frame_start, rx_time and each user's present, user_frequency_offset and timing. It also has each user's sinr_db and decoded.
     Output H est (optional): vec(H) for each carrier of each frame, at its first data symbol, with the same tags.
+    Output soft bits (optional): ln P(1) / P(0) of each bit, one float for each user, for a decoder of your own. The Frame must state its modulation.
     Message report (out): a dictionary of each frame's tags. A Function Probe can call frames, decoded_frames and dropped_frames.
 
     Link: gives the number of antennas and, without learning, the statistics. The Frame's pilots replace its own.

@@ -8,7 +8,9 @@ import numpy as np
 import peach_mimo as pm
 from peach_mimo.files.recordings import Recording
 from peach_mimo.receiver.diagnosis import Finding, diagnose
+from peach_mimo.receiver.nr.diagnosis import diagnose_grid, diagnose_samples
 from peach_mimo.receiver.result import Result
+from peach_mimo.waveforms.frame import checked_frame
 
 _PIECE_VALUES = 2**20
 _PIECE_FRAMES = 4
@@ -43,6 +45,21 @@ _ADVICE = {
         "too much noise or interference",
         "Raise the power, or send a smaller constellation. A wrong prefix length looks like noise too",
     ),
+    "slot": ("another slot number", 'Give the frame "slot": {value}'),
+    "dmrs": (
+        "another DM-RS, or none",
+        "Compare the frame's spacing_khz, prbs, fft_size and each user's PRBs and dmrs with the cell's",
+    ),
+    "schedule": (
+        "another RNTI, scrambling or size",
+        "Compare that user's rnti, scrambling_id, mcs_table, mcs, PRBs, symbols and cdm_groups_without_data "
+        "with the grant. A retransmission, or a block with UCI in it, does not decode either",
+    ),
+    "nr_low_snr": (
+        "too much noise or interference for the MCS",
+        "Raise the power, or lower the MCS. A wrong carrier_frequency, DM-RS port or allocation looks like "
+        "noise too",
+    ),
     "pilots": (
         "pilots that do not match",
         "Compare the frame's users, pilots, pilot power and layout with the transmitter's. If they agree, "
@@ -61,8 +78,18 @@ def advise(
     half = max(min(length // 2, middle, recording.length - middle), _PIECE_FRAMES * frame.length // 2)
     start, stop = max(middle - half, 0), min(middle + half, recording.length)
     with np.errstate(all="ignore"):
-        findings = diagnose(recording.read(start, stop), frame, failed, start)
+        if isinstance(frame, pm.NRFrame):
+            findings = [diagnose_samples(recording.read(start, stop), frame, failed)]
+        else:
+            findings = diagnose(recording.read(start, stop), checked_frame(frame), failed, start)
     return [_entry(finding, sample_rate) for finding in findings]
+
+
+def advise_on_grids(grids: Any, frame: pm.NRFrame, failed: Sequence[Result]) -> list[dict[str, Any]]:
+    """Diagnose the first slot that `failed` with somebody in it, or else the first."""
+    result = max(failed, key=lambda each: each.present.any())
+    with np.errstate(all="ignore"):
+        return [_entry(diagnose_grid(grids[result.number : result.number + 1][0], frame, result), 0)]
 
 
 def as_text(entry: dict[str, Any]) -> str:

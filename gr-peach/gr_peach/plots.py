@@ -20,6 +20,9 @@ _LOOKS = {
     "Angular": ("#56B4E9", "d"),
     "Channel": ("#0072B2", "d"),
     "Preconditioned": ("#0072B2", "."),
+    "gr-peach": ("#0072B2", "o"),
+    "least": ("#999999", "x"),
+    "true": ("#000000", ""),
 }
 _DASHES = ("-", "--", ":", "-.")
 

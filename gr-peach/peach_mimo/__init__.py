@@ -28,13 +28,16 @@ from .model.per_user import PerUser
 from .model.pilots import dft_pilots, identity_pilots, zadoff_chu_pilots
 from .model.scenarios import paper_link
 from .receiver.combining import Combiner
+from .receiver.packets import PacketAssembler
 from .receiver.receiver import Receiver
 from .simulation.array_impairments import ArrayImpairments
 from .simulation.cell import CellChannel
 from .simulation.user_impairments import UserImpairments
 from .waveforms.frame import Frame
+from .waveforms.nr.frame import NRFrame
 from .waveforms.ofdm import OFDMFrame
 from .waveforms.single_carrier import SingleCarrierFrame
+from .waveforms.transmitter import PacketTransmitter
 
 __all__ = [
     "MMSE",
@@ -54,8 +57,11 @@ __all__ = [
     "GridEstimator",
     "Kronecker",
     "Link",
+    "NRFrame",
     "OFDMFrame",
     "OnlineWPEACH",
+    "PacketAssembler",
+    "PacketTransmitter",
     "PerUser",
     "PreconditionedPEACH",
     "Receiver",

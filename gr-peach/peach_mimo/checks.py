@@ -53,6 +53,14 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
+def byte_string(name: str, value: Any) -> bytes:
+    """Return the content of bytes, or of a uint8 array."""
+    if isinstance(value, bytes | bytearray | memoryview) or getattr(value, "dtype", None) == np.uint8:
+        return bytes(value)
+    kind = f"an array of {value.dtype}" if isinstance(value, np.ndarray) else type(value).__name__
+    raise ValueError(f"{name} must be bytes or an array of uint8, not {kind}")
+
+
 def fits(what: str, count: int, itemsize: int = 8) -> None:
     """Refuse an array of `count` values that would pass the size limit."""
     if count * itemsize > MAX_ARRAY_BYTES:

@@ -12,7 +12,7 @@ import peach_mimo as pm
 from gnuradio import blocks, peach
 from gr_peach import flowgraph
 from support import ROOT
-from support.flow import Graph, tag
+from support.flow import Graph, end_messages, tag
 
 DESCRIPTIONS = {
     path.name.split(".")[0]: yaml.safe_load(path.read_text()) for path in (ROOT / "grc").glob("*.yml")
@@ -23,14 +23,16 @@ SAMPLE = peach.variable.sample
 NEEDED = {
     "peach_recording_source": {"peach_link_0": {"n_rx": "4"}, "block": {"file": SAMPLE("uplink.sigmf-meta")}},
     "peach_mimo_receiver": {"peach_frame_0": {"kind": "single_carrier"}},
+    "peach_file_pdu_source": {"block": {"file": SAMPLE("uplink.json")}},
 }
 
 
 def dragged(key, **changes):
-    """A canvas with the two variables and one block, all at their defaults but for the `changes`."""
+    """A canvas with the variables and one block, all at their defaults but for the `changes`."""
     graph = flowgraph.platform().make_flow_graph()
     graph.options_block.params["id"].set_value("canvas")
-    for name, kind in {"peach_link_0": "peach_link", "peach_frame_0": "peach_frame", "block": key}.items():
+    variables = {f"{kind}_0": kind for kind in ("peach_link", "peach_frame", "peach_nr_frame")}
+    for name, kind in (variables | {"block": key}).items():
         block = graph.new_block(kind)
         for parameter, value in (
             {"id": name} | NEEDED.get(key, {}).get(name, {}) | changes.get(name, {})
@@ -65,6 +67,11 @@ def run(block):
         graph.chain(graph.source(np.ones((max(40, 9000 // vlen), vlen)), [tag(0)]), (block, port))
     for port in range(outputs.max_streams()):
         graph.chain((block, port), blocks.null_sink(outputs.sizeof_stream_item(port)))
+    if not inputs.max_streams() + outputs.max_streams():
+        port = pmt.vector_ref(block.to_basic_block().message_ports_out(), 0)
+        graph.messages(graph.keep(block), str(port))
+    if not inputs.max_streams():
+        end_messages(block)
     graph.finish()
 
 
@@ -143,14 +150,16 @@ def test_every_option_of_the_variables(tmp_path):
     odd.mkdir()
     np.savetxt(odd / "r.csv", np.eye(32))
     pm.save_link(odd / "link.npz", pm.paper_link(32, 4))
+    (odd / "frame.json").write_text('{"kind": "nr_pusch", "prbs": 2, "users": [{"rnti": 1, "mcs": 3}]}')
     needs = {
         "measured": {"file": SAMPLE("channels.npy")},
         "covariance": {"file": str(odd / "r.csv")},
         "saved": {"file": str(odd / "link.npz")},
         "expression": {"expression": "peach_mimo.paper_link(32, 4)"},
+        "file": {"file": str(odd / "frame.json")},
         "custom": {"pilot_matrix": "peach_mimo.dft_pilots(4, 5)"},
     }
-    for key, kind in (("peach_link", pm.Link), ("peach_frame", pm.Frame)):
+    for key, kind in (("peach_link", pm.Link), ("peach_frame", pm.Frame), ("peach_nr_frame", pm.NRFrame)):
         for parameter in DESCRIPTIONS[key]["parameters"]:
             for option in parameter.get("options", []):
                 model = {
@@ -170,6 +179,8 @@ def test_every_option_of_the_variables(tmp_path):
         ("peach_link", {"block": {"model": "measured", "file": "absent.mat"}}, "absent.mat"),
         ("peach_link", {"block": {"model": "cell", "user_powers_db": "[0, 3]"}}, "one for each of 4 users"),
         ("peach_frame", {"block": {"prefix": "99"}}, "prefix must be"),
+        ("peach_nr_frame", {"block": {"users": "5"}}, "has the ports 0 to 3, not 4"),
+        ("peach_packet_receiver", {"block": {"frame": "peach_frame_0"}}, "len(frame.payload_bytes) > 0"),
         ("peach_mvu_estimator", {"peach_link_0": {"n_pilots": "2"}}, "link.n_pilots >= link.n_tx"),
         ("peach_wpeach_estimator", {"block": {"degree": "-1"}}, "0 <= degree"),
         ("peach_wpeach_estimator", {"block": {"link": "lnik"}}, "'lnik' is not defined"),

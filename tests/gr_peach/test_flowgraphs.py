@@ -7,6 +7,7 @@ import shutil
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -95,6 +96,17 @@ def test_ofdm_loopback(tmp_path):
 def test_impaired_radios(tmp_path):
     printed = run("impaired_radios", tmp_path, "--frames", 10)
     assert re.fullmatch(r"frames: 10\nEVM .*\nsymbol error rate:( 0.0e\+00){4}\n", printed)
+
+
+def test_nr_cell(tmp_path):
+    rows = re.findall(r"^ +\d+ +(\d+) +(\d+) +(\S+)$", run("nr_cell", tmp_path, "--packets", 10), re.M)
+    assert rows == [("10", "0", "0.000")] * 4
+
+
+def test_file_transfer(tmp_path):
+    assert "lost: [0, 0, 0]" in run("file_transfer", tmp_path)
+    for user, name in enumerate(["uplink.json", "channels_32x4.npy", "uplink.sigmf-data"]):
+        assert (tmp_path / f"received{user}.bin").read_bytes() == Path(sample(name)).read_bytes()
 
 
 def test_recording_receiver(tmp_path):

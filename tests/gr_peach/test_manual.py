@@ -34,7 +34,10 @@ def test_code_and_commands_run(page, tmp_path):
         assert result.returncode == 0, result.stdout + result.stderr
     for text in listings(page, "json"):
         (tmp_path / "frame.json").write_text(text)
-        assert pm.load_frame(tmp_path / "frame.json").n_tx == json.loads(text)["users"]
+        users = json.loads(text)["users"]
+        assert pm.load_frame(tmp_path / "frame.json").n_users == (
+            len(users) if isinstance(users, list) else users
+        )
 
 
 def test_the_readme_shows_what_the_demo_prints(tmp_path):

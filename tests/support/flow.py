@@ -58,6 +58,10 @@ class Graph(gr.top_block):
         self.connect(*endpoints)
         return endpoints[-1]
 
+    def keep(self, block):
+        self.kept.append(block)
+        return block
+
     def source(self, items, tags=(), repeat=False):
         items = np.asarray(items, np.complex64).reshape(len(items), -1)
         source = blocks.vector_source_c(items.ravel().tolist(), repeat, items.shape[1], list(tags))
@@ -103,6 +107,11 @@ def until(condition, timeout=30):
     while not condition():
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.005)
+
+
+def end_messages(block):
+    """Tell a block that a source of its messages has ended."""
+    post(block, "system", pmt.cons(pmt.intern("done"), pmt.from_long(1)))
 
 
 def post(block, port, message):

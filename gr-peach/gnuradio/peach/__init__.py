@@ -17,19 +17,24 @@ from .estimators.narrow_band import (
     preconditioned_estimator,
     wpeach_estimator,
 )
+from .files.pdus import file_pdu_source
 from .files.recordings import estimate_sink, recording_source
 from .framing.modulator import frame_modulator
 from .framing.pilots import pilot_extractor, pilot_inserter
+from .framing.transmitter import packet_transmitter
+from .probes.blocks import block_error_probe
 from .probes.errors import evm_probe, mse_probe
 from .receiver_parts.combiner import combiner
 from .receiver_parts.demodulator import frame_demodulator, phase_tracker, subcarrier_smoother
 from .receiver_parts.synchronizer import frame_synchronizer
+from .receivers.packets import packet_receiver
 from .receivers.whole import mimo_receiver, ofdm_receiver
 from .statistics.learner import covariance_learner
 
 __all__ = [
     "angular_estimator",
     "array_impairments",
+    "block_error_probe",
     "cell_channel",
     "channel_estimator",
     "channel_replay",
@@ -38,6 +43,7 @@ __all__ = [
     "diagonalized_estimator",
     "estimate_sink",
     "evm_probe",
+    "file_pdu_source",
     "frame_demodulator",
     "frame_modulator",
     "frame_synchronizer",
@@ -51,6 +57,8 @@ __all__ = [
     "multipath_channel",
     "mvu_estimator",
     "ofdm_receiver",
+    "packet_receiver",
+    "packet_transmitter",
     "peach_estimator",
     "phase_tracker",
     "pilot_extractor",

@@ -29,7 +29,7 @@ def measure() -> list[Figure]:
     return figures
 
 
-def _chain(case: str, link: pm.Link, frame: pm.Frame) -> list[Figure]:
+def _chain(case: str, link: pm.Link, frame: pm.OFDMFrame | pm.SingleCarrierFrame) -> list[Figure]:
     import gnuradio.blocks as blocks
     import gnuradio.gr as gr
 

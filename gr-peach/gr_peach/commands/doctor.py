@@ -27,6 +27,11 @@ found = [f"{pool['internal_api']} {pool['version']}" for pool in pools if pool['
 assert found or sys.platform == 'darwin', 'no optimized BLAS, so everything is many times slower'
 print(found[0] if found else 'Accelerate')
 """
+_KERNELS = """
+from peach_mimo.kernels.compiler import numba
+assert numba(), 'NumPy twins, which are several times slower; Numba is missing or switched off'
+print('compiled by Numba', numba().__version__)
+"""
 _GNURADIO = """
 from gnuradio import gr
 assert (int(gr.major_version()), int(gr.api_version())) == (3, 10), gr.version() + ' is not 3.10'
@@ -85,6 +90,10 @@ def _checks() -> Iterator[Check]:
             yield Check("GNU Radio's interpreter", "ok", f"{python}; commands that need it run there")
     yield check("NumPy", _NUMPY, "`sudo apt install python3-numpy python3-scipy`, or the same with conda")
     yield check("BLAS", _BLAS, "`sudo apt install libopenblas0-pthread`")
+    kernels = check(
+        "kernels", _KERNELS, f"`{python or sys.executable} -m pip install numba`, or with apt or conda"
+    )
+    yield kernels if kernels.status == "ok" else kernels._replace(status="note")
     yield check(
         "file formats",
         "import h5py, sigmf, matplotlib.figure",

@@ -1,18 +1,21 @@
 """Find and decode the frames in a multichannel recording, and report on each user.
 
-A frame is decoded if the symbols of all users in it are above their noise and fit the modulation, where one
-is stated. If most frames are not, or none is found, it names the likely cause and the fix.
-The exit status is 0 whenever the recording could be read.
+A frame is decoded if all users in it pass their CRC. Without a code, their symbols must be above their noise
+and fit the modulation, where one is stated. If most frames are not, or none is found, it names the likely
+cause and the fix. The exit status is 0 whenever the recording could be read.
 
 It does not need GNU Radio. The EVM is taken against the nearest symbol. docs/formats.md describes frame
-files and the estimates' file.
+files and the outputs, and docs/nr.md the frames of 5G NR.
 
 example: gr-peach receive uplink.sigmf-meta --frame renew --modulation 16qam --out estimates.mat
+example: gr-peach receive slots.npy --grid --frame pusch.json --payloads decoded
 """
 
 import argparse
 import math
 import sys
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +23,15 @@ import peach_mimo as pm
 from peach_mimo import checks
 from peach_mimo.coding.constellations import MODULATIONS
 from peach_mimo.files.atomic import check_output
+from peach_mimo.files.grids import open_grids
 from peach_mimo.files.recordings import open_recording
-from peach_mimo.metrics import decibels
 from peach_mimo.receiver.combining import METHODS
 from peach_mimo.receiver.diagnosis import fitting_modulation, with_modulation
 
 from .. import advice
 from ..output import add_json_flag, print_json, table
 from ..reception import Reception
+from ..saving import Saving, rntis
 from ..tally import Tally
 
 _EVM_MODULATION = "qpsk"  # where none is stated
@@ -43,6 +47,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="of the data (default: the frame's own; without one, the EVM is against qpsk)",
     )
     parser.add_argument("--out", type=Path, metavar="FILE", help="record the estimates: .npy, .npz or .mat")
+    parser.add_argument("--symbols", type=Path, metavar="FILE", help="likewise the symbols and their noise")
+    parser.add_argument("--payloads", type=Path, metavar="FOLDER", help="save each block that passes its CRC")
+    parser.add_argument(
+        "--grid", action="store_true", help="the input is NR slots: ([slots,] 14, carriers, rx)"
+    )
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the constellations and the channel")
     parser.add_argument("--method", choices=METHODS, default="mmse", help="the combiner (default mmse)")
     parser.add_argument("--n-rx", type=int, help="the number of antennas, which a raw file needs")
@@ -53,49 +62,82 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    frame = pm.load_frame(arguments.frame)
-    frame = with_modulation(frame, arguments.modulation or frame.modulation)
-    recording = open_recording(
-        arguments.recording, arguments.n_rx, arguments.variable or None, arguments.axes or None, frame.length
-    )
-    inputs = [*recording.files, arguments.frame]
-    for output in filter(None, (arguments.out, arguments.plot)):
-        check_output(output, inputs)
-    if arguments.plot and arguments.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise ValueError(f"the plot {arguments.plot} must end in .png, .pdf or .svg")
-
-    given_rate = checks.number("--sample-rate", arguments.sample_rate, 0)
-    sample_rate, modulation = recording.sample_rate or given_rate, frame.modulation or _EVM_MODULATION
-    reception = Reception(frame, recording.n_rx, arguments.method, modulation, arguments.out)
-    reception.run(recording, sample_rate)
-    tally = reception.tally
-    frames, dropped = reception.receiver.frames, reception.receiver.dropped_frames
-    evm_db = decibels(reception.errors.evm).tolist()
+    frame = _frame(arguments)
+    selection = arguments.n_rx, arguments.variable or None, arguments.axes or None
+    sample_rate = checks.number("--sample-rate", arguments.sample_rate, 0)
+    if arguments.grid:
+        assert isinstance(frame, pm.NRFrame)
+        grids = open_grids(arguments.recording, frame.symbols, frame.carriers, *selection)
+        reception = _reception(arguments, frame, grids.shape[3], [arguments.recording])
+        reception.run_grids(grids)
+        size, sample_rate = {"n_rx": grids.shape[3], "slots": len(grids)}, frame.sample_rate
+        advise = partial(advice.advise_on_grids, grids, frame)
+    else:
+        recording = open_recording(arguments.recording, *selection, frame.length)
+        sample_rate = _sample_rate(frame, recording.sample_rate or sample_rate)
+        reception = _reception(arguments, frame, recording.n_rx, recording.files)
+        reception.run(recording, sample_rate)
+        size = {"n_rx": recording.n_rx, "samples": recording.length}
+        advise = partial(advice.advise, recording, frame, sample_rate=sample_rate)
+    tally, frames = reception.tally, reception.receiver.frames
     if arguments.plot and frames:
         reception.plot(arguments.plot)
     if not frames:
         print(f"no whole frame of {frame.length} samples was found, so nothing was written", file=sys.stderr)
-    if bad := reception.errors.skipped:
+    if bad := reception.bad_symbols:
         print(f"{bad} symbols were spoiled by NaN or Inf in the recording, and left out", file=sys.stderr)
-    if frame.modulation is None and tally.good:
+    if frame.modulation is None and not frame.payload_bytes and tally.good:
         _note_unchecked(tally)
     usable = frames and 2 * tally.decoded >= frames
     document = {
-        "n_rx": recording.n_rx,
-        "samples": recording.length,
+        **size,
         "frames": frames,
         "decoded_frames": tally.decoded,
-        "dropped_frames": dropped,
+        "dropped_frames": reception.receiver.dropped_frames,
         "bad_symbols": bad,
         "modulation": frame.modulation,
-        "evm_db": evm_db,
+        "evm_db": reception.evm_db,
         "users": tally.users(sample_rate),
-        "diagnosis": [] if usable else advice.advise(recording, frame, tally.failed, sample_rate),
+        **({"transport_blocks": reception.transport_blocks} if frame.payload_bytes else {}),
+        "diagnosis": [] if usable else advise(tally.failed),
     }
     if arguments.json:
         print_json(document)
     else:
-        _print_text(document)
+        _print_text(document, frame)
+
+
+def _frame(arguments: argparse.Namespace) -> pm.Frame:
+    frame = pm.load_frame(arguments.frame)
+    if arguments.grid and not isinstance(frame, pm.NRFrame):
+        raise ValueError(f'--grid needs a frame of the kind "nr_pusch", and {arguments.frame} is not')
+    if frame.payload_bytes and arguments.modulation not in (None, frame.modulation):
+        raise ValueError("a coded frame sets its own modulation; leave --modulation out")
+    return with_modulation(frame, arguments.modulation or frame.modulation)
+
+
+def _sample_rate(frame: pm.Frame, stated: float) -> float:
+    """An NR frame has its own, which the recording must agree with."""
+    if not isinstance(frame, pm.NRFrame):
+        return stated
+    if stated and not math.isclose(stated, frame.sample_rate, rel_tol=1e-3):
+        raise ValueError(
+            f"the recording has {stated / 1e6:g} MS/s, and the frame {frame.sample_rate / 1e6:g}; give the "
+            "frame "
+            f'"fft_size": {stated / frame.sample_rate * frame.fft_size:g}, or resample'
+        )
+    return frame.sample_rate
+
+
+def _reception(
+    arguments: argparse.Namespace, frame: pm.Frame, n_rx: int, inputs: Sequence[Path]
+) -> Reception:
+    for output in filter(None, (arguments.out, arguments.symbols, arguments.plot)):
+        check_output(output, [*inputs, arguments.frame])
+    if arguments.plot and arguments.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"the plot {arguments.plot} must end in .png, .pdf or .svg")
+    saving = Saving(frame, n_rx, arguments.out, arguments.symbols, arguments.payloads)
+    return Reception(frame, n_rx, arguments.method, frame.modulation or _EVM_MODULATION, saving)
 
 
 def _note_unchecked(tally: Tally) -> None:
@@ -114,14 +156,16 @@ def _note_unchecked(tally: Tally) -> None:
     )
 
 
-def _print_text(document: dict[str, Any]) -> None:
-    title = "{n_rx} antennas, {samples} samples, frames found: {frames}, frames decoded: {decoded_frames}"
+def _print_text(document: dict[str, Any], frame: pm.Frame) -> None:
+    size = "{slots} slots" if "slots" in document else "{samples} samples"
+    title = "{n_rx} antennas, " + size + ", frames found: {frames}, frames decoded: {decoded_frames}"
     title += ", dropped: {dropped_frames}" if document["dropped_frames"] else ""
     parts = [title.format(**document)]
     if document["frames"]:
         header = ["user", "present", "decoded", "EVM", "SINR", "offset (cycles/sample)", "timing (samples)"]
-        users = enumerate(zip(document["users"], document["evm_db"], strict=True), 1)
-        parts.append(table(header, ([str(number), *_cells(*user)] for number, user in users)))
+        header[0] = "RNTI" if isinstance(frame, pm.NRFrame) else "user"
+        users = zip(rntis(frame), document["users"], document["evm_db"], strict=True)
+        parts.append(table(header, ([str(number), *_cells(*user)] for number, *user in users)))
     print(*parts, *map(advice.as_text, document["diagnosis"]), sep="\n\n")
 
 

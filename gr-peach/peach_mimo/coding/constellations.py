@@ -6,7 +6,7 @@ from .. import checks
 from ..frames import Array, finite_frames
 from ..metrics import SlidingSum
 
-_QAM_SIDES = {"qpsk": 2, "16qam": 4, "64qam": 8, "256qam": 16}
+QAM_SIDES = {"qpsk": 2, "16qam": 4, "64qam": 8, "256qam": 16}
 _PSK_ORDERS = {"bpsk": 2, "8psk": 8}
 MODULATIONS = ("bpsk", "qpsk", "8psk", "16qam", "64qam", "256qam")
 
@@ -16,9 +16,13 @@ def constellation(modulation: str) -> Array:
     if checks.choice("modulation", modulation, MODULATIONS) in _PSK_ORDERS:
         order = _PSK_ORDERS[modulation]
         return np.exp(2j * np.pi * _gray_ranks(order) / order).astype(np.complex64)
-    side = _QAM_SIDES[modulation]
-    levels = (2 * _gray_ranks(side) - side + 1) * _half_step(side)
+    side = QAM_SIDES[modulation]
+    levels = (2 * _gray_ranks(side) - side + 1) * half_step(side)
     return (levels + 1j * levels[:, None]).ravel().astype(np.complex64)
+
+
+def bits_per_symbol(modulation: str) -> int:
+    return (_PSK_ORDERS.get(modulation) or QAM_SIDES[modulation] ** 2).bit_length() - 1
 
 
 def nearest(symbols: Array, modulation: str) -> Array:
@@ -26,8 +30,8 @@ def nearest(symbols: Array, modulation: str) -> Array:
     if modulation in _PSK_ORDERS:
         step = 2 * np.pi / _PSK_ORDERS[modulation]
         return np.exp(1j * step * np.round(np.angle(symbols) / step)).astype(np.complex64)
-    side = _QAM_SIDES[modulation]
-    half = _half_step(side)
+    side = QAM_SIDES[modulation]
+    half = half_step(side)
     parts = np.ascontiguousarray(symbols, np.complex64).view(np.float32)
     ranks = np.minimum(np.maximum(np.floor(parts / (2 * half)), -side / 2), side / 2 - 1)
     return ((2 * ranks + 1) * half).view(np.complex64)
@@ -61,7 +65,8 @@ class SymbolErrors:
         return means[good.cumsum(), 0]
 
 
-def _half_step(side: int) -> float:
+def half_step(side: int) -> float:
+    """Half the distance between neighbours in square QAM with `side` levels on each axis."""
     return float((1.5 / (side**2 - 1)) ** 0.5)
 
 

@@ -10,6 +10,8 @@ import numpy as np
 from .. import checks
 from ..model.pilots import PILOTS
 from ..waveforms.frame import Frame
+from ..waveforms.nr.allocation import without_unsupported
+from ..waveforms.nr.frame import NRFrame
 from ..waveforms.ofdm import OFDMFrame
 from ..waveforms.single_carrier import SingleCarrierFrame
 from .atomic import PathLike
@@ -18,13 +20,17 @@ from .text import decode
 from .variables import reading
 
 _FORMAT, _VERSION = "gr-peach frame", 1
-_KINDS: dict[str, type[Frame]] = {"ofdm": OFDMFrame, "single_carrier": SingleCarrierFrame}
+_KINDS: dict[str, type[Frame]] = {
+    "ofdm": OFDMFrame,
+    "single_carrier": SingleCarrierFrame,
+    "nr_pusch": NRFrame,
+}
 _BUILT_IN = {path.stem: path for path in Path(__file__).with_name("layouts").glob("*.json")}
 _MAX_BYTES = 2**24
 
 
 def load_frame(name: PathLike) -> Frame:
-    """Read a frame file, or take the built-in layout of that name: "renew"."""
+    """Read a frame file, or take the built-in layout of that name: "renew" or "wifi"."""
     path = _BUILT_IN.get(str(name), Path(name))
     if not path.is_file():
         raise ValueError(f"the frame {name} is neither a file nor built in ({', '.join(_BUILT_IN)})")
@@ -41,6 +47,18 @@ def load_frame(name: PathLike) -> Frame:
 def _frame(fields: dict[str, Any]) -> Frame:
     fields.pop("comment", None)
     kind = _KINDS[checks.choice('"kind"', str(fields.pop("kind", None)).lower(), _KINDS)]
+    known = inspect.signature(kind).parameters
+    fields = without_unsupported(fields, known) if kind is NRFrame else _with_pilots(fields)
+    if unknown := sorted(fields.keys() - known.keys()):
+        names = ", ".join(dict.fromkeys(["users", *known]))
+        raise ValueError(f"unknown keys {', '.join(unknown)}; this kind has {names}")
+    if missing := [key for key, each in known.items() if each.default is each.empty and key not in fields]:
+        raise ValueError(f'the key "{missing[0]}" is missing')
+    return kind(**fields)
+
+
+def _with_pilots(fields: dict[str, Any]) -> dict[str, Any]:
+    """With named pilots built, and complex values read from their text."""
     pilots = fields.get("pilots", "identity")
     built = {key: fields.pop(key, None) for key in ("users", "n_pilots", "pilot_power")}
     if isinstance(pilots, str):
@@ -49,15 +67,10 @@ def _frame(fields: dict[str, Any]) -> Frame:
         fields["pilots"] = PILOTS[checks.choice('"pilots"', pilots, PILOTS)](users, built["n_pilots"], power)
     elif built["users"] not in (None, len(pilots)):
         raise ValueError(f'"users" is {built["users"]}, but "pilots" has {len(pilots)} rows')
-    known = inspect.signature(kind).parameters
-    if unknown := sorted(fields.keys() - known.keys()):
-        raise ValueError(f"unknown keys {', '.join(unknown)}; this kind has users, {', '.join(known)}")
-    if missing := [key for key, each in known.items() if each.default is each.empty and key not in fields]:
-        raise ValueError(f'the key "{missing[0]}" is missing')
     if not isinstance(fields.get("preamble", True), bool):
         raise ValueError('"preamble" must be true or false')
     for key in fields.keys() & {"pilots", "pilot_values", "training"}:
         fields[key] = np.vectorize(lambda value: parse_number(str(value)), [complex])(
             np.array(fields[key], object)
         )
-    return kind(**fields)
+    return fields

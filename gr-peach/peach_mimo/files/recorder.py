@@ -2,6 +2,7 @@
 
 import os
 import struct
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,17 +17,13 @@ SUFFIXES = (".npy", ".npz", ".mat")
 _MAT_BYTES = 2**31 - 2**20
 
 
-def record_type(shape: tuple[int, ...]) -> np.dtype[Any]:
-    """One frame of a recording. Its time is NaN in `rx_fraction` where none is known."""
-    return np.dtype(
-        [
-            ("version", "<i8"),
-            ("frame", "<i8"),
-            ("rx_seconds", "<i8"),
-            ("rx_fraction", "<f8"),
-            ("H", "<c8", shape),
-        ]
-    )
+def record_type(shape: tuple[int, ...], arrays: Mapping[str, str] | None = None) -> np.dtype[Any]:
+    """One frame of a recording. Its time is NaN in `rx_fraction` where none is known.
+
+    `arrays` has the name and type of each array of that `shape`; by default there is the estimate, H.
+    """
+    head = [("version", "<i8"), ("frame", "<i8"), ("rx_seconds", "<i8"), ("rx_fraction", "<f8")]
+    return np.dtype([*head, *((name, kind, shape) for name, kind in (arrays or {"H": "<c8"}).items())])
 
 
 class Recorder:
@@ -104,7 +101,7 @@ class Recorder:
         with replacing(self.path) as temporary, temporary.open("wb") as file:
             if self.path.suffix.lower() == ".npz":
                 np.savez(file, **fields)
-            elif fields["H"].nbytes > _MAT_BYTES:
+            elif max(field.nbytes for field in fields.values()) > _MAT_BYTES:
                 raise OSError("a MAT file holds 2 GiB at most")
             else:
                 from scipy.io import savemat

@@ -6,7 +6,7 @@ from scipy.ndimage import uniform_filter1d
 
 from ..coding.constellations import MODULATIONS, constellation, nearest
 from ..frames import Array
-from ..waveforms.frame import Frame
+from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
 from .phase import significant, smoothed
 
@@ -34,7 +34,7 @@ class DecisionTracker:
     The phase is measured in blocks: a few symbols of a single carrier, or one OFDM symbol.
     """
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: TrainedFrame) -> None:
         self._candidates = MODULATIONS if frame.modulation is None else (frame.modulation,)
         self.modulations: list[str | None] = frame.n_tx * [frame.modulation]
         self._waits, self._fitted = np.zeros(frame.n_tx, int), np.zeros(frame.n_tx, bool)

@@ -21,7 +21,7 @@ from scipy.ndimage import minimum_filter1d
 from .. import checks
 from ..frames import Array, adjoint
 from ..model.rounding import toeplitz_view
-from ..waveforms.frame import Frame
+from ..waveforms.frame import TrainedFrame
 from .jamming import BeamTest, nulling_limiter
 
 _SLOPES = 1 / (1 + np.geomspace(300, 0.01, 24))  # where the Chernoff bound is tried
@@ -49,7 +49,7 @@ class Detector:
     The first tuning that is tried, all that are searched, and the beam test each get a third of that chance.
     """
 
-    def __init__(self, frame: Frame, n_rx: int, false_alarm: float) -> None:
+    def __init__(self, frame: TrainedFrame, n_rx: int, false_alarm: float) -> None:
         self._false_alarm = checks.number("false_alarm", false_alarm, 1e-30, 0.1) / 3
         self._has_preamble = frame.has_preamble
         self.size = size = len(frame.sequence)
@@ -216,7 +216,7 @@ class Detector:
         return tuning if nulling is None else Tuning(tuning.offset, tuning.delay, nulling)
 
 
-def offset_reach(frame: Frame) -> float:
+def offset_reach(frame: TrainedFrame) -> float:
     """The largest carrier offset that is searched, in cycles a sample."""
     return min(frame.widest_offset, _MOST_OFFSETS / (_OFFSET_STEPS * len(frame.sequence)))
 

@@ -8,19 +8,22 @@ import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
+from typing import TypeVar
 
 import numpy as np
 
 from ..coding.constellations import MODULATIONS, constellation
 from ..frames import Array
 from ..metrics import decibels
-from ..waveforms.frame import Frame
+from ..waveforms.frame import Frame, TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
 from .decisions import FITS, misfit
 from .detector import offset_reach
 from .diagnosis_measures import clipped_share, likely_antenna_counts, looks_like_noise, ofdm_size
 from .receiver import Receiver
 from .result import Result, is_decoded
+
+AnyFrame = TypeVar("AnyFrame", bound=Frame)
 
 # These bound the time that a diagnosis takes.
 _TRIAL_ANTENNAS, _TRIAL_PERIODS, _TRIAL_COUNTS = 16, 3, 3
@@ -41,7 +44,9 @@ class Finding:
     value: float | str | None = None
 
 
-def diagnose(samples: Array, frame: Frame, failed: Sequence[Result] = (), start: int = 0) -> list[Finding]:
+def diagnose(
+    samples: Array, frame: TrainedFrame, failed: Sequence[Result] = (), start: int = 0
+) -> list[Finding]:
     """The likely causes, of which there is at least one.
 
     samples  (count, n_rx): a piece of the stream, with the signal in its middle
@@ -71,7 +76,7 @@ def diagnose(samples: Array, frame: Frame, failed: Sequence[Result] = (), start:
     return findings if explained else [*findings, finding]
 
 
-def with_modulation(frame: Frame, modulation: str | None) -> Frame:
+def with_modulation(frame: AnyFrame, modulation: str | None) -> AnyFrame:
     changed = copy.copy(frame)
     changed.modulation = modulation
     return changed
@@ -94,12 +99,12 @@ def _middle(samples: Array, count: int) -> Array:
     return samples[first : first + count]
 
 
-def _trial_piece(samples: Array, frame: Frame) -> Array:
+def _trial_piece(samples: Array, frame: TrainedFrame) -> Array:
     count = _TRIAL_PERIODS * (frame.length + min(frame.silence, frame.length))
     return _middle(samples, count)[:, : max(_TRIAL_ANTENNAS, 2 * frame.n_tx)]
 
 
-def _decoded(samples: Array, frame: Frame) -> list[Result]:
+def _decoded(samples: Array, frame: TrainedFrame) -> list[Result]:
     """The frames that decode in a part of the samples, if most of those found do."""
     piece = _trial_piece(samples, frame)
     results = Receiver(frame, piece.shape[1])(piece) if len(piece) >= frame.length else []
@@ -107,7 +112,7 @@ def _decoded(samples: Array, frame: Frame) -> list[Result]:
     return good if 2 * len(good) > len(results) else []
 
 
-def _undone(samples: Array, frame: Frame, start: int) -> Iterator[Finding]:
+def _undone(samples: Array, frame: TrainedFrame, start: int) -> Iterator[Finding]:
     """The faults that frames decode without."""
     # Swapping I and Q gives j times the conjugate, and the channel takes up the j.
     if _decoded(samples.conj(), frame):
@@ -137,7 +142,7 @@ def _undone(samples: Array, frame: Frame, start: int) -> Iterator[Finding]:
                 yield Finding("frequency_offset", evidence, offset)
 
 
-def _why_not_found(samples: Array, frame: Frame) -> Finding:
+def _why_not_found(samples: Array, frame: TrainedFrame) -> Finding:
     size, expected = ofdm_size(samples), frame.fft_size if isinstance(frame, OFDMFrame) else None
     if size and size != expected:
         stated = f"has {expected}" if expected else "is single-carrier"
@@ -151,7 +156,7 @@ def _why_not_found(samples: Array, frame: Frame) -> Finding:
     return Finding("unknown_signal", "there is more than noise, but no whole frame of ours")
 
 
-def _why_not_decoded(samples: Array, frame: Frame, failed: Sequence[Result]) -> Finding:
+def _why_not_decoded(samples: Array, frame: TrainedFrame, failed: Sequence[Result]) -> Finding:
     if frame.modulation:
         fitting = fitting_modulation(_decoded(samples, with_modulation(frame, None)))
         if fitting not in (None, frame.modulation):

@@ -16,7 +16,7 @@ _ALIKE = 1.6  # Antennas within this factor of each other, beyond their error, c
 _EDGE_MARGIN = 1.25  # over the Marchenko-Pastur edge, which a finite sample passes a little
 _STANDARD_ERRORS = 5
 _DEAD = 1e-3  # An antenna with this share of the usual noise is dead, and no better than the others.
-_RESOLUTION = 1e-8  # of the users' power: no noise is taken to be weaker, since single precision is not
+RESOLUTION = 1e-8  # of the users' power: no noise is taken to be weaker, since single precision is not
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,19 +71,27 @@ class Disturbance:
     def whiten(self, samples: Array) -> Array:
         return samples if self.shape is None else self.shape.whiten(samples)
 
+    def colour(self, samples: Array) -> Array:
+        return samples if self.shape is None else self.shape.colour(samples)
+
+    @property
+    def antenna_gains(self) -> Array:
+        """Each antenna's power over the `level`."""
+        return np.ones(len(self.dc)) if self.shape is None else self.shape.matrix.diagonal().real
+
     def _whitened(self, covariance: Array) -> Array:
         return covariance if self.shape is None else self.shape.whiten_covariance(covariance)
 
-    def updated(self, leftover: Array, dc_wave: Array, count: int, power: float) -> "Disturbance":
+    def updated(self, leftover: Array, dc_wave: Array, count: int, floor: float) -> "Disturbance":
         """With one more frame's `leftover`, (samples, n_rx), of which `count` are independent.
 
-        `dc_wave`, (samples,), is what a DC of 1 would leave. `power` is that of the frame at one antenna.
+        `dc_wave`, (samples,), is what a DC of 1 would leave. `floor` is added as white noise.
         """
         n_rx, leftover = len(self.dc), leftover.astype(complex)
         weight, projection = float(np.vdot(dc_wave, dc_wave).real), dc_wave.conj() @ leftover
-        if weight > _RESOLUTION:
+        if weight > RESOLUTION:
             leftover, count = leftover - np.outer(dc_wave, projection / weight), count - 1
-        covariance = leftover.T @ leftover.conj() / count + _RESOLUTION * power * np.eye(n_rx)
+        covariance = leftover.T @ leftover.conj() / count + floor * np.eye(n_rx)
         level = self._whitened(covariance).trace().real / n_rx
         if not 0 < level < np.inf:
             return self
@@ -102,7 +110,7 @@ class Disturbance:
         powers, root = np.linalg.eigvalsh(self._whitened(self.measured)), (len(self.dc) / count) ** 0.5
         lowest, highest = powers[[0, -1]] / powers.mean()
         return bool(
-            max(1 - root, 0) ** 2 / _WORTH - _RESOLUTION <= lowest and highest <= _WORTH * (1 + root) ** 2
+            max(1 - root, 0) ** 2 / _WORTH - RESOLUTION <= lowest and highest <= _WORTH * (1 + root) ** 2
         )
 
     def _with_dc(self, projection: Array, weight: float) -> "Disturbance":
@@ -113,7 +121,7 @@ class Disturbance:
         def power(values: Array) -> float:
             return float(np.linalg.norm(self.whiten(values)) ** 2)
 
-        if weight <= _RESOLUTION:
+        if weight <= RESOLUTION:
             return self
         kept = 1 - 1 / _MEMORY
         if self.dc_weight:
@@ -142,11 +150,11 @@ def _own_noise(covariance: Array, count: float) -> Array:
     """The noise that each antenna does not share with the others. It is the same for all, if it may be."""
     n_rx, powers = len(covariance), covariance.diagonal().real
     if count > 2 * n_rx:  # What the other antennas cannot predict.
-        loading = _RESOLUTION * powers.mean() * np.eye(n_rx)
+        loading = RESOLUTION * powers.mean() * np.eye(n_rx)
         noise, count = 1 / np.linalg.inv(covariance + loading).diagonal().real, count - n_rx
     else:
         noise = powers - _strong_directions(covariance, count).diagonal().real
-    noise = np.maximum(noise, _RESOLUTION * powers.mean())
+    noise = np.maximum(noise, RESOLUTION * powers.mean())
     live = noise > _DEAD * np.quantile(noise, 0.75)
     usual, factor = np.median(noise[live]), _ALIKE * (1 + _STANDARD_ERRORS / count**0.5)
     apart = live & (np.abs(np.log(noise / usual)) > np.log(factor))

@@ -26,7 +26,7 @@ from ..model.kronecker import Kronecker
 from ..model.link import Link
 from ..model.per_user import PerUser, own_covariance
 from ..model.pilots import despreader, require_separable
-from ..waveforms.frame import Frame
+from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
 from .combining import uncertainty
 from .disturbance import Shape
@@ -90,7 +90,7 @@ def _link_of(pilots: Array, models: list[Model]) -> Link:
 class _Filter:
     """An estimator for a link, and what the combiner needs to know of it."""
 
-    def __init__(self, link: Link, frame: Frame, max_loss_db: float) -> None:
+    def __init__(self, link: Link, frame: TrainedFrame, max_loss_db: float) -> None:
         self.estimator: Estimator = choose_estimator(link, max_loss_db, _PERIOD * frame.carriers)
         self.link, self._uncertainty = lambda: link, uncertainty(link)
         centres = frame.training_times.reshape(frame.trainings, -1).mean(1)
@@ -111,7 +111,7 @@ class _Filter:
 class LearnedLinkStage:
     """Single carrier, told nothing: the covariance learner, and the estimator that suits each link."""
 
-    def __init__(self, frame: Frame, n_rx: int, max_loss_db: float, background: bool) -> None:
+    def __init__(self, frame: TrainedFrame, n_rx: int, max_loss_db: float, background: bool) -> None:
         prepare = partial(_Filter, frame=frame, max_loss_db=max_loss_db)
         self._schedule = Schedule(
             CovarianceLearner(frame.pilots, n_rx), prepare, _PERIOD, background=background
@@ -178,7 +178,7 @@ class WhitenedStage:
 class GivenLinkStage:
     """The statistics of a link. OFDM is first smoothed across the carriers, which sets the link's noise."""
 
-    def __init__(self, frame: Frame, link: Link, max_loss_db: float) -> None:
+    def __init__(self, frame: TrainedFrame, link: Link, max_loss_db: float) -> None:
         self._prepare, self._frame = partial(_Filter, frame=frame, max_loss_db=max_loss_db), frame
         values = link.n_rx * len(frame.training_times)
         self._smoother = SubcarrierSmoother(frame, values) if isinstance(frame, OFDMFrame) else None

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..coding.constellations import nearest
 from ..frames import Array
-from ..waveforms.frame import Frame
+from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
 from . import symbol_timing
 from .decisions import DecisionTracker
@@ -21,7 +21,7 @@ _SYMBOLS_PER_USER = 32  # and there are this many symbols for each of them to te
 class Follower:
     """Without `unmix`, what the combiner has left of other users stays in."""
 
-    def __init__(self, frame: Frame, unmix: bool) -> None:
+    def __init__(self, frame: TrainedFrame, unmix: bool) -> None:
         self._unmixings = _MOST_UNMIXINGS * unmix
         self._frame, self._decisions = frame, DecisionTracker(frame)
 

@@ -9,7 +9,7 @@ from numpy.polynomial.legendre import legvander
 from scipy import fft
 
 from ..frames import Array, adjoint
-from ..waveforms.frame import Frame
+from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
 from .symbol_timing import slopes_of
 
@@ -23,7 +23,7 @@ _ENOUGH = 512  # samples of the disturbance from one frame, or eight for each an
 class KnownPart:
     """`length` is how many samples of a frame it needs."""
 
-    def __init__(self, frame: Frame, n_rx: int) -> None:
+    def __init__(self, frame: TrainedFrame, n_rx: int) -> None:
         self._frame, self.size = frame, len(frame.sequence)
         self._windows = np.add.outer(frame.repeated, np.arange(2 * self.size)).reshape(-1, 2, self.size)
         self.length = int(self._windows.max()) + 1

@@ -7,7 +7,7 @@ from scipy.ndimage import minimum_filter1d
 
 from ..frames import Array, adjoint
 from ..model.pilots import despreader
-from ..waveforms.frame import Frame
+from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
 
 _MEMORY = 16  # frames
@@ -65,7 +65,7 @@ def common_offset(halves: Array, size: int) -> tuple[float, float]:
     return float(np.angle(coherence)) / (2 * np.pi * size), variance / (2 * np.pi * size) ** 2
 
 
-def turned_pilots(frame: Frame, offsets: Array) -> Array:
+def turned_pilots(frame: TrainedFrame, offsets: Array) -> Array:
     """The pilots as each user's offset turns them: (trainings, n_tx, symbols).
 
     Both halves of an OFDM pair count as symbols. An offset can turn one user's pilots into another's from
@@ -84,7 +84,7 @@ class TrainingOffsets:
     and the users leave at least half of that space to the noise.
     """
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: TrainedFrame) -> None:
         size = len(frame.sequence)
         times = np.add.outer(frame.repeated[frame.has_preamble :], [0, size]).ravel()
         self._step = 1 / (_POINTS * (np.ptp(times) + size))
@@ -135,7 +135,9 @@ class TrainingOffsets:
         return offsets[best], curvature[best]
 
 
-def preamble_offsets(frame: Frame, preamble: Array, pilots: Array, noise: float) -> tuple[Array, Array]:
+def preamble_offsets(
+    frame: TrainedFrame, preamble: Array, pilots: Array, noise: float
+) -> tuple[Array, Array]:
     """Each user's offset from a single carrier's preamble, (samples, n_rx), and its variance.
 
     Zero forcing with the received `pilots`, (n_pilots, n_rx), splits the preamble into each user's own tone.

@@ -10,14 +10,14 @@ from scipy import fft
 
 from ..frames import Array
 from ..model.pilots import despreader
-from ..waveforms.frame import Frame
+from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
 from .offsets import turned_pilots
 
 _NEGLIGIBLE = 0.003  # spacings; the interference is then 45 dB down
 
 
-def steady_training(frame: Frame, samples: Array, offsets: Array) -> Array:
+def steady_training(frame: TrainedFrame, samples: Array, offsets: Array) -> Array:
     """One frame's training, (symbols, carriers, n_rx), as it would be if no user had an offset."""
     training = (
         frame.training_halves(samples) if isinstance(frame, OFDMFrame) else frame.spectra(samples[None])[0][0]
@@ -37,7 +37,7 @@ def steady_training(frame: Frame, samples: Array, offsets: Array) -> Array:
     return np.reshape(result, (-1, *training.shape[1:]))
 
 
-def noise_gain(frame: Frame, offsets: Array) -> float:
+def noise_gain(frame: TrainedFrame, offsets: Array) -> float:
     """By what factor that raises the training's noise. Turning pilots are no longer orthogonal."""
     if not offsets.any():
         return 1.0
@@ -46,7 +46,7 @@ def noise_gain(frame: Frame, offsets: Array) -> float:
     return float(np.mean(after[before > 0] / before[before > 0]) / frame.training_noise)
 
 
-def leaks(frame: Frame, offsets: Array) -> bool:
+def leaks(frame: TrainedFrame, offsets: Array) -> bool:
     return isinstance(frame, OFDMFrame) and bool(np.abs(offsets).max() * frame.fft_size > _NEGLIGIBLE)
 
 
@@ -62,7 +62,7 @@ def interference(frame: OFDMFrame, basis: Array, modes: Array, symbols: Array, o
     return _leak(frame, by_carrier.swapaxes(0, 1))
 
 
-def turns(frame: Frame, offsets: Array) -> Array:
+def turns(frame: TrainedFrame, offsets: Array) -> Array:
     """The phase of each user at each data symbol: (symbols, 1, n_tx)."""
     return np.exp(2j * np.pi * frame.data_centres[:, None, None] * offsets).astype(np.complex64)
 

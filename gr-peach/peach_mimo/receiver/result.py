@@ -1,36 +1,59 @@
 """What the receiver makes of one frame."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
+from ..coding.soft_bits import soft_bits
 from ..frames import Array
 from ..metrics import decibels
-from .estimation import Run
-from .synchronizer import Arrival
+from ..model.link import Link
+from ..waveforms.frame import Frame
+
+
+class Measured(Protocol):
+    """What a frame's pilots show, with the meanings of `Result`. `offset` was taken out of the samples."""
+
+    @property
+    def start(self) -> int: ...
+    @property
+    def offset(self) -> float: ...
+    @property
+    def frequency_offsets(self) -> Array: ...
+    @property
+    def timing(self) -> Array: ...
+    @property
+    def present(self) -> Array: ...
+    @property
+    def noise(self) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """One received frame.
+    """One received frame. There are n_tx users, but for NR, where a user may have several of n_tx layers.
 
     number            how many frames came before it
+    slot              for NR, its number in the radio frame
     start             its first sample's place in the stream; with echoes allowed, a little before the first
-                      path
-    symbols           (data_length, n_tx), at unit gain. They are NaN where the samples had NaN or Inf
+                      path. For NR it is at the users' mean delay
+    symbols           (data_length, n_tx), at unit gain. They are NaN where the samples had NaN or Inf, and 0
+                      past the end of a short NR allocation
     noise_variance    (data_length, n_tx): the expected |symbol − sent|², from noise, interference and the
-                      channel estimate's error
-    sinr_db           (n_tx,): one over the mean of that
-    frequency_offset  (n_tx,), in cycles a sample
-    timing            (n_tx,): each user's mean delay after `start`, in samples
-    present           (n_tx,): whose pilots stood above the noise. The others have NaN for their offset and
+                      channel estimate's error. Past that end it is inf
+    soft_bits         for each user, ln P(1) / P(0) of its bits in the order sent, and descrambled
+    payloads          for each user of a coded frame, its bytes, or None where the CRC fails
+    sinr_db           (users,): one over the mean noise variance
+    frequency_offset  (users,), in cycles a sample
+    timing            (users,): each one's mean delay after `start`, in samples
+    present           (users,): whose pilots stood above the noise. The others have NaN for their offset and
                       timing
-    decoded           (n_tx,): whose symbols have an SINR above 0 dB, and look like what the frame says was
-                      sent
+    decoded           (users,): whose CRC holds. Without a code: whose symbols have an SINR above 0 dB, and
+                      look like what the frame says was sent
     noise             (n_rx,): the power of the noise and interference in the samples
-    changed           (n_tx,), true for a user that contradicted its statistics, and is learned afresh from
-                      here
+    changed           (users,), true for one that contradicted its statistics, and is learned afresh from here
     H                 (frame.symbols, frame.carriers, n_rx, n_tx): the channel at each data symbol, built when
                       it is first asked for
     """
@@ -38,12 +61,14 @@ class Result:
     number: int
     symbols: Array
     noise_variance: Array
+    payloads: list[bytes | None]
     decoded: Array
     changed: Array
-    _arrival: Arrival
-    _run: Run
-    _index: int  # within the run
-    _turns: Array | None  # the users' own offsets, which the run's channel is without
+    _frame: Frame
+    _arrival: Measured
+    _channel: Callable[[slice], Array]  # H at some of the symbols
+    _link: Callable[[], Link] | None = None  # the statistics; the same function for as long as they last
+    slot: int | None = None
 
     @property
     def start(self) -> int:
@@ -67,7 +92,21 @@ class Result:
 
     @cached_property
     def sinr_db(self) -> Array:
-        return np.maximum(-decibels(self.noise_variance.mean(0, dtype=float)), decibels(0.0))
+        means = [self.noise_variance[place].mean(dtype=float) for place in self._frame._places]
+        return np.maximum(-decibels(np.array(means)), decibels(0.0))
+
+    @cached_property
+    def soft_bits(self) -> list[Array]:
+        frame = self._frame
+        users = [(self.symbols[place], self.noise_variance[place]) for place in frame._places]
+        with np.errstate(invalid="ignore", over="ignore"):
+            if frame._codes:
+                return [code.soft_bits(*user) for code, user in zip(frame._codes, users, strict=True)]
+            if frame.modulation is None:
+                raise ValueError("soft bits need the constellation; give the frame a modulation")
+            return [
+                soft_bits(symbols[:, 0], noise[:, 0], frame.modulation).ravel() for symbols, noise in users
+            ]
 
     @cached_property
     def H(self) -> Array:
@@ -77,12 +116,17 @@ class Result:
         """H at the first data symbol: the one estimate for each carrier that blocks and files hold."""
         return self._channel(slice(1))[0]
 
-    def _channel(self, symbols: slice) -> Array:
-        channel = self._run.channels.expanded(self._index, symbols)
-        return channel if self._turns is None else channel * self._turns[symbols, :, None]
-
     def __repr__(self) -> str:
-        return f"Result(frame {self.number} at sample {self.start}, SINR {self.sinr_db.round(1).tolist()} dB)"
+        where = f"at sample {self.start}" if self.slot is None else f"in slot {self.slot}"
+        return f"Result(frame {self.number} {where}, SINR {self.sinr_db.round(1).tolist()} dB)"
+
+
+def decode_payloads(frame: Frame, symbols: Array, variances: Array) -> list[bytes | None]:
+    """Each user's, from (data_length, n_tx). The list is empty for a frame without a code."""
+    return [
+        code.decode(code.soft_bits(symbols[place], variances[place]))
+        for code, place in zip(frame._codes, frame._places, strict=False)
+    ]
 
 
 def is_decoded(result: Result) -> bool:

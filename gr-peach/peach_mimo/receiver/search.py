@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ..frames import Array
-from ..waveforms.frame import Frame
+from ..waveforms.frame import TrainedFrame
 from .detector import Detector, Tuning
 from .jamming import limiter
 from .symbol_timing import REACH
@@ -37,7 +37,7 @@ class Search:
     and only their surroundings are searched.
     """
 
-    def __init__(self, frame: Frame, n_rx: int, false_alarm: float) -> None:
+    def __init__(self, frame: TrainedFrame, n_rx: int, false_alarm: float) -> None:
         self._frame, self._detector = frame, Detector(frame, n_rx, false_alarm)
         span = self._detector.span
         # A peak must top all positions nearer than a preamble, but is decided within its own frame.

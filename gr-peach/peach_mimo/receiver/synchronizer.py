@@ -8,9 +8,9 @@ import numpy as np
 from .. import checks
 from ..frames import Array
 from ..model.pilots import despreader
-from ..waveforms.frame import Frame
+from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
-from .disturbance import Disturbance
+from .disturbance import RESOLUTION, Disturbance
 from .known import KnownPart
 from .offsets import Steady, TrainingOffsets, common_offset, distinct, preamble_offsets, turned_pilots
 from .search import Search, Sighting
@@ -66,7 +66,7 @@ class Synchronizer:
     A frame is dropped if the next preamble, or a break that the caller reports, falls inside it.
     """
 
-    def __init__(self, frame: Frame, n_rx: int, false_alarm: float) -> None:
+    def __init__(self, frame: TrainedFrame, n_rx: int, false_alarm: float) -> None:
         frame.check_size(checks.integer("n_rx", n_rx, 1, checks.MAX_RX))
         self.frame, self._search, self._known = (
             frame,
@@ -175,8 +175,8 @@ class Synchronizer:
             if not fraction:  # Else the symbols' interference would be taken for the disturbance.
                 leftover, count = known.leftover(known.delayed(halves, shift))
                 with_dc = leftover[:, :-1] + np.outer(leftover[:, -1], used.dc)
-                power = _mean_power(halves[..., :-1])
-                disturbance = self._disturbance.updated(with_dc, leftover[:, -1], count, power)
+                floor = RESOLUTION * _mean_power(halves[..., :-1])
+                disturbance = self._disturbance.updated(with_dc, leftover[:, -1], count, floor)
             # A later cut only turns the phases, for as long as the training's double prefix covers it.
             in_place = 0 <= shift <= frame.spread * (not sighting.searched) and not fraction
             tuned = abs(offset - used_offset) * known.size < (_EXACT if sighting.searched else _SETTLED)

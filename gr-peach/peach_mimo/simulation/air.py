@@ -7,7 +7,7 @@ from .. import checks
 from ..frames import Array
 from ..model.link import Link
 from ..model.simulator import Simulator
-from ..waveforms.frame import Frame
+from ..waveforms.frame import TrainedFrame
 
 _MAX_TAPS = 1024
 
@@ -18,7 +18,7 @@ class Air:
     The link's mean goes to the first tap. Interferers send the same preamble and pilots, then their own QPSK.
     """
 
-    def __init__(self, frame: Frame, profile: ArrayLike, seed: int) -> None:
+    def __init__(self, frame: TrainedFrame, profile: ArrayLike, seed: int) -> None:
         powers = checks.constant("profile", profile).ravel()
         if (
             not 0 < len(powers) <= _MAX_TAPS

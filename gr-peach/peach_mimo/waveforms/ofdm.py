@@ -8,14 +8,14 @@ from scipy import fft
 
 from .. import checks
 from ..frames import Array
-from .frame import Frame, scrambled
+from .frame import TrainedFrame, scrambled
 
 _MAX_FFT = 8192
 # The carrier offset that is searched: with a preamble, or else with given training or the default one.
 _WIDEST_SPACINGS, _TRAINING_SPACINGS, _CHIRP_SPACINGS = 4.4, 1.0, 0.35
 
 
-class OFDMFrame(Frame):
+class OFDMFrame(TrainedFrame):
     """Training pairs, then `symbols` OFDM data symbols. The defaults are the carriers of IEEE 802.11a.
 
     A pair is a prefix of twice the usual length and one symbol sent twice. In pair j, user u sends
@@ -28,7 +28,7 @@ class OFDMFrame(Frame):
     pilot_values  one for each tone, or a row of them for each symbol; the rows repeat if there are too few
 
     For users that move, the training pairs come again after every `training_period` data symbols, and after
-    the last one. With 0 they come once.
+    the last one. With 0 they come once. With a `modulation` and a `code_rate`, the frame carries payloads.
     """
 
     def __init__(
@@ -45,6 +45,7 @@ class OFDMFrame(Frame):
         silence: int = 0,
         training_period: int = 0,
         modulation: str | None = None,
+        code_rate: float | None = None,
     ) -> None:
         super().__init__(pilots, symbols, silence, modulation)
         self.fft_size = size = checks.integer("fft_size", fft_size, 16, _MAX_FFT)
@@ -74,6 +75,7 @@ class OFDMFrame(Frame):
         self.length = (lead + self.trainings * training_length + self.symbols) * (size + self.prefix)
         self.data_length = self.symbols * len(self.payload)
         self.check_size(self.n_tx)
+        self._set_code_rate(code_rate)
         numbers = np.arange(self.trainings)
         starts = lead + numbers * training_length + np.minimum(numbers * period, self.symbols)
         self._pair_places = np.add.outer(starts, 2 * np.arange(self.n_pilots)).ravel()

@@ -5,14 +5,17 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..frames import Array
-from .frame import Frame, scrambled
+from .frame import TrainedFrame, scrambled
 
 _MAX_PREAMBLE = 16384
 _WIDEST_OFFSET = 0.065  # cycles a sample: over 25 ppm at 2.45 GHz and 1 MS/s
 
 
-class SingleCarrierFrame(Frame):
-    """One sample a symbol: a preamble that all users send, then the pilots, then `data_length` symbols."""
+class SingleCarrierFrame(TrainedFrame):
+    """One sample a symbol: a preamble that all users send, then the pilots, then `data_length` symbols.
+
+    With a `modulation` and a `code_rate`, the frame carries payloads.
+    """
 
     def __init__(
         self,
@@ -21,6 +24,7 @@ class SingleCarrierFrame(Frame):
         preamble_length: int = 64,
         silence: int = 0,
         modulation: str | None = None,
+        code_rate: float | None = None,
     ) -> None:
         super().__init__(pilots, data_length, silence, modulation)
         half, odd = divmod(checks.integer("preamble_length", preamble_length, 32, _MAX_PREAMBLE), 2)
@@ -41,6 +45,7 @@ class SingleCarrierFrame(Frame):
         )
         self.widest_offset = _WIDEST_OFFSET
         self.check_size(self.n_tx)
+        self._set_code_rate(code_rate)
 
     def _fill(self, samples: Array, data: Array) -> None:
         start = 2 * len(self.sequence)

@@ -25,6 +25,7 @@ RX_RATE = pmt.intern("rx_rate")
 BAD_FRAME = pmt.intern("bad_frame")
 MISMATCH = pmt.intern("mismatch")
 RESTART = pmt.intern("restart")
+SYSTEM = pmt.intern("system")  # the port on which a block hears that a neighbour has ended
 
 _BYTES_PER_CALL = 2**22
 
@@ -113,6 +114,19 @@ class Block(gr.basic_block):
         except (ValueError, TypeError, OverflowError, MemoryError) as error:
             self._warn(f"ignored {what}: {error}")
 
+    def _listen(self, port: Any, handler: Callable[[Any], None]) -> None:
+        """Handle the messages of a port. GNU Radio finds a handler as an attribute, by its name."""
+
+        def handle(message: Any) -> None:
+            with self._fatal():
+                handler(message)
+
+        handle.__name__ = f"_handle_{port}"
+        setattr(self, handle.__name__, handle)
+        if not pmt.eq(port, SYSTEM):
+            self.message_port_register_in(port)
+        self.set_msg_handler(port, handle)
+
     def _publish(self, port: Any, message: Callable[[int], Any], count: int = 1) -> None:
         """Send `count` messages, and build them only if somebody listens."""
         if not pmt.is_null(self.message_subscribers(port)):
@@ -148,6 +162,6 @@ def _signature(ports: Sequence[Port]) -> Any:
 
 def _buffer_items(ports: Sequence[Port]) -> int:
     """A power of two, large enough that buffers of twice as many items fill whole pages."""
-    sizes = [port.item.itemsize for port in ports]
+    sizes = [port.item.itemsize for port in ports] or [4096]
     fitting = 2 ** int(np.log2(np.clip(_BYTES_PER_CALL // max(sizes), 2, 2**15)))
     return int(max(fitting, *(2048 // np.gcd(size, 4096) for size in sizes)))

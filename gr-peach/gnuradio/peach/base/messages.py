@@ -20,6 +20,7 @@ _HEADERS = {
     ">f4": pmt.serialize_str(pmt.make_f32vector(0, 0.0))[:2],
     ">f8": pmt.serialize_str(pmt.make_f64vector(0, 0.0))[:2],
 }
+_BYTES_HEADER = pmt.serialize_str(pmt.make_u8vector(0, 0))[:2]
 _DTYPES = {header: dtype for dtype, header in _HEADERS.items()}
 
 
@@ -61,6 +62,24 @@ def vector(array: Array) -> Any:
     return pmt.deserialize_str(
         _HEADERS[dtype] + struct.pack(">IBB", array.size, 1, 0) + array.astype(dtype).tobytes()
     )
+
+
+def pdu(fields: Mapping[str, Any], data: bytes) -> Any:
+    header = _BYTES_HEADER + struct.pack(">IBB", len(data), 1, 0)
+    return pmt.cons(dictionary(fields), pmt.deserialize_str(header + data))
+
+
+def pdu_bytes(message: Any) -> bytes:
+    """Those of a PDU, or of a bare vector of bytes."""
+    data = pmt.cdr(message) if pmt.is_pair(message) else message
+    if not pmt.is_u8vector(data):
+        raise ValueError("it is not a PDU of bytes")
+    return bytes(pmt.serialize_str(data)[8:])
+
+
+def user_ports(name: str, users: int) -> list[Any]:
+    """A message port for each user, named as the Companion numbers them."""
+    return [pmt.intern(name if users == 1 else f"{name}{user}") for user in range(users)]
 
 
 def flags(mask: Array) -> Any:

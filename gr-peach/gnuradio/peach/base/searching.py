@@ -8,7 +8,9 @@ import pmt
 from peach_mimo import checks
 from peach_mimo.frames import Array
 from peach_mimo.receiver.clock import Clock
-from peach_mimo.receiver.synchronizer import Arrival, Synchronizer
+from peach_mimo.receiver.nr.synchronizer import SlotSynchronizer
+from peach_mimo.receiver.result import Measured
+from peach_mimo.receiver.synchronizer import Synchronizer
 
 from .block import FRAME_START, NOISE, RX_RATE, RX_TIME, Port
 from .framed import BufferedBlock
@@ -26,7 +28,11 @@ class SearchingBlock(BufferedBlock):
     """Keeps a `Synchronizer` told of lost samples and retunes, by the tags of its one input."""
 
     def __init__(
-        self, synchronizer: Synchronizer, n_rx: int, outputs: Sequence[Port], sample_rate: float
+        self,
+        synchronizer: Synchronizer | SlotSynchronizer,
+        n_rx: int,
+        outputs: Sequence[Port],
+        sample_rate: float,
     ) -> None:
         super().__init__([Port(n_rx)], outputs)
         self._synchronizer, self._clock = synchronizer, Clock(checks.number("sample_rate", sample_rate, 0))
@@ -71,7 +77,7 @@ class SearchingBlock(BufferedBlock):
             del self._retunes[0]
         return [len(inputs[0])]
 
-    def _tags(self, index: int, arrival: Arrival) -> list[tuple[Any, Any]]:
+    def _tags(self, index: int, arrival: Measured) -> list[tuple[Any, Any]]:
         """For the first item of the frame with this `index` among those being sent."""
         end = arrival.start + self._synchronizer.frame.length
         tags = [

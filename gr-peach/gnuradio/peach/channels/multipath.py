@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from peach_mimo import Frame, Link, checks
 from peach_mimo.frames import Array
 from peach_mimo.simulation.air import Air
-from peach_mimo.waveforms.frame import check_fit
+from peach_mimo.waveforms.frame import check_fit, checked_frame
 
 from ..base.block import HoldsLink, Port
 from ..base.framed import FramedBlock, Tag
@@ -38,7 +38,7 @@ class multipath_channel(HoldsLink, FramedBlock):
             [Port(link.n_rx, length), Port(link.n_rx * link.n_tx, frame.carriers, optional=True)],
         )
         checks.integer("the number of taps", np.size(profile), 1, length)
-        self._link, self._air = link, Air(frame, profile, seed)
+        self._link, self._air = link, Air(checked_frame(frame), profile, seed)
         self._delay = checks.integer("delay", delay, 0, checks.MAX_FRAME_VALUES // link.n_rx)
         self._offset = checks.number("frequency_offset", frequency_offset, -0.5, 0.5)
         self._batch = max(1, self._batch // 4)

@@ -27,6 +27,8 @@ class frame_synchronizer(SearchingBlock):
     `false_alarm` bounds the chance that one input sample starts a false frame, at any signal level.
     """
 
+    _synchronizer: Synchronizer
+
     def __init__(self, frame: Frame, n_rx: int, false_alarm: float = 1e-10, sample_rate: float = 0.0) -> None:
         synchronizer = Synchronizer(checked_frame(frame), n_rx, false_alarm)
         super().__init__(synchronizer, n_rx, [Port(n_rx, frame.length)], sample_rate)

@@ -7,6 +7,7 @@ import numpy as np
 import pmt
 
 import peach_mimo as pm
+from peach_mimo.coding.constellations import bits_per_symbol
 from peach_mimo.frames import Array, finite_frames
 from peach_mimo.receiver.result import Result, is_decoded
 from peach_mimo.waveforms.frame import check_fit, checked_frame
@@ -18,12 +19,98 @@ from ..base.searching import SearchingBlock
 
 SINR_DB = pmt.intern("sinr_db")
 DECODED = pmt.intern("decoded")
+SLOT = pmt.intern("slot")
 REPORT = pmt.intern("report")
 
 
 class ReceiverBlock(SearchingBlock):
+    """The ports, tags and counters that all receivers share."""
+
+    def __init__(self, receiver: pm.Receiver, sample_rate: float, needs_output: bool) -> None:
+        self._receiver, self._frame, n_rx = receiver, receiver._frame, receiver._n_rx
+        frame = self._frame
+        outputs = [
+            Port(frame.n_tx, frame.data_length, optional=not needs_output),
+            Port(n_rx * frame.n_tx, frame.carriers, optional=True),
+            Port(frame.n_users, _most_bits(frame), np.float32, optional=True),
+        ]
+        super().__init__(receiver._synchronizer, n_rx, outputs, sample_rate)
+        self._restarts, self._decoded = np.zeros(frame.n_users, int), 0
+        self._announced: Any = None
+        self.message_port_register_out(REPORT)
+
+    def decoded_frames(self) -> int:
+        """In how many of the frames somebody was present, and all who were have been decoded."""
+        return self._decoded
+
+    def restarts(self) -> list[int]:
+        """For each user, how often it has changed, so that learning started afresh."""
+        return self._restarts.tolist()
+
+    def _deliver(self, result: Result) -> None:
+        """Called for each frame."""
+
+    def _push(self, samples: Array, connected: int) -> int:
+        if not (results := self._receiver(samples)):
+            return 0
+        tags, reports = [], []
+        for index, result in enumerate(results):
+            pairs = self._tags(index, result._arrival)
+            pairs += [(SINR_DB, vector(result.sinr_db)), (DECODED, flags(result.decoded))]
+            self._decoded += is_decoded(result)
+            if result.slot is not None:
+                pairs.append((SLOT, pmt.from_long(result.slot)))
+            if result.changed.any():
+                self._restarts += result.changed
+                pairs.append((RESTART, users_to_pmt(result.changed)))
+            tags += [Tag(index, 0, *pair) for pair in pairs]
+            reports.append(pairs)
+            self._deliver(result)
+        self._publish(REPORT, lambda index: _as_dictionary(reports[index]), len(reports))
+        outputs = [np.array([self._items(result, port) for result in results]) for port in range(connected)]
+        all_tags = [tags + _bad_frames(each) for each in outputs]
+        if connected > 1:
+            all_tags[1] += self._link_tags(results)
+        self._send(outputs, all_tags)
+        return len(results)
+
+    def _items(self, result: Result, port: int) -> Array:
+        if port < 2:
+            return result._first_channel().swapaxes(1, 2) if port else result.symbols
+        padded = np.zeros((self._outputs[port].per_frame, self._frame.n_users), np.float32)
+        for user, ratios in enumerate(result.soft_bits):
+            padded[: len(ratios), user] = ratios
+        return padded
+
+    def _link_tags(self, results: list[Result]) -> list[Tag]:
+        """The statistics go with the estimates wherever they change, as they do from a learner."""
+        tags = []
+        for index, result in enumerate(results):
+            if result._link not in (None, self._announced):
+                self._announced = result._link
+                tags.append(Tag(index, 0, LINK, link_to_pmt(self._announced())))
+        return tags
+
+
+def _most_bits(frame: pm.Frame) -> int:
+    """That one user sends in a frame."""
+    coded = [code.length * code.layers * bits_per_symbol(code.modulation) for code in frame._codes]
+    return max(coded, default=frame.data_length * bits_per_symbol(frame.modulation or "bpsk"))
+
+
+def _as_dictionary(pairs: list[tuple[Any, Any]]) -> Any:
+    return reduce(lambda message, pair: pmt.dict_add(message, *pair), pairs, pmt.make_dict())
+
+
+def _bad_frames(frames: Array) -> list[Tag]:
+    return [Tag(index, 0, BAD_FRAME, pmt.PMT_T) for index in np.flatnonzero(~finite_frames(frames)).tolist()]
+
+
+class _SymbolReceiver(ReceiverBlock):
     """in   samples, vlen n_rx
-    out  0: data symbols, vlen n_tx; 1, optional: vec(Ĥ) at the first data symbol, one item for each carrier
+    out  0: data symbols, vlen n_tx
+         1, optional: vec(Ĥ) at the first data symbol, one item for each carrier
+         2, optional: ln P(1) / P(0) of each bit, one float for each user; the frame must state its modulation
     messages  out `report`: a dictionary of each frame's tags
 
     The first item of each frame has the tags of `frame_synchronizer`; `sinr_db` and `decoded`, for each user;
@@ -48,21 +135,9 @@ class ReceiverBlock(SearchingBlock):
         background: bool = False,
     ) -> None:
         check_fit(link, checked_frame(frame, self._kind))
-        given = None if learn else link
-        self._receiver = pm.Receiver(frame, link.n_rx, given, method, max_loss_db, false_alarm, background)
-        outputs = [
-            Port(link.n_tx, frame.data_length),
-            Port(link.n_rx * link.n_tx, frame.carriers, optional=True),
-        ]
-        super().__init__(self._receiver._synchronizer, link.n_rx, outputs, sample_rate)
-        self._learn, self._restarts = learn, np.zeros(link.n_tx, int)
-        self._announced: Any = None
-        self._decoded = 0
-        self.message_port_register_out(REPORT)
-
-    def decoded_frames(self) -> int:
-        """In how many of the frames somebody was present, and all who were have been decoded."""
-        return self._decoded
+        given, self._learn = None if learn else link, learn
+        receiver = pm.Receiver(frame, link.n_rx, given, method, max_loss_db, false_alarm, background)
+        super().__init__(receiver, sample_rate, needs_output=True)
 
     def link(self) -> pm.Link:
         """The statistics in use."""
@@ -74,58 +149,14 @@ class ReceiverBlock(SearchingBlock):
             with self._refusing("a new link"):
                 self._receiver.set_link(link)
 
-    def restarts(self) -> list[int]:
-        """For each user, how often it has changed, so that learning started afresh."""
-        return self._restarts.tolist()
 
-    def _push(self, samples: Array, connected: int) -> int:
-        if not (results := self._receiver(samples)):
-            return 0
-        tags, reports = [], []
-        for index, result in enumerate(results):
-            pairs = self._tags(index, result._arrival)
-            pairs += [(SINR_DB, vector(result.sinr_db)), (DECODED, flags(result.decoded))]
-            self._decoded += is_decoded(result)
-            if result.changed.any():
-                self._restarts += result.changed
-                pairs.append((RESTART, users_to_pmt(result.changed)))
-            tags += [Tag(index, 0, *pair) for pair in pairs]
-            reports.append(pairs)
-        self._publish(REPORT, lambda index: _as_dictionary(reports[index]), len(reports))
-        outputs = [np.array([result.symbols for result in results])]
-        if connected > 1:
-            outputs.append(np.array([result._first_channel().swapaxes(1, 2) for result in results]))
-        all_tags = [tags + _bad_frames(each) for each in outputs]
-        if connected > 1:
-            all_tags[1] += self._link_tags(results)
-        self._send(outputs, all_tags)
-        return len(results)
-
-    def _link_tags(self, results: list[Result]) -> list[Tag]:
-        """The statistics go with the estimates wherever they change, as they do from a learner."""
-        tags = []
-        for index, result in enumerate(results):
-            if result._run.link is not self._announced:
-                self._announced = result._run.link
-                tags.append(Tag(index, 0, LINK, link_to_pmt(result._run.link())))
-        return tags
-
-
-def _as_dictionary(pairs: list[tuple[Any, Any]]) -> Any:
-    return reduce(lambda message, pair: pmt.dict_add(message, *pair), pairs, pmt.make_dict())
-
-
-def _bad_frames(frames: Array) -> list[Tag]:
-    return [Tag(index, 0, BAD_FRAME, pmt.PMT_T) for index in np.flatnonzero(~finite_frames(frames)).tolist()]
-
-
-class mimo_receiver(ReceiverBlock):
+class mimo_receiver(_SymbolReceiver):
     """The receiver for single-carrier frames."""
 
     _kind = pm.SingleCarrierFrame
 
 
-class ofdm_receiver(ReceiverBlock):
+class ofdm_receiver(_SymbolReceiver):
     """The receiver for OFDM frames."""
 
     _kind = pm.OFDMFrame

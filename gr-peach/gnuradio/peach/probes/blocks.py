@@ -1,0 +1,62 @@
+"""Counting the transport blocks that fail."""
+
+from typing import Any
+
+import numpy as np
+import pmt
+
+from peach_mimo import Frame
+from peach_mimo.metrics import RunningRatio
+from peach_mimo.waveforms.frame import checked_frame
+
+from ..base.block import Block
+from ..base.messages import dictionary, vector
+from ..base.searching import PRESENT
+from ..receivers.whole import DECODED, REPORT
+
+BLER = pmt.intern("bler")
+
+
+class block_error_probe(Block):
+    """Measures each user's block error rate over the last `window` frames, or over all with `window` 0.
+
+    messages  in `report`: a receiver's. Out `bler`: a PDU of each user's rate as floats, after each frame
+
+    A block counts if its user was present, or with `count_absent` in any case. It is an error unless it
+    decoded.
+    """
+
+    def __init__(self, frame: Frame, window: int = 0, count_absent: bool = True) -> None:
+        self._users, self._count_absent = checked_frame(frame, Frame).n_users, count_absent
+        self._ratio = RunningRatio(self._users, window)
+        super().__init__([], [])
+        self._listen(REPORT, self._count)
+        self.message_port_register_out(BLER)
+
+    def block_error_rate(self) -> list[float]:
+        """For each user; NaN before its first block."""
+        return self._ratio.values[:-1].tolist()
+
+    def frames(self) -> int:
+        """How many reports have been counted."""
+        return self._ratio.count
+
+    def reset(self) -> None:
+        """Forget all frames so far."""
+        self._ratio = RunningRatio(self._users, self._ratio.window)
+
+    def _count(self, report: Any) -> None:
+        with self._refusing("a message"):
+            decoded, present = self._flags(report, DECODED), self._flags(report, PRESENT)
+            counted = present | self._count_absent
+            rates = self._ratio.update((counted & ~decoded)[None], counted[None])[0, :-1].astype(np.float32)
+            self._publish(BLER, lambda _: pmt.cons(dictionary({"frames": self._ratio.count}), vector(rates)))
+
+    def _flags(self, report: Any, key: Any) -> Any:
+        try:
+            flags = np.array(pmt.u8vector_elements(pmt.dict_ref(report, key, pmt.PMT_NIL)), bool)
+        except (ValueError, TypeError, RuntimeError):
+            flags = np.zeros(0, bool)
+        if len(flags) != self._users:
+            raise ValueError(f"it is not a receiver's report on {self._users} users")
+        return flags

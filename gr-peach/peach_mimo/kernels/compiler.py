@@ -1,0 +1,68 @@
+"""Compiling loops with Numba, late and once. Where Numba is missing, each kernel's NumPy twin runs instead.
+
+Numba takes 0.3 s to import and seconds to compile, so nothing here touches it until a kernel is needed. The
+machine code is cached on disk. A kernel releases the GIL.
+"""
+
+import os
+import threading
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+SWITCH = "GR_PEACH_KERNELS"  # Set this variable to "numpy" to use the twins.
+
+# Sums may be reordered, which lets them vectorize. NaN and Inf keep their meaning.
+_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_lock = threading.Lock()
+
+
+@cache
+def numba() -> ModuleType | None:
+    """The module, unless it is missing, does not suit this NumPy, or is switched off."""
+    if os.environ.get(SWITCH) == "numpy":
+        return None
+    try:
+        return import_module("numba")
+    except (ImportError, OSError):
+        return None
+
+
+class Kernel:
+    """Call it as you would its `twin`. Arrays must be C-contiguous, and of the declared types."""
+
+    def __init__(self, loops: Callable[..., Any], twin: Callable[..., Any], types: tuple[str, ...]) -> None:
+        self.twin, self._loops, self._types = twin, loops, types
+        self._function: Callable[..., Any] | None = None
+
+    def load(self) -> Callable[..., Any]:
+        """Compile it, or read it from the cache. Whatever serves a live stream does so before that starts."""
+        with _lock:
+            if self._function is None:
+                module = numba()
+                self._function = self.twin if module is None else self._compiled(module)
+        return self._function
+
+    def _compiled(self, module: ModuleType) -> Callable[..., Any]:
+        signature = tuple(_numba_type(module, each) for each in self._types)
+        options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+        try:
+            return module.njit([signature], cache=True, **options)(self._loops)
+        except (RuntimeError, OSError):  # There is no folder to keep the cache in.
+            return module.njit([signature], **options)(self._loops)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return (self._function or self.load())(*arguments)
+
+
+def kernel(twin: Callable[..., Any], *types: str) -> Callable[[Callable[..., Any]], Kernel]:
+    """Make a kernel of the decorated loops. The `types` read "int64", "int16[:,:]" or "const float32[:]"."""
+    return lambda loops: Kernel(loops, twin, types)
+
+
+def _numba_type(module: ModuleType, text: str) -> Any:
+    name, _, axes = text.removeprefix("const ").partition("[")
+    scalar = getattr(module.types, name)
+    return module.types.Array(scalar, axes.count(":"), "C", text.startswith("const ")) if axes else scalar

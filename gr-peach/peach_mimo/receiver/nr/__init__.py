@@ -1,0 +1,1 @@
+"""The receiver's stages for NR slots, which have no preamble."""

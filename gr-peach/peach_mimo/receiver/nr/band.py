@@ -1,0 +1,135 @@
+"""Estimating and separating the users that share a stretch of PRBs."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from ...frames import Array, energy, user_energy
+from ...grid.estimate import Channels
+from ...grid.joint import Degree
+from ...grid.learner import GridLearner
+from ...waveforms.nr.dmrs import SYMBOLS
+from ...waveforms.nr.frame import NRFrame
+from ..combining import Equalizer, checked_method
+from ..disturbance import Disturbance
+
+_MOST_ROUNDS = 3  # An interferer can hide the users at first, and is measured well only once they show.
+_ENOUGH = 512  # pilots to measure the disturbance by, or eight for each antenna
+_FEWEST = 96  # With fewer pilots, users whose noise does not show could be taken for interferers.
+_MODEL_ERROR = 1e-4  # of the users' power: what a good estimate leaves of them is no interferer
+_SPUR, _NEIGHBOURS = 6, 25  # A spur's carrier has so many times the median power of so many around it.
+_USUAL_NOISE = 1e-3  # of their power, where the pilots are too few to show it. Decisions then correct it.
+
+
+def sharing_users(frame: NRFrame) -> list[list[int]]:
+    """The users, in groups that have no PRB in common."""
+    groups: list[list[int]] = []
+    end = 0
+    for index, user in sorted(enumerate(frame._allocations), key=lambda pair: pair[1].first_prb):
+        if user.first_prb >= end:
+            groups.append([])
+        groups[-1].append(index)
+        end = max(end, user.first_prb + user.prbs)
+    return [sorted(group) for group in groups]
+
+
+class Band:
+    """Each band has its own noise and interference. Its `carriers` and `layers` are places in the frame's."""
+
+    def __init__(
+        self, frame: NRFrame, users: list[int], n_rx: int, method: str, degree: Degree, background: bool
+    ) -> None:
+        self._frame, self.users, self._n_rx = frame, users, n_rx
+        own = [frame._allocations[user] for user in users]
+        self.carriers = slice(
+            min(each.carriers[0] for each in own), max(each.carriers[-1] for each in own) + 1
+        )
+        self.layers = np.concatenate([np.arange(frame.n_tx)[frame._layers[user]] for user in users])
+        covers = frame._covers[:, self.carriers][..., self.layers]
+        self._rows = np.flatnonzero(covers.any((1, 2)))  # among the frame's DM-RS symbols
+        self.pilot_symbols, self.covers = frame._dmrs_symbols[self._rows], covers[self._rows]
+        sending = np.zeros((SYMBOLS, frame.carriers, len(self.layers)), bool)
+        for layer, user in enumerate(each for each in own for _ in each.dmrs.ports):
+            sending[:, user.carriers, layer] = user.data_mask
+        sending = sending[:, self.carriers]
+        self.data_symbols = np.flatnonzero(sending.any((1, 2)))
+        self.in_band, self._in_time = sending.any(0), sending[self.data_symbols].any(1)
+        self._method = checked_method(method, n_rx, int(sending.sum(2).max()))
+        places = np.argwhere(self.covers.any(2))
+        self._probed = places[
+            np.linspace(0, len(places) - 1, min(max(_ENOUGH, 8 * n_rx), len(places)), dtype=int)
+        ].T
+        self._options, self.disturbance = (degree, True, background), Disturbance.unknown(n_rx)
+        self._learner = self._new_learner()
+        self._equalizer: tuple[Equalizer, Array] | None = None  # and the error covariance behind it
+
+    def _new_learner(self) -> GridLearner:
+        learner = GridLearner(self._n_rx, len(self.layers), *self._options)
+        learner.use(self.covers.astype(complex), self.pilot_symbols, SYMBOLS)
+        return learner
+
+    def despread(self, grid: Array, slot: int) -> Array:
+        """The band's DM-RS symbols over the slot's sequence, which leaves the same `covers` in every slot."""
+        sequence = self._frame._sequence(slot)[self._rows, self.carriers]
+        return grid[self.pilot_symbols, self.carriers] * sequence.conj()[..., None]
+
+    def estimate(self, grid: Array, slot: int) -> Channels:
+        """The result is behind the `disturbance`'s whitening filter."""
+        pilots, spurs = self.despread(grid, slot), _spurs(grid[self.data_symbols, self.carriers])
+        for rounds_left in reversed(range(_MOST_ROUNDS)):
+            (channels,) = self._learner.estimate(self.disturbance.whiten(pilots)[None], None)
+            found = self._measured(pilots, channels, spurs)
+            if found.shape is self.disturbance.shape:
+                self.disturbance = found
+                break
+            if rounds_left:
+                self.disturbance, self._learner = replace(found, frames=0), self._new_learner()
+        return channels
+
+    def _measured(self, pilots: Array, channels: Channels, spurs: Array) -> Disturbance:
+        """With what the estimate leaves of the pilots. Where no user stood out, that is all of them.
+
+        A spur counts as if it were on every carrier. At its mean power it would still tower on its own.
+        """
+        rows, carriers = self._probed
+        leftover, floor = pilots[rows, carriers], 0.0
+        if np.isfinite(channels.noise):
+            weights = self.covers[rows, carriers, :, None] * channels.basis[self.pilot_symbols[rows]]
+            explained = self.disturbance.colour(
+                np.einsum("pkm,pkma->pa", weights, channels.modes[0, carriers])
+            )
+            leftover, floor = (
+                leftover - explained,
+                _MODEL_ERROR * float(energy(explained).sum()) / explained.size,
+            )
+        elif len(rows) < _FEWEST:
+            return self.disturbance
+        leftover = np.vstack([leftover, spurs * len(rows) ** 0.5])
+        return self.disturbance.updated(leftover, np.zeros(len(leftover)), len(rows), floor)
+
+    def combine(self, channels: Channels, grid: Array) -> tuple[Array, Array]:
+        """The symbols and their noise variances, both (data symbols, the band's carriers, its layers)."""
+        if self._equalizer is None or self._equalizer[1] is not channels.error_covariance:
+            noise = channels.noise
+            if np.isnan(noise):
+                noise = np.nan_to_num(
+                    _USUAL_NOISE * energy(channels.modes)[0] / channels.modes[0, :, 0, 0].size
+                )
+            equalizer = Equalizer(self._method, noise * np.eye(self._n_rx), channels.error_covariance)
+            self._equalizer = equalizer, channels.error_covariance
+        basis = channels.basis[self.data_symbols] * self._in_time[..., None]
+        modes = channels.modes if self.in_band.all() else channels.modes * self.in_band[..., None, None]
+        errors = (channels.error_variance[self.data_symbols] * self.in_band).sum(2)
+        data = self.disturbance.whiten(grid[self.data_symbols, self.carriers])
+        symbols, variances = self._equalizer[0](basis, modes, errors, data[None])
+        return symbols[0], variances[0]
+
+
+def _spurs(data: Array) -> Array:
+    """The amplitude of each spur at each antenna, (spurs, n_rx), from (symbols, carriers, n_rx)."""
+    powers = user_energy(data).sum(0)
+    towering = powers > _SPUR * median_filter(powers, _NEIGHBOURS, mode="mirror")
+    peaks = towering & (powers >= np.roll(powers, 1)) & (powers > np.roll(powers, -1)) & np.isfinite(powers)
+    _, amplitudes, directions = np.linalg.svd(data[:, peaks].swapaxes(0, 1), full_matrices=False)
+    return directions[:, 0] * amplitudes[:, :1] / len(data) ** 0.5

@@ -1,0 +1,43 @@
+"""Packets from the receiver's results."""
+
+from ..coding.packets import Joiner, Packet
+from ..waveforms.frame import Frame, coded
+from .result import Result
+
+
+class PacketAssembler:
+    """Puts together what a `PacketTransmitter` has sent. Call it with each of a `Receiver`'s results.
+
+    A packet is returned whole, or not at all. These count for each user:
+
+    delivered  the packets that were returned
+    lost       those missing from the sequence, counted from 0. A gap shows with the next payload that arrives
+    foreign    payloads that passed their CRC, but did not come from a `PacketTransmitter`
+    """
+
+    def __init__(self, frame: Frame) -> None:
+        self._joiners = [Joiner(user) for user in range(coded(frame).n_users)]
+        self.foreign = [0] * frame.n_users
+
+    @property
+    def delivered(self) -> list[int]:
+        return [joiner.delivered for joiner in self._joiners]
+
+    @property
+    def lost(self) -> list[int]:
+        return [joiner.lost for joiner in self._joiners]
+
+    def __call__(self, result: Result) -> list[Packet]:
+        """The packets that end in this frame. Each has its `user`, `sequence`, `data` and `sinr_db`."""
+        if not isinstance(result, Result) or len(result.payloads) != len(self._joiners):
+            raise ValueError("give one result at a time, from a Receiver for the same frame")
+        packets = []
+        for user, (joiner, payload) in enumerate(zip(self._joiners, result.payloads, strict=True)):
+            try:
+                packets += [] if payload is None else joiner(payload, float(result.sinr_db[user]))
+            except ValueError:
+                self.foreign[user] += 1
+        return packets
+
+    def __repr__(self) -> str:
+        return f"PacketAssembler(delivered {self.delivered}, lost {self.lost})"

@@ -1,0 +1,167 @@
+"""A slot of 5G NR PUSCH as a frame."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+
+from ... import checks
+from ...frames import Array
+from ..frame import Frame, Payloads
+from .allocation import Allocation, allocation
+from .dmrs import PRB_CARRIERS, SYMBOLS
+from .numerology import Numerology
+
+_MOST_PRBS = 275
+
+
+class NRFrame(Frame):
+    """One slot of the NR uplink, with the same schedule in every slot. docs/nr.md lists a user's keys.
+
+    users              a dictionary for each, such as {"rnti": 17, "mcs": 14, "dmrs": {"ports": [0, 1]}}
+    prbs               the grid's width, in resource blocks of 12 carriers; PRB 0 is the DM-RS's reference
+    spacing_khz        between the carriers: 15, 30 or 60
+    slot               the number of the first slot in its radio frame
+    fft_size           sets the `sample_rate`; by default a power of two with 15% of the band to spare
+    carrier_frequency  in Hz, at the centre of the grid. Real radios turn each symbol by it, and with 0 none
+                       is
+
+    A user has a layer for each DM-RS port. `n_tx` counts the layers of all `n_users` users, in their order.
+    """
+
+    def __init__(
+        self,
+        users: Sequence[Mapping[str, Any]],
+        prbs: int,
+        spacing_khz: int = 30,
+        slot: int = 0,
+        fft_size: int | None = None,
+        carrier_frequency: float = 0.0,
+    ) -> None:
+        self.prbs = checks.integer("prbs", prbs, 1, _MOST_PRBS)
+        self._allocations = _allocations(users, self.prbs)
+        self._codes = [each.code for each in self._allocations]
+        # Despreading leaves each layer as if it had sent one pilot alone.
+        super().__init__(np.eye(sum(code.layers for code in self._codes)), SYMBOLS, 0)
+        self.carriers = PRB_CARRIERS * self.prbs
+        self._numerology = numerology = Numerology(spacing_khz, self.carriers, fft_size, carrier_frequency)
+        self.spacing_khz, self.fft_size, self.sample_rate = (
+            spacing_khz,
+            numerology.size,
+            numerology.sample_rate,
+        )
+        self.slot = checks.integer(f"slot, at {spacing_khz} kHz,", slot, 0, numerology.slots - 1)
+        self.rntis = [each.rnti for each in self._allocations]
+        self.length, self.data_length = numerology.length(0), max(code.length for code in self._codes)
+        self.check_size(self.n_tx)
+        self._sequences: dict[int, Array] = {}
+
+    @cached_property
+    def _dmrs_symbols(self) -> Array:
+        """Those in which any user has pilots."""
+        return np.unique([symbol for each in self._allocations for symbol in each.dmrs.symbols])
+
+    def _pilot_places(self, user: Allocation) -> tuple[Array, ...]:
+        return np.ix_(np.searchsorted(self._dmrs_symbols, user.dmrs.symbols), user.carriers)
+
+    @cached_property
+    def _covers(self) -> Array:
+        """The pilots over the `_sequence`, the same in all slots: (DM-RS symbols, carriers, n_tx)."""
+        covers = np.zeros((len(self._dmrs_symbols), self.carriers, self.n_tx), np.float32)
+        for user, layers in zip(self._allocations, self._layers, strict=True):
+            covers[..., layers][self._pilot_places(user)] = user.dmrs.covers(user.carriers)
+        return covers
+
+    def _sequence(self, slot: int) -> Array:
+        """What all layers on a pilot have in common, or 0 where there is none: (DM-RS symbols, carriers)."""
+        slot %= self._numerology.slots
+        if slot not in self._sequences:
+            sequence = np.zeros(self._covers.shape[:2], np.complex64)
+            for user, layers in zip(self._allocations, self._layers, strict=True):
+                places = self._pilot_places(user)
+                own = self._covers[..., layers][places].any(2)
+                sequence[places] = np.where(own, user.dmrs.sequence(user.carriers, slot), sequence[places])
+            self._sequences[slot] = sequence
+        return self._sequences[slot]
+
+    def dmrs(self, slot: int | None = None) -> Array:
+        """The pilots of a slot, by default the first, as `GridEstimator` takes them: (14, carriers, n_tx)."""
+        pilots = np.zeros((SYMBOLS, self.carriers, self.n_tx), np.complex64)
+        pilots[self._dmrs_symbols] = self._covers * self._sequence(self._slot_number(slot))[..., None]
+        return pilots
+
+    def grid(self, payloads: Payloads, slot: int | None = None) -> Array:
+        """What is sent in a slot, (14, carriers, n_tx), for each user's bytes. A user with None is silent."""
+        return self._grid(self.encode(payloads), self._slot_number(slot))
+
+    def modulate(self, data: Array, number: int = 0) -> Array:
+        """Data, (frames, data_length, n_tx), to samples, for the slots from the `number`-th on.
+
+        At 60 kHz the slots differ in length, and so only one at a time can be made.
+        """
+        slots = self.slot + number + np.arange(len(data))
+        if len(set(map(self._numerology.length, slots))) > 1:
+            raise ValueError("at 60 kHz every other slot is shorter; modulate one at a time, with its number")
+        pairs = zip(data, slots.tolist(), strict=True)
+        return np.array([self._numerology.modulate(self._grid(each, slot), slot) for each, slot in pairs])
+
+    def _grid(self, data: Array, slot: int) -> Array:
+        grid = self.dmrs(slot)
+        for user, layers in zip(self._allocations, self._layers, strict=True):
+            own = grid[:, user.carriers[0] : user.carriers[-1] + 1, layers]
+            own[user.data_mask] = data[: user.code.length, layers]
+            own *= data[:, layers].any()
+        return grid
+
+    def _slot_number(self, slot: int | None) -> int:
+        """Numbers may count on past the end of a radio frame."""
+        return self.slot if slot is None else checks.integer("slot", slot, 0, 2**62) % self._numerology.slots
+
+    def __repr__(self) -> str:
+        return f"NRFrame({self.n_users} users, {self.prbs} PRBs at {self.spacing_khz} kHz)"
+
+
+def _allocations(users: Any, prbs: int) -> list[Allocation]:
+    if not isinstance(users, list | tuple) or not 1 <= len(users) <= _MOST_PRBS:
+        raise ValueError(
+            f'users must be a list of 1 to {_MOST_PRBS} dictionaries, such as {{"rnti": 1, "mcs": 9}}'
+        )
+    result = []
+    for index, user in enumerate(users):
+        try:
+            result.append(allocation(user, index, prbs))
+        except ValueError as error:
+            raise ValueError(f"user {index}, counted from 0: {error}") from None
+    for one, other in combinations(result, 2):
+        if problem := _conflict(one, other):
+            raise ValueError(
+                f"the users with the RNTIs {one.rnti} and {other.rnti} share PRBs, but {problem}"
+            )
+    return result
+
+
+def _conflict(one: Allocation, other: Allocation) -> str | None:
+    """Why the two users' channels could not be told apart."""
+    shared = np.intersect1d(one.carriers, other.carriers, assume_unique=True)[:PRB_CARRIERS]
+    if not len(shared):
+        return None
+    pilots = []
+    for user in (one, other):
+        pilots.append(np.zeros((SYMBOLS, PRB_CARRIERS, user.code.layers)))
+        pilots[-1][list(user.dmrs.symbols)] = user.dmrs.covers(shared)
+    for user, others_pilots in zip((one, other), pilots[::-1], strict=True):
+        if (user.data_mask[:, :PRB_CARRIERS] & others_pilots.any(2)).any():
+            return (
+                f"the data of {user.rnti} lies on the other's DM-RS. Give both the same dmrs.symbols, and a "
+                "dmrs.cdm_groups_without_data that covers both"
+            )
+    if not (pilots[0].any(2) & pilots[1].any(2)).any():
+        return None
+    if same := [a for a, b in product(one.dmrs.ports, other.dmrs.ports) if a == b]:
+        return f"both have DM-RS port {same[0]}. Give each its own dmrs.ports"
+    for key in ("type", "length", "symbols", "scrambling_id", "n_scid"):
+        if getattr(one.dmrs, key) != getattr(other.dmrs, key):
+            return f"differ in dmrs.{key} within one CDM group, which spoils their cover codes. Make it alike"
+    return None

@@ -1,0 +1,111 @@
+id: peach_packet_receiver
+label: Packet Receiver
+category: '[PEACH]/Receivers'
+flags: [python]
+
+parameters:
+-   id: frame
+    label: Frame
+    dtype: raw
+    default: peach_nr_frame_0
+-   id: n_rx
+    label: Rx Antennas
+    dtype: int
+    default: '32'
+-   id: packets
+    label: PDUs
+    dtype: bool
+    default: 'True'
+    options: ['True', 'False']
+    option_labels: [Packets, Transport blocks]
+-   id: method
+    label: Combining
+    dtype: string
+    default: mmse
+    options: [mmse, zf, mr]
+    option_labels: [MMSE, Zero forcing, Maximum ratio]
+-   id: max_loss_db
+    label: Max Loss (dB)
+    dtype: real
+    default: '0.05'
+    hide: part
+-   id: false_alarm
+    label: False Alarm Rate
+    dtype: real
+    default: 1e-10
+    hide: part
+-   id: sample_rate
+    label: Sample Rate
+    dtype: real
+    default: '0'
+    hide: part
+-   id: background
+    label: Rebuild in Background
+    category: Advanced
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+    hide: part
+
+inputs:
+-   label: rx
+    domain: stream
+    dtype: complex
+    vlen: ${ n_rx }
+
+outputs:
+-   label: data
+    domain: stream
+    dtype: complex
+    vlen: ${ frame.n_tx }
+    optional: true
+-   label: H est
+    domain: stream
+    dtype: complex
+    vlen: ${ n_rx * frame.n_tx }
+    optional: true
+-   label: soft bits
+    domain: stream
+    dtype: float
+    vlen: ${ frame.n_users }
+    optional: true
+-   id: report
+    domain: message
+    optional: true
+-   id: out
+    domain: message
+    multiplicity: ${ frame.n_users }
+    optional: true
+
+asserts:
+- ${ len(frame.payload_bytes) > 0 }
+- ${ n_rx >= 1 }
+- ${ method in ('mmse', 'zf', 'mr') }
+- ${ max_loss_db >= 0 }
+- ${ 1e-30 <= false_alarm <= 0.1 }
+
+templates:
+    imports: from gnuradio import peach
+    make: peach.packet_receiver(frame=${frame}, n_rx=${n_rx}, packets=${packets}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background})
+
+documentation: |
+    The whole receiver for NR slots, or for a Frame with a Code Rate: from the samples of an array to each user's PDUs. It learns all statistics from the air.
+
+    Input rx: one sample for each antenna. A tag rx_time that jumps marks lost samples, and a new rx_freq a retune.
+    Messages out0, out1 …: each user's PDUs, with user, sequence and sinr_db. What fails its CRC is never delivered, and shows as a gap in sequence. A Function Probe can call delivered_packets and lost_packets.
+    Message report (out): a dictionary of each frame's tags, for the Block Error Probe. Its decoded is each user's CRC.
+    Output data (optional): one symbol for each layer. A user with a shorter NR allocation is filled up with zeros.
+    Output H est (optional): vec(H) for each carrier of each frame, at its first symbol.
+    Output soft bits (optional): ln P(1) / P(0) of each coded bit, descrambled, one float for each user. Connect the outputs from the top, with a Null Sink on those that you skip.
+
+    Frame: the id of an NR Frame variable, or of a Frame variable with a Code Rate.
+    Rx Antennas: how many the array has.
+    PDUs: the packets of a Packet Transmitter; or each transport block as it is, as a phone's must be taken. Those also have rnti and slot.
+    Combining: mmse, which allows for noise, interferers and the estimation error; zf, zero forcing; or mr, maximum ratio.
+    Max Loss (dB): how much more error than MMSE the channel estimate may have.
+    False Alarm Rate: at most this chance that one sample starts a false frame, at any signal level.
+    Sample Rate: in Hz, for rx_time. A tag rx_rate replaces it, and 0 means unknown.
+    Rebuild in Background: new statistics are fitted beside a live stream unless a frame contradicts the old ones, but runs are no longer exactly reproducible.
+
+file_format: 1
