@@ -51,6 +51,13 @@ def user_energy(frames: Array) -> Array:
     return energy(frames.reshape(-1, frames.shape[-1])).reshape(frames.shape[:-1])
 
 
+def phasors(angles: Array) -> Array:
+    """exp(j angles) in single precision, whose sine and cosine NumPy computes ten times as fast."""
+    single, result = angles.astype(np.float32), np.empty(angles.shape, np.complex64)
+    result.real, result.imag = np.cos(single), np.sin(single)
+    return result
+
+
 def adjoint(matrices: Array) -> Array:
     return matrices.conj().swapaxes(-1, -2)
 

@@ -9,7 +9,7 @@ import peach_mimo as pm
 from peach_mimo.coding.constellations import MODULATIONS, SymbolErrors, nearest
 from peach_mimo.receiver.smoother import SubcarrierSmoother
 from peach_mimo.receiver.synchronizer import Synchronizer
-from peach_mimo.receiver.tracking import in_order, track
+from peach_mimo.receiver.tracking import tracked_data
 from peach_mimo.simulation.air import Air
 from support.naive import gaussian, nmse_db, random_link
 
@@ -121,9 +121,7 @@ def test_ofdm_is_the_product_with_the_channel_on_each_carrier():
     drifting = (
         symbols @ np.linalg.pinv(channels) * 0.8 * np.exp(1j * np.outer(np.arange(5), [0.3, -0.2]) + 1j)
     )
-    tracked = [
-        in_order(frame, each * track(frame, each, np.zeros(2)).correction) for each in drifting.swapaxes(1, 2)
-    ]
+    tracked = tracked_data(frame, drifting.swapaxes(1, 2))
     np.testing.assert_allclose(tracked, data, atol=1e-3)
 
 

@@ -1,9 +1,12 @@
 """Unit-power constellations, and decisions on them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .. import checks
-from ..frames import Array, finite_frames
+from ..frames import Array, finite_frames, phasors
+from ..kernels.symbols import slice_levels
 from ..metrics import SlidingSum
 
 QAM_SIDES = {"qpsk": 2, "16qam": 4, "64qam": 8, "256qam": 16}
@@ -25,16 +28,14 @@ def bits_per_symbol(modulation: str) -> int:
     return (_PSK_ORDERS.get(modulation) or QAM_SIDES[modulation] ** 2).bit_length() - 1
 
 
-def nearest(symbols: Array, modulation: str) -> Array:
-    """The nearest point to each symbol."""
+def nearest(symbols: Array, modulation: str, slicer: Callable[..., Array] = slice_levels.twin) -> Array:
+    """The nearest point to each symbol. The default `slicer` does not wait for the compiler."""
     if modulation in _PSK_ORDERS:
         step = 2 * np.pi / _PSK_ORDERS[modulation]
-        return np.exp(1j * step * np.round(np.angle(symbols) / step)).astype(np.complex64)
-    side = QAM_SIDES[modulation]
-    half = half_step(side)
-    parts = np.ascontiguousarray(symbols, np.complex64).view(np.float32)
-    ranks = np.minimum(np.maximum(np.floor(parts / (2 * half)), -side / 2), side / 2 - 1)
-    return ((2 * ranks + 1) * half).view(np.complex64)
+        return phasors(step * (np.round(np.angle(symbols) / step) % _PSK_ORDERS[modulation]))
+    side, single = QAM_SIDES[modulation], np.ascontiguousarray(symbols, np.complex64)
+    levels = slicer(single.view(np.float32).ravel(), 2 * half_step(side), (side - 1) / 2)
+    return levels.view(np.complex64).reshape(single.shape)
 
 
 class SymbolErrors:

@@ -1,11 +1,15 @@
 """Separating the users' data with a channel estimate."""
 
+from itertools import product
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
 from ..estimators.mmse import summed_error_covariance
 from ..frames import Array, Operand, along_antennas, energy, precision
+from ..kernels.parallel import each, slices
+from ..kernels.separation import RIDGE, grams, solve, solvers
 from ..model.hermitian import loaded
 from ..model.link import Link, checked_link
 from ..model.pilots import despreader
@@ -13,9 +17,8 @@ from ..model.pilots import despreader
 METHODS = ("mr", "zf", "mmse")
 
 _LOADING = 1e-6  # of Q, which may be singular
-_RIDGE = 1e-12  # of the Gram matrix, for users that cannot be told apart
 _NOISE_CHANGE = 0.15  # the mean change of the antennas' noise, as a share, that is worth a new filter
-_CHUNK_VALUES = 2**17  # entries of Gram matrices at a time
+_CHUNK_VALUES = 2**15  # entries of channels, or of their Gram matrices, in one thread's share
 
 
 class Equalizer:
@@ -40,79 +43,91 @@ class Equalizer:
         self._error_share = float((error @ inverse * error.T).sum().real / (error.trace().real or 1.0))
 
     def __call__(self, basis: Array, modes: Array, errors: Array, data: Array) -> tuple[Array, Array]:
-        """The symbols, (frames, symbols, carriers, n_tx), and the variance of each one's noise and
-        interference.
+        """The symbols, (frames, symbols, carriers, n_tx), and the variances of their noise and interference.
 
+        Where the channel stands still, the variances are those of one symbol.
         `basis` and `modes` are the channel as in `grid.estimate.Channels`, and `data` is (frames, symbols,
         carriers, n_rx). The uncertainty varies in proportion to `errors`, (symbols, carriers). A frame whose
         channel has NaN or Inf gets NaN.
         """
         frames, carriers, n_tx = modes.shape[:3]
         relative = errors / errors.mean() if errors.mean() > 0 else np.ones(errors.shape)
-        levels = self._level * (1 + self._error_share * (relative - 1))
+        levels = self._level * (1 + self._error_share * (relative.astype(float) - 1))
         if (basis == basis[0]).all():  # The channel stands still, and one filter serves all symbols.
             basis, levels = basis[:1], levels.mean(0, keepdims=True)
+        basis = np.ascontiguousarray(basis, np.complex64)
+        symbols: Array = np.empty((frames, carriers, data.shape[1], n_tx), precision(data))
+        variances = np.empty((frames, carriers, len(basis), n_tx), np.float32)
         powers = energy(modes) / modes[0].size
         good = np.isfinite(powers)
         # Channels at unit power keep their Gram matrices within single precision's range.
-        scale = np.where(good & (powers > 0), powers, 1)[:, None, None, None] ** -0.5
-        symbols: Array = np.empty((frames, data.shape[1], carriers, n_tx), precision(data))
-        variances = np.empty((frames, len(basis), carriers, n_tx), np.float32)
-        step = max(_CHUNK_VALUES // (frames * len(basis) * n_tx**2), 1)
-        for part in (slice(start, start + step) for start in range(0, carriers, step)):
-            unit = modes[:, part] * scale[..., None].astype(modes.real.dtype)
-            unit[~good] = 0
-            separated, variances[:, :, part] = self._separate(
-                basis, unit, levels[:, part] * scale[..., 0] ** 2, data[:, :, part]
+        scales = np.where(good & (powers > 0), powers, 1)[:, None, None] ** -0.5
+
+        def separate(part: tuple[slice, slice]) -> None:
+            some, band = part
+            scale = scales[some, ..., None].astype(modes.real.dtype)
+            rows = modes[part].reshape(*modes[part].shape[:2], -1, modes.shape[-1]) * scale
+            rows[~good[some]] = 0
+            at_unit_power = levels.T[band] * scales[some] ** 2
+            variances[part] = self._separate(
+                basis, rows, at_unit_power, scale, data[some, :, band], symbols[part]
             )
-            symbols[:, :, part] = separated * scale.astype(symbols.real.dtype)
+
+        places = max(_CHUNK_VALUES // max(len(basis) * n_tx**2, modes[0, 0].size), 1)
+        each(separate, list(product(slices(frames, places // carriers), slices(carriers, places))))
         symbols[~good], variances[~good] = np.nan, np.nan
-        return symbols, np.broadcast_to(variances, symbols.shape)
+        return symbols.swapaxes(1, 2), variances.swapaxes(1, 2)
 
-    def _separate(self, basis: Array, modes: Array, levels: Array, data: Array) -> tuple[Array, Array]:
-        """Q is `levels`, (frames, symbols, carriers), times the matrix at unit level."""
-        rows = modes.reshape(*modes.shape[:2], -1, modes.shape[-1])
+    def _separate(
+        self, basis: Array, rows: Array, levels: Array, scale: Array, data: Array, out: Array
+    ) -> Array:
+        """Write the symbols to `out`, (frames, carriers, symbols, n_tx), and return their variances.
+
+        `rows` are the modes times `scale`, (frames, carriers, n_tx · modes, n_rx). Q is `levels`, (frames,
+        carriers, symbols), times the matrix at unit level.
+        """
         coloured = along_antennas(rows, self._across_antennas.like(rows))
-        weights = (coloured if self._method == "mmse" else rows).conj()
-        gram = _at_each_symbol(basis, weights @ rows.swapaxes(2, 3))
-        identity = np.eye(gram.shape[-1])
-        powers = np.einsum("...kk->...k", gram).real
-        ridge = _RIDGE * powers + (powers == 0) + (levels[..., None] if self._method == "mmse" else 0)
-        solver = (
-            identity + 0 * gram if self._method == "mr" else np.linalg.inv(gram + ridge[..., None] * identity)
-        )
+        weights, single = (coloured if self._method == "mmse" else rows).conj(), rows.dtype == np.complex64
+        products, levels = _by_place(weights @ rows.swapaxes(2, 3)), np.ascontiguousarray(_by_place(levels))
+        if self._method == "mmse":
+            solver, variances = (solvers if single else solvers.twin)(products, basis, levels)
+        else:
+            noise = grams(_by_place(weights @ coloured.swapaxes(2, 3)), basis) * levels[..., None, None]
+            solver, variances = self._plain_solvers(grams(products, basis), noise)
+        solver = solver.astype(out.dtype, order="C", copy=False)
+        if basis.shape[::2] == (1, 1):
+            filters = (solver * basis[0, :, 0].conj()).reshape(*rows.shape[:3], -1) * scale.astype(
+                solver.real.dtype
+            )
+            np.matmul(
+                data.swapaxes(1, 2), (filters @ weights.astype(out.dtype, copy=False)).swapaxes(2, 3), out=out
+            )
+        else:
+            matched = _by_place(
+                data.swapaxes(1, 2) @ (weights * scale).astype(out.dtype, copy=False).swapaxes(2, 3)
+            )
+            if len(basis) == 1:
+                basis, solver = basis.repeat(out.shape[2], 0), solver.repeat(out.shape[2], 1)
+            out[...] = (solve if out.dtype == np.complex64 else solve.twin)(solver, basis, matched).reshape(
+                out.shape
+            )
+        return variances.reshape(*rows.shape[:2], -1, out.shape[-1])
 
+    def _plain_solvers(self, gram: Array, noise: Array) -> tuple[Array, Array]:
+        """What `separation.solvers` gives, for the other two methods. `noise` is ĤᴴQĤ."""
+        identity, powers = np.eye(gram.shape[-1]), np.einsum("...kk->...k", gram).real
+        ridge = (RIDGE * powers + (powers == 0))[..., None] * identity
+        solver = identity + 0 * gram if self._method == "mr" else np.linalg.inv(gram + ridge)
         gains = np.einsum("...kl,...lk->...k", solver, gram).real
         heard = gains > 0
         solver *= (heard / np.where(heard, gains, 1))[..., None]
-        if self._method == "mmse":
-            variances = levels[..., None] * np.einsum("...kk->...k", solver).real
-        else:
-            noise = _at_each_symbol(basis, weights @ coloured.swapaxes(2, 3)) * levels[..., None, None]
-            leaked = np.abs(solver @ gram - identity) ** 2
-            variances = (leaked + (solver @ noise * solver.conj()).real).sum(-1)
-
-        matched = data.swapaxes(1, 2) @ weights.swapaxes(2, 3).astype(precision(data))
-        matched = matched.reshape(*matched.shape[:3], *basis.shape[1:]) * basis.conj()
-        matched = sum((matched[..., mode] for mode in range(1, basis.shape[2])), matched[..., 0])
-        solver = solver.astype(matched.dtype)
-        if len(basis) == 1:
-            symbols = (matched @ solver[:, 0].swapaxes(2, 3)).swapaxes(1, 2)
-        else:
-            symbols = np.einsum("gsfkl,gfsl->gsfk", solver, matched)
-        return symbols, np.where(heard, variances, np.inf)
+        leaked = np.abs(solver @ gram - identity) ** 2
+        return solver, np.where(heard, (leaked + (solver @ noise * solver.conj()).real).sum(-1), np.inf)
 
 
-def _at_each_symbol(basis: Array, products: Array) -> Array:
-    """Products of the modes, (frames, carriers, n_tx · modes, n_tx · modes), to those of the channels.
-
-    The result is (frames, symbols, carriers, n_tx, n_tx), in double precision.
-    """
-    (frames, carriers), (symbols, n_tx, count) = products.shape[:2], basis.shape
-    pairs = np.einsum("ski,slj->klsij", basis.conj(), basis).reshape(n_tx, n_tx, symbols, -1).astype(complex)
-    products = products.reshape(-1, n_tx, count, n_tx, count).transpose(1, 3, 2, 4, 0)
-    result = pairs @ products.reshape(n_tx, n_tx, count**2, -1).astype(complex)
-    return result.reshape(n_tx, n_tx, symbols, frames, carriers).transpose(3, 2, 4, 0, 1)
+def _by_place(values: Array) -> Array:
+    """(frames, carriers, …) to (places, …)."""
+    return values.reshape(-1, *values.shape[2:])
 
 
 class Combiner:

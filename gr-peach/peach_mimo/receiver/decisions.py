@@ -1,14 +1,16 @@
-"""Following each user's phase through a frame, by the constellation that it sends."""
+"""Following each user's phase through a frame, by the constellation that it sends. Symbols come as rows."""
 
 import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
-from ..coding.constellations import MODULATIONS, constellation, nearest
-from ..frames import Array
+from ..coding.constellations import constellation, nearest
+from ..frames import Array, user_energy
+from ..kernels.symbols import block_products
 from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
-from .phase import significant, smoothed
+from .phase import significant, smoothed, unwrapped
+from .rows import Correction, by_modulation, decide, errors
 
 _BLOCK = 16  # symbols of a single carrier to one measurement of the phase
 _COARSE_BLOCKS = 5  # The fourth power of QAM needs this many to be safe from slips.
@@ -17,7 +19,6 @@ _FEWEST_SYMBOLS = 64  # Fewer could fit a constellation by chance, and have no t
 _OVERSAMPLING = 32
 _LINE, _TURNED = 18, 4  # A line must be this far above the noise, and above the spectrum at no turn.
 _ROUNDS = 2  # of deciding and measuring
-_RETRY = 16  # frames until a user with no known constellation is tried again
 # A constellation explains the symbols if their mean squared distance from it, times its size, is below this.
 # Gaussian symbols give 1 or more on any.
 FITS = 0.8
@@ -29,108 +30,97 @@ def misfit(symbols: Array, modulation: str) -> Array:
 
 
 class DecisionTracker:
-    """If the frame states no modulation, it finds each user's own. Symbols that fit none are left alone.
+    """The phase is measured in blocks: a few symbols of a single carrier, or one OFDM symbol.
 
-    The phase is measured in blocks: a few symbols of a single carrier, or one OFDM symbol.
+    A frame is `long_enough` if it has several.
     """
 
     def __init__(self, frame: TrainedFrame) -> None:
-        self._candidates = MODULATIONS if frame.modulation is None else (frame.modulation,)
-        self.modulations: list[str | None] = frame.n_tx * [frame.modulation]
-        self._waits, self._fitted = np.zeros(frame.n_tx, int), np.zeros(frame.n_tx, bool)
         self._has_tones = isinstance(frame, OFDMFrame) and len(frame.tones) > 0
         per_symbol = frame.data_length // frame.symbols
         block = per_symbol * -(-_BLOCK // per_symbol)
         self._edges = np.arange(0, max(frame.data_length - block // 2, 1), block)
         self._sizes = np.diff(self._edges, append=frame.data_length)
+        self.long_enough = frame.data_length >= _FEWEST_SYMBOLS and len(self._edges) > 1
         times = frame.data_centres - frame.training_centres[: frame.n_pilots].mean()
         self._centres = np.add.reduceat(np.repeat(times, per_symbol), self._edges) / self._sizes
         self._evenly = frame.trainings == 1
-        self._times, self._per_symbol = times, per_symbol
+        # For each symbol, the block before it and how far it is on the way to the next.
+        self._before = np.clip(np.searchsorted(self._centres, times) - 1, 0, max(len(self._edges) - 2, 0))
+        gaps = np.diff(self._centres, append=np.inf)[self._before]
+        self._fractions = ((times - self._centres[self._before]) / gaps).astype(np.float32)
 
-    def __call__(self, symbols: Array, present: Array, again: bool) -> Array:
-        """What to multiply one frame's `symbols`, (data_length, n_tx), by. A frame may come `again`."""
-        if len(symbols) < _FEWEST_SYMBOLS or len(self._edges) < 2:
-            return np.ones((1, 1), np.complex64)
-        if self._has_tones:
-            return self._by_decisions(symbols, present, again)
-        steady = self._leftover_offset(symbols)
-        return steady * self._by_decisions(symbols * steady, present, again)
+    def leftover_offset(self, rows: Array) -> Array | None:
+        """The phases of a steady turn, which is a line in the fourth power even where decisions fail."""
+        if self._has_tones or not (self.long_enough and self._evenly):
+            return None
+        fourth = _power(rows, 4)
+        # The noise has the data's own share of the scatter, since no other is known here.
+        sums, noise = np.add.reduceat(fourth, self._edges, 1), user_energy(fourth[None])[0]
+        needed = np.maximum(_LINE * noise, np.abs(sums.sum(1)) ** 2 + _TURNED * noise)
+        if not len(possible := np.flatnonzero(np.abs(sums).sum(1) ** 2 > needed)):
+            return None
+        size = fft.next_fast_len(_OVERSAMPLING * len(self._edges))
+        spectra = fft.fft(sums[possible], size)
+        spectra = spectra.real**2 + spectra.imag**2
+        if not (clear := spectra.max(1) > needed[possible]).any():
+            return None
+        turns, frequencies = np.zeros(len(rows)), fft.fftfreq(size, self._centres[1] - self._centres[0])
+        turns[possible] = clear * 2 * np.pi * frequencies[spectra.argmax(1)] / 4
+        return self._at_symbols(np.outer(self._centres, turns))
 
-    def _leftover_offset(self, symbols: Array) -> Array:
-        """Undoes a steady turn, which shows as a line in the fourth power, even where decisions fail."""
-        powers = np.add.reduceat(np.nan_to_num(symbols).astype(complex) ** 4, self._edges)
-        size = fft.next_fast_len(_OVERSAMPLING * len(powers))
-        spectrum = np.abs(fft.fft(powers, size, 0)) ** 2
-        # With the data's own share of the scatter, since no noise is known here.
-        noise = np.sum(np.abs(symbols).astype(float) ** 8, 0)
-        clear = (spectrum.max(0) > _LINE * noise) & (spectrum.max(0) > spectrum[0] + _TURNED * noise)
-        if not clear.any() or not self._evenly:
-            return np.ones((1, 1), np.complex64)
-        turns = (
-            clear * 2 * np.pi * fft.fftfreq(size, self._centres[1] - self._centres[0])[spectrum.argmax(0)] / 4
-        )
-        return self._turning_back(np.outer(self._centres, turns))
+    def __call__(self, rows: Array, modulations: Array) -> tuple[Array, Array, Array]:
+        """The phases and gains for `Correction.then`, and each row's `misfit` after them.
 
-    def _by_decisions(self, symbols: Array, present: Array, again: bool) -> Array:
-        result, open_users = np.ones(symbols.shape, np.complex64), present & np.isfinite(symbols).all(0)
-        for modulation in sorted({each for each in self.modulations if each}):
-            if len(users := np.flatnonzero(open_users & [each == modulation for each in self.modulations])):
-                corrections, figures = self._follow(symbols[:, users], modulation)
-                self._fitted[users] |= figures < FITS
-                result[:, users] = np.where(figures < FITS, corrections, 1)
-                open_users[users] = figures >= FITS / 2
-        if again or len(self._candidates) == 1:
-            return result
-        self._waits -= 1
-        if len(users := np.flatnonzero(open_users & (self._waits <= 0))):
-            trials = [self._follow(symbols[:, users], each) for each in self._candidates]
-            figures = np.array([each for _, each in trials])
-            for column, (user, best) in enumerate(zip(users, figures.argmin(0), strict=True)):
-                # One bad frame is more likely a fault than a new kind of data, and should show as one.
-                known = self.modulations[user] if self._fitted[user] else None
-                fits = figures[best, column] < FITS / (1 if known in (None, self._candidates[best]) else 2)
-                self.modulations[user] = self._candidates[best] if fits else known
-                self._fitted[user] = fits
-                clear = figures[best, column] < FITS / 2 or (known is not None and not fits)
-                self._waits[user] = 0 if clear else _RETRY
-                result[:, user] = trials[best][0][:, column] if fits else 1
-        return result
+        A row that does not fit its modulation is left alone.
+        """
+        phases, gains = np.zeros((len(self._edges), len(rows))), np.ones(len(rows))
+        misfits = np.full(len(rows), np.inf)
+        for modulation, which in by_modulation(modulations) if self.long_enough else ():
+            phases[:, which], gains[which], misfits[which] = self._follow(rows[which], modulation)
+        fits = misfits < FITS
+        return self._at_symbols(np.where(fits, phases, 0)), np.where(fits, gains, 1), misfits
 
-    def _follow(self, symbols: Array, modulation: str) -> tuple[Array, Array]:
-        """The correction of each symbol, and each user's `misfit` after it."""
-        edges, size = self._edges, self._sizes[0]
-        phases = np.zeros((len(edges), symbols.shape[1]))
-        if not self._has_tones:
-            phases = self._coarse(symbols, modulation)
-        turned = symbols if self._has_tones else symbols * self._turning_back(phases)
+    def _follow(self, rows: Array, modulation: str) -> tuple[Array, Array, Array]:
+        """The phase of each block, (blocks, rows); the gains; and the misfits."""
+        blocks, none = len(self._edges), Correction.none(*rows.shape)
+        phases = np.zeros((blocks, len(rows))) if self._has_tones else self._coarse(rows, modulation)
+        turned = rows if self._has_tones else none.then(self._at_symbols(phases)).applied(rows)
+        decided = decide(turned, modulation)
+        unsettled, gains, misfits = np.arange(len(rows)), np.empty(len(rows)), np.empty(len(rows))
         for _ in range(_ROUNDS):
-            decided = nearest(turned, modulation)
-            products, weights = turned * decided.conj(), np.abs(decided) ** 2
-            noise = np.mean((products.real - weights) ** 2 / weights, 0) / size  # from the radial error alone
-            measured = phases + np.angle(np.add.reduceat(products, edges))
-            phases = smoothed(measured, self._centres, noise, noise / len(edges))
-            corrections = self._turning_back(phases)
-            turned = symbols * corrections
-            if np.array_equal(nearest(turned, modulation), decided):
+            before, found = decided, errors(turned, decided)
+            noise = found.radial / self._sizes[0]
+            measured = phases[:, unsettled] + np.angle(block_products(turned, decided, self._edges)).T
+            phases[:, unsettled] = latest = smoothed(measured, self._centres, noise, noise / blocks)
+            gains[unsettled] = 1 + significant(found.along / found.decided_power - 1, noise / blocks)
+            turned = none[unsettled].then(self._at_symbols(latest)).applied(rows)
+            decided = decide(turned, modulation)
+            # The misfit is without the gain, which would make any noise fit better.
+            misfits[unsettled] = errors(turned, decided).squared * len(constellation(modulation))
+            if not (moved := (decided.view(np.int64) != before.view(np.int64)).any(1)).any():
                 break
-        gains = 1 + significant(products.real.sum(0) / weights.sum(0) - 1, noise / len(edges))
-        # The misfit is without the gain, which would make any noise fit better.
-        return corrections / np.where(gains > 0, gains, 1).astype(np.float32), misfit(turned, modulation)
+            unsettled, rows, turned, decided = unsettled[moved], rows[moved], turned[moved], decided[moved]
+        return phases, 1 / np.where(gains > 0, gains, 1), misfits
 
-    def _coarse(self, symbols: Array, modulation: str) -> Array:
+    def _coarse(self, rows: Array, modulation: str) -> Array:
         """A power of the symbols takes the data out, and leaves the phase (Viterbi and Viterbi, 1983)."""
         order = _SYMMETRIES.get(modulation, 4)
         usual = np.mean(constellation(modulation) ** order)
-        powers = np.add.reduceat(symbols**order, self._edges) * usual.conj()
-        powers = uniform_filter1d(powers, _COARSE_BLOCKS, 0, mode="constant")
-        return np.unwrap(np.angle(powers), axis=0) / order
+        sums = np.add.reduceat(_power(rows, order), self._edges, 1) * usual.conj()
+        return unwrapped(np.angle(uniform_filter1d(sums, _COARSE_BLOCKS, 1, mode="constant")).T) / order
 
-    def _turning_back(self, phases: Array) -> Array:
-        """exp(−j phase) at each symbol. Beyond the outer blocks' centres, the phase goes on as it did."""
-        places, phases = (
-            np.concatenate([2 * each[:1] - each[1:2], each, 2 * each[-1:] - each[-2:-1]])
-            for each in (self._centres, phases)
-        )
-        at_symbols = np.transpose([np.interp(self._times, places, each) for each in phases.T])
-        return np.repeat(np.exp(-1j * at_symbols).astype(np.complex64), self._per_symbol, 0)
+    def _at_symbols(self, phases: Array) -> Array:
+        """(blocks, rows) to (rows, symbols). Beyond the outer centres, the phase goes on as it did."""
+        steps = np.diff(phases, axis=0, append=phases[-1:]).astype(np.float32).take(self._before, 0)
+        steps *= self._fractions[:, None]
+        steps += phases.astype(np.float32).take(self._before, 0)
+        return np.ascontiguousarray(steps.T)
+
+
+def _power(symbols: Array, order: int) -> Array:
+    """For an `order` that is a power of 2. Squaring is many times as fast as NumPy's general power."""
+    result = symbols * symbols
+    for _ in range(order.bit_length() - 2):
+        result *= result
+    return result

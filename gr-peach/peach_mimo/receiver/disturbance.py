@@ -7,7 +7,7 @@ import numpy as np
 
 from ..frames import Array, adjoint
 
-_MEMORY = 32  # frames
+MEMORY = 32  # frames
 _LOOKS = (1, 2, 4, 8)  # After a jump, the shape is looked at in these frames, and then in one of every 16.
 _LOOK_PERIOD = 16
 _JUMP = 1.5  # A frame whose level is off by this factor, beyond its own error, starts the averages afresh.
@@ -97,7 +97,7 @@ class Disturbance:
             return self
         factor = _JUMP * (1 + _STANDARD_ERRORS / (count * n_rx) ** 0.5)
         frames = self.frames + 1 if self.level / factor < level < self.level * factor else 1
-        share = 1 / min(frames, _MEMORY)
+        share = 1 / min(frames, MEMORY)
         result = replace(self, measured=(1 - share) * self.measured + share * covariance, frames=frames)
         if (frames in _LOOKS or not frames % _LOOK_PERIOD) and not result._shape_holds(count / share):
             result = replace(result, shape=_fit_shape(result.measured, count / share))
@@ -123,7 +123,7 @@ class Disturbance:
 
         if weight <= RESOLUTION:
             return self
-        kept = 1 - 1 / _MEMORY
+        kept = 1 - 1 / MEMORY
         if self.dc_weight:
             change = power(projection / weight - self.dc_sum / self.dc_weight) / (
                 1 / weight + 1 / self.dc_weight

@@ -1,113 +1,181 @@
-"""What happens to a frame's symbols after the combiner: drift is taken out, and they are judged."""
+"""What happens to frames' symbols after the combiner: drift is taken out, and they are judged."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
 
 import numpy as np
 
-from ..coding.constellations import nearest
+from ..coding.constellations import MODULATIONS
 from ..frames import Array
+from ..kernels.parallel import each, slices
 from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
-from . import symbol_timing
+from . import own_offsets, symbol_timing, verdict
 from .decisions import DecisionTracker
-from .tracking import in_order, track
-from .verdict import checked_variances, decoded, lowered_variances
+from .modulations import Modulations
+from .rows import SIZES, UNKNOWN, Correction, as_frames, as_rows, decisions, errors
+from .tracking import Tracked, data_carriers, track
+from .unmixing import SYMBOLS_PER_USER, unmixing
 
 _MOST_UNMIXINGS = _TIMING_ROUNDS = 2
 _SLIGHT = 0.1  # A smaller leak has not misled the tracking, which then need not be done again.
 _THERE = 3  # Symbols with this many times the power of their noise are somebody's.
-_WORTH = 0.03  # Users are unmixed if that takes this share off somebody's error,
-_SYMBOLS_PER_USER = 32  # and there are this many symbols for each of them to tell it by.
+_BATCH_SYMBOLS = 2**17  # of all users, in one thread's share
+
+
+@dataclass(frozen=True)
+class Combined:
+    """A batch of frames, as the combiner leaves them."""
+
+    symbols: Array  # (frames, symbols, carriers, n_tx)
+    variances: Array  # likewise, or for one symbol if all are alike
+    offsets: Array  # (frames, n_tx): what remains of each user's carrier offset
+    present: Array  # (frames, n_tx)
+
+    def __getitem__(self, frames: slice | Array) -> "Combined":
+        return Combined(*(getattr(self, field.name)[frames] for field in fields(self)))
+
+
+@dataclass(frozen=True)
+class Followed:
+    symbols: Array  # (frames, data_length, n_tx)
+    variances: Array  # (frames, count, n_tx), to be repeated until there are data_length
+    noise: Array  # (frames, n_tx): their mean
+    decoded: Array  # (frames, n_tx)
+    misfits: Array  # (frames, n_tx), before any unmixing
+    usable: Array  # (frames, n_tx): present, and finite
+
+    def __getitem__(self, frames: slice) -> "Followed":
+        return Followed(*(getattr(self, field.name)[frames] for field in fields(self)))
 
 
 class Follower:
     """Without `unmix`, what the combiner has left of other users stays in."""
 
     def __init__(self, frame: TrainedFrame, unmix: bool) -> None:
-        self._unmixings = _MOST_UNMIXINGS * unmix
-        self._frame, self._decisions = frame, DecisionTracker(frame)
+        self._unmixings = _MOST_UNMIXINGS * (
+            unmix and frame.n_tx > 1 and frame.data_length >= 2 * SYMBOLS_PER_USER
+        )
+        self._frame, self._tracker = frame, DecisionTracker(frame)
+        self._modulations, self._batch = Modulations(frame, self._tracker.long_enough), 1
 
-    def __call__(
-        self, combined: Array, variances: Array, turns: Array | None, present: Array
-    ) -> tuple[Array, Array, Array]:
-        """The data and their noise variances, both (data_length, n_tx), and which users are decoded.
+    def __call__(self, combined: Combined) -> Iterator[Followed]:
+        """In runs of frames. They are followed with the modulations so far, and kept while those hold."""
+        frame, modulations, done = self._frame, self._modulations, 0
+        while done < len(combined.symbols):
+            batch = combined[done : done + min(self._batch, modulations.frames_to_retry or self._batch)]
+            parts = slices(len(batch.symbols), _BATCH_SYMBOLS // (frame.data_length * frame.n_tx))
+            self._batch = max(self._batch, 2 * len(batch.symbols))
+            for followed in each(
+                lambda part: self._follow(part, self._unmixings), [batch[part] for part in parts]
+            ):
+                held, users = modulations.hold(followed.misfits, followed.usable)
+                done += held
+                if held:
+                    yield followed[:held]
+                if users.any():
+                    self._try_all_modulations(combined[done : done + 1], users)
+                    yield self._follow(combined[done : done + 1], self._unmixings)
+                    done, self._batch = done + 1, 1
+                    break
 
-        `combined` and `variances` are (symbols, carriers, n_tx). `turns` are those of `own_offsets.turns`.
-        """
-        for left in reversed(range(self._unmixings + 1)):
-            correction, stated, tone_gains = self._by_tones(combined, variances, turns)
-            data = self._in_order(combined)
-            correction = correction * self._decisions(data * correction, present, left < self._unmixings)
-            symbols, decided = self._in_time(data * correction, present)
-            if not left or (unmixing := _unmixing(symbols, decided, correction)) is None:
-                break
-            if np.abs(unmixing - np.eye(len(unmixing))).max() < _SLIGHT:
-                symbols = (symbols / correction) @ unmixing * correction
-                break
-            combined = combined @ unmixing
-        errors = np.mean(np.abs(symbols - self._decided(symbols, present)) ** 2, 0)
-        modulations = self._decisions.modulations
-        stated = checked_variances(stated, stated.mean(0), errors, len(symbols))
-        stated = lowered_variances(stated, errors, modulations)
-        # A few pilots can sink into the noise while the data clearly stand above it.
-        there = present | (np.mean(np.abs(symbols) ** 2, 0) > _THERE * stated.mean(0))
-        return symbols, stated, there & decoded(symbols, stated, tone_gains, modulations)
+    def _try_all_modulations(self, combined: Combined, users: Array) -> None:
+        rows, kinds = self._steadied(combined)[-1], np.arange(len(MODULATIONS))
+        for user in np.flatnonzero(users).tolist():
+            self._modulations.choose(user, self._tracker(np.tile(rows[user], (len(kinds), 1)), kinds)[2])
 
-    def _by_tones(self, combined: Array, variances: Array, turns: Array | None) -> tuple[Array, Array, Array]:
-        """What to multiply the data by, their variances after that, and the gain of each user's tones."""
-        frame, gains = self._frame, np.ones(self._frame.n_tx)
-        correction = np.ones((1, 1, 1), np.complex64) if turns is None else turns.conj()
+    def _steadied(self, combined: Combined) -> tuple[Array, Tracked | None, Correction, Array]:
+        """The data as rows; what the pilot tones show; all that needs no decisions, and the rows after it."""
+        frame, tracked = self._frame, None
+        received = as_rows(data_carriers(frame, combined.symbols))
+        correction = Correction.none(*received.shape)
+        if combined.offsets.any():
+            correction = correction.then(own_offsets.phases(frame, combined.offsets.ravel()))
         if isinstance(frame, OFDMFrame) and len(frame.tones):
-            tracked = track(
-                frame, combined if turns is None else combined * correction, variances.mean((0, 1))
+            tracked = track(frame, combined.symbols, combined.variances.mean((1, 2)), correction.phases)
+            correction = tracked.correction
+        rows = correction.applied(received) if tracked or combined.offsets.any() else received
+        if (phases := self._tracker.leftover_offset(rows)) is not None:
+            correction = correction.then(phases)
+            rows = correction.applied(received)
+        return received, tracked, correction, rows
+
+    def _follow(self, combined: Combined, unmixings: int) -> Followed:
+        (frames, n_tx), present = combined.present.shape, combined.present.ravel()
+        received, tracked, correction, rows = self._steadied(combined)
+        modulations = np.tile(self._modulations.guesses, frames)
+        usable = present & np.isfinite(rows.view(np.float32) @ np.ones(2 * rows.shape[1], np.float32))
+        phases, gains, misfits = self._tracker(rows, np.where(usable, modulations, UNKNOWN))
+        correction = correction.then(phases, gains)
+        rows, decided = self._in_time(correction.applied(received), modulations, usable)
+
+        again, matrices = np.zeros(0, int), np.zeros((0, n_tx, n_tx))
+        if unmixings:
+            shape, squared = (frames, n_tx, -1), np.where(usable, errors(rows, decided).squared, 0)
+            received, expected = (correction.undone(each).reshape(shape) for each in (rows, decided))
+            mixed, matrices = unmixing(received, expected, squared.reshape(frames, n_tx))
+            slight = np.abs(matrices - np.eye(n_tx)).max((1, 2), initial=0) < _SLIGHT
+            if slight.any():
+                which = np.add.outer(n_tx * mixed[slight], np.arange(n_tx)).ravel()
+                unmixed = (matrices[slight] @ received[mixed[slight]]).reshape(len(which), -1)
+                rows[which] = correction[which].applied(unmixed)
+                decided = decisions(rows, modulations)
+            again, matrices = mixed[~slight], matrices[~slight]
+
+        judged = self._judged(combined, tracked, rows, decided, modulations, usable)
+        if len(again):
+            rest = combined[again]
+            unmixed = rest.symbols @ matrices.swapaxes(1, 2)[:, None]
+            better = self._follow(
+                Combined(unmixed, rest.variances, rest.offsets, rest.present), unmixings - 1
             )
-            correction, gains = correction * tracked.correction, tracked.gains
-            variances = variances * np.abs(tracked.correction) ** 2
-            at_tones = variances[:, frame.tones].mean((0, 1))
-            variances = checked_variances(variances, at_tones, tracked.errors, frame.tone_values.size)
-        return self._in_order(np.broadcast_to(correction, combined.shape)), self._in_order(variances), gains
+            for whole, part in zip(
+                judged, (better.symbols, better.variances, better.noise, better.decoded), strict=True
+            ):
+                whole[again] = part
+        return Followed(*judged, misfits.reshape(frames, n_tx), usable.reshape(frames, n_tx))
 
-    def _in_time(self, data: Array, present: Array) -> tuple[Array, Array]:
-        """The symbols, without what a single carrier's own delays have added, and the decisions on them."""
-        symbols, decided = data, self._decided(data, present)
-        for _ in range(0 if isinstance(self._frame, OFDMFrame) else _TIMING_ROUNDS):
-            between, before = symbol_timing.interference(data, decided), decided
-            if between.any():
-                symbols = data - between
-                decided = self._decided(symbols, present)
-            if np.array_equal(decided, before):
-                break
-        return symbols, decided
+    def _in_time(self, data: Array, modulations: Array, usable: Array) -> tuple[Array, Array]:
+        """The rows, without what a single carrier's own delays have added, and the decisions on them."""
+        decided = decisions(data, modulations)
+        if isinstance(self._frame, OFDMFrame):
+            return data, decided
+        suspects = symbol_timing.may_be_late(data, decided) & usable & (modulations != UNKNOWN)
+        if len(late := np.flatnonzero(suspects)):
+            received = data[late]
+            for _ in range(_TIMING_ROUNDS):
+                data[late] = received - symbol_timing.interference(received.T, decided[late].T).T
+                decided[late] = decisions(data[late], modulations[late])
+        return data, decided
 
-    def _in_order(self, values: Array) -> Array:
-        return in_order(self._frame, values) if isinstance(self._frame, OFDMFrame) else values[:, 0]
-
-    def _decided(self, symbols: Array, present: Array) -> Array:
-        """The nearest points. A user with no known constellation keeps its symbols, and so shows no error."""
-        decided = symbols.copy()
-        for user, modulation in enumerate(self._decisions.modulations):
-            if modulation is not None and present[user] and np.isfinite(symbols[:, user]).all():
-                decided[:, user] = nearest(symbols[:, user], modulation)
-        return decided
-
-
-def _unmixing(symbols: Array, decided: Array, correction: Array) -> Array | None:
-    """The matrix that takes the other users out of each one's `symbols`, or None if they are not in.
-
-    Phase noise during the training spoils the pilots' orthogonality. That mixes the users' estimates, and so
-    their symbols, by one matrix for all carriers. Least squares finds it from the decisions, as they
-    were before the `correction`.
-    """
-    errors = np.mean(np.abs(symbols - decided) ** 2, 0)
-    received, expected, users = symbols / correction, decided / correction, np.flatnonzero(errors > 0)
-    if not 1 < len(users) <= len(received) / _SYMBOLS_PER_USER:
-        return None
-    expected, wrong = expected[:, users], (received - expected)[:, users]
-    gram, products = (expected.conj().T @ each / len(wrong) for each in (expected, wrong))
-    if np.linalg.cond(gram) > _SYMBOLS_PER_USER:  # Users that send the same cannot be told apart by it.
-        return None
-    leaks = np.linalg.solve(gram, products)
-    np.fill_diagonal(leaks, 0)
-    if not ((np.abs(leaks) ** 2).sum(0) > _WORTH * errors[users]).any():
-        return None
-    result = np.eye(received.shape[1], dtype=np.complex64)
-    result[np.ix_(users, users)] = np.linalg.pinv(np.eye(len(users)) + leaks)
-    return result
+    def _judged(
+        self,
+        combined: Combined,
+        tracked: Tracked | None,
+        rows: Array,
+        decided: Array,
+        modulations: Array,
+        usable: Array,
+    ) -> tuple[Array, Array, Array, Array]:
+        """The first four entries of `Followed`. The combiner's variances v become scale · v + added."""
+        frame, shape, found = self._frame, combined.present.shape, errors(rows, decided)
+        variances = data_carriers(frame, combined.variances).reshape(shape[0], -1, shape[1])
+        stated, sizes = variances.mean(1, dtype=float).ravel(), SIZES[modulations]
+        scale: Array = np.ones(len(rows))
+        added: Array = np.zeros(len(rows))
+        tone_gains = np.ones(len(rows))
+        if tracked is not None:
+            assert isinstance(frame, OFDMFrame)
+            scale, tone_gains = tracked.correction.gains**2, tracked.gains
+            at_tones = scale * combined.variances[:, :, frame.tones].mean((1, 2)).ravel()
+            added = verdict.unexplained(at_tones, tracked.errors, frame.tone_values.size)
+        measured = np.where(usable, np.nan_to_num(found.squared), 0)
+        added = added + verdict.unexplained(scale * stated + added, measured, frame.data_length)
+        lowering = verdict.lowering(scale * stated + added, measured, sizes, frame.data_length)
+        scale, added = scale * lowering, added * lowering
+        noise = scale * stated + added
+        # A few pilots can sink into the noise while the data clearly stand above it.
+        there = combined.present.ravel() | (found.power > _THERE * noise)
+        good = there & verdict.decoded(found, noise, tone_gains, sizes)
+        scale, added = (each.astype(np.float32).reshape(shape[0], 1, -1) for each in (scale, added))
+        return as_frames(rows, shape[1]), variances * scale + added, noise.reshape(shape), good.reshape(shape)

@@ -6,9 +6,9 @@ for a single carrier, each divided by what was sent. What is left in them is the
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
-from scipy import fft
 
 from ..frames import Array, adjoint
+from ..waveforms.cuts import Cuts
 from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
 from .symbol_timing import slopes_of
@@ -25,8 +25,8 @@ class KnownPart:
 
     def __init__(self, frame: TrainedFrame, n_rx: int) -> None:
         self._frame, self.size = frame, len(frame.sequence)
-        self._windows = np.add.outer(frame.repeated, np.arange(2 * self.size)).reshape(-1, 2, self.size)
-        self.length = int(self._windows.max()) + 1
+        self.firsts = np.add.outer(frame.repeated, [0, self.size]).ravel()  # the first sample of each half
+        self.length = int(self.firsts[-1]) + self.size
         if isinstance(frame, OFDMFrame):
             sent = [frame.preamble_values] * frame.has_preamble + [frame.training] * frame.n_pilots
             chunks = np.array_split(np.arange(frame.carriers), -(-frame.carriers // _CHUNK))
@@ -42,12 +42,15 @@ class KnownPart:
             self._of_users = np.linalg.qr(np.hstack([turns, delays]))[0]
         self._inverse = (1 / np.array(sent))[:, None, :, None].astype(np.complex64)
 
-    def halves(self, samples: Array) -> Array:
-        """From the first `length` samples of a frame."""
-        windows = samples[self._windows]
+    def halves(self, cuts: Cuts) -> Array:
+        """Those of each frame, from its first `length` samples."""
         if isinstance(self._frame, OFDMFrame):
-            windows = fft.fft(windows, axis=2, norm="ortho", overwrite_x=True).take(self._frame.active, 2)
-        return windows * self._inverse
+            windows = cuts.spectra(self.firsts, self.size, self._frame.active)
+        else:
+            windows = cuts.rows(0, 2 * self.size)
+        halves = windows.reshape(len(windows), len(self._inverse), 2, -1, windows.shape[-1])
+        halves *= self._inverse
+        return halves
 
     def delayed(self, halves: Array, shift: int) -> Array:
         """The halves of a frame that is cut `shift` samples later."""

@@ -10,6 +10,7 @@ from scipy import fft
 
 from ..frames import Array
 from ..model.pilots import despreader
+from ..waveforms.cuts import Cuts
 from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
 from .offsets import turned_pilots
@@ -17,24 +18,20 @@ from .offsets import turned_pilots
 _NEGLIGIBLE = 0.003  # spacings; the interference is then 45 dB down
 
 
-def steady_training(frame: TrainedFrame, samples: Array, offsets: Array) -> Array:
-    """One frame's training, (symbols, carriers, n_rx), as it would be if no user had an offset."""
-    training = (
-        frame.training_halves(samples) if isinstance(frame, OFDMFrame) else frame.spectra(samples[None])[0][0]
-    )
-    turned, result = turned_pilots(frame, offsets), []
-    for pilots, received in zip(turned, training.reshape(frame.trainings, turned.shape[2], -1), strict=True):
-        despread = despreader(pilots).astype(np.complex64)
-        channels = despread @ received
-        if leaks(frame, offsets):
-            assert isinstance(frame, OFDMFrame)
-            weighted = ((pilots.T * offsets * frame.fft_size).astype(np.complex64) @ channels).reshape(
-                -1, *training.shape[1:]
-            )
-            sequence = frame.training[:, None].astype(np.complex64)
-            channels -= despread @ (_leak(frame, weighted * sequence) / sequence).reshape(received.shape)
-        result.append(frame.pilots.T.astype(np.complex64) @ channels)
-    return np.reshape(result, (-1, *training.shape[1:]))
+def steady_training(frame: TrainedFrame, cuts: Cuts, offsets: Array) -> Array:
+    """The training, (frames, symbols, carriers, n_rx), as it would be if no user had its offset."""
+    training = frame.training_halves(cuts) if isinstance(frame, OFDMFrame) else frame.transform(cuts)[0]
+    turned, shape = turned_pilots(frame, offsets), (-1, *training.shape[2:])
+    despread = np.array([despreader(pilots) for pilots in turned], np.complex64)
+    channels = despread @ training.reshape(len(training), frame.trainings, turned.shape[2], -1)
+    if leaks(frame, offsets):
+        assert isinstance(frame, OFDMFrame)
+        weighted = (turned.swapaxes(1, 2) * offsets * frame.fft_size).astype(np.complex64) @ channels
+        sequence = frame.training[:, None].astype(np.complex64)
+        channels -= despread @ (_leak(frame, weighted.reshape(shape) * sequence) * (1 / sequence)).reshape(
+            weighted.shape
+        )
+    return (frame.pilots.T.astype(np.complex64) @ channels).reshape(len(training), *shape)
 
 
 def noise_gain(frame: TrainedFrame, offsets: Array) -> float:
@@ -62,9 +59,9 @@ def interference(frame: OFDMFrame, basis: Array, modes: Array, symbols: Array, o
     return _leak(frame, by_carrier.swapaxes(0, 1))
 
 
-def turns(frame: TrainedFrame, offsets: Array) -> Array:
-    """The phase of each user at each data symbol: (symbols, 1, n_tx)."""
-    return np.exp(2j * np.pi * frame.data_centres[:, None, None] * offsets).astype(np.complex64)
+def phases(frame: TrainedFrame, offsets: Array) -> Array:
+    """Those that each of the `offsets` gives the data symbols: (offsets, symbols)."""
+    return 2 * np.pi * (np.outer(offsets, frame.data_centres) % 1)
 
 
 def _leak(frame: OFDMFrame, values: Array) -> Array:

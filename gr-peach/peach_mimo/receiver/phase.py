@@ -17,6 +17,12 @@ def significant(values: Array, variances: Array) -> Array:
     return values * np.maximum(1 - _STANDARD_ERRORS**2 * variances / np.maximum(values**2, _TINY), 0)
 
 
+def unwrapped(phases: Array) -> Array:
+    """Along the first axis, as `np.unwrap` does it in several times as long."""
+    cycles = np.round(np.diff(phases, axis=0, prepend=phases[:1]) / (2 * np.pi))
+    return phases - 2 * np.pi * cycles.cumsum(0)
+
+
 def wander(phases: Array, noise: Array) -> Array:
     """The Wiener estimate of a random walk, less its mean, from `phases`, (times, count), in `noise`,
     (count,).

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..coding.soft_bits import soft_bits
 from ..frames import Array
+from ..kernels.parallel import each
 from ..metrics import decibels
 from ..model.link import Link
 from ..waveforms.frame import Frame
@@ -60,10 +61,11 @@ class Result:
 
     number: int
     symbols: Array
-    noise_variance: Array
+    sinr_db: Array
     payloads: list[bytes | None]
     decoded: Array
     changed: Array
+    _variances: Array  # (count, n_tx); they repeat until there is one for each symbol
     _frame: Frame
     _arrival: Measured
     _channel: Callable[[slice], Array]  # H at some of the symbols
@@ -91,9 +93,8 @@ class Result:
         return self._arrival.noise
 
     @cached_property
-    def sinr_db(self) -> Array:
-        means = [self.noise_variance[place].mean(dtype=float) for place in self._frame._places]
-        return np.maximum(-decibels(np.array(means)), decibels(0.0))
+    def noise_variance(self) -> Array:
+        return repeated(self._variances, len(self.symbols))
 
     @cached_property
     def soft_bits(self) -> list[Array]:
@@ -121,12 +122,23 @@ class Result:
         return f"Result(frame {self.number} {where}, SINR {self.sinr_db.round(1).tolist()} dB)"
 
 
+def repeated(variances: Array, length: int) -> Array:
+    return np.tile(variances, (length // len(variances), 1))
+
+
+def sinr_db(noise: Array) -> Array:
+    """From the mean noise variance of symbols at unit gain."""
+    return np.maximum(-decibels(noise), decibels(0.0))
+
+
 def decode_payloads(frame: Frame, symbols: Array, variances: Array) -> list[bytes | None]:
     """Each user's, from (data_length, n_tx). The list is empty for a frame without a code."""
-    return [
-        code.decode(code.soft_bits(symbols[place], variances[place]))
-        for code, place in zip(frame._codes, frame._places, strict=False)
-    ]
+
+    def decode(user: int) -> bytes | None:
+        code, place = frame._codes[user], frame._places[user]
+        return code.decode(code.soft_bits(symbols[place], variances[place]))
+
+    return each(decode, range(len(frame._codes)))
 
 
 def is_decoded(result: Result) -> bool:

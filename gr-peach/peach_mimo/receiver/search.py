@@ -13,7 +13,7 @@ from .jamming import limiter
 from .symbol_timing import REACH
 
 _CHUNK_VALUES = 2**16
-_RIVAL = 0.6  # A peak needs this share of the last frame's strength to be the next without a wider search.
+RIVAL = 0.6  # A peak needs this share of the last frame's strength to be the next without a wider search.
 _CLEAR = 0.7  # No part of a frame's own training scores this much.
 
 
@@ -45,7 +45,8 @@ class Search:
         self._after = max(min(self._before, frame.length - 3 * frame.spread - span), 0)
         self._history = max(self._before + 2 * frame.spread + REACH, 4 * n_rx)
         self.origin = -self._history - frame.spread
-        self.samples = np.zeros((-self.origin, n_rx), np.complex64)
+        self.samples = self._buffer = np.zeros((-self.origin, n_rx), np.complex64)
+        self._end = len(self.samples)  # in the buffer
         self._scores, self._found_at = np.zeros(0, np.float32), np.zeros((0, 2))  # as `Detector.scores`
         self._next = -frame.spread  # the first position not yet decided
         self._searched = self.origin  # All offsets have been tried up to here, as far as they were needed,
@@ -66,23 +67,34 @@ class Search:
             self._tuning = replace(self._tuning, offset=offset)
 
     def push(self, samples: Array) -> None:
-        """Afterwards, every frame in `sightings` whose samples are all in is final."""
-        frame, span = self._frame, self._detector.span
+        """Take them in, and let go of those that are no longer needed."""
+        self._trim()
+        held, first = self.samples, self._end - len(self.samples)
+        if self._end + len(samples) > len(self._buffer):
+            if (room := 2 * len(held) + len(samples)) > len(self._buffer):
+                self._buffer = np.empty((room + len(held), samples.shape[1]), np.complex64)
+            self._buffer[: len(held)], first, self._end = held, 0, len(held)
+        self._buffer[self._end : self._end + len(samples)] = samples
+        self._end += len(samples)
+        self.samples = self._buffer[first : self._end]
+
+    def _trim(self) -> None:
         needed = min(
             [self._next, max(self._due, self._searched), *(each.position for each in self.sightings)]
         )
-        keep = max(min(needed - self._history - self.origin, len(self._scores)), 0)
-        self.samples = np.concatenate([self.samples[keep:], samples])
-        self._scores, self._found_at, self.origin = (
-            self._scores[keep:],
-            self._found_at[keep:],
-            self.origin + keep,
+        gone = max(min(needed - self._history - self.origin, len(self._scores)), 0)
+        self.samples, self._scores, self._found_at = (
+            self.samples[gone:],
+            self._scores[gone:],
+            self._found_at[gone:],
         )
-        step, end = (
-            max(_CHUNK_VALUES // samples.shape[1], 14 * self._detector.size),
-            self.origin + len(self.samples),
-        )
-        while self._scored + span <= end:
+        self.origin += gone
+
+    def advance(self) -> None:
+        """Search on until the first of the `sightings` is final, as it is once all its samples are in."""
+        frame, span, end = self._frame, self._detector.span, self.origin + len(self.samples)
+        step = max(_CHUNK_VALUES // self.samples.shape[1], 14 * self._detector.size)
+        while len(self.sightings) < 2 and self._scored + span <= end:
             start = len(self._scores)
             if self._next > self._overdue:
                 self._search(start, step)
@@ -93,6 +105,33 @@ class Search:
                     *self._detector.scores(self.samples[start : start + step + span - 1], self._tuning)
                 )
             self._decide()
+
+    def skip_to(self, position: int, period: int) -> None:
+        """Go on as if this search had found the frames up to the one at `position`."""
+        while self.sightings and self.sightings[0].position <= position + self._before:
+            self.sightings.popleft()
+        if self._peak < position - self._before:
+            self._next, self._searched = position + 1 + self._after, min(self._searched, position)
+            self._peak, self._period = position - period, period
+            self._expect_after(position)
+            self._scores = np.broadcast_to(np.float32(0), self._next - self.origin)
+            self._found_at = np.broadcast_to(0.0, (len(self._scores), 2))
+
+    @property
+    def reach(self) -> int:
+        """A preamble that begins within so many samples of a frame's end does not count as inside it."""
+        return self._detector.span + self._after + 2 * self._frame.spread
+
+    def finds_one_inside(self, position: int) -> bool:
+        """Whether the frame at `position` holds something that may be the next preamble."""
+        at, span = position - self.origin, self._detector.span
+        samples = self.samples[at + self._before + 1 : at + self._frame.length - self.reach + span]
+        return len(samples) >= span and self._detector.scores(samples, self._tuning)[0].max() >= self._least
+
+    @property
+    def _least(self) -> float:
+        """The score that the next frame needs, if it is to be found without a wider search."""
+        return max(self._detector.threshold, RIVAL * self._strength + self._detector.background)
 
     def _search(self, start: int, step: int) -> None:
         """Try all tunings. What a limiter turns down may be the users, so it only gives a second opinion."""
@@ -122,30 +161,23 @@ class Search:
         self._scores, self._found_at = self._scores[:kept], self._found_at[:kept]
 
     def _follow(self) -> bool:
-        """Look only around where the next preambles are due, for as long as they are there."""
+        """Look only around where the next preamble is due, and say whether it is there."""
         detector, slack = self._detector, self._frame.spread
         lead = self._before + slack
         width = lead + slack + detector.span + self._after
         first = self._peak + self._period - lead - self.origin
         # A period of two frames or more could hide a whole frame between two that are due.
-        if not 2 * width <= self._period < 2 * (self._frame.length - slack) or first < len(self._scores):
+        if not 2 * width <= self._period < 2 * (self._frame.length - slack):
             return False
-        starts = np.arange(first, len(self.samples) - width + 1, self._period)
-        starts = starts[: max(_CHUNK_VALUES // (width * self.samples.shape[1]), 1)]
-        if not len(starts):
+        if not len(self._scores) <= first <= len(self.samples) - width:
             return False
-        usable = width - detector.span + 1
-        scores = detector.scores(self.samples[np.add.outer(starts, np.arange(width)).ravel()], self._tuning)[
-            0
-        ]
-        scores = np.pad(scores, (0, detector.span - 1)).reshape(-1, width)[:, :usable]
-        least = max(detector.threshold, _RIVAL * self._strength + detector.background)
-        there = (np.abs(scores.argmax(1) - lead) <= slack) & (scores.max(1) >= least)
-        if count := int(np.append(there, False).argmin()):
-            more = starts[count - 1] + usable - len(self._scores)
-            self._append(np.zeros(more, np.float32), np.zeros((more, 2)))
-            self._scores[np.add.outer(starts[:count], np.arange(usable))] = scores[:count]
-        return count > 0
+        scores, found_at = detector.scores(self.samples[first : first + width], self._tuning)
+        if abs(scores.argmax() - lead) > slack or scores.max() < self._least:
+            return False
+        skipped = first - len(self._scores)
+        self._append(np.zeros(skipped, np.float32), np.zeros((skipped, 2)))
+        self._append(scores, found_at)
+        return True
 
     def _decide(self) -> None:
         """Go through the peaks of the new scores. It may take some scores back, to have them made again."""
@@ -199,15 +231,14 @@ class Search:
         samples, score = self.samples[at : at + detector.span], float(self._scores[at])
         if searched:
             tuning, score, margin = self._best_tuning(samples, *self._found_at[at].tolist())
-        elif score - detector.background < _RIVAL * self._strength:
+        elif score - detector.background < RIVAL * self._strength:
             return False
         else:
             tuning, margin = self._tuning, detector.margin(samples, self._tuning, score, False)
         if margin < 1:
             return False
         # Whether a frame is dropped must rest on its own samples, or it would depend on the pieces.
-        inside = position + detector.span + self._after + 2 * frame.spread
-        if self.sightings and inside <= self.sightings[-1].position + frame.length:
+        if self.sightings and position + self.reach <= self.sightings[-1].position + frame.length:
             self.sightings.pop()
             self.dropped += 1
         self.sightings.append(Sighting(position, tuning, searched))

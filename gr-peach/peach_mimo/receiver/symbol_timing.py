@@ -10,18 +10,21 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy import fft
 
-from ..frames import Array
+from ..frames import Array, phasors
+from ..kernels.symbols import neighbour_sums
 from .phase import significant
+from .rows import errors
 
 REACH = 16  # samples on each side of a frame that go into shifting it
 _TURN_DEGREE = 2  # of the polynomial that follows the users' own carrier offsets through the preamble
 _STANDARD_ERRORS = 4
+_SUSPECT = 2.5  # standard errors in the nearest neighbours alone, which show 0.78 of them
 _NEGLIGIBLE = 0.002  # samples; the interference between symbols is then 49 dB down
 
 
-def advanced(samples: Array, delay: float) -> Array:
-    """(samples, n_rx), a fraction of a sample earlier."""
-    return _filtered(samples, lambda angles: np.exp(1j * angles * delay))
+def advanced(samples: Array, delays: Array) -> Array:
+    """(frames, samples, n_rx), each frame its own fraction of a sample earlier."""
+    return _filtered(samples, lambda angles: phasors(np.outer(delays, angles)))
 
 
 class PreambleDelay:
@@ -43,6 +46,13 @@ class PreambleDelay:
         return float(np.clip(delay, -0.5, 0.5)), max(_STANDARD_ERRORS * variance**0.5, _NEGLIGIBLE)
 
 
+def may_be_late(rows: Array, decided: Array) -> Array:
+    """For which rows `interference` is worth working out. The nearest neighbours make most of a slope."""
+    found = errors(rows, decided)
+    variance = found.squared * found.decided_power * rows.shape[1]  # of the plain sum; the ramp's is a third
+    return (neighbour_sums(rows, decided) ** 2 * [[1], [3]] > _SUSPECT**2 * variance).any(0)
+
+
 def interference(symbols: Array, decided: Array) -> Array:
     """What each user's own delay, and its drift through the frame, have added to `symbols`, (count, n_tx)."""
     errors, slopes = symbols - decided, slopes_of(np.nan_to_num(decided))
@@ -58,6 +68,8 @@ def slopes_of(symbols: Array) -> Array:
 
 
 def _filtered(samples: Array, response: Callable[[Array], Array]) -> Array:
-    size = fft.next_fast_len(len(samples) + 4 * REACH)
-    gains = response(2 * np.pi * fft.fftfreq(size)).astype(np.complex64)[:, None]
-    return fft.ifft(fft.fft(samples, size, 0) * gains, axis=0)[: len(samples)]
+    size = fft.next_fast_len(samples.shape[-2] + 4 * REACH)
+    gains = response(2 * np.pi * fft.fftfreq(size)).astype(np.complex64)[..., None]
+    return fft.ifft(fft.fft(samples, size, -2) * gains, axis=-2, overwrite_x=True)[
+        ..., : samples.shape[-2], :
+    ]

@@ -1,63 +1,42 @@
-"""Cutting frames out of a stream of samples, and measuring what the radios have done to them."""
+"""Cutting frames out of a stream of samples: which are searched for and measured, and which only checked."""
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from .. import checks
 from ..frames import Array
-from ..model.pilots import despreader
+from ..waveforms.cuts import Cuts
 from ..waveforms.frame import TrainedFrame
-from ..waveforms.ofdm import OFDMFrame
-from .disturbance import RESOLUTION, Disturbance
-from .known import KnownPart
-from .offsets import Steady, TrainingOffsets, common_offset, distinct, preamble_offsets, turned_pilots
+from .arrivals import Arrival, Meter
+from .disturbance import MEMORY
 from .search import Search, Sighting
-from .symbol_timing import REACH, PreambleDelay, advanced
-from .timing import Timing
+from .steady import SteadyCheck, may_hold_a_preamble
+from .symbol_timing import REACH
 
-_MOST_ROUNDS = 10
-# In cycles over half a pair: an offset this close to the last leaves no trace, and one that far is a new one.
-_SETTLED, _RETUNED = 0.003, 0.4
-_EXACT = 1e-5  # After a search, the result must not depend on where that ended.
-_JOINING, _STAYING = 3.5, 2  # standard errors by which a new user, and a known one, must top the noise
-_NOISE_ERROR = 0.05  # of the measured noise level
-
-
-@dataclass(frozen=True, eq=False)
-class Arrival:
-    """What the known part of one frame shows. Offsets are in cycles a sample."""
-
-    start: int  # in the stream; with echoes allowed, a few samples before the first path
-    offset: float  # the one that is taken out of the samples
-    user_offsets: Array  # (n_tx,): what remains of each user's
-    delays: Array  # (n_tx,): each user's mean delay after the start, in samples
-    present: Array  # (n_tx,): whose pilots stand above the noise
-    disturbance: Disturbance
-    delay: float = 0.0  # the fraction of a sample that is taken out of a single carrier
-
-    @property
-    def frequency_offsets(self) -> Array:
-        """Each user's whole offset, or NaN."""
-        return np.where(self.present, self.offset + self.user_offsets, np.nan)
-
-    @property
-    def timing(self) -> Array:
-        return np.where(self.present, self.delays, np.nan)
-
-    @property
-    def noise(self) -> Array:
-        """The power of the disturbance at each antenna."""
-        return self.disturbance.measured.diagonal().real
+_LONGEST_RUN = 256  # frames that are only checked, between two that are measured
+_FIRST_BATCH = 4  # of checks. Work past a failure is wasted, so batches start small.
+_LONGEST_PAUSE = 16  # measured frames between two tries, where the check keeps failing
 
 
 @dataclass(frozen=True)
 class Found:
-    """A batch of frames, with their DC and their common carrier offset taken out."""
+    """A batch of frames. The `cuts` last until the next push."""
 
     arrivals: list[Arrival]
-    samples: Array  # (frames, frame.length, n_rx)
+    cuts: Cuts
+
+
+@dataclass
+class _Run:
+    """The frames that are due at a steady period after a measured one."""
+
+    check: SteadyCheck
+    starts: range  # of those that are still to be checked
+    lead: int  # from a frame's start to the position that the search would give it
+    passed: deque[Arrival] = field(default_factory=deque)  # but not yet whole
+    count: int = 0
 
 
 class Synchronizer:
@@ -68,18 +47,14 @@ class Synchronizer:
 
     def __init__(self, frame: TrainedFrame, n_rx: int, false_alarm: float) -> None:
         frame.check_size(checks.integer("n_rx", n_rx, 1, checks.MAX_RX))
-        self.frame, self._search, self._known = (
-            frame,
-            Search(frame, n_rx, false_alarm),
-            KnownPart(frame, n_rx),
-        )
-        self._timing = Timing(frame) if isinstance(frame, OFDMFrame) else None
-        self._preamble_delay = None if self._timing else PreambleDelay(frame.sequence)
-        self._training_offsets = TrainingOffsets(frame) if self._timing and frame.n_tx > 1 else None
+        self.frame, self._search, self._false_alarm = frame, Search(frame, n_rx, false_alarm), false_alarm
+        self._meter = Meter(frame, self._search, n_rx)
         self._breaks: deque[int] = deque()
         self._waiting: tuple[Sighting, Arrival] | None = None
-        self._offset, self._user_offsets = Steady.unknown(1), Steady.unknown(frame.n_tx)
-        self._disturbance, self._present = Disturbance.unknown(n_rx), np.zeros(frame.n_tx, bool)
+        self._run: _Run | None = None
+        self._last_start = self._last_distance = 0
+        self._pause = self._paused = 0
+        self.measured = 0  # frames; the others were only checked
 
     @property
     def dropped(self) -> int:
@@ -96,172 +71,99 @@ class Synchronizer:
         return self._search.origin
 
     def mark_break(self, position: int) -> None:
-        """Samples were lost, or the radio was retuned, just before `position`.
-
-        Call it before they are pushed.
-        """
+        """Say, ahead of the samples, that some were lost or the radio retuned just before `position`."""
         self._breaks.append(position)
 
     def push(self, samples: Array) -> Found | None:
         search, frame, whole = self._search, self.frame, []
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
             search.push(samples)
-            while search.sightings and (arrival := self._whole(search.sightings[0])):
-                search.sightings.popleft()
-                if any(
-                    arrival.start + frame.spread < at < arrival.start + frame.length for at in self._breaks
-                ):
-                    search.dropped += 1
-                else:
-                    whole.append(arrival)
+            while arrivals := self._next_frames():
+                for arrival in arrivals:
+                    if any(frame.spread < at - arrival.start < frame.length for at in self._breaks):
+                        search.dropped += 1
+                    else:
+                        whole.append(arrival)
             while self._breaks and self._breaks[0] < search.origin:
                 self._breaks.popleft()
             if not whole:
                 return None
-            cut = [
-                self._corrected(each.start, frame.length, each.offset, each.disturbance.dc, each.delay)
-                for each in whole
-            ]
-            return Found(whole, cut[0][None] if len(cut) == 1 else np.array(cut))
+            starts, radios = [each.start for each in whole], [each.radios for each in whole]
+            return Found(whole, self._meter.cuts(starts, radios, frame.length))
 
-    def _whole(self, sighting: Sighting) -> Arrival | None:
-        """The frame's arrival, once all its samples are in."""
-        frame = self.frame
+    def _next_frames(self) -> list[Arrival]:
+        """Some more that are whole, or none if more samples are needed."""
+        arrivals = self._checked_frames(self._run) if self._run else []
+        if arrivals or self._run:
+            return arrivals
+        frame, search = self.frame, self._search
+        search.advance()
+        if not search.sightings:
+            return []
+        sighting = search.sightings[0]
         if self._waiting is None or self._waiting[0] is not sighting:
-            if self.position < sighting.position + max(frame.length - 2 * frame.spread, self._known.length):
-                return None
-            self._waiting = sighting, self._measure(sighting)
-        arrival = self._waiting[1]
-        return (
-            arrival if arrival.start + frame.length + REACH * bool(arrival.delay) <= self.position else None
+            if self.position < sighting.position + max(
+                frame.length - 2 * frame.spread, self._meter.known.length
+            ):
+                return []
+            self._waiting = sighting, self._meter(sighting)
+        if not self._is_in(arrival := self._waiting[1], frame.length):
+            return []
+        search.sightings.popleft()
+        self.measured += 1
+        self._run = self._run_after(arrival, sighting)
+        return [arrival]
+
+    def _is_in(self, arrival: Arrival, length: int) -> bool:
+        return arrival.start + length + REACH * bool(arrival.radios.delay) <= self.position
+
+    def _run_after(self, arrival: Arrival, sighting: Sighting) -> _Run | None:
+        frame, distance = self.frame, arrival.start - self._last_start
+        nominal = frame.length + frame.silence
+        period = nominal if abs(distance - nominal) <= max(frame.spread, 1) else distance
+        steady = period in (nominal, self._last_distance)
+        self._last_start, self._last_distance = arrival.start, distance
+        # The due frame must be checked before any other, that came early in its place, could be whole.
+        in_time = (
+            frame.length <= period <= 2 * frame.length - self._search.reach - self._meter.known.length - REACH
         )
+        if not (steady and in_time and arrival.radios.disturbance.frames >= MEMORY and arrival.present.any()):
+            return None
+        if self._paused < self._pause:
+            self._paused += 1
+            return None
+        self._paused, self._pause = 0, min(2 * self._pause + 1, _LONGEST_PAUSE)
+        check = SteadyCheck(frame, self._meter, arrival, self._false_alarm)
+        starts = range(arrival.start + period, arrival.start + (_LONGEST_RUN + 1) * period, period)
+        return _Run(check, starts, sighting.position - arrival.start) if check.usable else None
 
-    def _corrected(self, start: int, length: int, offset: float, dc: Array, delay: float) -> Array:
-        margin = REACH * bool(delay)
-        # The head of a frame is measured before any sample past the frame's end need be in.
-        stop = length + margin if length == self.frame.length else min(length + margin, self.frame.length)
-        samples = self._search.samples[start - margin - self._search.origin :][: margin + stop]
-        if dc.any():
-            samples = samples - dc.astype(np.complex64)
-        return _undone(samples, offset, delay, margin)[:length]
-
-    def _measure(self, sighting: Sighting) -> Arrival:
-        """The offset, the cut and the disturbance each need the others, so a change takes a few rounds."""
-        frame, known, disturbance = self.frame, self._known, self._disturbance
-        start, offset, delay = (
-            sighting.position - frame.spread // 2,
-            self._first_offset(sighting),
-            sighting.tuning.delay,
-        )
-        for repeats in range(_MOST_ROUNDS):
-            used, used_offset = disturbance, offset
-            head = self._corrected(start, known.length, offset, used.dc, delay)
-            # One more antenna shows what becomes of DC.
-            halves = known.halves(np.column_stack([head, _rotation(offset, known.length)]))
-            white = used.whiten(halves[..., :-1])
-            # Such a frame will come out as NaN, and must not spoil the running means.
-            if not np.isfinite(white).all() or not (self._timing or np.isfinite(head).all()):
-                nobody = np.zeros(frame.n_tx)
-                return Arrival(start, offset, nobody, np.nan * nobody, nobody > 0, self._disturbance)
-
-            turn, variance = common_offset(white, known.size)
-            # A turn tells the offset only up to whole spacings, and a spur may have misled the last round.
-            spacings = np.round((offset + turn - sighting.tuning.offset) * known.size)
-            measured = offset + turn - spacings / known.size
-            steady = self._offset.updated(np.array([measured]), np.array([variance]))
-            offset = float(steady.values[0])
-            shift, fraction, timing = self._cut(sighting, start, white, delay)
-            start, delay = start + shift, delay + fraction
-            if not fraction:  # Else the symbols' interference would be taken for the disturbance.
-                leftover, count = known.leftover(known.delayed(halves, shift))
-                with_dc = leftover[:, :-1] + np.outer(leftover[:, -1], used.dc)
-                floor = RESOLUTION * _mean_power(halves[..., :-1])
-                disturbance = self._disturbance.updated(with_dc, leftover[:, -1], count, floor)
-            # A later cut only turns the phases, for as long as the training's double prefix covers it.
-            in_place = 0 <= shift <= frame.spread * (not sighting.searched) and not fraction
-            tuned = abs(offset - used_offset) * known.size < (_EXACT if sighting.searched else _SETTLED)
-            if in_place and tuned and _same_correction(used, disturbance, self._disturbance):
-                break
-            if not repeats and disturbance.shape is not used.shape:
-                offset = used_offset  # What was measured may be a spur's, which the next round has nulled.
-        self._offset, self._disturbance = steady, disturbance
-        self._search.refine(offset)
-        user_offsets, present = self._users(white, used.whiten(head[-frame.n_pilots :]), used_offset)
-        return Arrival(start, offset, user_offsets, timing, present, disturbance, delay)
-
-    def _first_offset(self, sighting: Sighting) -> float:
-        """The offset of the frames before, unless this one was found far from it."""
-        usual, found = float(self._offset.values[0]), sighting.tuning.offset
-        near = abs(usual - found) * self._known.size < _RETUNED
-        return usual if near and np.isfinite(self._offset.variances[0]) else found
-
-    def _cut(self, sighting: Sighting, start: int, halves: Array, delay: float) -> tuple[int, float, Array]:
-        """How many samples later to cut, what fraction of one, and each user's delay after that start."""
-        frame = self.frame
-        if self._timing is not None:
-            wanted, timing = self._timing(halves[frame.has_preamble :].sum(1))
-            slack = max(min(frame.spread, frame.length - 2 * frame.spread - self._known.length), 0)
-            cut = sighting.position if wanted is None else start + wanted
-            shift = int(np.clip(cut, sighting.position - 2 * frame.spread, sighting.position + slack)) - start
-            return shift, 0.0, timing - shift
-        assert self._preamble_delay is not None
-        fraction, by_chance = self._preamble_delay(
-            (halves * frame.sequence[:, None]).reshape(-1, halves.shape[-1])
-        )
-        fraction *= abs(fraction) > by_chance / (4 if delay else 1) and abs(delay + fraction) < 1
-        return 0, fraction, np.full(frame.n_tx, delay + fraction)
-
-    def _users(self, halves: Array, last_samples: Array, measured_at: float) -> tuple[Array, Array]:
-        """Each user's remaining offset, and whether it is there, from whitened samples."""
-        frame, noise = self.frame, self._disturbance.level
-        if not noise:
-            return np.zeros(frame.n_tx), np.zeros(frame.n_tx, bool)
-        if self._training_offsets is not None:
-            offsets, variances = self._training_offsets(halves[frame.has_preamble :], noise)
-        elif frame.n_tx > 1:
-            offsets, variances = preamble_offsets(
-                frame, halves.reshape(-1, halves.shape[-1]), last_samples, noise
+    def _checked_frames(self, run: _Run) -> list[Arrival]:
+        """Those of the run that are whole. The run is ended if no more will come of it."""
+        frame, period, latest = self.frame, run.starts.step, self.position - self._meter.known.length - REACH
+        while due := range(run.starts.start, min(run.starts.stop, latest + 1), period)[
+            : _FIRST_BATCH + 3 * run.count
+        ]:
+            passed = run.check(due)
+            run.passed.extend(passed)
+            run.starts, run.count = (
+                run.starts[len(due) if len(passed) == len(due) else _LONGEST_RUN :],
+                run.count + len(passed),
             )
-        else:
-            offsets, variances = np.zeros(1), np.full(1, np.inf)
-        self._user_offsets = self._user_offsets.updated(measured_at + offsets, variances)
-        remaining = distinct(self._user_offsets, float(self._offset.values[0]))
+        arrivals = []
+        while run.passed and self._is_in(run.passed[0], frame.length):
+            arrival = run.passed.popleft()
+            # A frame whose successor is on time has lost no samples.
+            if not run.passed and self._may_have_lost_samples(arrival, arrival.start + run.lead):
+                run.starts = run.starts[:0]
+            else:
+                arrivals.append(arrival)
+        if arrivals:
+            self._last_start, self._last_distance, self._pause = arrivals[-1].start, period, 0
+            self._search.skip_to(self._last_start + run.lead, period)
+        if not (run.starts or run.passed):
+            self._run = None
+        return arrivals
 
-        training = last_samples if self._timing is None else halves[frame.has_preamble :]
-        despread = despreader(turned_pilots(frame, remaining)[0])
-        channels = despread @ training.reshape(despread.shape[1], -1)
-        errors = noise * np.linalg.norm(despread, axis=1) ** 2
-        standard_errors = np.where(self._present, _STAYING, _JOINING)
-        by_chance = (1 + standard_errors / (3 * channels.shape[1] ** 0.5)) ** 3 + _NOISE_ERROR
-        self._present = present = np.mean(np.abs(channels) ** 2, 1) > by_chance * errors
-        return remaining * present, present
-
-
-def _rotation(offset: float, length: int) -> Array:
-    """exp(−j 2π offset n), from two short tables."""
-    coarse, fine = (
-        np.exp(-2j * np.pi * offset * steps) for steps in (np.arange(0, length, 64), np.arange(64))
-    )
-    return np.outer(coarse, fine).astype(np.complex64).ravel()[:length]
-
-
-def _undone(samples: Array, offset: float, delay: float, margin: int) -> Array:
-    """Without the carrier offset and the delay, from `margin` samples in, where the phase is 0."""
-    turned = samples * _rotation(offset, len(samples))[:, None]
-    return (
-        advanced(turned, delay)[margin:] * np.exp(2j * np.pi * offset * margin, dtype="F")
-        if delay
-        else turned
-    )
-
-
-def _mean_power(values: Array) -> float:
-    return float(np.mean(np.abs(values).astype(float) ** 2))
-
-
-def _same_correction(used: Disturbance, found: Disturbance, before: Disturbance) -> bool:
-    """Whether a round that `used` one disturbance would see the same with the one that it `found`."""
-    moved = _mean_power(found.whiten(found.dc - used.dc))
-    return moved <= 0.1 * found.level and (
-        found.shape is used.shape or (used is not before and found.shape is not None)
-    )
+    def _may_have_lost_samples(self, arrival: Arrival, position: int) -> bool:
+        samples = self._search.samples[arrival.start - self._search.origin :][: self.frame.length]
+        return may_hold_a_preamble(self.frame, samples) and self._search.finds_one_inside(position)

@@ -1,14 +1,27 @@
 """Where each user's paths lie in an OFDM frame, and so where to cut it."""
 
+from dataclasses import dataclass
+
 import numpy as np
-from scipy import fft
 
 from ..frames import Array
+from ..kernels import fourier
 from ..model.pilots import despreader
 from ..waveforms.ofdm import OFDMFrame
 
 _STRONG = 0.15  # of a user's strongest path; the sidelobes of that stay below this
 _STANDARD_ERRORS = 5
+
+
+@dataclass(frozen=True)
+class _Paths:
+    """For each frame. Delays are in samples after the cut."""
+
+    any: Array  # whether some user has a path above the noise
+    first: Array  # the first path of all users
+    middle: Array  # the median of the users' first paths
+    slack: Array  # how much of the prefix all the paths leave
+    means: Array  # (frames, n_tx): each user's mean delay, or NaN
 
 
 class Timing:
@@ -25,27 +38,56 @@ class Timing:
         user is measured against its own strongest path, so a weak one counts as much as a strong one. A user
         with no path above the noise has the delay NaN, and if none has one, there is nothing to cut by.
         """
-        frame, n_rx = self._frame, training.shape[-1]
-        channels = (self._despread @ training.reshape(len(training), -1)).reshape(-1, frame.carriers, n_rx)
-        grid = np.zeros((frame.n_tx, frame.fft_size, n_rx), np.complex64)
-        grid[:, frame.active] = channels / (np.abs(channels).max() or 1)
-        parts = fft.ifft(grid, axis=1, overwrite_x=True).view(np.float32)
-        profiles = np.einsum("uda,uda->ud", parts, parts)
-        # The noise, from the median. The cube root of a sum of powers is nearly Gaussian.
-        floors = np.median(profiles, 1, keepdims=True) / (1 - 1 / (9 * n_rx)) ** 3
-        paths = profiles[:, self._delays] - floors
-        by_chance = floors * ((1 + _STANDARD_ERRORS / (3 * n_rx**0.5)) ** 3 - 1)
-        paths[paths <= np.maximum(by_chance, _STRONG * paths.max(1, keepdims=True))] = 0
-        totals, strong = paths.sum(1), self._delays[paths.any(0)]
-        means = paths @ self._delays / np.where(totals > 0, totals, np.nan)
-        if not len(strong):
-            return None, means
-        slack = max(frame.prefix - int(strong[-1] - strong[0]), 0)
+        channels = (self._despread @ training.reshape(len(training), -1)).reshape(1, -1, *training.shape[1:])
+        paths = self._paths(channels / (np.abs(channels).max() or 1))
+        if not paths.any[0]:
+            return None, paths.means[0]
         # A cut that wavers moves all delays, and the estimator would have to learn them again. So it keeps
-        # its
-        # distance from the middle user's first path, for as long as that leaves a fair lead.
-        firsts = np.sort(self._delays[(paths > 0).argmax(1)[totals > 0]])
-        middle = int(firsts[len(firsts) // 2])
-        if self._lead is None or not slack // 8 <= firsts[0] - (middle - self._lead) <= slack // 2:
-            self._lead = middle - int(firsts[0]) + slack // 3
-        return middle - self._lead, means
+        # its distance from the middle user's first path, for as long as that leaves a fair lead.
+        if self._lead is None or not self._is_fair(paths)[0]:
+            self._lead = int(paths.middle[0] - paths.first[0] + paths.slack[0] // 3)
+        return int(paths.middle[0]) - self._lead, paths.means[0]
+
+    def holds(self, channels: Array) -> tuple[Array, Array]:
+        """From (frames, n_tx, carriers, n_rx): whether each frame is cut as it would be, and the delays."""
+        paths = self._paths(channels)
+        if self._lead is None:
+            return ~paths.any, paths.means
+        return ~paths.any | ((paths.middle == self._lead) & self._is_fair(paths)), paths.means
+
+    def _is_fair(self, paths: _Paths) -> Array:
+        lead = paths.first - (paths.middle - self._lead)
+        return (paths.slack // 8 <= lead) & (lead <= paths.slack // 2)
+
+    def _paths(self, channels: Array) -> _Paths:
+        delays, n_rx, profiles = self._delays, channels.shape[-1], self._profiles(channels)
+        # The noise, from the median. The cube root of a sum of powers is nearly Gaussian.
+        floors = np.median(profiles, 2, keepdims=True) / (1 - 1 / (9 * n_rx)) ** 3
+        paths = profiles[..., -delays] - floors
+        by_chance = floors * ((1 + _STANDARD_ERRORS / (3 * n_rx**0.5)) ** 3 - 1)
+        strong = paths > np.maximum(by_chance, _STRONG * paths.max(2, keepdims=True))
+        paths, heard = paths * strong, strong.any(2)
+        firsts = np.sort(np.where(heard, delays[strong.argmax(2)], delays[-1]))
+        last = delays[::-1][strong.any(1)[:, ::-1].argmax(1)]
+        return _Paths(
+            any=heard.any(1),
+            first=firsts[:, 0],
+            middle=firsts[np.arange(len(firsts)), heard.sum(1) // 2],
+            slack=np.maximum(self._frame.prefix - (last - firsts[:, 0]), 0),
+            means=paths @ delays / np.where(heard, paths.sum(2), np.nan),
+        )
+
+    def _profiles(self, channels: Array) -> Array:
+        """The power at each delay, (frames, n_tx, fft_size). The FFT runs forward, so they count backward."""
+        size, rows = self._frame.fft_size, channels.reshape(-1, *channels.shape[2:])
+        profiles = np.empty((len(rows), size), np.float32)
+
+        def fill(part: slice, grid: Array) -> None:
+            grid[...] = 0
+            grid[:, self._frame.active] = rows[part]
+
+        def read(part: slice, taps: Array) -> None:
+            np.einsum("uda,uda->ud", taps.view(np.float32), taps.view(np.float32), out=profiles[part])
+
+        fourier.transform((len(rows), size, rows.shape[2]), fill, read)
+        return profiles.reshape(*channels.shape[:2], size)

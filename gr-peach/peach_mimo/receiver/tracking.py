@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..frames import Array
+from ..frames import Array, phasors
+from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
-from .phase import significant, smoothed
+from .phase import significant, smoothed, unwrapped
+from .rows import Correction, as_frames, as_rows
 
 # A drift is measured over ever longer lags, each of which the one before keeps from wrapping.
 _LAG_FACTOR = 4
@@ -17,43 +19,42 @@ _UNWRAPPABLE = 0.1  # rad²; noisier phases are taken as they are, since unwrapp
 
 @dataclass(frozen=True)
 class Tracked:
-    correction: Array  # what to multiply the symbols by; it broadcasts against (symbols, carriers, n_tx)
-    gains: Array  # (n_tx,): of the tones before that, where 1 is right
-    errors: Array  # (n_tx,): their mean squared error after it
+    correction: Correction  # for the rows of the data
+    gains: Array  # for each row: that of the tones before the correction, where 1 is right
+    errors: Array  # their mean squared error after it
 
 
-def track(frame: OFDMFrame, combined: Array, variances: Array) -> Tracked:
-    """From one frame's symbols, (symbols, carriers, n_tx), whose noise has at least the `variances`, (n_tx,).
+def track(frame: OFDMFrame, combined: Array, variances: Array, known: Array) -> Tracked:
+    """From the symbols, (frames, symbols, carriers, n_tx), whose noise has at least the `variances`.
 
-    A carrier offset turns all carriers alike, and a sample clock that is off turns each by its own number.
-    Phase noise wanders about that.
+    Those are (frames, n_tx), and the `known` phases are as in a `Correction`. A carrier offset turns all
+    carriers alike, and a sample clock that is off turns each by its own number. Phase noise wanders about
+    that.
     """
-    if not len(frame.tones):
-        return Tracked(np.ones((1, 1, 1), np.complex64), np.ones(frame.n_tx), variances)
-    tones = combined[:, frame.tones] * frame.tone_values.conj()[..., None]
-    numbers = frame.active[frame.tones].astype(float)
+    tones = combined[:, :, frame.tones].transpose(1, 2, 0, 3).reshape(*frame.tone_values.shape, -1)
+    tones = tones * (frame.tone_values.conj().astype(np.complex64)[..., None] * phasors(-known.T)[:, None])
+    numbers, variances = frame.active[frame.tones].astype(float), variances.ravel()
     since_training = frame.data_centres - frame.training_centres[: frame.n_pilots].mean()
     times = since_training / (frame.fft_size + frame.prefix)
     times_numbers = np.outer(times, numbers)[..., None]
 
     turn, clock = _drifts(tones, times, numbers)
-    scatter = _scatter(tones * np.exp(-1j * (times[:, None, None] * turn + times_numbers * clock)))
+    scatter = _scatter(tones * phasors(times[:, None, None] * -turn - times_numbers * clock))
     noise = np.maximum(scatter, np.where(np.isfinite(variances), variances, 0)) / 2  # in one tone's phase
     lever = np.var(times) * np.var(numbers) * times_numbers.size
     clock = significant(clock, noise / lever) if lever else 0 * clock
 
-    tones = tones * np.exp(-1j * times_numbers * clock)
+    tones = tones * phasors(times_numbers * -clock)
     noise = noise / len(numbers)  # now in the mean of a symbol's tones
     phases = _common_phases(tones.mean(1), times, turn, noise)
-    tones = tones * np.exp(-1j * phases)[:, None]
+    tones = tones * phasors(-phases)[:, None]
     gains = np.abs(tones.mean((0, 1)))
     scale = 1 + significant(gains - 1, noise / min(len(times), _INDEPENDENT))
     scale[scale <= 0] = 1
 
-    correction = (np.exp(-1j * phases) / scale)[:, None].astype(np.complex64)
-    if clock.any():
-        correction = correction * np.exp(-1j * np.outer(times, frame.active)[..., None] * clock, dtype="F")
-    return Tracked(correction, gains, np.mean(np.abs(tones / scale - 1) ** 2, (0, 1)))
+    levers = np.outer(times, frame.active[frame.payload]).astype(np.float32).ravel()
+    correction = Correction(known, 1 / scale, clock, levers).then(phases.T)
+    return Tracked(correction, gains, _mean_power(tones * (1 / scale).astype(np.float32) - 1))
 
 
 def _common_phases(means: Array, times: Array, turn: Array, noise: Array) -> Array:
@@ -62,9 +63,9 @@ def _common_phases(means: Array, times: Array, turn: Array, noise: Array) -> Arr
     if len(times) > _INDEPENDENT:
         noise = np.maximum(noise, np.var(np.abs(means), 0))
     line = np.outer(times, significant(turn, noise / max(np.var(times) * len(times), 1e-30)))
-    line += np.angle((means * np.exp(-1j * line)).sum(0))
-    means = means * np.exp(-1j * line)
-    about = np.where(noise < _UNWRAPPABLE, np.unwrap(np.angle(means), axis=0), means.imag)
+    line += np.angle((means * phasors(-line)).sum(0))
+    means = means * phasors(-line)
+    about = np.where(noise < _UNWRAPPABLE, unwrapped(np.angle(means)), means.imag)
     about -= 2 * np.pi * np.round(about[0] / (2 * np.pi))
     return smoothed(line + about, times, noise, noise / min(len(times), _INDEPENDENT))
 
@@ -75,15 +76,10 @@ def _drifts(tones: Array, times: Array, numbers: Array) -> tuple[Array, Array]:
     centred = numbers - numbers.mean()
     while lag < len(times):
         gaps = times[lag:] - times[:-lag]
-        steps = (
-            tones[lag:]
-            * tones[:-lag].conj()
-            * np.exp(-1j * gaps[:, None, None] * (turn + numbers[:, None] * clock))
-        )
-        common = np.angle(steps.sum((0, 1)))
-        slope = (
-            centred @ np.angle(steps.sum(0) * np.exp(-1j * common)) / (centred @ centred or 1) / gaps.mean()
-        )
+        expected = np.multiply.outer(-gaps, turn + numbers[:, None] * clock, dtype=np.float32)
+        steps = (tones[lag:] * tones[:-lag].conj() * phasors(expected)).sum(0)
+        common = np.angle(steps.sum(0))
+        slope = centred @ np.angle(steps * np.exp(-1j * common)) / (centred @ centred or 1) / gaps.mean()
         turn, clock = turn + common / gaps.mean() - slope * numbers.mean(), clock + slope
         longest = 2 * len(times) // 3
         lag = min(_LAG_FACTOR * lag, longest) if lag < longest else len(times)
@@ -94,9 +90,22 @@ def _scatter(tones: Array) -> Array:
     """The noise of a tone: what is neither its own steady error, nor common to all tones of its symbol."""
     symbols, count = tones.shape[:2]
     rest = tones - tones.mean(0)
-    return (np.abs(rest - rest.mean(1, keepdims=True)) ** 2).sum((0, 1)) / max((symbols - 1) * (count - 1), 1)
+    scatter = _mean_power(rest - rest.mean(1, keepdims=True))
+    return scatter * symbols * count / max((symbols - 1) * (count - 1), 1)
 
 
-def in_order(frame: OFDMFrame, values: Array) -> Array:
-    """(symbols, carriers, n_tx) to the data, in the order that they were sent: (data_length, n_tx)."""
-    return values.take(frame.payload, 1).reshape(frame.data_length, frame.n_tx)
+def _mean_power(tones: Array) -> Array:
+    return (tones.real**2 + tones.imag**2).mean((0, 1))
+
+
+def data_carriers(frame: TrainedFrame, values: Array) -> Array:
+    """(frames, symbols, carriers, n_tx), without the pilot tones."""
+    return values.take(frame.payload, 2) if isinstance(frame, OFDMFrame) and len(frame.tones) else values
+
+
+def tracked_data(frame: OFDMFrame, combined: Array) -> Array:
+    """The data in the order sent, (frames, data_length, n_tx), corrected by the pilot tones alone."""
+    rows = as_rows(data_carriers(frame, combined).astype(np.complex64, copy=False))
+    if len(frame.tones):
+        rows = track(frame, combined, np.zeros(len(rows)), np.zeros((len(rows), 1))).correction.applied(rows)
+    return as_frames(rows, frame.n_tx)

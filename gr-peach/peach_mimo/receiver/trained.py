@@ -1,23 +1,27 @@
 """The stages for frames with a preamble and training, called in order."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
+from typing import TypeVar
 
 import numpy as np
 
-from ..frames import Array
+from ..frames import Array, phasors
 from ..model.link import Link, checked_link
 from ..waveforms.frame import TrainedFrame, check_fit
 from ..waveforms.ofdm import OFDMFrame
 from . import own_offsets
+from .arrivals import Arrival, Radios
 from .combining import Equalizer, checked_method, noise_changed
 from .disturbance import Disturbance, Shape
 from .estimation import GivenLinkStage, GridStage, LearnedLinkStage, Run, WhitenedStage
-from .follower import Follower
-from .result import Result, decode_payloads
-from .synchronizer import Arrival, Found, Synchronizer
+from .follower import Combined, Follower
+from .result import Result, decode_payloads, repeated, sinr_db
+from .synchronizer import Found, Synchronizer
+
+Item = TypeVar("Item")
 
 
 class TrainedChain:
@@ -67,46 +71,50 @@ class TrainedChain:
         return stage if shape is None else WhitenedStage(stage, shape)
 
     def _decode(self, found: Found) -> Iterator[Result]:
-        (training, data), arrivals, done = self._frame.spectra(found.samples), found.arrivals, 0
-        for index, arrival in enumerate(arrivals):
-            if arrival.user_offsets.any():
-                training[index] = own_offsets.steady_training(
-                    self._frame, found.samples[index], arrival.user_offsets
-                )
-        for shape, group in groupby(arrivals, lambda arrival: arrival.disturbance.shape):
-            levels = np.array(
-                [
-                    each.disturbance.level * own_offsets.noise_gain(self._frame, each.user_offsets)
-                    for each in group
-                ]
-            )
+        frame, arrivals = self._frame, found.arrivals
+        (training, data), levels = frame.transform(found.cuts), np.empty(len(arrivals))
+        for radios, part in _runs(arrival.radios for arrival in arrivals):
+            levels[part] = radios.disturbance.level * own_offsets.noise_gain(frame, radios.user_offsets)
+            if radios.user_offsets.any():
+                training[part] = own_offsets.steady_training(frame, found.cuts[part], radios.user_offsets)
+        done = 0
+        for shape, part in _runs(arrival.radios.disturbance.shape for arrival in arrivals):
             if shape is not self._shape and not isinstance(self._estimation, GivenLinkStage):
                 self._estimation = self._learning(shape)
             self._shape = shape
-            for run in self._estimation(training[done : done + len(levels)], levels):
-                frames = slice(done, done + len(run.channels.modes))
-                for index, combined in enumerate(self._combine(run, data[frames], arrivals[frames])):
-                    yield self._result(run, index, arrivals[done + index], *combined)
-                done = frames.stop
+            for run in self._estimation(training[part], levels[part]):
+                frames = slice(done, done := done + len(run.channels.modes))
+                yield from self._results(run, data[frames], arrivals[frames])
 
-    def _combine(self, run: Run, data: Array, arrivals: list[Arrival]) -> Iterator[tuple[Array, Array]]:
-        """Each frame's symbols and their noise variances, both (symbols, carriers, n_tx)."""
-        frame, (basis, modes), done = self._frame, (run.channels.basis, run.channels.modes), 0
+    def _results(self, run: Run, data: Array, arrivals: list[Arrival]) -> Iterator[Result]:
+        equalizers: list[Equalizer] = []
+        for radios, part in _runs(arrival.radios for arrival in arrivals):
+            equalizers += [self._equalizer_for(run, radios.disturbance)] * (part.stop - part.start)
+        done = 0
+        for equalizer, part in _runs(equalizers):
+            for followed in self._follower(self._combined(equalizer, run, part, data[part], arrivals[part])):
+                columns = followed.symbols, followed.variances, sinr_db(followed.noise), followed.decoded
+                for index, row in enumerate(zip(*columns, strict=True), done):
+                    yield self._result(run, index, arrivals[index], *row)
+                done += len(followed.symbols)
+
+    def _combined(
+        self, equalizer: Equalizer, run: Run, part: slice, data: Array, arrivals: list[Arrival]
+    ) -> Combined:
+        """For this `part` of the run's frames."""
+        frame, basis, modes = self._frame, run.channels.basis, run.channels.modes[part]
         errors = run.channels.error_variance.sum(2)
-        for equalizer, group in groupby(self._equalizer_for(run, each.disturbance) for each in arrivals):
-            frames = range(done, done := done + len(list(group)))
-            part = slice(frames.start, frames.stop)
-            for index, symbols, variances in zip(
-                frames, *equalizer(basis, modes[part], errors, data[part]), strict=True
-            ):
-                if isinstance(frame, OFDMFrame) and own_offsets.leaks(
-                    frame, offsets := arrivals[index].user_offsets
-                ):
-                    cleaned = data[index] - own_offsets.interference(
-                        frame, basis, modes[index], symbols, offsets
+        symbols, variances = equalizer(basis, modes, errors, data)
+        offsets, present = np.empty((len(data), frame.n_tx)), np.empty((len(data), frame.n_tx), bool)
+        for radios, alike in _runs(arrival.radios for arrival in arrivals):
+            offsets[alike], present[alike] = radios.user_offsets, radios.present
+            if isinstance(frame, OFDMFrame) and own_offsets.leaks(frame, radios.user_offsets):
+                for index in range(alike.start, alike.stop):
+                    data[index] -= own_offsets.interference(
+                        frame, basis, modes[index], symbols[index], offsets[index]
                     )
-                    symbols = equalizer(basis, modes[index, None], errors, cleaned[None])[0][0]
-                yield symbols, variances
+                symbols[alike] = equalizer(basis, modes[alike], errors, data[alike])[0]
+        return Combined(symbols, variances, offsets, present)
 
     def _equalizer_for(self, run: Run, disturbance: Disturbance) -> Equalizer:
         uncertainty = run.channels.error_covariance
@@ -122,22 +130,33 @@ class TrainedChain:
         )
         return self._equalizer[0]
 
-    def _result(self, run: Run, index: int, arrival: Arrival, symbols: Array, variances: Array) -> Result:
-        turns = own_offsets.turns(self._frame, arrival.user_offsets) if arrival.user_offsets.any() else None
-        symbols, variances, good = self._follower(symbols, variances, turns, arrival.present)
-        if payloads := decode_payloads(self._frame, symbols, variances):
+    def _result(
+        self,
+        run: Run,
+        index: int,
+        arrival: Arrival,
+        symbols: Array,
+        variances: Array,
+        sinrs: Array,
+        good: Array,
+    ) -> Result:
+        frame, radios, payloads = self._frame, arrival.radios, []
+        if frame._codes:
+            payloads = decode_payloads(frame, symbols, repeated(variances, len(symbols)))
             good = np.array([payload is not None for payload in payloads])
-        arrival = replace(arrival, present=arrival.present | good)
+        if any(good > radios.present):
+            arrival = replace(arrival, radios=replace(radios, present=radios.present | good))
+        changed, channel = run.channels.changed & (index == 0), partial(_channel, frame, run, index, radios)
         self.frames += 1
-        changed, channel = run.channels.changed & (index == 0), partial(_channel, run, index, turns)
         return Result(
             self.frames - 1,
             symbols,
-            variances,
+            sinrs,
             payloads,
             good,
             changed,
-            self._frame,
+            variances,
+            frame,
             arrival,
             channel,
             run.link,
@@ -150,7 +169,16 @@ class TrainedChain:
         return link
 
 
-def _channel(run: Run, index: int, turns: Array | None, symbols: slice) -> Array:
-    """The run's channel is without the users' own offsets, and the `turns` put them back."""
+def _runs(items: Iterable[Item]) -> Iterator[tuple[Item, slice]]:
+    """Each stretch of one and the same object, and its place."""
+    done = 0
+    for item, group in groupby(items):
+        yield item, slice(done, done := done + len(list(group)))
+
+
+def _channel(frame: TrainedFrame, run: Run, index: int, radios: Radios, symbols: slice) -> Array:
+    """The run's channel is without the users' own offsets, which are put back here."""
     channel = run.channels.expanded(index, symbols)
-    return channel if turns is None else channel * turns[symbols, :, None]
+    if not radios.user_offsets.any():
+        return channel
+    return channel * phasors(own_offsets.phases(frame, radios.user_offsets).T[symbols, None, None])

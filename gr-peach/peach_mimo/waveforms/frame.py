@@ -14,6 +14,7 @@ from ..coding.constellations import MODULATIONS, bits_per_symbol
 from ..coding.transport import TransportCode, payload_bytes
 from ..frames import Array
 from ..model.link import Link, checked_link, checked_pilots
+from .cuts import Cuts
 
 Payloads = Sequence[bytes | None]  # one for each user
 
@@ -86,6 +87,14 @@ class Frame(ABC):
             data[place] = code.encode(payload)
         return data
 
+    def _checked_data(self, data: Array) -> Array:
+        if np.shape(data)[1:] != (self.data_length, self.n_tx):
+            raise ValueError(
+                f"data must have shape (frames, {self.data_length}, {self.n_tx}), not {np.shape(data)}; "
+                "for one frame, give data[None]"
+            )
+        return data
+
     @abstractmethod
     def modulate(self, data: Array, number: int = 0) -> Array:
         """Data, (frames, data_length, n_tx), to samples, with the silence. `number` frames came before."""
@@ -149,6 +158,10 @@ class TrainedFrame(Frame):
     @abstractmethod
     def spectra(self, samples: Array) -> tuple[Array, Array]:
         """Samples to the received training and data, both (frames, symbols, carriers, n_rx)."""
+
+    def transform(self, cuts: Cuts) -> tuple[Array, Array]:
+        """The `spectra` of frames that still lie in their stream."""
+        return self.spectra(cuts.rows(0, self.length))
 
     def demodulate(self, samples: Array) -> tuple[Array, Array]:
         """Samples to the first pilots, (frames, carriers, n_pilots, n_rx), and data, (…, symbols, n_rx)."""

@@ -8,6 +8,7 @@ from scipy import fft
 
 from .. import checks
 from ..frames import Array
+from .cuts import Cuts
 from .frame import TrainedFrame, scrambled
 
 _MAX_FFT = 8192
@@ -87,7 +88,8 @@ class OFDMFrame(TrainedFrame):
             2 * self._data_places,
         )  # in half symbols
 
-        self.training_centres = self._pair_places * (size + self.prefix) + 2 * self.prefix + size - 0.5
+        self.pair_starts = self._pair_places * (size + self.prefix) + 2 * self.prefix  # past their prefixes
+        self.training_centres = self.pair_starts + size - 0.5
         self.data_centres = self._data_places * (size + self.prefix) + self.prefix + (size - 1) / 2
         self.tone_values = rows[np.arange(self.symbols) % len(rows)]  # (symbols, tones)
 
@@ -125,28 +127,23 @@ class OFDMFrame(TrainedFrame):
         slots[:, self._data_places] = self._waves(values)[:, :, np.arange(-prefix, size)]
 
     def spectra(self, samples: Array) -> tuple[Array, Array]:
-        """The two symbols of a pair are averaged, and divided by `training`."""
-        size, prefix, (frames, _, n_rx) = self.fft_size, self.prefix, samples.shape
-        slots = samples.reshape(frames, -1, size + prefix, n_rx)
-        pairs = slots[:, self._pair_places[:, None] + [0, 1]].reshape(frames, -1, 2 * (size + prefix), n_rx)
-        summed, symbols = (
-            pairs[:, :, -2 * size : -size] + pairs[:, :, -size:],
-            slots[:, self._data_places, prefix:],
-        )
-        training, data = (
-            fft.fft(each, axis=2, norm="ortho", overwrite_x=True).take(self.active, 2)
-            for each in (summed, symbols)
-        )
-        training *= (0.5 / self.training[:, None]).astype(np.complex64)
-        return training, data
+        return self.transform(Cuts.whole(samples))
 
-    def training_halves(self, samples: Array) -> Array:
-        """One frame's training with both symbols of each pair: (2 · pairs, carriers, n_rx)."""
-        size = self.fft_size
-        starts = self._pair_places * (size + self.prefix) + 2 * self.prefix
-        windows = samples[np.add.outer(starts, np.arange(2 * size)).reshape(-1, size)]
-        spectra = fft.fft(windows, axis=1, norm="ortho", overwrite_x=True).take(self.active, 1)
-        return spectra * (1 / self.training[:, None]).astype(np.complex64)
+    def transform(self, cuts: Cuts) -> tuple[Array, Array]:
+        """The two symbols of a pair are averaged, and divided by `training`."""
+        halves = self._halves(cuts)
+        training = halves[:, ::2] + halves[:, 1::2]
+        training *= (0.5 / self.training[:, None]).astype(np.complex64)
+        firsts = self._data_places * (self.fft_size + self.prefix) + self.prefix
+        return training, cuts.spectra(firsts, self.fft_size, self.active)
+
+    def training_halves(self, cuts: Cuts) -> Array:
+        """The training with both symbols of each pair: (frames, 2 · pairs, carriers, n_rx)."""
+        return self._halves(cuts) * (1 / self.training[:, None]).astype(np.complex64)
+
+    def _halves(self, cuts: Cuts) -> Array:
+        firsts = np.add.outer(self.pair_starts, [0, self.fft_size]).ravel()
+        return cuts.spectra(firsts, self.fft_size, self.active)
 
     def response(self, taps: Array) -> Array:
         phases = np.exp(-2j * np.pi * np.outer(self.active, np.arange(taps.shape[1])) / self.fft_size)

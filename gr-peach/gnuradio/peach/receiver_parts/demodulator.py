@@ -6,7 +6,7 @@ import pmt
 from peach_mimo import Frame, Link, OFDMFrame, checks
 from peach_mimo.frames import Array
 from peach_mimo.receiver.smoother import SubcarrierSmoother
-from peach_mimo.receiver.tracking import in_order, track
+from peach_mimo.receiver.tracking import tracked_data
 from peach_mimo.waveforms.frame import check_fit, checked_frame
 
 from ..base.block import LINK, NOISE, HoldsLink, Port
@@ -88,10 +88,4 @@ class phase_tracker(FramedBlock):
         frame = self._frame
         combined = frames[0].reshape(-1, frame.carriers, frame.symbols, frame.n_tx).swapaxes(1, 2)
         once = {(tag.frame, str(tag.key)): tag for tag in tags[0]}
-        data = [
-            in_order(frame, each * track(frame, each, np.zeros(frame.n_tx)).correction) for each in combined
-        ]
-        self._send(
-            [np.array(data)],
-            [at_frame_start(list(once.values()))],
-        )
+        self._send([tracked_data(frame, combined)], [at_frame_start(list(once.values()))])

@@ -38,6 +38,7 @@ class frame_synchronizer(SearchingBlock):
             return 0
         arrivals = enumerate(found.arrivals)
         self._send(
-            [found.samples], [[Tag(i, 0, *tag) for i, each in arrivals for tag in self._tags(i, each)]]
+            [found.cuts.rows(0, self._synchronizer.frame.length)],
+            [[Tag(i, 0, *tag) for i, each in arrivals for tag in self._tags(i, each)]],
         )
         return len(found.arrivals)

@@ -123,7 +123,7 @@ class Band:
         errors = (channels.error_variance[self.data_symbols] * self.in_band).sum(2)
         data = self.disturbance.whiten(grid[self.data_symbols, self.carriers])
         symbols, variances = self._equalizer[0](basis, modes, errors, data[None])
-        return symbols[0], variances[0]
+        return symbols[0], np.broadcast_to(variances[0], symbols[0].shape)
 
 
 def _spurs(data: Array) -> Array:

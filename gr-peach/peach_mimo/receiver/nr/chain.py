@@ -10,8 +10,8 @@ from ...frames import Array, energy
 from ...grid.joint import Degree
 from ...waveforms.nr.frame import NRFrame
 from ..decisions import FITS
-from ..result import Result, decode_payloads
-from ..verdict import checked_variances
+from ..result import Result, decode_payloads, sinr_db
+from ..verdict import unexplained
 from .arrival import BandEstimate, SlotArrival
 from .band import Band, sharing_users
 from .phase import SlotPhase
@@ -64,7 +64,7 @@ class SlotChain:
                 own, turns[user] = self._phases[user](own, float(stated.mean()))
                 errors = np.mean(np.abs(own - nearest(own, allocation.code.modulation)) ** 2, 0)
                 symbols[frame._places[user]] = own
-                variances[frame._places[user]] = checked_variances(stated, stated.mean(0), errors, len(own))
+                variances[frame._places[user]] = stated + unexplained(stated.mean(0), errors, len(own))
                 modes = channels.modes[:, carriers, layers]
                 power = energy(modes)[0] / modes[0, :, :, 0].size
                 fits = errors.max() * len(constellation(allocation.code.modulation)) < FITS / 2
@@ -72,15 +72,18 @@ class SlotChain:
                 changed[user] = channels.changed[layers].any()
         payloads = decode_payloads(frame, symbols, variances)
         decoded = np.array([payload is not None for payload in payloads])
+        for user in np.flatnonzero(~(present | decoded)):  # Its estimate is noise, and so are its symbols.
+            variances[frame._places[user]] += np.inf
         arrival = SlotArrival(cut.start, cut.offset, present | decoded, frame, estimates, turns)
         self.frames += 1
         return Result(
             self.frames - 1,
             symbols,
-            variances,
+            sinr_db(np.array([variances[place].mean(dtype=float) for place in frame._places])),
             payloads,
             decoded,
             changed,
+            variances,
             frame,
             arrival,
             arrival.channel,

@@ -1,0 +1,132 @@
+"""The loops that touch every data symbol. A row holds the symbols of one user in one frame."""
+
+from math import factorial
+
+import numpy as np
+
+from ..frames import Array, phasors
+from .compiler import kernel
+
+_ROWS, _REALS, _EDGES = "const complex64[:,:]", "const float32[:]", "const int64[:]"
+# sin x / x and cos x for |x| ≤ π/2, as polynomials in x², highest power first: Taylor's, good to 10⁻⁷.
+_SINE = tuple(np.float32((-1) ** k / factorial(2 * k + 1)) for k in reversed(range(6)))
+_COSINE = tuple(np.float32((-1) ** k / factorial(2 * k)) for k in reversed(range(7)))
+
+
+def _turn_twin(symbols: Array, phases: Array, clocks: Array, levers: Array, gains: Array) -> Array:
+    """symbols[r, n] · gains[r] · exp(j (phases[r, t] + clocks[r] · levers[n])).
+
+    A row's symbols fall into equal parts t, one for each of its `phases`.
+    """
+    angles = np.repeat(phases, symbols.shape[1] // phases.shape[1], 1) + np.outer(clocks, levers)
+    return symbols * gains[:, None] * phasors(angles)
+
+
+@kernel(_turn_twin, _ROWS, "const float32[:,:]", _REALS, _REALS, _REALS)
+def turn(symbols: Array, phases: Array, clocks: Array, levers: Array, gains: Array) -> Array:
+    single, (rows, length), parts = np.float32, symbols.shape, phases.shape[1]
+    turned, spread, width = np.empty((rows, length), np.complex64), np.empty(length, single), length // parts
+    for row in range(rows):
+        for part in range(parts if width > 1 else 0):
+            for n in range(np.uint64(part * width), np.uint64((part + 1) * width)):
+                spread[n] = phases[row, part]
+        angles, clock, gain = spread if width > 1 else phases[row], clocks[row], gains[row]
+        for n in range(length):
+            # The library's sine does not vectorize. Half the angle is in the polynomials' range.
+            cycles = (angles[n] + clock * levers[n]) * single(0.5 / np.pi)
+            half = (cycles - np.rint(cycles)) * single(np.pi)
+            sine = cosine = single(0)
+            for coefficient in _SINE:
+                sine = sine * (half * half) + coefficient
+            for coefficient in _COSINE:
+                cosine = cosine * (half * half) + coefficient
+            sine *= half
+            rotation = complex(gain * (cosine * cosine - sine * sine), gain * single(2) * sine * cosine)
+            turned[row, n] = symbols[row, n] * rotation
+    return turned
+
+
+def _slice_twin(values: Array, step: float, highest: float) -> Array:
+    """The nearest odd multiple of step / 2 to each of the flat real `values`, up to `highest` steps."""
+    return np.clip(np.floor(values / step) + 0.5, -highest, highest) * step
+
+
+@kernel(_slice_twin, _REALS, "float32", "float32")
+def slice_levels(values: Array, step: float, highest: float) -> Array:
+    levels = np.empty(len(values), np.float32)
+    for n in range(len(values)):
+        rank = np.floor(values[n] / step) + np.float32(0.5)
+        levels[n] = (highest if rank > highest else -highest if rank < -highest else rank) * step
+    return levels
+
+
+def _errors_twin(symbols: Array, decided: Array) -> Array:
+    """Means over each row, (5, rows), for the symbols x and the decisions d on them.
+
+    They are of |x|², |x − d|², |d|², Re x d*, and the radial error (Re x d* − |d|²)² / |d|².
+    """
+    along, weights = (symbols * decided.conj()).real, np.abs(decided) ** 2
+    radial = (along - weights) ** 2 / weights
+    terms = np.abs(symbols) ** 2, np.abs(symbols - decided) ** 2, weights, along, radial
+    return np.array([each.mean(1, dtype=float) for each in terms])
+
+
+@kernel(_errors_twin, _ROWS, _ROWS)
+def errors(symbols: Array, decided: Array) -> Array:
+    rows, length = symbols.shape
+    means = np.empty((5, rows))
+    for row in range(rows):
+        power = error = weights = alongs = radial = np.float32(0)
+        for n in range(length):
+            x, d = symbols[row, n], decided[row, n]
+            along, weight = x.real * d.real + x.imag * d.imag, d.real * d.real + d.imag * d.imag
+            power += x.real * x.real + x.imag * x.imag
+            error += (x.real - d.real) * (x.real - d.real) + (x.imag - d.imag) * (x.imag - d.imag)
+            weights += weight
+            alongs += along
+            radial += (along - weight) * (along - weight) / weight
+        for index, total in enumerate((power, error, weights, alongs, radial)):
+            means[index, row] = total / length
+    return means
+
+
+def _products_twin(symbols: Array, decided: Array, edges: Array) -> Array:
+    """Σ x d* over the blocks that begin at the `edges`: (rows, blocks)."""
+    return np.add.reduceat(symbols * decided.conj(), edges, 1)
+
+
+@kernel(_products_twin, _ROWS, _ROWS, _EDGES)
+def block_products(symbols: Array, decided: Array, edges: Array) -> Array:
+    rows, length = symbols.shape
+    sums = np.empty((rows, len(edges)), np.complex64)
+    for row, block in np.ndindex(sums.shape):
+        real = imag = np.float32(0)
+        for n in range(
+            np.uint64(edges[block]), np.uint64(edges[block + 1] if block + 1 < len(edges) else length)
+        ):
+            x, d = symbols[row, n], decided[row, n]
+            real += x.real * d.real + x.imag * d.imag
+            imag += x.imag * d.real - x.real * d.imag
+        sums[row, block] = complex(real, imag)
+    return sums
+
+
+def _neighbours_twin(symbols: Array, decided: Array) -> Array:
+    """Σ Re (x − d)(n) · (d(n + 1) − d(n − 1))* over each row: plain, and weighted by a ramp from −1 to 1."""
+    products = ((symbols - decided)[:, 1:-1] * (decided[:, 2:] - decided[:, :-2]).conj()).real
+    return np.array([products.sum(1), products @ np.linspace(-1, 1, symbols.shape[1])[1:-1]])
+
+
+@kernel(_neighbours_twin, _ROWS, _ROWS)
+def neighbour_sums(symbols: Array, decided: Array) -> Array:
+    (rows, length), single, one = symbols.shape, np.float32, np.uint64(1)
+    sums, step = np.empty((2, rows)), single(2 / max(length - 1, 1))
+    for row in range(rows):
+        plain = ramped = single(0)
+        for n in range(one, np.uint64(length - 1)):
+            error, slope = symbols[row, n] - decided[row, n], decided[row, n + one] - decided[row, n - one]
+            product = error.real * slope.real + error.imag * slope.imag
+            plain += product
+            ramped += (single(np.int32(n)) * step - single(1)) * product
+        sums[0, row], sums[1, row] = plain, ramped
+    return sums

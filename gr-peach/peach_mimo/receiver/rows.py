@@ -1,0 +1,98 @@
+"""A batch of data symbols as *rows*, (frames · n_tx, data_length): one for each user of each frame."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..coding.constellations import MODULATIONS, bits_per_symbol, nearest
+from ..frames import Array
+from ..kernels import symbols as loops
+
+UNKNOWN = -1  # Rows name their modulations by the places in MODULATIONS, or by this.
+SIZES = np.array([*(2 ** bits_per_symbol(name) for name in MODULATIONS), 0])  # of their constellations
+
+
+def as_rows(values: Array) -> Array:
+    """From (frames, symbols, carriers, n_tx)."""
+    return np.ascontiguousarray(values.transpose(0, 3, 1, 2)).reshape(len(values) * values.shape[3], -1)
+
+
+def as_frames(rows: Array, n_tx: int) -> Array:
+    """To (frames, data_length, n_tx)."""
+    return np.stack([rows[user::n_tx] for user in range(n_tx)], 2)
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Symbol n of row r, sent at the time t, is multiplied by gains[r] · exp(−j (phases[r, t] + clocks[r] ·
+    levers[n])). A sample clock that is off turns OFDM's carriers by the lever time · carrier number.
+    """
+
+    phases: Array  # (rows, frame.symbols), or (rows, 1)
+    gains: Array
+    clocks: Array
+    levers: Array
+
+    @classmethod
+    def none(cls, rows: int, length: int) -> "Correction":
+        return cls(
+            np.zeros((rows, 1), np.float32), np.ones(rows), np.zeros(rows), np.zeros(length, np.float32)
+        )
+
+    def __getitem__(self, rows: Array | slice) -> "Correction":
+        return Correction(self.phases[rows], self.gains[rows], self.clocks[rows], self.levers)
+
+    def then(self, phases: Array, gains: Array | float = 1.0) -> "Correction":
+        return replace(
+            self, phases=self.phases + phases.astype(np.float32, copy=False), gains=self.gains * gains
+        )
+
+    def applied(self, rows: Array) -> Array:
+        return _turned(rows, -self.phases, -self.clocks, self.levers, self.gains)
+
+    def undone(self, rows: Array) -> Array:
+        return _turned(rows, self.phases, self.clocks, self.levers, 1 / self.gains)
+
+
+def _turned(rows: Array, *factors: Array) -> Array:
+    return loops.turn(rows, *(np.ascontiguousarray(each, np.float32) for each in factors))
+
+
+class Errors(NamedTuple):
+    """Means over each row, for the symbols x and the decisions d on them."""
+
+    power: Array  # |x|²
+    squared: Array  # |x − d|²
+    decided_power: Array  # |d|²
+    along: Array  # Re x d*
+    radial: Array  # the squared error along d, which no phase affects
+
+
+def errors(rows: Array, decided: Array) -> Errors:
+    return Errors(*loops.errors(rows, decided))
+
+
+def by_modulation(modulations: Array) -> Iterator[tuple[str, Array | slice]]:
+    """Each known one, and the rows that have it."""
+    kinds = np.unique(modulations).tolist()
+    for kind in kinds:
+        if kind != UNKNOWN:
+            yield MODULATIONS[kind], slice(None) if len(kinds) == 1 else np.flatnonzero(modulations == kind)
+
+
+def decide(symbols: Array, modulation: str) -> Array:
+    """`nearest`, by the compiled loop."""
+    return nearest(symbols, modulation, loops.slice_levels)
+
+
+def decisions(rows: Array, modulations: Array) -> Array:
+    """The nearest points. A row with no known constellation keeps its symbols, and so shows no error."""
+    decided = rows
+    for modulation, which in by_modulation(modulations):
+        if isinstance(which, slice):
+            return decide(rows, modulation)
+        decided = rows.copy() if decided is rows else decided
+        decided[which] = decide(rows[which], modulation)
+    return decided

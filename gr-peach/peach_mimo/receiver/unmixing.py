@@ -1,0 +1,35 @@
+"""Taking the other users out of each one's symbols, by the decisions on them.
+
+Phase noise during the training spoils the pilots' orthogonality. That mixes the users' estimates, and so
+their symbols, by one matrix for all carriers. Least squares finds it.
+"""
+
+import numpy as np
+
+from ..frames import Array, adjoint
+
+_WORTH = 0.03  # Users are unmixed if that takes this share off somebody's error,
+SYMBOLS_PER_USER = 32  # and there are this many symbols for each of them to tell it by.
+
+
+def unmixing(received: Array, expected: Array, errors: Array) -> tuple[Array, Array]:
+    """The frames that are worth it, and for each the matrix U that makes U · `received` the unmixed symbols.
+
+    `received` and `expected` are (frames, n_tx, data_length). `errors`, (frames, n_tx), is the mean squared
+    error of each user, and 0 for one without decisions.
+    """
+    (_, n_tx, length), known = received.shape, errors > 0
+    pairs, identity, conjugate = known[:, :, None] & known[:, None], np.eye(n_tx), adjoint(expected)
+    gram, products = ((each @ conjugate).astype(complex) / length for each in (expected, received))
+    gram, products = np.where(pairs, gram, identity), np.where(pairs, products, identity)
+    users, powers = known.sum(1), np.linalg.eigvalsh(gram)
+    # Users that send the same cannot be told apart by it.
+    possible = (
+        (users > 1)
+        & (users <= length / SYMBOLS_PER_USER)
+        & (powers[:, -1] <= SYMBOLS_PER_USER * powers[:, 0])
+    )
+    frames = np.flatnonzero(possible)
+    leaks = products[frames] @ np.linalg.inv(gram[frames]) * (1 - identity)
+    worth = ((np.abs(leaks) ** 2).sum(2) > _WORTH * errors[frames]).any(1)
+    return frames[worth], np.linalg.pinv(identity + leaks[worth]).astype(np.complex64)

@@ -1,0 +1,67 @@
+"""Frames where they lie in a stream. They are corrected as they are read, which spares a pass over them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..frames import Array, phasors
+from ..kernels import fourier
+from ..kernels.samples import cut
+
+_FINE = 64  # A long ramp of phases is the product of two short tables.
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """Sample n of frame f is (samples[starts[f] + n] − dc[f]) · exp(−j 2π offsets[f] n)."""
+
+    samples: Array  # (count, n_rx), complex64 in C order
+    starts: Array  # (frames,)
+    offsets: Array  # (frames,), in cycles a sample
+    dc: Array  # (frames, n_rx), complex64
+
+    @classmethod
+    def whole(cls, samples: Array) -> "Cuts":
+        """For frames that need no correction, (frames, length, n_rx)."""
+        frames, length, n_rx = samples.shape
+        flat = np.ascontiguousarray(samples, np.complex64).reshape(-1, n_rx)
+        return cls(flat, length * np.arange(frames), np.zeros(frames), np.zeros((frames, n_rx), np.complex64))
+
+    def __getitem__(self, frames: slice | Array) -> "Cuts":
+        return Cuts(self.samples, self.starts[frames], self.offsets[frames], self.dc[frames])
+
+    def rows(self, first: int, length: int) -> Array:
+        """So many samples of each frame, from its sample `first` on: (frames, length, n_rx)."""
+        starts, frames, leads = self._windows(np.array([first]), length)
+        out = np.empty((len(starts), length, self.samples.shape[1]), np.complex64)
+        cut(self.samples, starts, frames, self.dc, leads, self._ramps(length), out)
+        return out
+
+    def spectra(self, firsts: Array, size: int, carriers: Array) -> Array:
+        """The unitary FFT of the windows from the samples `firsts` on: (frames, windows, carriers, n_rx)."""
+        (starts, frames, leads), n_rx = self._windows(firsts, size), self.samples.shape[1]
+        ramps, bins = self._ramps(size) * np.float32(size**-0.5), carriers % size
+        out = np.empty((len(starts), len(carriers), n_rx), np.complex64)
+        fourier.transform(
+            (len(starts), size, n_rx),
+            lambda part, buffer: cut(
+                self.samples, starts[part], frames[part], self.dc, leads[part], ramps, buffer
+            ),
+            lambda part, spectra: spectra.take(bins, 1, out[part], "clip"),  # That mode needs no copy.
+        )
+        return out.reshape(len(self.starts), len(firsts), len(carriers), n_rx)
+
+    def _windows(self, firsts: Array, size: int) -> tuple[Array, Array, Array]:
+        """Each window's place in the samples, its frame, and the phase at which it begins."""
+        starts = np.add.outer(self.starts, firsts).ravel()
+        if len(starts) and not 0 <= starts.min() <= starts.max() <= len(self.samples) - size:
+            raise ValueError("the samples are fewer than a frame has")  # The kernel checks no index.
+        frames = np.repeat(np.arange(len(self.starts)), len(firsts))
+        return starts, frames, self._turns(firsts).ravel()
+
+    def _turns(self, places: Array) -> Array:
+        return phasors(-2 * np.pi * (np.outer(self.offsets, places) % 1))
+
+    def _ramps(self, length: int) -> Array:
+        ramps = self._turns(np.arange(0, length, _FINE))[..., None] * self._turns(np.arange(_FINE))[:, None]
+        return np.ascontiguousarray(ramps.reshape(len(ramps), ramps.shape[1] * _FINE)[:, :length])
