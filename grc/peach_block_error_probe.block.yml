@@ -19,6 +19,12 @@ parameters:
     options: ['False', 'True']
     option_labels: ['No', 'Yes']
     hide: part
+-   id: count_missed
+    label: Count Missed Frames
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
 
 inputs:
 -   id: report
@@ -34,10 +40,10 @@ asserts:
 
 templates:
     imports: from gnuradio import peach
-    make: peach.block_error_probe(frame=${frame}, window=${window}, count_absent=${count_absent})
+    make: peach.block_error_probe(frame=${frame}, window=${window}, count_absent=${count_absent}, count_missed=${count_missed})
 
 documentation: |
-    Measures the share of each user's transport blocks that fail their CRC, in the frames that were found. A Function Probe can call block_error_rate and frames.
+    Measures the share of each user's transport blocks that fail their CRC. A Function Probe can call block_error_rate and frames.
 
     Message report (in): a receiver's.
     Message bler (out): after each frame, a PDU of floats with each user's rate.
@@ -45,5 +51,6 @@ documentation: |
     Frame: the receiver's.
     Window (frames): measure over the last so many, or with 0 over all.
     Count Absent Users: a user whose pilots do not show has an error. Choose No if users fall silent on purpose.
+    Count Missed Frames: each frame that would fit between two that were found is an error for all users. Choose Yes if the transmitter never pauses; with No, frames that are not found do not show.
 
 file_format: 1

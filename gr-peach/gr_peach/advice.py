@@ -48,10 +48,12 @@ _ADVICE = {
     "slot": ("another slot number", 'Give the frame "slot": {value}'),
     "dmrs": (
         "another DM-RS, or none",
-        "Compare the frame's spacing_khz, prbs, fft_size and each user's PRBs and dmrs with the cell's",
+        "Compare the frame's spacing_khz and prbs, and each user's PRBs, scrambling_id and dmrs, with the "
+        "cell's. Samples need the right fft_size, and a grid has its lowest carrier first",
     ),
     "schedule": (
-        "another RNTI, scrambling or size",
+        "another RNTI, scrambling, size or carrier frequency",
+        "Samples from a radio need the frame's carrier_frequency. "
         "Compare that user's rnti, scrambling_id, mcs_table, mcs, PRBs, symbols and cdm_groups_without_data "
         "with the grant. A retransmission, or a block with UCI in it, does not decode either",
     ),

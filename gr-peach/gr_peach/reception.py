@@ -79,7 +79,15 @@ class Reception:
                     {"slot": slot, "rnti": rnti, "crc_ok": bool(digest), "sha256": digest}
                 )
         for user, place in enumerate(self._frame._places):
-            symbols, kept = np.ravel([result.symbols[place] for result in results]), self._symbols[user]
+            # In coded frames a user may stay silent. NaN is counted wherever it falls.
+            sent = [
+                each
+                for each in results
+                if each.present[user] or not each.payloads or np.isnan(each.sinr_db[user])
+            ]
+            if not sent:
+                continue
+            symbols, kept = np.ravel([result.symbols[place] for result in sent]), self._symbols[user]
             self._errors[user].update(symbols[:, None])
             self._symbols[user] = np.concatenate([kept, symbols[: _PLOTTED_SYMBOLS - len(kept)]])
         if self._channel is None:

@@ -9,6 +9,7 @@ from scipy.io import savemat
 
 import peach_mimo as pm
 from support import gr_peach, nr, refused, shared
+from support.naive import gaussian
 
 FIELDS = {"kind": "nr_pusch", "prbs": 8, "slot": 18, "users": [{"rnti": 5, "mcs": 9}, {"rnti": 6, "mcs": 15}]}
 
@@ -63,6 +64,17 @@ def test_slots_decode_and_are_saved(words, folder):
     )
     assert pm.read_array(folder / "h.npy").shape == (3, 96, 4, 2)
     assert (folder / "p.png").stat().st_size > 10000
+
+
+def test_silent_slots_stay_out_of_the_evm_and_a_single_matlab_slot_is_read(folder):
+    grids = np.load(folder / "grids.npy")
+    savemat(folder / "one.mat", {"rxGrid": grids[0].transpose(1, 0, 2)})
+    grids[1] = 0.05 * gaussian(np.random.default_rng(1), *grids[1].shape)
+    np.save(folder / "silent.npy", grids)
+    for words, count in ("silent.npy", 2), ("one.mat --axes carriers,symbols,rx,slots", 1):
+        document = receive(*words.split(), "--grid", "--frame", "frame.json", cwd=folder)
+        assert [user["decoded_frames"] for user in document["users"]] == [count] * 2
+        assert max(document["evm_db"]) < -20
 
 
 @pytest.mark.parametrize(

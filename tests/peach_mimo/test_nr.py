@@ -193,7 +193,7 @@ USER = {"rnti": 1, "mcs": 5}
         ({"users": [{"mcs": 3}]}, '"rnti" is missing'),
         ({"users": [USER | {"mcs_table": 2, "mcs": 28}]}, "mcs must be a whole number from 0 to 27"),
         ({"users": [USER | {"first_prb": 3, "prbs": 2}]}, "prbs must be a whole number from 1 to 1"),
-        ({"users": [USER | {"symbols": 10}]}, "each of dmrs.symbols"),
+        ({"users": [USER | {"symbols": 10}]}, "give dmrs.symbols"),
         ({"users": [USER | {"dmrs": {"length": 2, "symbols": [2, 10]}}]}, "both of each pair"),
         ({"users": [USER | {"dmrs": {"ports": [4]}}]}, "ports 0 to 3"),
         ({"users": [USER | {"dmrs": {"ports": [2], "cdm_groups_without_data": 1}}]}, "CDM group 1"),
@@ -229,6 +229,26 @@ def test_misuse_names_the_fix():
         (lambda: frame.grid([b"short"] * 4), "must have 193 bytes, not 5"),
         (lambda: frame.grid(["text"] * 4), "must be bytes"),
         (lambda: frame.grid(b"1234"), "a list with the bytes of each of 4 users"),
+    ]:
+        with pytest.raises(ValueError, match=phrase):
+            call()
+
+
+def test_noise_gives_no_confident_soft_bits():
+    result = pm.Receiver(nr.cell(2), 8).from_grid(gaussian(np.random.default_rng(0), 14, 96, 8))
+    assert (result.sinr_db < -100).all()
+    assert not np.any(result.soft_bits)
+
+
+def test_default_ports_are_the_free_ones_and_slips_name_the_fix():
+    apart = [{"rnti": user, "mcs": 5, "first_prb": user, "prbs": 1} for user in range(5)]
+    assert (pm.NRFrame(apart, 5).dmrs()[2, ::2] != 0).sum(1).tolist() == [1] * 30
+    assert pm.NRFrame([{"rnti": 1, "mcs": 5, "dmrs": {"ports": [0, 1]}}, {"rnti": 2, "mcs": 5}], 4).n_tx == 3
+    for call, phrase in [
+        (lambda: pm.NRFrame([{"rnti": 1, "mcs": 5}] * 2, 4), "two users have the RNTI 1"),
+        (lambda: pm.NRFrame([{"rnti": 1, "mcs": 5, "symbols": 7}], 4), "give dmrs.symbols"),
+        (lambda: nr.cell(carrier_frequency=3.5), "3.5e9"),
+        (lambda: nr.cell(1).modulate(nr.cell(1).encode([None])), r"data\[None\]"),
     ]:
         with pytest.raises(ValueError, match=phrase):
             call()

@@ -32,7 +32,7 @@ def split(packets, size):
     return [*payloads, splitter.next_payload()], [*contents, set()]
 
 
-@given(st.lists(st.binary(max_size=90), max_size=12), st.integers(14, 70), st.sets(st.integers(0, 30)))
+@given(st.lists(st.binary(max_size=90), max_size=12), st.integers(18, 70), st.sets(st.integers(0, 30)))
 def test_exactly_the_packets_in_lost_payloads_are_lost(packets, size, missing):
     payloads, contents = split(packets, size)
     missing = {index for index in missing if index < len(payloads) - 1}
@@ -63,6 +63,12 @@ def test_a_sender_that_starts_again_is_followed():
     arrived = [each for payload in first[:3] + split([b"again"], 30)[0] for each in joiner(payload, 0.0)]
     assert [(each.sequence, each.data) for each in arrived] == [(0, b"a" * 30), (0, b"again")]
     assert joiner.lost == 1
+
+
+def test_parts_from_before_and_after_a_restart_are_not_joined():
+    joiner, (before, after) = Joiner(0), (split([letter * 50, b"next"], 50)[0] for letter in (b"a", b"b"))
+    assert [each.data for payload in before[:1] + after[1:] for each in joiner(payload, 0.0)] == [b"next"]
+    assert joiner.lost == 2
 
 
 @pytest.mark.parametrize("name", FRAMES)

@@ -56,7 +56,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--method", choices=METHODS, default="mmse", help="the combiner (default mmse)")
     parser.add_argument("--n-rx", type=int, help="the number of antennas, which a raw file needs")
     parser.add_argument("--variable", default="", help="which array, in a file that holds several")
-    parser.add_argument("--axes", default="", help="samples,rx or rx,samples, where the sizes leave it open")
+    parser.add_argument(
+        "--axes", default="", help="their order, such as rx,samples or carriers,symbols,rx,slots"
+    )
     parser.add_argument("--sample-rate", type=float, default=0.0, help="in Hz, if the file does not state it")
     add_json_flag(parser)
 

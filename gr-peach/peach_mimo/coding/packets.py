@@ -1,6 +1,7 @@
 """Packets of any length, carried in the payloads of coded frames. docs/formats.md has the layout."""
 
 import struct
+import zlib
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +9,9 @@ from dataclasses import dataclass
 from .. import checks
 
 _MARK = 0xA1  # the layout's version, 1, behind a pattern that tells it from an empty or a foreign payload
-_HEADER = struct.Struct(">BII")  # the mark; the first packet's number; how much of that was sent before
+# The mark; the first packet's number; how many of its bytes were sent before; and their CRC-32. Without that,
+# a sender that starts again could have the halves of two packets joined.
+_HEADER = struct.Struct(">BIII")
 _LENGTH = struct.Struct(">I")  # of the whole packet, plus 1. Padding reads as 0.
 _NUMBERS = 2**32
 SMALLEST_PAYLOAD = _HEADER.size + _LENGTH.size + 1
@@ -39,6 +42,7 @@ class Splitter:
             )
         self._size, self._sequence, self._sent, self.waiting = size, 0, 0, 0
         self._queue: deque[bytes] = deque()
+        self._crc = 0
 
     def put(self, packet: bytes) -> None:
         checks.integer("the length of a packet in bytes", len(packet), 0, LONGEST_PACKET)
@@ -47,13 +51,15 @@ class Splitter:
 
     def next_payload(self) -> bytes:
         """With nothing to send it still has the next number, so that the receiver sees a gap at the end."""
-        payload = bytearray(_HEADER.pack(_MARK, self._sequence % _NUMBERS, self._sent))
+        payload = bytearray(_HEADER.pack(_MARK, self._sequence % _NUMBERS, self._sent, self._crc))
         while self._queue and (room := self._size - len(payload) - _LENGTH.size) > 0:
             piece = self._queue[0][self._sent : self._sent + room]
             payload += _LENGTH.pack(len(self._queue[0]) + 1) + piece
             self._sent, self.waiting = self._sent + len(piece), self.waiting - len(piece)
+            self._crc = zlib.crc32(piece, self._crc)
             if self._sent == len(self._queue[0]):
                 self._queue.popleft()
+                self._crc = 0
                 self._sequence, self._sent, self.waiting = self._sequence + 1, 0, self.waiting - _LENGTH.size
         return bytes(payload.ljust(self._size, b"\0"))
 
@@ -67,22 +73,25 @@ class Joiner:
     def __init__(self, user: int) -> None:
         self._user, self._next = user, 0  # All packets before the next are delivered or counted.
         self._position = 0, 0  # the number and the bytes that the latest payload ended at
-        self._held, self._sinr_db = bytearray(), float("inf")
+        self._held, self._crc, self._sinr_db = bytearray(), 0, float("inf")
         self.delivered = self.lost = 0
 
     def __call__(self, payload: bytes, sinr_db: float) -> list[Packet]:
         """The packets that end in this payload. One that is not in our layout raises ValueError."""
-        number, before, pieces = _parse(payload)
+        number, before, crc, pieces = _parse(payload)
         ahead = (number - self._position[0] + _NUMBERS // 2) % _NUMBERS - _NUMBERS // 2
         sequence, packets = max(self._position[0] + ahead, number), []
-        if (sequence, before) < self._position:
+        if (sequence, before) < self._position or (
+            (sequence, before) == self._position and self._held and crc != self._crc
+        ):
             self.lost += bool(self._held)
-            self._next = 0
+            self._next, self._held = 0, bytearray()
         if (sequence, before) != self._position:
             self._held = bytearray()
         for length, piece in pieces:
             if before == len(self._held):
                 self._sinr_db = min(self._sinr_db, sinr_db) if before else sinr_db
+                self._crc = zlib.crc32(piece, self._crc if before else 0)
                 self._held += piece
             if len(self._held) == length:
                 self._lose_up_to(sequence)
@@ -99,11 +108,11 @@ class Joiner:
         self.lost, self._next = self.lost + max(sequence - self._next, 0), max(sequence, self._next)
 
 
-def _parse(payload: bytes) -> tuple[int, int, Sequence[tuple[int, bytes]]]:
-    """The header's two numbers, and each piece with the length of its whole packet."""
+def _parse(payload: bytes) -> tuple[int, int, int, Sequence[tuple[int, bytes]]]:
+    """The header's three numbers, and each piece with the length of its whole packet."""
     if len(payload) < SMALLEST_PAYLOAD or payload[0] != _MARK:
         raise ValueError("the payload does not hold packets in the layout of this release")
-    _, number, first_before = _HEADER.unpack_from(payload)
+    _, number, first_before, crc = _HEADER.unpack_from(payload)
     at, before, pieces = _HEADER.size, first_before, []
     while at + _LENGTH.size < len(payload) and (length := _LENGTH.unpack_from(payload, at)[0] - 1) >= 0:
         if not before <= length <= LONGEST_PACKET:
@@ -113,4 +122,4 @@ def _parse(payload: bytes) -> tuple[int, int, Sequence[tuple[int, bytes]]]:
         piece = payload[at + _LENGTH.size : at + _LENGTH.size + length - before]
         pieces.append((length, piece))
         at, before = at + _LENGTH.size + len(piece), 0
-    return number, first_before, pieces
+    return number, first_before, crc, pieces

@@ -35,10 +35,12 @@ def load_frame(name: PathLike) -> Frame:
     if not path.is_file():
         raise ValueError(f"the frame {name} is neither a file nor built in ({', '.join(_BUILT_IN)})")
     with reading(path):
+        if not path.stat().st_size:
+            raise ValueError("it is empty")
         checks.integer("the size of a frame file in bytes", path.stat().st_size, 1, _MAX_BYTES)
         fields = json.loads(decode(path.read_bytes()))
         if not isinstance(fields, dict) or fields.pop("format", _FORMAT) != _FORMAT:
-            raise ValueError(f"it is not a {_FORMAT} file")
+            raise ValueError(f'it is not a {_FORMAT} file, which is a JSON object with "format": "{_FORMAT}"')
         if checks.integer("version", fields.pop("version", 1), 1, 2**31) > _VERSION:
             raise ValueError("its format version is newer than this release reads; upgrade gr-peach")
         return _frame(fields)

@@ -18,6 +18,8 @@ def open_grids(
     if array.dtype.kind != "c":
         raise ValueError(f"{path} holds real values, and a grid has complex ones")
     order = axis_names(axes) if axes else {2: _NAMES[1:3], 3: _NAMES[1:], 4: _NAMES}.get(array.ndim, ())
+    if order[array.ndim :] in (("slots",), ("rx", "slots")):  # MATLAB drops last axes of length 1.
+        order = order[: array.ndim]
     sizes = dict(zip(order, array.shape, strict=False))
     named = len(sizes) == len(order) == array.ndim and sizes.keys() <= set(_NAMES) and array.size
     if not named or (sizes.get("symbols"), sizes.get("carriers")) != (symbols, carriers):

@@ -169,6 +169,19 @@ def test_transport_blocks_as_they_are():
     ]
 
 
+def test_the_probe_can_count_frames_that_were_not_found():
+    rng, graph, frame = np.random.default_rng(0), Graph(), nr.cell(2)
+    sent = nr.slots(frame, 6, rng)[1]
+    sent[2 * frame.length : 4 * frame.length] = 0
+    samples = nr.echoes(sent, 4, rng, lead=100).astype(np.complex64)
+    receiver = graph.chain(graph.source(samples), peach.packet_receiver(frame, 4, packets=False))
+    probes = [graph.keep(peach.block_error_probe(frame, count_missed=each)) for each in (True, False)]
+    for probe in probes:
+        graph.msg_connect(receiver, "report", probe, "report")
+    graph.finish()
+    np.testing.assert_allclose([probe.block_error_rate() for probe in probes], [[1 / 3] * 2, [0, 0]])
+
+
 def test_soft_bits_and_the_block_error_probe():
     rng, graph = np.random.default_rng(0), Graph()
     frame = pm.NRFrame([{"rnti": 1, "mcs": 3}, {"rnti": 2, "mcs": 28}, {"rnti": 3, "mcs": 3}], 8)

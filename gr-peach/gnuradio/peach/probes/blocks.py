@@ -11,10 +11,11 @@ from peach_mimo.waveforms.frame import checked_frame
 
 from ..base.block import Block
 from ..base.messages import dictionary, vector
-from ..base.searching import PRESENT
+from ..base.searching import PRESENT, SAMPLE_OFFSET
 from ..receivers.whole import DECODED, REPORT
 
 BLER = pmt.intern("bler")
+_MOST_MISSED = 2**16  # frames in one gap, which bounds the memory
 
 
 class block_error_probe(Block):
@@ -23,12 +24,17 @@ class block_error_probe(Block):
     messages  in `report`: a receiver's. Out `bler`: a PDU of each user's rate as floats, after each frame
 
     A block counts if its user was present, or with `count_absent` in any case. It is an error unless it
-    decoded.
+    decoded. A frame that the receiver does not find has no report. With `count_missed`, for a transmitter
+    that never pauses, each one that would fit between two reports is an error for all users.
     """
 
-    def __init__(self, frame: Frame, window: int = 0, count_absent: bool = True) -> None:
+    def __init__(
+        self, frame: Frame, window: int = 0, count_absent: bool = True, count_missed: bool = False
+    ) -> None:
         self._users, self._count_absent = checked_frame(frame, Frame).n_users, count_absent
         self._ratio = RunningRatio(self._users, window)
+        self._period = frame.length + frame.silence if count_missed else 0
+        self._last_start: int | None = None
         super().__init__([], [])
         self._listen(REPORT, self._count)
         self.message_port_register_out(BLER)
@@ -38,7 +44,7 @@ class block_error_probe(Block):
         return self._ratio.values[:-1].tolist()
 
     def frames(self) -> int:
-        """How many reports have been counted."""
+        """How many frames have been counted."""
         return self._ratio.count
 
     def reset(self) -> None:
@@ -49,8 +55,23 @@ class block_error_probe(Block):
         with self._refusing("a message"):
             decoded, present = self._flags(report, DECODED), self._flags(report, PRESENT)
             counted = present | self._count_absent
-            rates = self._ratio.update((counted & ~decoded)[None], counted[None])[0, :-1].astype(np.float32)
+            missed = np.ones((self._missed(report), self._users), bool)
+            errors, blocks = np.vstack([missed, counted & ~decoded]), np.vstack([missed, counted])
+            rates = self._ratio.update(errors, blocks)[-1, :-1].astype(np.float32)
             self._publish(BLER, lambda _: pmt.cons(dictionary({"frames": self._ratio.count}), vector(rates)))
+
+    def _missed(self, report: Any) -> int:
+        if not self._period:
+            return 0
+        start = pmt.dict_ref(report, SAMPLE_OFFSET, pmt.PMT_NIL)
+        if not pmt.is_integer(start):
+            raise ValueError("it has no sample_offset, by which missed frames are counted")
+        last, self._last_start = self._last_start, pmt.to_long(start)
+        return (
+            0
+            if last is None
+            else min(max(round((self._last_start - last) / self._period) - 1, 0), _MOST_MISSED)
+        )
 
     def _flags(self, report: Any, key: Any) -> Any:
         try:

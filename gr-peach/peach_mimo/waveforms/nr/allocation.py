@@ -1,6 +1,6 @@
 """What one user is scheduled to send in a slot, from the keys of a frame file."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -77,8 +77,8 @@ class Allocation:
         return TransportCode(payload_bytes(coded_bits * rate, rate), rate, modulation, length, layers, c_init)
 
 
-def allocation(given: Any, index: int, grid_prbs: int) -> Allocation:
-    """The user with this `index` in a frame. By default it has the whole slot, and the port of its index."""
+def allocation(given: Any, earlier: Sequence[Allocation], grid_prbs: int) -> Allocation:
+    """By default a user has the whole slot, and the first port that no `earlier` user has on its PRBs."""
     keys = _Keys("a user", given, Allocation)
     first_prb, first_symbol = (
         keys.integer("first_prb", 0, 0, grid_prbs - 1),
@@ -86,26 +86,34 @@ def allocation(given: Any, index: int, grid_prbs: int) -> Allocation:
     )
     symbols = keys.integer("symbols", SYMBOLS - first_symbol, 1, SYMBOLS - first_symbol)
     table, scrambling_id = keys.integer("mcs_table", 1, 1, 2), keys.integer("scrambling_id", 0, 0, 1023)
+    prbs = keys.integer("prbs", grid_prbs - first_prb, 1, grid_prbs - first_prb)
+    sharing = [each for each in earlier if -each.prbs < each.first_prb - first_prb < prbs]
+    taken = {port for each in sharing for port in each.dmrs.ports}
+    free_port = min(set(range(len(taken) + 1)) - taken)
     result = Allocation(
         rnti=keys.integer("rnti", None, 0, 2**16 - 1),
         first_prb=first_prb,
-        prbs=keys.integer("prbs", grid_prbs - first_prb, 1, grid_prbs - first_prb),
+        prbs=prbs,
         first_symbol=first_symbol,
         symbols=symbols,
         mcs_table=table,
         mcs=keys.integer("mcs", None, 0, len(MCS_TABLES[table]) - 1),
         scrambling_id=scrambling_id,
-        dmrs=_dmrs(given.get("dmrs", {}), index, range(first_symbol, first_symbol + symbols), scrambling_id),
+        dmrs=_dmrs(
+            given.get("dmrs", {}), free_port, range(first_symbol, first_symbol + symbols), scrambling_id
+        ),
     )
     if not result.data_mask.any():
         raise ValueError("its DM-RS leaves no room for data; give it more symbols")
     return result
 
 
-def _dmrs(given: Any, index: int, allocated: range, scrambling_id: int) -> DMRS:
+def _dmrs(given: Any, port: int, allocated: range, scrambling_id: int) -> DMRS:
     keys = _Keys("dmrs", given, DMRS, "dmrs.")
     kind, length = keys.integer("type", 1, 1, 2), keys.integer("length", 1, 1, 2)
     usual = (2, 11) if length == 1 else (2, 3, 10, 11)
+    if "symbols" not in given and not set(usual) <= set(allocated):
+        raise ValueError(f"its symbols do not hold the default DM-RS symbols, {usual}; give dmrs.symbols")
     symbols = keys.integers("symbols", usual, allocated[0], allocated[-1])
     pairs = len(symbols) % 2 == 0 and (np.diff(symbols)[::2] == 1).all()
     if (np.diff(symbols) < 0).any() or (length == 2 and not pairs):
@@ -113,7 +121,7 @@ def _dmrs(given: Any, index: int, allocated: range, scrambling_id: int) -> DMRS:
             "dmrs.symbols must list every DM-RS symbol in order, both of each pair if length is 2, not "
             f"{symbols}"
         )
-    ports = keys.integers("ports", (index,), 0, 2 * max(CDM_GROUPS.values()) * 2 - 1)
+    ports = keys.integers("ports", (port,), 0, 2 * max(CDM_GROUPS.values()) * 2 - 1)
     if max(ports) >= (count := 2 * CDM_GROUPS[kind] * length):
         raise ValueError(
             f"DM-RS of type {kind} and length {length} has the ports 0 to {count - 1}, not {max(ports)}. "

@@ -101,6 +101,7 @@ class NRFrame(Frame):
 
         At 60 kHz the slots differ in length, and so only one at a time can be made.
         """
+        data = self._checked_data(data)
         slots = self.slot + number + np.arange(len(data))
         if len(set(map(self._numerology.length, slots))) > 1:
             raise ValueError("at 60 kHz every other slot is shorter; modulate one at a time, with its number")
@@ -128,10 +129,10 @@ def _allocations(users: Any, prbs: int) -> list[Allocation]:
         raise ValueError(
             f'users must be a list of 1 to {_MOST_PRBS} dictionaries, such as {{"rnti": 1, "mcs": 9}}'
         )
-    result = []
+    result: list[Allocation] = []
     for index, user in enumerate(users):
         try:
-            result.append(allocation(user, index, prbs))
+            result.append(allocation(user, result, prbs))
         except ValueError as error:
             raise ValueError(f"user {index}, counted from 0: {error}") from None
     for one, other in combinations(result, 2):
@@ -139,6 +140,8 @@ def _allocations(users: Any, prbs: int) -> list[Allocation]:
             raise ValueError(
                 f"the users with the RNTIs {one.rnti} and {other.rnti} share PRBs, but {problem}"
             )
+        if one.rnti == other.rnti:
+            raise ValueError(f"two users have the RNTI {one.rnti}; give each its own")
     return result
 
 

@@ -36,6 +36,10 @@ class Numerology:
         self.prefix = _PREFIX_UNITS * self.size // _FFT_UNIT
         self.bins = np.arange(carriers) - carriers // 2
         self._centre = checks.number("carrier_frequency in Hz", carrier_frequency, 0, 1e12) / self.sample_rate
+        if 0 < carrier_frequency < carriers * spacing_khz * 1e3 / 2:
+            raise ValueError(
+                f"carrier_frequency is in Hz, and {carrier_frequency:g} is too low; 3.5 GHz is 3.5e9"
+            )
 
     def prefixes(self, slot: int) -> Array:
         """The length of each symbol's. The first in every half millisecond is longer."""
