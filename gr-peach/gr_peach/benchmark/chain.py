@@ -1,55 +1,115 @@
-"""The whole receive chain: its samples a second."""
+"""The receiver blocks with their defaults: samples a second, beside release 0.1 and beside bare FFTs."""
 
+import json
+import os
+import shutil
+import subprocess
+import sys
 import tempfile
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import peach_mimo as pm
+from peach_mimo.frames import Array
+from peach_mimo.kernels import fourier
 from peach_mimo.simulation.air import Air
 
 from .. import runtime
-from .measure import Figure, seconds
+from .chain_runner import link_and_frame
+from .measure import Figure, race
 
-_VALUES = 2**25  # samples over all antennas
-_SNR_DB = 20
+_RELEASE = "5a9a7c8"  # 0.1
+_VALUES = 2**25  # samples over all antennas, which then repeat. They hold more frames than a fit uses.
+_SECONDS, _RELEASE_SECONDS = 14, 8  # The second half gives the rate.
+_OFFSET = 1e-3  # cycles a sample
+
+
+@dataclass(frozen=True)
+class Case:
+    n_rx: int
+    n_tx: int
+    ofdm: bool
+
+    def __str__(self) -> str:
+        return f"{self.n_rx} x {self.n_tx}, {'OFDM' if self.ofdm else 'single carrier'}"
+
+    def samples(self, values: int = _VALUES) -> Array:
+        """Whole frames of QPSK, each through a new channel: (samples, n_rx)."""
+        link, frame = link_and_frame(self.n_rx, self.n_tx, self.ofdm)
+        air, rng = Air(frame, [1, 0.5, 0.25] if self.ofdm else [1], 0), np.random.default_rng(0)
+        shape = values // (frame.length * self.n_rx), 1, frame.data_length, self.n_tx
+        sent = rng.choice(pm.constellation("qpsk"), shape)
+        return np.concatenate([air(link, frame.modulate(data), _OFFSET)[0][0] for data in sent])
+
+    def run(
+        self, samples: Array, seconds: float = _SECONDS, source: Path | None = None
+    ) -> tuple[float, float]:
+        """The sustained samples a second, and the seconds that the start lost.
+
+        `source` holds the packages of another release.
+        """
+        search_path = os.pathsep.join(filter(None, [str(source or ""), os.environ.get("PYTHONPATH")]))
+        with tempfile.TemporaryDirectory() as folder:
+            samples.tofile(path := Path(folder, "samples.cf32"))
+            words = path, self.n_rx, self.n_tx, "ofdm" if self.ofdm else "single", seconds
+            command = [sys.executable, str(Path(__file__).with_name("chain_runner.py")), *map(str, words)]
+            run = subprocess.run(
+                command, capture_output=True, text=True, env=os.environ | {"PYTHONPATH": search_path}
+            )
+        if run.returncode:
+            raise RuntimeError(f"the receiver failed at {self}: {run.stderr.strip()[-500:]}")
+        times, counts = np.transpose(json.loads(run.stdout.splitlines()[-1]))
+        rate, ahead = np.polyfit(times[len(times) // 2 :], counts[len(times) // 2 :], 1)
+        if not counts[-1] > counts[len(times) // 2]:
+            raise RuntimeError(f"the receiver gave no frames at {self}")
+        return rate, max(-ahead / rate, 0)
 
 
 def measure() -> list[Figure]:
     runtime.require_gnuradio()
     figures = []
-    for n_rx, n_tx in ((8, 2), (64, 8)):
-        pilots = pm.dft_pilots(n_tx, power=n_tx)
-        link = pm.paper_link(n_rx, n_tx).replace(pilots=pilots, noise=10 ** (-_SNR_DB / 10))
-        for name, frame in (
-            ("single carrier", pm.SingleCarrierFrame(pilots, 1000)),
-            ("OFDM", pm.OFDMFrame(pilots, 40)),
-        ):
-            figures += _chain(f"{n_rx} x {n_tx}, {name}", link, frame)
+    with tempfile.TemporaryDirectory() as folder:
+        release = _checked_out(Path(folder))
+        for case in (Case(*size, ofdm) for ofdm in (True, False) for size in ((8, 2), (64, 8))):
+            samples, name = case.samples(), str(case)
+            rate, lost = case.run(samples)
+            figures += [
+                Figure(name, "samples at each antenna", rate / 1e6, "MS/s"),
+                Figure(name, "lost to learning at the start", lost, "s"),
+                Figure(
+                    name,
+                    "share of the time that bare FFTs would take",
+                    100 * rate * _fft_seconds(samples),
+                    "%",
+                ),
+            ]
+            if release is not None:
+                before, target = case.run(samples, _RELEASE_SECONDS, release)[0], 5 if case.ofdm else 3
+                figures.append(Figure(name, "release 0.1", before / 1e6, "MS/s"))
+                figures.append(Figure(name, "against release 0.1", rate / before, "times", at_least=target))
     return figures
 
 
-def _chain(case: str, link: pm.Link, frame: pm.OFDMFrame | pm.SingleCarrierFrame) -> list[Figure]:
-    import gnuradio.blocks as blocks
-    import gnuradio.gr as gr
+def _checked_out(folder: Path) -> Path | None:
+    """The sources of release 0.1, from the history of this checkout."""
+    archive = folder / "release.zip"
+    command = ["git", "archive", "--output", str(archive), _RELEASE, "gr-peach"]
+    try:
+        subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, check=True)
+    except (OSError, subprocess.CalledProcessError):
+        print("release 0.1 is not raced; that needs git, and a checkout with its history", file=sys.stderr)
+        return None
+    shutil.unpack_archive(archive, folder)
+    return folder / "gr-peach"
 
-    from gnuradio import peach
 
-    count, multipath = _VALUES // (frame.length * link.n_rx), isinstance(frame, pm.OFDMFrame)
-    air, generator = Air(frame, [1, 0.5, 0.25] if multipath else [1], 0), np.random.default_rng(0)
-    receiver = (peach.ofdm_receiver if multipath else peach.mimo_receiver)(link, frame)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "samples.cf32")
-        with path.open("wb") as file:
-            for _ in range(count):
-                data = generator.choice(pm.constellation("qpsk"), (1, frame.data_length, link.n_tx))
-                air(link, frame.modulate(data), 1e-3)[0].tofile(file)
-        top_block = gr.top_block()
-        top_block.connect(
-            blocks.file_source(8 * link.n_rx, str(path)), receiver, blocks.null_sink(8 * link.n_tx)
-        )
-        top_block.connect((receiver, 1), blocks.null_sink(8 * link.n_rx * link.n_tx))
-        elapsed = seconds(top_block.run)
-    if receiver.frames() != count:
-        raise RuntimeError(f"the receiver found {receiver.frames()} of {count} frames at {case}")
-    return [Figure(case, "samples at each antenna", count * frame.length / elapsed / 1e3, "kS/s")]
+def _fft_seconds(samples: Array, size: int = 64) -> float:
+    """For one sample of all antennas, on the receiver's threads, with nothing read from memory."""
+    shape = len(samples) // size, size, samples.shape[1]
+    work = partial(
+        fourier.transform, shape, lambda _, buffer: buffer.view(np.float32).fill(1), lambda *_: None
+    )
+    return race({"FFT": work}, 3)["FFT"] / (shape[0] * size)

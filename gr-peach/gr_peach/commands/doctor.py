@@ -28,9 +28,16 @@ assert found or sys.platform == 'darwin', 'no optimized BLAS, so everything is m
 print(found[0] if found else 'Accelerate')
 """
 _KERNELS = """
-from peach_mimo.kernels.compiler import numba
-assert numba(), 'NumPy twins, which are several times slower; Numba is missing or switched off'
-print('compiled by Numba', numba().__version__)
+from peach_mimo import kernels
+numba = kernels.compiler.numba()
+assert numba, 'NumPy twins, which are several times slower; Numba is missing or switched off'
+kernels.load()
+print(f'compiled by Numba {numba.__version__}, on {kernels.parallel.thread_count()} threads')
+"""
+_FFT = """
+from peach_mimo.kernels.fourier import fftw
+assert fftw(), "SciPy's, which is up to three times slower; pyFFTW is missing"
+print('pyFFTW', fftw().__version__)
 """
 _GNURADIO = """
 from gnuradio import gr
@@ -90,10 +97,11 @@ def _checks() -> Iterator[Check]:
             yield Check("GNU Radio's interpreter", "ok", f"{python}; commands that need it run there")
     yield check("NumPy", _NUMPY, "`sudo apt install python3-numpy python3-scipy`, or the same with conda")
     yield check("BLAS", _BLAS, "`sudo apt install libopenblas0-pthread`")
-    kernels = check(
-        "kernels", _KERNELS, f"`{python or sys.executable} -m pip install numba`, or with apt or conda"
-    )
-    yield kernels if kernels.status == "ok" else kernels._replace(status="note")
+    for name, code, package in ("kernels", _KERNELS, "numba"), ("FFT", _FFT, "pyfftw"):
+        found = check(
+            name, code, f"`{python or sys.executable} -m pip install {package}`, or with apt or conda"
+        )
+        yield found if found.status == "ok" else found._replace(status="note")
     yield check(
         "file formats",
         "import h5py, sigmf, matplotlib.figure",

@@ -24,6 +24,7 @@ LIFTING_SETS = {
 }
 _PUNCTURED_COLUMNS = 2
 _MOST_ITERATIONS = 25  # Twice as many gain under 0.1 dB.
+_BY_CHANCE = 0.01  # of the bits
 
 
 @cache
@@ -84,7 +85,9 @@ class LDPC:
         if soft_bits.shape[1] > period:
             padded = np.pad(soft_bits, ((0, 0), (0, -soft_bits.shape[1] % period)))
             soft_bits = padded.reshape(blocks, -1, period).sum(1)
-        rounded = np.rint(np.clip(soft_bits * np.float32(-LLR_UNIT), -LARGEST, LARGEST))
+        scaled = soft_bits * np.float32(-LLR_UNIT)
+        np.minimum(np.maximum(scaled, -LARGEST, out=scaled), LARGEST, out=scaled)  # np.clip is slower.
+        rounded = np.rint(scaled, out=scaled)
         llrs = np.zeros((blocks, self._width * size), np.int16)
         systematic = rounded[:, : self._information - _PUNCTURED_COLUMNS * size]
         parity = rounded[:, systematic.shape[1] :]
@@ -95,5 +98,9 @@ class LDPC:
             self._row_starts, self._columns, self._shifts, _MOST_ITERATIONS, llrs.reshape(blocks, -1, size)
         )
         # A bit of which nothing is known would be read as 0, and all zeros pass every check and every CRC.
+        # A few come out at 0 by chance, since decoding stops as soon as the checks hold.
         information = llrs[:, : self._information]
-        return (information < 0).view(np.uint8), (iterations > 0) & information.all(1)
+        unknown = np.count_nonzero(information == 0, axis=1)
+        return (information < 0).view(np.uint8), (iterations > 0) & (
+            unknown <= 1 + _BY_CHANCE * self._information
+        )

@@ -67,6 +67,11 @@ class TransportCode:
         """The share of the sent bits that is information, CRCs included."""
         return self._blocks * self._information / (self.length * self.layers * self._bits)
 
+    @property
+    def shannon_limit_db(self) -> float:
+        """The least SINR at which any code could carry the payload."""
+        return 10 * math.log10(2 ** (8 * self.size / (self.length * self.layers)) - 1)
+
     @cached_property
     def _ldpc(self) -> LDPC:
         columns = INFORMATION_COLUMNS[self._base_graph]
@@ -103,19 +108,25 @@ class TransportCode:
         indices = (np.concatenate(interleaved) ^ self._flips) @ (1 << (self._bits - 1 - self._order))
         return constellation(self.modulation)[indices].reshape(self.length, self.layers)
 
+    @cached_property
+    def _signs(self) -> Array:
+        return np.ascontiguousarray(1 - 2 * self._flips.view(np.int8).T)
+
     def soft_bits(self, symbols: Array, variances: Array) -> Array:
-        """ln P(1) / P(0) of the bits in the order sent, descrambled. The arguments are (length, layers)."""
-        ratios = soft_bits(symbols.ravel(), variances.ravel(), self.modulation).take(self._order, 1)
-        return (ratios * (1 - 2 * self._flips.view(np.int8))).ravel()
+        """From (length, layers): ln P(1) / P(0), descrambled, (symbols, bits), in the order sent.
+
+        In memory each bit has its symbols together, as the interleaver wants them.
+        """
+        return (soft_bits(symbols.ravel(), variances.ravel(), self.modulation).T[self._order] * self._signs).T
 
     def decode(self, soft: Array) -> bytes | None:
         """The payload, or None if a parity check or a CRC fails."""
         if not np.isfinite(soft).all():
             return None
         coded = np.zeros((self._blocks, self._symbols[-1] * self._bits), np.float32)
-        parts = np.split(soft.reshape(-1, self._bits), self._symbols.cumsum()[:-1])
-        for block, part in zip(coded, parts, strict=True):
-            block[: part.size].reshape(self._bits, -1)[...] = part.T
+        by_symbol, ends = soft.reshape(-1, self._bits), self._symbols.cumsum().tolist()
+        for block, start, stop in zip(coded, [0, *ends], ends, strict=False):
+            block[: (stop - start) * self._bits].reshape(self._bits, -1)[...] = by_symbol[start:stop].T
         blocks, converged = self._ldpc.decode(coded)
         if not converged.all() or (self._blocks > 1 and remainder(blocks, CRC24B).any()):
             return None

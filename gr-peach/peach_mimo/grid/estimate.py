@@ -30,12 +30,16 @@ class Channels:
 
     def restricted(self, symbols: Array, carriers: Array) -> "Channels":
         errors = self.error_variance[np.ix_(symbols, carriers)]
-        return replace(self, basis=self.basis[symbols], modes=self.modes[:, carriers], error_variance=errors)
+        return replace(
+            self, basis=self.basis[symbols], modes=self.modes.take(carriers, 1), error_variance=errors
+        )
 
     def expanded(self, grid: int, symbols: Array | slice = slice(None)) -> Array:
         """H of one grid at some of its symbols: (symbols, carriers, n_rx, n_tx)."""
         basis, (carriers, n_tx, modes, n_rx) = self.basis[symbols], self.modes.shape[1:]
         checks.fits(f"H on {len(basis)} symbols", len(basis) * carriers * n_rx * n_tx)
+        if modes == 1:
+            return (basis[:, None] * self.modes[grid, :, :, 0]).swapaxes(2, 3)
         flat = self.modes[grid].transpose(1, 2, 0, 3).reshape(n_tx, modes, -1)
         return (basis.swapaxes(0, 1) @ flat).reshape(n_tx, -1, carriers, n_rx).transpose(1, 2, 3, 0)
 

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..frames import Array, energy, finite_frames
+from ..frames import Array
+from ..kernels import parallel
+from ..kernels.samples import energies
 from .delays import noise_level
 from .estimate import Assembly, Channels, without_signal
 from .joint import Degree, Pilots, solve
@@ -23,6 +25,7 @@ _NOISE_JUMP = 2.0  # Grids whose noise differs by this factor cannot be fitted t
 _UNKNOWN_NOISE, _LEAST_NOISE = 1e-6, 1e-9
 # Users leak into each other's despread pilots until they are estimated, and so the fit is repeated,
 _MOST_FITS, _SETTLED = 4, 0.1  # until those change by less than this share of their noise.
+_RELAXED_SHARE = 1.0  # of its error, which the polynomial may then miss
 _BATCH_VALUES = 2**19
 
 
@@ -41,7 +44,8 @@ class GridLearner:
     """Call `use` with the pilots, and then `estimate`. `GridEstimator` and the receiver are built on it.
 
     Without `spatial`, only time and frequency are used. With `background`, a fit that is merely due runs in a
-    thread; one that a grid calls for cannot wait.
+    thread; one that a grid calls for cannot wait. Set `relaxed` while a rougher estimate would serve as well,
+    and fits become rare.
     """
 
     def __init__(
@@ -58,7 +62,7 @@ class GridLearner:
         self._assembly: Assembly | None = None
         self._noise, self._noise_shows, self._batch = 0.0, False, 1
         self._powers = np.zeros(n_tx)
-        self.restarts = np.zeros(n_tx, int)
+        self.restarts, self.relaxed = np.zeros(n_tx, int), False
 
     @property
     def models(self) -> list[Model]:
@@ -76,9 +80,7 @@ class GridLearner:
             return
         tiles = [own.tiles for own in self._pilots]
         alike = same_places and np.allclose(np.abs(pilots), np.abs(self._values), 1e-3, 0)
-        if not (
-            alike and all(still_orthogonal(own.tiles, own.pick(pilots[None])[0]) for own in self._pilots)
-        ):
+        if not (alike and all(still_orthogonal(own.tiles, own.pick(pilots)) for own in self._pilots)):
             tiles = find_tiles(pilots, symbols)
         keys = [(shape, each.key) for each in tiles]
         recent = {
@@ -96,8 +98,12 @@ class GridLearner:
         `noises` has each grid's noise variance, if that is known. The result does not depend on how the grids
         are split between calls.
         """
-        received = np.where(self._values.any(2)[..., None], received, 0)  # Data may hold anything.
-        finite, powers = finite_frames(received), energy(received) / received[0].size
+        used = self._values.any(2)
+        if received[:, ~used].any():  # Data may hold anything.
+            received = received.copy()
+            received[:, ~used] = 0
+        powers = energies(received) / received[0].size
+        finite = np.isfinite(powers)
         usable, done = finite & (powers > 0), 0
         noises = None if noises is None else np.maximum(noises, _LEAST_NOISE * powers)
         while done < len(received):
@@ -133,7 +139,9 @@ class GridLearner:
             if memory.pending is not None and memory.pending.done():
                 (memory.model, change), memory.pending = memory.pending.result(), None
                 memory.pace(change)
-        count = min(len(received), self._batch, *(memory.grids_to_next_fit for memory in self._memories))
+        count = min(
+            len(received), self._batch, *(memory.grids_to_next_fit(self.relaxed) for memory in self._memories)
+        )
         if not count:
             return None
         found = self._pass(received[:count])
@@ -144,15 +152,17 @@ class GridLearner:
             return None
         for memory, despread, residuals in zip(self._memories, found.despread, found.residuals, strict=True):
             memory.remember(despread[:held], unseen=True)
-            memory.held(residuals[:held])
+            memory.held(residuals[:held], self.relaxed)
         return self._channels(found, held, np.zeros(len(self.restarts), bool))
 
     def _with_a_fit(self, grid: Array, find_noise: bool) -> Channels:
         """One grid, which the models that need it are first fitted to."""
         memories, changed = self._memories, np.zeros(len(self.restarts), bool)
-        despread = [own.despread(own.matched(grid)) for own in self._pilots]
+        despread = [own.despread(grid) for own in self._pilots]
         new = np.array([memory.model is None for memory in memories])
         failed = np.zeros(len(memories), bool)
+        # Another noise level would fail most of the users.
+        trusted = self.relaxed and all(memory.grids_to_next_fit(self.relaxed) for memory in memories)
         if not new.all():
             self._fit(new, despread)
             self._recall(grid)
@@ -161,9 +171,10 @@ class GridLearner:
             for index in np.flatnonzero((found.verdicts[:, 0] == Verdict.STALE) & ~new):
                 memories[index].hurry(found.residuals[index])
             self._restart(found.verdicts[:, 0] == Verdict.CHANGED, changed)
+            find_noise &= not (trusted and failed.mean() < 0.5)
             if find_noise and failed.any():
                 self._find_noise([each[0] for each in despread], grid, only_a_jump=True)
-        due = np.array([memory.grids_to_next_fit == 0 for memory in memories])
+        due = np.array([memory.grids_to_next_fit(self.relaxed) == 0 for memory in memories])
         urgent = failed | np.array([memory.age == 0 for memory in memories])
         later = due & ~urgent & (self._pool is not None)
         now = (due | urgent) & ~later
@@ -237,7 +248,7 @@ class GridLearner:
                 level := noise_level(self._memories[index].tiles, samples[index])
             ):
                 levels.append(level)
-        power = float(energy(grid)[0]) / grid.size
+        power = float(energies(grid)[0]) / grid.size
         noise = max(float(np.median(levels)), _LEAST_NOISE * power) if levels else _UNKNOWN_NOISE * power
         if not only_a_jump:
             self._noise, self._noise_shows = noise, bool(levels)
@@ -248,9 +259,11 @@ class GridLearner:
         return memory.tiles, memory.with_grid(despread[0]), self._noise, self._shape[0], self._spatial
 
     def _fit(self, which: Array, despread: Sequence[Array]) -> None:
-        for index in np.flatnonzero(which):
+        def fit(index: int) -> None:
             memory = self._memories[index]
             memory.model, memory.pending = Model.fit(*self._to_fit(memory, despread[index])), None
+
+        parallel.each(fit, np.flatnonzero(which).tolist())
 
     def _pass(self, received: Array) -> _Pass:
         root, models = np.float32(self._noise**0.5), []
@@ -259,16 +272,25 @@ class GridLearner:
             memory.model = memory.model.at_noise(self._noise)
             models.append(memory.model)
         # What a fixed degree leaves of other users must not be learned, or it would grow from fit to fit.
-        solution = solve(self._pilots, models, received / root, Degree(share=self._degree.share))
-        despread, residuals, verdicts = [], [], []
-        for index, (own, memory) in enumerate(zip(self._pilots, self._memories, strict=True)):
-            coefficients, residual = solution.coefficients[index], solution.residuals[index]
-            despread.append(root * (residual + own.block_means(models[index].synthesize(coefficients))))
-            residuals.append(own.energy(residual))
-            verdicts.append(memory.judge(residuals[-1], energy(coefficients)))
-        if self._degree.fixed is not None:
-            solution = solve(self._pilots, models, received / root, self._degree)
-        return _Pass(models, solution.coefficients, despread, residuals, np.array(verdicts))
+        degree = Degree(share=max(self._degree.share, _RELAXED_SHARE * self.relaxed))
+
+        def estimate(grids: slice) -> tuple[list[Array], ...]:
+            scaled = received[grids] * (1 / root)
+            found = solve(self._pilots, models, scaled, degree)
+            despread = [root * (a + b) for a, b in zip(found.residuals, found.block_means, strict=True)]
+            residuals = [own.energy(each) for own, each in zip(self._pilots, found.residuals, strict=True)]
+            estimated = [energies(each) for each in found.coefficients]
+            if self._degree.fixed is not None:
+                found = solve(self._pilots, models, scaled, self._degree)
+            return found.coefficients, despread, residuals, estimated
+
+        parts = parallel.each(
+            estimate, parallel.slices(len(received), _BATCH_VALUES // 2 // received[0].size)
+        )
+        coefficients, despread, residuals, estimated = map(_joined, zip(*parts, strict=True))
+        judged = zip(self._memories, residuals, estimated, strict=True)
+        verdicts = [memory.judge(residual, found, self.relaxed) for memory, residual, found in judged]
+        return _Pass(models, coefficients, despread, residuals, np.array(verdicts))
 
     def _channels(self, found: _Pass, grids: int, changed: Array) -> Channels:
         models, coefficients = found.models, [each[:grids] for each in found.coefficients]
@@ -278,6 +300,11 @@ class GridLearner:
             self._assembly = Assembly(models, self._shape, self._powers)
         self.restarts += changed
         return self._assembly.channels(coefficients, self._noise if self._noise_shows else np.nan, changed)
+
+
+def _joined(parts: Sequence[list[Array]]) -> list[Array]:
+    """Each memory's arrays, from those of consecutive runs of grids."""
+    return parts[0] if len(parts) == 1 else [np.concatenate(each) for each in zip(*parts, strict=True)]
 
 
 def _refit(old: Model, despread: Array, *arguments: Any) -> tuple[Model, float]:

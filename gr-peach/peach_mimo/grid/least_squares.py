@@ -35,7 +35,7 @@ class LeastSquares:
         (grids, _, carriers, n_rx), (n_tx, rows) = received.shape, self._basis.shape[1:]
         modes = np.zeros((grids, carriers, n_tx, rows, n_rx), np.complex64)
         for own, frequency in zip(self._pilots, self._along_carriers, strict=True):
-            values = (frequency @ own.despread(own.matched(received))).swapaxes(2, 3)
+            values = (frequency @ own.despread(received)).swapaxes(2, 3)
             for tile, (served, place) in enumerate(own.tiles.served_slices):
                 modes[:, served, own.tiles.user, : values.shape[3]] = values[:, tile, place]
         errors = np.float32(noise) * self._unit_errors

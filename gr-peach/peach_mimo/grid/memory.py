@@ -16,6 +16,9 @@ _GRIDS, _VALUES = 64, 2**20  # The most that a fit uses; but always the latest g
 # share.
 _YOUNG, _GROWTH, _LONGEST_PERIOD = 12, 0.25, 128
 _LATE = 0.4  # A fit that moves the estimate by this much of its error came late.
+_NEEDLESS, _STEADY_PERIOD = 0.03, 512  # After one that moves it by less than this, the period doubles.
+_RELAXED_GROWTH = 7  # A relaxed model is fitted after so many times the grids that it had seen.
+_TOLERABLE = 0.2  # of the least-squares error: what a relaxed model may miss
 _STANDARD_ERRORS = 5
 _BADLY, _FEWEST = 0.2, 3  # After a miss of this share of the least-squares error, so many grids are kept.
 _HARMLESS, _SLIGHT = 0.01, 0.02  # of the least-squares error: in one grid, and for grid after grid
@@ -59,10 +62,10 @@ class Memory:
         """How many grids have been seen since the last change."""
         return self._age
 
-    @property
-    def grids_to_next_fit(self) -> int:
+    def grids_to_next_fit(self, relaxed: bool) -> int:
         """0 if the next grid is to be fitted."""
-        return max(self._fitted_at + self._period - self._age, 0)
+        period = max(self._period, min(_RELAXED_GROWTH * self._fitted_at, _STEADY_PERIOD) * relaxed)
+        return max(self._fitted_at + period - self._age, 0)
 
     def with_grid(self, despread: Array) -> Array:
         """The remembered tiles and those of one more grid: (samples, rows, columns, n_rx)."""
@@ -89,6 +92,8 @@ class Memory:
         """
         if change > _LATE:
             self._period //= 2
+        elif self._age >= _YOUNG and change < _NEEDLESS:
+            self._period = min(2 * self._period + 1, _STEADY_PERIOD)
         elif self._age >= _YOUNG:
             self._period = min(int((1 + _GROWTH) * self._period) + 1, _LONGEST_PERIOD)
 
@@ -116,20 +121,20 @@ class Memory:
         assert self.model is not None
         return self.size - len(self.tiles.carriers) * float(self.model.gains.sum())
 
-    def held(self, residual: Array) -> None:
+    def held(self, residual: Array, relaxed: bool) -> None:
         """Note the residual energies of grids that the model held for."""
-        self._evidence = float(self._summed_miss(residual)[-1])
+        self._evidence = float(self._summed_miss(residual, relaxed)[-1])
 
-    def _summed_miss(self, residual: Array) -> Array:
+    def _summed_miss(self, residual: Array, relaxed: bool) -> Array:
         """Page's cumulative sum of what is missed beyond the usual, which shows what no one grid does."""
-        allowed = self.size**0.5 / 2 + _SLIGHT * self.size + 2 * self._usual_miss
+        allowed = self.size**0.5 / 2 + (_TOLERABLE if relaxed else _SLIGHT) * self.size + 2 * self._usual_miss
         sums = self._evidence + np.cumsum(self.missed(residual) - allowed)
         return sums - np.minimum(np.minimum.accumulate(sums), 0)
 
-    def judge(self, residual: Array, estimated: Array) -> Array:
+    def judge(self, residual: Array, estimated: Array, relaxed: bool) -> Array:
         """A `Verdict` for each grid, from the energies of its `residual` and of its estimate."""
         missed = self.missed(residual)
-        by_chance = _STANDARD_ERRORS * self.size**0.5 + _HARMLESS * self.size
+        by_chance = _STANDARD_ERRORS * self.size**0.5 + (_TOLERABLE if relaxed else _HARMLESS) * self.size
         too_much, too_little = (
             missed > by_chance + 2 * self._usual_miss,
             missed < -by_chance - self._noise_left / 2,
@@ -137,5 +142,5 @@ class Memory:
         # A young model has not seen all that a steady user does, so only one that has held can be
         # contradicted.
         changed = too_much & (missed > _CHANGED * estimated) & self._confirmed
-        stale = too_much | too_little | (self._summed_miss(residual) > by_chance)
+        stale = too_much | too_little | (self._summed_miss(residual, relaxed) > by_chance)
         return np.where(changed, Verdict.CHANGED, np.where(stale, Verdict.STALE, Verdict.HOLDS))

@@ -84,20 +84,29 @@ class Model:
         return (self.snrs / (1 + seen[..., None] * self.snrs)).astype(np.float32)
 
     @cached_property
+    def precisions(self) -> Array:
+        return (1 / self.snrs).astype(np.float32)
+
+    @cached_property
     def _at_pilots(self) -> tuple[Array, Array]:
-        carriers = self.tiles.offsets - self.tiles.served_offsets[0]
-        return self.time.everywhere[self.tiles.symbols], self.frequency.everywhere[carriers]
+        """F at the pilot carriers, and its adjoint."""
+        frequency = self.frequency.everywhere[self.tiles.offsets - self.tiles.served_offsets[0]]
+        return frequency, adjoint(frequency)
+
+    @cached_property
+    def _from_antennas(self) -> Array | None:
+        return None if self.antennas is None else self.antennas.conj()
 
     def synthesize(self, coefficients: Array) -> Array:
-        """H / σ at the pilots: (..., pilot symbols, pilot carriers, n_rx)."""
-        time, frequency = self._at_pilots
-        return _mix_symbols(time, frequency @ self._to_antennas(coefficients))
+        """H / σ in each time mode: (..., time modes, pilot carriers, n_rx)."""
+        return self._at_pilots[0] @ self._to_antennas(coefficients)
 
     def analyse(self, values: Array) -> Array:
         """The adjoint of `synthesize`."""
-        time, frequency = self._at_pilots
-        coefficients = adjoint(frequency) @ _mix_symbols(adjoint(time), values)
-        return coefficients if self.antennas is None else along_antennas(coefficients, self.antennas.conj())
+        coefficients = self._at_pilots[1] @ values
+        return (
+            coefficients if self._from_antennas is None else along_antennas(coefficients, self._from_antennas)
+        )
 
     def differs_from(self, other: "Model", despread: Array) -> float:
         """How far apart the two estimates of one grid's `despread` pilots are, over this model's error."""
@@ -120,9 +129,8 @@ class Model:
         `time`.
         """
         at_antennas = self._to_antennas(_mix_symbols(time * np.float32(self.noise**0.5), coefficients))
-        values = self.frequency.everywhere @ at_antennas
         for tile, (served, own) in enumerate(self.tiles.served_slices):
-            out[:, :, served] = values[:, tile, :, own]
+            np.matmul(self.frequency.everywhere[own], at_antennas[:, tile], out=out[:, :, served])
 
     @cached_property
     def error_variance(self) -> Array:

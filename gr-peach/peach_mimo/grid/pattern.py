@@ -71,10 +71,6 @@ class Tiles:
         for index, mask in enumerate(masks):
             yield np.flatnonzero(classes == index), np.flatnonzero(mask)
 
-    def block_sums(self, values: Array) -> Array:
-        """(..., pilot symbols, pilot carriers, n) to (..., rows, columns, n)."""
-        return _block_sums(values, self.rows, self.columns)
-
 
 def find_tiles(pilots: Array, symbols: Array) -> list[Tiles]:
     """The tiles of all users. `pilots` is (pilot symbols, carriers, n_tx), for the grid's `symbols`."""
@@ -99,6 +95,7 @@ def still_orthogonal(tiles: Tiles, pilots: Array) -> bool:
 
 
 def _block_sums(values: Array, rows: Array, columns: Array) -> Array:
+    """(..., pilot symbols, pilot carriers, n) to (..., rows, columns, n)."""
     if rows.shape[1] > 1:
         values = sum((values[..., each, :, :] for each in rows.T[1:]), values[..., rows[:, 0], :, :])
     if columns.shape[1] > 1:

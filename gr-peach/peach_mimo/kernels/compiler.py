@@ -17,6 +17,7 @@ SWITCH = "GR_PEACH_KERNELS"  # Set this variable to "numpy" to use the twins.
 # Sums may be reordered, which lets them vectorize. NaN and Inf keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 _lock = threading.Lock()
+KERNELS: list["Kernel"] = []
 
 
 @cache
@@ -36,9 +37,10 @@ class Kernel:
     def __init__(self, loops: Callable[..., Any], twin: Callable[..., Any], types: tuple[str, ...]) -> None:
         self.twin, self._loops, self._types = twin, loops, types
         self._function: Callable[..., Any] | None = None
+        KERNELS.append(self)
 
     def load(self) -> Callable[..., Any]:
-        """Compile it, or read it from the cache. Whatever serves a live stream does so before that starts."""
+        """Compile it, or read it from the cache."""
         with _lock:
             if self._function is None:
                 module = numba()

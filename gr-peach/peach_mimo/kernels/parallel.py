@@ -56,4 +56,6 @@ def each(work: Callable[[Part], Outcome], parts: Sequence[Part]) -> list[Outcome
 
 
 def slices(count: int, step: int) -> list[slice]:
-    return [slice(start, min(start + max(step, 1), count)) for start in range(0, count, max(step, 1))]
+    """As few as cover `count` with at most `step` in each, and about equally long."""
+    parts = -(-count // max(step, 1))
+    return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]

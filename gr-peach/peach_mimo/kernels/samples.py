@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ..frames import Array
+from ..frames import Array, energy
 from .compiler import kernel
 
 _ROWS, _PLACES = "const complex64[:,:]", "const int64[:]"
+_MANY = 32  # antennas
 
 
 def _cut_twin(
@@ -23,12 +24,28 @@ def _cut_twin(
 def cut(
     samples: Array, starts: Array, frames: Array, dc: Array, leads: Array, ramps: Array, out: Array
 ) -> None:
-    for window in range(len(starts)):
-        start, frame = np.uint64(starts[window]), np.uint64(frames[window])
-        for n in range(np.uint64(out.shape[1])):
-            turn = leads[window] * ramps[frame, n]
-            for antenna in range(samples.shape[1]):
-                out[window, n, antenna] = (samples[start + n, antenna] - dc[frame, antenna]) * turn
+    (windows, size, n_rx), index = out.shape, np.uint64
+    if n_rx >= _MANY:
+        for window in range(windows):
+            start, frame = index(starts[window]), index(frames[window])
+            for n in range(index(size)):
+                turn = leads[window] * ramps[frame, n]
+                for antenna in range(n_rx):
+                    out[window, n, antenna] = (samples[start + n, antenna] - dc[frame, antenna]) * turn
+        return
+    # A few antennas fill no vector. So a window is one flat run, and the ramp and DC are spread to match.
+    source, target = samples.reshape(-1), out.reshape(windows, -1)
+    turns, offsets = np.empty((size, n_rx), np.complex64), np.zeros((size, n_rx), np.complex64)
+    flat_turns, flat_offsets = turns.reshape(-1), offsets.reshape(-1)
+    for window in range(windows):
+        start, frame, lead = index(starts[window] * n_rx), index(frames[window]), leads[window]
+        for antenna in range(n_rx if not window or frames[window] != frames[window - 1] else 0):
+            for n in range(size):
+                turns[n, antenna] = ramps[frame, n]
+            for n in range(size if offsets[0, antenna] != dc[frame, antenna] else 0):
+                offsets[n, antenna] = dc[frame, antenna]
+        for n in range(index(size * n_rx)):
+            target[window, n] = (source[start + n] - flat_offsets[n]) * (lead * flat_turns[n])
 
 
 def _repetition_twin(values: Array, lag: int, block: int) -> Array:
@@ -52,3 +69,21 @@ def repetition(values: Array, lag: int, block: int) -> Array:
             energy += early.real**2 + early.imag**2 + late.real**2 + late.imag**2
         sums[index, 0], sums[index, 1] = complex(real, imag), energy / 2
     return sums
+
+
+@kernel(energy, "const float32[:,:]")
+def _energies(parts: Array) -> Array:
+    sums = np.empty(len(parts))
+    for row in range(len(parts)):
+        total = np.float64(0)
+        for n in range(parts.shape[1]):
+            total += np.float64(parts[row, n]) * np.float64(parts[row, n])
+        sums[row] = total
+    return sums
+
+
+def energies(frames: Array) -> Array:
+    """`energy`, by a compiled loop where the frames are complex64."""
+    if frames.dtype != np.complex64:
+        return energy(frames)
+    return _energies(np.ascontiguousarray(frames).reshape(len(frames), -1).view(np.float32))

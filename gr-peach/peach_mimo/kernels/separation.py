@@ -6,7 +6,7 @@ from ..frames import Array
 from .compiler import kernel
 
 RIDGE = 1e-12  # of the Gram matrix, for users that cannot be told apart
-_LANES = 64  # systems at a time
+_LANES = 32  # systems at a time
 
 
 def grams(products: Array, basis: Array) -> Array:
@@ -40,66 +40,101 @@ def _solvers_twin(products: Array, basis: Array, levels: Array) -> tuple[Array, 
 
 @kernel(_solvers_twin, "const complex64[:,:,:]", "const complex64[:,:,:]", "const float64[:,:]")
 def solvers(products: Array, basis: Array, levels: Array) -> tuple[Array, Array]:
-    places, (symbols, n_tx, modes) = len(products), basis.shape
+    places, (symbols, n_tx, modes), single = len(products), basis.shape, np.float32
     result = np.empty((places, symbols, n_tx, n_tx), np.complex64)
-    variances = np.empty((places, symbols, n_tx), np.float32)
+    variances = np.empty((places, symbols, n_tx), single)
     # Axis 0 has the real and the imaginary parts.
-    given, matrix = np.zeros((2, n_tx * modes, n_tx * modes, _LANES)), np.empty((2, n_tx, n_tx, _LANES))
+    given, matrix = (
+        np.zeros((2, n_tx * modes, n_tx * modes, _LANES), single),
+        np.empty((2, n_tx, n_tx, _LANES)),
+    )
     powers, ridge, factor = np.empty((n_tx, _LANES)), np.ones((n_tx, _LANES)), np.empty((2, _LANES))
+    pivots, reciprocal = np.empty((2, n_tx, _LANES)), np.empty(_LANES)  # the pivot's column, and one over it
 
     def build(symbol: int) -> None:
-        matrix[:] = 0
-        for k, l in np.ndindex(n_tx, n_tx):  # noqa: E741
-            for i, j in np.ndindex(modes, modes):
-                weight = np.complex128(basis[symbol, k, i]).conjugate() * basis[symbol, l, j]
-                row, column = k * modes + i, l * modes + j
+        """The upper triangle, which is all that the later steps use."""
+        for row in range(n_tx):
+            for column in range(row, n_tx):
                 for lane in range(_LANES):
-                    value = weight * complex(given[0, row, column, lane], given[1, row, column, lane])
-                    matrix[0, k, l, lane] += value.real
-                    matrix[1, k, l, lane] += value.imag
+                    matrix[0, row, column, lane] = matrix[1, row, column, lane] = 0
+                for i, j in np.ndindex(modes, modes):
+                    weight = np.complex128(basis[symbol, row, i]).conjugate() * basis[symbol, column, j]
+                    left, right = np.uint64(row * modes + i), np.uint64(column * modes + j)
+                    for lane in range(_LANES if weight else 0):
+                        value = weight * complex(given[0, left, right, lane], given[1, left, right, lane])
+                        matrix[0, row, column, lane] += value.real
+                        matrix[1, row, column, lane] += value.imag
 
-    def invert() -> None:
-        """Gauss-Jordan in place. A definite matrix needs no pivoting."""
-        for pivot in range(n_tx):
+    def sweep(pivot: int) -> None:
+        """Sweeping all pivots leaves minus the inverse (Goodnight, 1979). The matrix is definite."""
+        for k in range(n_tx):
+            sign, above, right = 1 if k < pivot else -1, np.uint64(min(k, pivot)), np.uint64(max(k, pivot))
             for lane in range(_LANES):
-                factor[0, lane] = 1 / matrix[0, pivot, pivot, lane]
-                matrix[0, pivot, pivot, lane], matrix[1, pivot, pivot, lane] = 1, 0
-            for part, column in np.ndindex(2, n_tx):
+                pivots[0, k, lane], pivots[1, k, lane] = (
+                    matrix[0, above, right, lane],
+                    sign * matrix[1, above, right, lane],
+                )
+        for lane in range(_LANES):
+            reciprocal[lane] = 1 / pivots[0, pivot, lane]
+        for row in range(n_tx):
+            for lane in range(_LANES):
+                factor[0, lane] = pivots[0, row, lane] * reciprocal[lane]
+                factor[1, lane] = pivots[1, row, lane] * reciprocal[lane]
+            for column in range(np.uint64(row), np.uint64(n_tx if row != pivot else 0)):
                 for lane in range(_LANES):
-                    matrix[part, pivot, column, lane] *= factor[0, lane]
-            for row in range(n_tx):
-                if row == pivot:
-                    continue
-                for part, lane in np.ndindex(2, _LANES):
-                    factor[part, lane], matrix[part, row, pivot, lane] = matrix[part, row, pivot, lane], 0
-                for column in range(n_tx):
-                    for lane in range(_LANES):
-                        above = complex(matrix[0, pivot, column, lane], matrix[1, pivot, column, lane])
-                        value = complex(factor[0, lane], factor[1, lane]) * above
-                        matrix[0, row, column, lane] -= value.real
-                        matrix[1, row, column, lane] -= value.imag
+                    other = complex(pivots[0, column, lane], -pivots[1, column, lane])
+                    value = complex(factor[0, lane], factor[1, lane]) * other
+                    matrix[0, row, column, lane] -= value.real
+                    matrix[1, row, column, lane] -= value.imag
+            sign, above, right = (
+                1 if row < pivot else -1,
+                np.uint64(min(row, pivot)),
+                np.uint64(max(row, pivot)),
+            )
+            for lane in range(_LANES):
+                matrix[0, above, right, lane], matrix[1, above, right, lane] = (
+                    factor[0, lane],
+                    sign * factor[1, lane],
+                )
+        for lane in range(_LANES):
+            matrix[0, pivot, pivot, lane], matrix[1, pivot, pivot, lane] = -reciprocal[lane], 0
 
     for first in range(0, places, _LANES):
         lanes = min(_LANES, places - first)
-        for lane, row, column in np.ndindex(lanes, n_tx * modes, n_tx * modes):
-            value = products[first + lane, row, column]
-            given[0, row, column, lane], given[1, row, column, lane] = value.real, value.imag
+        for row in range(n_tx * modes):
+            for column in range(np.uint64(row // modes * modes), np.uint64(n_tx * modes)):
+                for lane in range(lanes):
+                    value = products[np.uint64(first + lane), row, column]
+                    given[0, row, column, lane], given[1, row, column, lane] = value.real, value.imag
         for symbol in range(symbols):
             build(symbol)
-            for k, lane in np.ndindex(n_tx, lanes):
-                power = powers[k, lane] = matrix[0, k, k, lane]
-                ridge[k, lane] = RIDGE * power + (power == 0) + levels[first + lane, symbol]
-            for k, lane in np.ndindex(n_tx, _LANES):
-                matrix[0, k, k, lane] += ridge[k, lane]
-            invert()
-            for lane, k in np.ndindex(lanes, n_tx):
-                place, diagonal = first + lane, matrix[0, k, k, lane]
-                gain = 1 - ridge[k, lane] * diagonal
-                scale = 1 / gain if powers[k, lane] > 0 and gain > 0 else 0.0
-                variances[place, symbol, k] = levels[place, symbol] * diagonal * scale if scale else np.inf
+            for k in range(n_tx):
+                for lane in range(lanes):
+                    power = powers[k, lane] = matrix[0, k, k, lane]
+                    ridge[k, lane] = RIDGE * power + (power == 0) + levels[np.uint64(first + lane), symbol]
+                for lane in range(_LANES):
+                    matrix[0, k, k, lane] += ridge[k, lane]
+            for pivot in range(n_tx):
+                sweep(pivot)
+            for k in range(n_tx):
+                for lane in range(lanes):
+                    place, diagonal = np.uint64(first + lane), -matrix[0, k, k, lane]
+                    gain = 1 - ridge[k, lane] * diagonal
+                    scale = factor[0, lane] = 1 / gain if powers[k, lane] > 0 and gain > 0 else 0.0
+                    variances[place, symbol, k] = (
+                        levels[place, symbol] * diagonal * scale if scale else np.inf
+                    )
                 for column in range(n_tx):
-                    value = complex(matrix[0, k, column, lane], matrix[1, k, column, lane])
-                    result[place, symbol, k, column] = scale * value
+                    sign, above, right = (
+                        1 if k < column else -1,
+                        np.uint64(min(k, column)),
+                        np.uint64(max(k, column)),
+                    )
+                    for lane in range(lanes):
+                        real, imag = matrix[0, above, right, lane], sign * matrix[1, above, right, lane]
+                        result[np.uint64(first + lane), symbol, k, column] = complex(
+                            -factor[0, lane] * real, -factor[0, lane] * imag
+                        )
     return result, variances
 
 
@@ -127,3 +162,28 @@ def solve(solvers: Array, basis: Array, matched: Array) -> Array:
                 total += solvers[place, symbol, k, other] * by_user[other]
             result[place, symbol, k] = total
     return result
+
+
+def _filter_twin(filters: Array, data: Array) -> Array:
+    """out[f, k, s, c] = Σₐ filters[f, c, k, a] · data[f, s, c, a], by frame, user, symbol and carrier."""
+    return (filters @ data.transpose(0, 2, 3, 1)).transpose(0, 2, 3, 1)
+
+
+@kernel(_filter_twin, "const complex64[:,:,:,:]", "const complex64[:,:,:,:]")
+def apply_filters(filters: Array, data: Array) -> Array:
+    # BLAS would take a carrier at a time, and so jump through the data.
+    frames, symbols, carriers, n_rx = data.shape
+    out = np.empty((frames, filters.shape[2], symbols, carriers), np.complex64)
+    for frame, symbol in np.ndindex(frames, symbols):
+        for carrier in range(carriers):
+            for user in range(filters.shape[2]):
+                real = imag = np.float32(0)
+                for antenna in range(n_rx):
+                    weight, value = (
+                        filters[frame, carrier, user, antenna],
+                        data[frame, symbol, carrier, antenna],
+                    )
+                    real += weight.real * value.real - weight.imag * value.imag
+                    imag += weight.real * value.imag + weight.imag * value.real
+                out[frame, user, symbol, carrier] = complex(real, imag)
+    return out

@@ -105,8 +105,11 @@ class Meter:
         ]
         return Cuts.whole(samples)
 
-    def __call__(self, sighting: Sighting) -> Arrival:
-        """The offset, the cut and the disturbance each need the others, so a change takes a few rounds."""
+    def __call__(self, sighting: Sighting, due: int) -> Arrival:
+        """At the period so far, the frame would start at `due`.
+
+        The offset, the cut and the disturbance each need the others, so a change takes a few rounds.
+        """
         frame, known, disturbance = self._frame, self.known, self._disturbance
         start, delay = sighting.position - frame.spread // 2, sighting.tuning.delay
         offset, nobody = self._first_offset(sighting), np.zeros(frame.n_tx)
@@ -130,6 +133,9 @@ class Meter:
             steady = self._offset.updated(np.array([measured]), np.array([variance]))
             offset = float(steady.values[0])
             shift, fraction, timing = self._cut(sighting, start, white, delay)
+            wanted = start + shift - due
+            if self.timing is not None and not self.timing.moves(wanted):
+                shift, timing = shift - wanted, timing + wanted
             start, delay = start + shift, delay + fraction
             if not fraction:  # Else the symbols' interference would be taken for the disturbance.
                 leftover, count = known.leftover(known.delayed(halves, shift))
@@ -145,6 +151,8 @@ class Meter:
                 offset = used_offset  # What was measured may be a spur's, which the next round has nulled.
         self._offset, self._disturbance = steady, disturbance
         self._search.refine(offset)
+        if self.timing is not None:
+            self.timing.note(wanted)
         user_offsets, present = self._users(white, used.whiten(head[-frame.n_pilots :]), used_offset)
         return Arrival(start, timing, Radios(offset, user_offsets, present, disturbance, delay))
 

@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..estimators.mmse import summed_error_covariance
-from ..frames import Array, Operand, along_antennas, energy, precision
+from ..frames import Array, Operand, along_antennas, precision
 from ..kernels.parallel import each, slices
-from ..kernels.separation import RIDGE, grams, solve, solvers
+from ..kernels.samples import energies
+from ..kernels.separation import RIDGE, apply_filters, grams, solve, solvers
 from ..model.hermitian import loaded
 from ..model.link import Link, checked_link
 from ..model.pilots import despreader
@@ -18,7 +19,7 @@ METHODS = ("mr", "zf", "mmse")
 
 _LOADING = 1e-6  # of Q, which may be singular
 _NOISE_CHANGE = 0.15  # the mean change of the antennas' noise, as a share, that is worth a new filter
-_CHUNK_VALUES = 2**15  # entries of channels, or of their Gram matrices, in one thread's share
+_CHUNK_VALUES = 2**17  # entries of channels, or of their Gram matrices, in one thread's share
 
 
 class Equalizer:
@@ -57,8 +58,10 @@ class Equalizer:
             basis, levels = basis[:1], levels.mean(0, keepdims=True)
         basis = np.ascontiguousarray(basis, np.complex64)
         symbols: Array = np.empty((frames, carriers, data.shape[1], n_tx), precision(data))
+        if basis.shape[::2] == (1, 1):  # In memory each user's symbols then follow each other, as they come.
+            symbols = symbols.reshape(frames, n_tx, -1, carriers).transpose(0, 3, 2, 1)
         variances = np.empty((frames, carriers, len(basis), n_tx), np.float32)
-        powers = energy(modes) / modes[0].size
+        powers = energies(modes) / modes[0].size
         good = np.isfinite(powers)
         # Channels at unit power keep their Gram matrices within single precision's range.
         scales = np.where(good & (powers > 0), powers, 1)[:, None, None] ** -0.5
@@ -66,11 +69,12 @@ class Equalizer:
         def separate(part: tuple[slice, slice]) -> None:
             some, band = part
             scale = scales[some, ..., None].astype(modes.real.dtype)
-            rows = modes[part].reshape(*modes[part].shape[:2], -1, modes.shape[-1]) * scale
+            rows = modes[part].reshape(*modes[part].shape[:2], -1, modes.shape[-1])
+            rows = (np.ascontiguousarray(rows).view(scale.dtype) * scale).view(modes.dtype)
             rows[~good[some]] = 0
             at_unit_power = levels.T[band] * scales[some] ** 2
-            variances[part] = self._separate(
-                basis, rows, at_unit_power, scale, data[some, :, band], symbols[part]
+            symbols[part], variances[part] = self._separate(
+                basis, rows, at_unit_power, scale, data[some, :, band]
             )
 
         places = max(_CHUNK_VALUES // max(len(basis) * n_tx**2, modes[0, 0].size), 1)
@@ -79,9 +83,9 @@ class Equalizer:
         return symbols.swapaxes(1, 2), variances.swapaxes(1, 2)
 
     def _separate(
-        self, basis: Array, rows: Array, levels: Array, scale: Array, data: Array, out: Array
-    ) -> Array:
-        """Write the symbols to `out`, (frames, carriers, symbols, n_tx), and return their variances.
+        self, basis: Array, rows: Array, levels: Array, scale: Array, data: Array
+    ) -> tuple[Array, Array]:
+        """The symbols and their variances, (frames, carriers, symbols, n_tx).
 
         `rows` are the modes times `scale`, (frames, carriers, n_tx · modes, n_rx). Q is `levels`, (frames,
         carriers, symbols), times the matrix at unit level.
@@ -94,24 +98,17 @@ class Equalizer:
         else:
             noise = grams(_by_place(weights @ coloured.swapaxes(2, 3)), basis) * levels[..., None, None]
             solver, variances = self._plain_solvers(grams(products, basis), noise)
-        solver = solver.astype(out.dtype, order="C", copy=False)
+        weights.view(scale.dtype)[...] *= scale
+        solver, weights = (each.astype(precision(data), order="C", copy=False) for each in (solver, weights))
+        shape = *rows.shape[:2], -1, basis.shape[1]
         if basis.shape[::2] == (1, 1):
-            filters = (solver * basis[0, :, 0].conj()).reshape(*rows.shape[:3], -1) * scale.astype(
-                solver.real.dtype
-            )
-            np.matmul(
-                data.swapaxes(1, 2), (filters @ weights.astype(out.dtype, copy=False)).swapaxes(2, 3), out=out
-            )
-        else:
-            matched = _by_place(
-                data.swapaxes(1, 2) @ (weights * scale).astype(out.dtype, copy=False).swapaxes(2, 3)
-            )
-            if len(basis) == 1:
-                basis, solver = basis.repeat(out.shape[2], 0), solver.repeat(out.shape[2], 1)
-            out[...] = (solve if out.dtype == np.complex64 else solve.twin)(solver, basis, matched).reshape(
-                out.shape
-            )
-        return variances.reshape(*rows.shape[:2], -1, out.shape[-1])
+            filters = (solver * basis[0, :, 0].conj()).reshape(shape) @ weights
+            return _filtered(filters, data), variances.reshape(shape)
+        if len(basis) == 1:
+            basis, solver = basis.repeat(data.shape[1], 0), solver.repeat(data.shape[1], 1)
+        matched = _by_place(data.swapaxes(1, 2) @ weights.swapaxes(2, 3))
+        symbols = (solve if matched.dtype == np.complex64 else solve.twin)(solver, basis, matched)
+        return symbols.reshape(shape), variances.reshape(shape)
 
     def _plain_solvers(self, gram: Array, noise: Array) -> tuple[Array, Array]:
         """What `separation.solvers` gives, for the other two methods. `noise` is ĤᴴQĤ."""
@@ -123,6 +120,13 @@ class Equalizer:
         solver *= (heard / np.where(heard, gains, 1))[..., None]
         leaked = np.abs(solver @ gram - identity) ** 2
         return solver, np.where(heard, (leaked + (solver @ noise * solver.conj()).real).sum(-1), np.inf)
+
+
+def _filtered(filters: Array, data: Array) -> Array:
+    """`filters`, (frames, carriers, n_tx, n_rx), on the data: (frames, carriers, symbols, n_tx)."""
+    if data.shape[2] > 1 and data.dtype == np.complex64:
+        return apply_filters(filters, np.ascontiguousarray(data)).transpose(0, 3, 2, 1)
+    return apply_filters.twin(filters, data).transpose(0, 3, 2, 1)
 
 
 def _by_place(values: Array) -> Array:

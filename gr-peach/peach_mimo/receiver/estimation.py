@@ -49,8 +49,12 @@ class GridStage:
         require_separable(frame.pilots, "Learning", "Send more pilots")
         self._frame, self._mixing, pilots = frame, None, frame.pilots
         norms = np.linalg.norm(pilots, axis=1)
-        if not is_diagonal((pilots @ adjoint(pilots) / np.outer(norms, norms)).round(_ORTHOGONAL_DIGITS)):
-            # Least squares separates any pilots. It leaves each user as if alone in a symbol of its own.
+        orthogonal = is_diagonal(
+            (pilots @ adjoint(pilots) / np.outer(norms, norms)).round(_ORTHOGONAL_DIGITS)
+        )
+        # Least squares separates any pilots. It leaves each user as if alone in a symbol of its own. Where
+        # the training is too short to show any motion, that loses nothing and spares the joint solve.
+        if not orthogonal or (frame.trainings == 1 and frame.n_pilots == frame.n_tx and pilots.all()):
             despread = despreader(pilots)
             amplitudes = 1 / np.linalg.norm(despread, axis=1)
             pilots = np.eye(frame.n_tx, frame.n_pilots) * amplitudes[:, None]

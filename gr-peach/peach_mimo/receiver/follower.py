@@ -1,6 +1,6 @@
 """What happens to frames' symbols after the combiner: drift is taken out, and they are judged."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -14,13 +14,13 @@ from . import own_offsets, symbol_timing, verdict
 from .decisions import DecisionTracker
 from .modulations import Modulations
 from .rows import SIZES, UNKNOWN, Correction, as_frames, as_rows, decisions, errors
-from .tracking import Tracked, data_carriers, track
+from .tracking import Tracked, track
 from .unmixing import SYMBOLS_PER_USER, unmixing
 
 _MOST_UNMIXINGS = _TIMING_ROUNDS = 2
 _SLIGHT = 0.1  # A smaller leak has not misled the tracking, which then need not be done again.
 _THERE = 3  # Symbols with this many times the power of their noise are somebody's.
-_BATCH_SYMBOLS = 2**17  # of all users, in one thread's share
+_SHARE_VALUES = 2**21  # samples over all antennas, in one thread's share of a batch
 
 
 @dataclass(frozen=True)
@@ -52,31 +52,34 @@ class Followed:
 class Follower:
     """Without `unmix`, what the combiner has left of other users stays in."""
 
-    def __init__(self, frame: TrainedFrame, unmix: bool) -> None:
+    def __init__(self, frame: TrainedFrame, n_rx: int, unmix: bool) -> None:
         self._unmixings = _MOST_UNMIXINGS * (
             unmix and frame.n_tx > 1 and frame.data_length >= 2 * SYMBOLS_PER_USER
         )
         self._frame, self._tracker = frame, DecisionTracker(frame)
+        self._share = _SHARE_VALUES // (frame.length * max(n_rx, 4 * frame.n_tx))
+        self._tones = frame.tones.tolist() if isinstance(frame, OFDMFrame) else []
         self._modulations, self._batch = Modulations(frame, self._tracker.long_enough), 1
 
-    def __call__(self, combined: Combined) -> Iterator[Followed]:
-        """In runs of frames. They are followed with the modulations so far, and kept while those hold."""
-        frame, modulations, done = self._frame, self._modulations, 0
-        while done < len(combined.symbols):
-            batch = combined[done : done + min(self._batch, modulations.frames_to_retry or self._batch)]
-            parts = slices(len(batch.symbols), _BATCH_SYMBOLS // (frame.data_length * frame.n_tx))
-            self._batch = max(self._batch, 2 * len(batch.symbols))
-            for followed in each(
-                lambda part: self._follow(part, self._unmixings), [batch[part] for part in parts]
-            ):
+    def __call__(self, frames: range, combined: Callable[[slice], Combined]) -> Iterator[Followed]:
+        """In runs of the `frames`, which are `combined` in the thread that follows them.
+
+        They are followed with the modulations so far, and kept for as long as those hold.
+        """
+        modulations = self._modulations
+        while frames:
+            batch = frames[: min(self._batch, modulations.frames_to_retry or self._batch)]
+            parts = [slice(batch[part].start, batch[part].stop) for part in slices(len(batch), self._share)]
+            self._batch = max(self._batch, 2 * len(batch))
+            for followed in each(lambda part: self._follow(combined(part), self._unmixings), parts):
                 held, users = modulations.hold(followed.misfits, followed.usable)
-                done += held
+                frames = frames[held:]
                 if held:
                     yield followed[:held]
                 if users.any():
-                    self._try_all_modulations(combined[done : done + 1], users)
-                    yield self._follow(combined[done : done + 1], self._unmixings)
-                    done, self._batch = done + 1, 1
+                    self._try_all_modulations(odd := combined(slice(frames[0], frames[0] + 1)), users)
+                    yield self._follow(odd, self._unmixings)
+                    frames, self._batch = frames[1:], 1
                     break
 
     def _try_all_modulations(self, combined: Combined, users: Array) -> None:
@@ -87,7 +90,7 @@ class Follower:
     def _steadied(self, combined: Combined) -> tuple[Array, Tracked | None, Correction, Array]:
         """The data as rows; what the pilot tones show; all that needs no decisions, and the rows after it."""
         frame, tracked = self._frame, None
-        received = as_rows(data_carriers(frame, combined.symbols))
+        received = as_rows(combined.symbols, self._tones)
         correction = Correction.none(*received.shape)
         if combined.offsets.any():
             correction = correction.then(own_offsets.phases(frame, combined.offsets.ravel()))
@@ -159,7 +162,7 @@ class Follower:
     ) -> tuple[Array, Array, Array, Array]:
         """The first four entries of `Followed`. The combiner's variances v become scale · v + added."""
         frame, shape, found = self._frame, combined.present.shape, errors(rows, decided)
-        variances = data_carriers(frame, combined.variances).reshape(shape[0], -1, shape[1])
+        variances = np.delete(combined.variances, self._tones, 2).reshape(shape[0], -1, shape[1])
         stated, sizes = variances.mean(1, dtype=float).ravel(), SIZES[modulations]
         scale: Array = np.ones(len(rows))
         added: Array = np.zeros(len(rows))

@@ -40,17 +40,15 @@ class KnownPart:
             delays = np.hstack([slopes_of(preamble), slopes_of(slopes_of(preamble))]) / preamble
             turns = legvander(np.linspace(-1, 1, len(preamble)), _TURN_DEGREE)
             self._of_users = np.linalg.qr(np.hstack([turns, delays]))[0]
-        self._inverse = (1 / np.array(sent))[:, None, :, None].astype(np.complex64)
+        self._inverse = np.repeat(1 / np.array(sent), 2, 0).astype(np.complex64)  # for each half
 
     def halves(self, cuts: Cuts) -> Array:
         """Those of each frame, from its first `length` samples."""
         if isinstance(self._frame, OFDMFrame):
-            windows = cuts.spectra(self.firsts, self.size, self._frame.active)
+            halves = cuts.spectra(self.firsts, self.size, self._frame.active, self._inverse)
         else:
-            windows = cuts.rows(0, 2 * self.size)
-        halves = windows.reshape(len(windows), len(self._inverse), 2, -1, windows.shape[-1])
-        halves *= self._inverse
-        return halves
+            halves = cuts.rows(0, 2 * self.size) * self._inverse.reshape(-1, 1)
+        return halves.reshape(len(halves), len(self._inverse) // 2, 2, -1, halves.shape[-1])
 
     def delayed(self, halves: Array, shift: int) -> Array:
         """The halves of a frame that is cut `shift` samples later."""

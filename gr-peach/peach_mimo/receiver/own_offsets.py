@@ -20,7 +20,7 @@ _NEGLIGIBLE = 0.003  # spacings; the interference is then 45 dB down
 
 def steady_training(frame: TrainedFrame, cuts: Cuts, offsets: Array) -> Array:
     """The training, (frames, symbols, carriers, n_rx), as it would be if no user had its offset."""
-    training = frame.training_halves(cuts) if isinstance(frame, OFDMFrame) else frame.transform(cuts)[0]
+    training = frame.training_halves(cuts) if isinstance(frame, OFDMFrame) else frame.received_training(cuts)
     turned, shape = turned_pilots(frame, offsets), (-1, *training.shape[2:])
     despread = np.array([despreader(pilots) for pilots in turned], np.complex64)
     channels = despread @ training.reshape(len(training), frame.trainings, turned.shape[2], -1)

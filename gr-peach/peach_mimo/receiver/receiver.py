@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..kernels import min_sum
+from .. import checks, kernels
 from ..model.link import Link
 from ..waveforms.frame import Frame, checked_frame
 from ..waveforms.nr.dmrs import SYMBOLS
@@ -13,7 +12,7 @@ from .nr.chain import SlotChain
 from .result import Result
 from .trained import TrainedChain
 
-_PIECE_VALUES = 2**19  # samples over all antennas at a time, so that the stages work in cache
+_PIECE_VALUES = 2**22  # samples over all antennas at a time: a batch of frames for each of a few threads
 
 
 class Receiver:
@@ -52,8 +51,7 @@ class Receiver:
         else:
             raise ValueError("an NR receiver learns its statistics from the DM-RS; leave link= out")
         self._synchronizer = self._chain.synchronizer
-        if frame.payload_bytes:
-            min_sum.decode.load()
+        kernels.load()
 
     @property
     def frames(self) -> int:

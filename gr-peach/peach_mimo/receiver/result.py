@@ -102,7 +102,7 @@ class Result:
         users = [(self.symbols[place], self.noise_variance[place]) for place in frame._places]
         with np.errstate(invalid="ignore", over="ignore"):
             if frame._codes:
-                return [code.soft_bits(*user) for code, user in zip(frame._codes, users, strict=True)]
+                return [code.soft_bits(*user).ravel() for code, user in zip(frame._codes, users, strict=True)]
             if frame.modulation is None:
                 raise ValueError("soft bits need the constellation; give the frame a modulation")
             return [
@@ -143,4 +143,4 @@ def decode_payloads(frame: Frame, symbols: Array, variances: Array) -> list[byte
 
 def is_decoded(result: Result) -> bool:
     """Whether somebody was present in the frame, and all who were have been decoded."""
-    return bool(result.present.any() and (result.decoded == result.present).all())
+    return any(present := result.present.tolist()) and result.decoded.tolist() == present

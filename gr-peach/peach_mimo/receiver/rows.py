@@ -1,7 +1,8 @@
 """A batch of data symbols as *rows*, (frames · n_tx, data_length): one for each user of each frame."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,13 @@ UNKNOWN = -1  # Rows name their modulations by the places in MODULATIONS, or by 
 SIZES = np.array([*(2 ** bits_per_symbol(name) for name in MODULATIONS), 0])  # of their constellations
 
 
-def as_rows(values: Array) -> Array:
-    """From (frames, symbols, carriers, n_tx)."""
-    return np.ascontiguousarray(values.transpose(0, 3, 1, 2)).reshape(len(values) * values.shape[3], -1)
+def as_rows(values: Array, skipped: Sequence[int] = ()) -> Array:
+    """From (frames, symbols, carriers, n_tx), without the `skipped` carriers."""
+    by_user = values.transpose(0, 3, 1, 2)
+    rows = np.empty((*by_user.shape[:3], values.shape[2] - len(skipped)), np.complex64)
+    for gone, (before, stop) in enumerate(pairwise([-1, *skipped, values.shape[2]])):
+        rows[..., before + 1 - gone : stop - gone] = by_user[..., before + 1 : stop]
+    return rows.reshape(len(values) * values.shape[3], -1)
 
 
 def as_frames(rows: Array, n_tx: int) -> Array:

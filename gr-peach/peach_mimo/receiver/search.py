@@ -7,12 +7,13 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ..frames import Array
+from ..kernels import parallel
 from ..waveforms.frame import TrainedFrame
 from .detector import Detector, Tuning
 from .jamming import limiter
 from .symbol_timing import REACH
 
-_CHUNK_VALUES = 2**16
+_CHUNK_VALUES, _COPY_VALUES = 2**16, 2**19  # samples over all antennas: to score, and for a thread to copy
 RIVAL = 0.6  # A peak needs this share of the last frame's strength to be the next without a wider search.
 _CLEAR = 0.7  # No part of a frame's own training scores this much.
 
@@ -74,7 +75,9 @@ class Search:
             if (room := 2 * len(held) + len(samples)) > len(self._buffer):
                 self._buffer = np.empty((room + len(held), samples.shape[1]), np.complex64)
             self._buffer[: len(held)], first, self._end = held, 0, len(held)
-        self._buffer[self._end : self._end + len(samples)] = samples
+        new = self._buffer[self._end : self._end + len(samples)]
+        parts = parallel.slices(len(samples), _COPY_VALUES // samples.shape[1])
+        parallel.each(lambda part: np.copyto(new[part], samples[part]), parts)
         self._end += len(samples)
         self.samples = self._buffer[first : self._end]
 

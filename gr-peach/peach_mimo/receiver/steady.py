@@ -7,8 +7,9 @@ where they are due, corrected as the last one was, and checked. One that fails i
 import numpy as np
 from scipy.special import betaincinv
 
-from ..frames import Array, adjoint, energy
-from ..kernels.samples import repetition
+from ..frames import Array, adjoint
+from ..kernels.parallel import each, slices
+from ..kernels.samples import energies, repetition
 from ..model.pilots import despreader
 from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
@@ -19,6 +20,7 @@ from .symbol_timing import slopes_of
 
 _STANDARD_ERRORS = 5
 _HARMLESS = 0.03  # The noise may change by this share beyond its sampling error.
+_BATCH_VALUES = 2**19  # samples over all antennas, in one thread's share
 _QUARTERS = 4  # steps in which the window slides over half a preamble
 _REPEATED = 0.5  # of how well the frame's own preamble repeats
 
@@ -45,8 +47,9 @@ class SteadyCheck:
         if not isinstance(frame, OFDMFrame):
             changes.append(slopes_of(sent))
         despread = despreader(sent.T)
-        changes = [each - sent @ (despread @ each) for each in changes]
-        self._filters = np.vstack([despread, *map(adjoint, changes)]).astype(np.complex64)
+        changes = [change - sent @ (despread @ change) for change in changes]
+        self._filters = np.vstack([despread, *map(adjoint, changes)])
+        self._filters = (self._filters / self._radios.disturbance.level**0.5).astype(np.complex64)
         self._errors = np.linalg.norm(despread, axis=1) ** 2
         self._gram, self._change_grams = adjoint(sent) @ sent, np.array([adjoint(c) @ c for c in changes])
         self._rank = round(np.einsum("kr,rk", despread, sent).real)
@@ -54,19 +57,27 @@ class SteadyCheck:
 
         columns, background = frame.carriers * len(self._radios.disturbance.dc), self._rank / len(sent)
         self._least_share = 1 - betaincinv(self._spare * columns, self._rank * columns, false_alarm)
-        (self.usable,), _, (share,) = self._test([measured.start])
+        (self.usable,), (share,), _ = self._test([measured.start])
         self._least_share = max(self._least_share, background + RIVAL * (share - background))
 
     def __call__(self, starts: range) -> list[Arrival]:
         """The frames at these places in the stream, up to the first that fails."""
-        good, delays, _ = self._test(list(starts))
-        return [
-            Arrival(starts[at], delays[at], self._radios) for at in range(np.append(good, False).argmin())
-        ]
+        values = self._meter.known.length * len(self._radios.disturbance.dc)
+        parts = [list(starts[part]) for part in slices(len(starts), _BATCH_VALUES // values)]
+        good, _, channels = map(np.concatenate, zip(*each(self._test, parts), strict=True))
+        if not (count := int(np.append(good, False).argmin())):
+            return []
+        if (timing := self._meter.timing) is None:
+            delays = np.full((count, self._frame.n_tx), self._radios.delay)
+        else:
+            delays = timing.in_place(
+                channels[:count].reshape(count, self._frame.n_tx, self._frame.carriers, -1)
+            )
+        return [Arrival(start, own, self._radios) for start, own in zip(starts, delays, strict=False)]
 
     def _test(self, starts: list[int]) -> tuple[Array, Array, Array]:
-        """For each frame: whether it passes, its users' delays, and the share of S Ĥ."""
-        frame, radios, n_tx = self._frame, self._radios, self._frame.n_tx
+        """For each frame: whether it passes all but the last test, the share of S Ĥ, and Ĥ."""
+        radios, n_tx = self._radios, self._frame.n_tx
         rows = self._rows(starts)
         frames, _, columns = rows.shape
         filtered = self._filters @ rows
@@ -74,7 +85,10 @@ class SteadyCheck:
         products = (filtered @ adjoint(filtered[:, :n_tx])).astype(complex) / columns
         channels, scores = products[:, :n_tx], products[:, n_tx:].reshape(frames, -1, n_tx, n_tx)
 
-        total, explained = energy(rows) / columns, np.einsum("kl,flk->f", self._gram, channels).real
+        total, explained = (
+            energies(rows) / (columns * radios.disturbance.level),
+            np.einsum("kl,flk->f", self._gram, channels).real,
+        )
         noise = (total - explained) / self._spare + RESOLUTION * total / rows.shape[1]
         allowed = 1 + _HARMLESS + _STANDARD_ERRORS / (self._spare * columns) ** 0.5
         good = (noise < allowed) & (noise > allowed**-2) & (explained > self._least_share * total)
@@ -86,23 +100,14 @@ class SteadyCheck:
         variances = (self._change_grams * channels.conj()[:, None]).real / (2 * columns)
         good &= (along**2 <= _STANDARD_ERRORS**2 * np.einsum("fckk->fck", variances)).all((1, 2))
         good &= (along.sum(2) ** 2 <= _STANDARD_ERRORS**2 * variances.sum((2, 3))).all(1)
-
-        if self._meter.timing is None:
-            return good, np.full((frames, n_tx), radios.delay), explained / total
-        in_place, delays = self._meter.timing.holds(
-            filtered[:, :n_tx].reshape(frames, n_tx, frame.carriers, -1)
-        )
-        return good & in_place, delays, explained / total
+        return good, explained / total, filtered[:, :n_tx]
 
     def _rows(self, starts: list[int]) -> Array:
-        """Y, in white noise of the variance 1: (frames, rows, columns)."""
+        """Y, in white noise: (frames, rows, columns)."""
         known, disturbance = self._meter.known, self._radios.disturbance
         cuts = self._meter.cuts(starts, [self._radios] * len(starts), known.length)
         head = known.halves(cuts) if isinstance(self._frame, OFDMFrame) else cuts.rows(0, known.length)
-        rows = disturbance.whiten(head).reshape(len(starts), self._filters.shape[1], -1)
-        parts = rows.view(np.float32)
-        parts *= np.float32(disturbance.level**-0.5)
-        return rows
+        return disturbance.whiten(head).reshape(len(starts), self._filters.shape[1], -1)
 
 
 def _known_rows(frame: TrainedFrame, meter: Meter) -> tuple[Array, Array]:

@@ -52,7 +52,7 @@ class Synchronizer:
         self._breaks: deque[int] = deque()
         self._waiting: tuple[Sighting, Arrival] | None = None
         self._run: _Run | None = None
-        self._last_start = self._last_distance = 0
+        self._last_start = self._period = 0
         self._pause = self._paused = 0
         self.measured = 0  # frames; the others were only checked
 
@@ -106,7 +106,7 @@ class Synchronizer:
                 frame.length - 2 * frame.spread, self._meter.known.length
             ):
                 return []
-            self._waiting = sighting, self._meter(sighting)
+            self._waiting = sighting, self._meter(sighting, self._last_start + self._period)
         if not self._is_in(arrival := self._waiting[1], frame.length):
             return []
         search.sightings.popleft()
@@ -121,8 +121,8 @@ class Synchronizer:
         frame, distance = self.frame, arrival.start - self._last_start
         nominal = frame.length + frame.silence
         period = nominal if abs(distance - nominal) <= max(frame.spread, 1) else distance
-        steady = period in (nominal, self._last_distance)
-        self._last_start, self._last_distance = arrival.start, distance
+        steady = period in (nominal, self._period)
+        self._last_start, self._period = arrival.start, period
         # The due frame must be checked before any other, that came early in its place, could be whole.
         in_time = (
             frame.length <= period <= 2 * frame.length - self._search.reach - self._meter.known.length - REACH
@@ -158,7 +158,7 @@ class Synchronizer:
             else:
                 arrivals.append(arrival)
         if arrivals:
-            self._last_start, self._last_distance, self._pause = arrivals[-1].start, period, 0
+            self._last_start, self._pause = arrivals[-1].start, 0
             self._search.skip_to(self._last_start + run.lead, period)
         if not (run.starts or run.passed):
             self._run = None

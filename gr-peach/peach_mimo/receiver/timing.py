@@ -11,6 +11,8 @@ from ..waveforms.ofdm import OFDMFrame
 
 _STRONG = 0.15  # of a user's strongest path; the sidelobes of that stay below this
 _STANDARD_ERRORS = 5
+_PERSISTENT = 3  # frames
+_ROOMY = 8  # samples; a shorter prefix has none to spare
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,10 @@ class Timing:
     def __init__(self, frame: OFDMFrame) -> None:
         self._frame, self._despread = frame, despreader(frame.pilots).astype(np.complex64)
         self._lead: int | None = None
+        self._dissent = (
+            0  # how many frames in a row have asked for a later cut, or if negative an earlier one
+        )
+        self._slight = int(frame.prefix >= _ROOMY)
         reach = min(2 * frame.prefix, frame.fft_size // 2 - frame.prefix // 2)
         self._delays = np.arange(-min(frame.prefix, reach), frame.prefix + reach)
 
@@ -48,12 +54,31 @@ class Timing:
             self._lead = int(paths.middle[0] - paths.first[0] + paths.slack[0] // 3)
         return int(paths.middle[0]) - self._lead, paths.means[0]
 
-    def holds(self, channels: Array) -> tuple[Array, Array]:
-        """From (frames, n_tx, carriers, n_rx): whether each frame is cut as it would be, and the delays."""
-        paths = self._paths(channels)
-        if self._lead is None:
-            return ~paths.any, paths.means
-        return ~paths.any | ((paths.middle == self._lead) & self._is_fair(paths)), paths.means
+    def moves(self, shift: int) -> bool:
+        """Whether to cut a frame `shift` samples from where it is due.
+
+        A first path that fades asks for one sample, but not in frame after frame.
+        """
+        return abs(shift) > self._slight or shift * self._dissent >= _PERSISTENT - 1
+
+    def note(self, shift: int) -> None:
+        """Take in the shift that a frame has asked for."""
+        self._dissent = 0 if self.moves(shift) else shift + self._dissent * (shift * self._dissent > 0)
+
+    def in_place(self, channels: Array) -> Array:
+        """The users' delays in the first frames that are cut as they should be, of all in `channels`.
+
+        That is (frames, n_tx, carriers, n_rx).
+        """
+        paths, count = self._paths(channels), 0
+        shifts = paths.middle - (self._lead or 0)
+        fair = ~paths.any if self._lead is None else self._is_fair(paths)
+        for heard, shift, is_fair in zip(paths.any.tolist(), shifts.tolist(), fair.tolist(), strict=True):
+            if heard and (self.moves(shift) or not is_fair):
+                break
+            self.note(shift * heard)
+            count += 1
+        return paths.means[:count]
 
     def _is_fair(self, paths: _Paths) -> Array:
         lead = paths.first - (paths.middle - self._lead)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..frames import Array, phasors
-from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
 from .phase import significant, smoothed, unwrapped
 from .rows import Correction, as_frames, as_rows
@@ -98,14 +97,9 @@ def _mean_power(tones: Array) -> Array:
     return (tones.real**2 + tones.imag**2).mean((0, 1))
 
 
-def data_carriers(frame: TrainedFrame, values: Array) -> Array:
-    """(frames, symbols, carriers, n_tx), without the pilot tones."""
-    return values.take(frame.payload, 2) if isinstance(frame, OFDMFrame) and len(frame.tones) else values
-
-
 def tracked_data(frame: OFDMFrame, combined: Array) -> Array:
     """The data in the order sent, (frames, data_length, n_tx), corrected by the pilot tones alone."""
-    rows = as_rows(data_carriers(frame, combined).astype(np.complex64, copy=False))
+    rows = as_rows(combined, frame.tones.tolist())
     if len(frame.tones):
         rows = track(frame, combined, np.zeros(len(rows)), np.zeros((len(rows), 1))).correction.applied(rows)
     return as_frames(rows, frame.n_tx)

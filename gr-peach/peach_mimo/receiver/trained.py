@@ -9,7 +9,10 @@ from typing import TypeVar
 import numpy as np
 
 from ..frames import Array, phasors
+from ..grid.estimate import Channels
+from ..kernels import parallel
 from ..model.link import Link, checked_link
+from ..waveforms.cuts import Cuts
 from ..waveforms.frame import TrainedFrame, check_fit
 from ..waveforms.ofdm import OFDMFrame
 from . import own_offsets
@@ -20,6 +23,8 @@ from .estimation import GivenLinkStage, GridStage, LearnedLinkStage, Run, Whiten
 from .follower import Combined, Follower
 from .result import Result, decode_payloads, repeated, sinr_db
 from .synchronizer import Found, Synchronizer
+
+_CACHED_VALUES = 2**20  # samples over all antennas
 
 Item = TypeVar("Item")
 
@@ -45,7 +50,7 @@ class TrainedChain:
         else:
             self._estimation = GivenLinkStage(frame, self._checked(link), max_loss_db)
         self._shape: Shape | None = None  # of the disturbance, which the learning stage is behind
-        self._follower = Follower(frame, unmix=method != "mr")
+        self._follower = Follower(frame, n_rx, unmix=method != "mr")
         self.frames = 0
         self._equalizer: tuple[Equalizer, Disturbance, Array] | None = None  # and what it was built for
 
@@ -72,7 +77,7 @@ class TrainedChain:
 
     def _decode(self, found: Found) -> Iterator[Result]:
         frame, arrivals = self._frame, found.arrivals
-        (training, data), levels = frame.transform(found.cuts), np.empty(len(arrivals))
+        training, levels = frame.received_training(found.cuts), np.empty(len(arrivals))
         for radios, part in _runs(arrival.radios for arrival in arrivals):
             levels[part] = radios.disturbance.level * own_offsets.noise_gain(frame, radios.user_offsets)
             if radios.user_offsets.any():
@@ -84,37 +89,42 @@ class TrainedChain:
             self._shape = shape
             for run in self._estimation(training[part], levels[part]):
                 frames = slice(done, done := done + len(run.channels.modes))
-                yield from self._results(run, data[frames], arrivals[frames])
+                yield from self._results(run, found.cuts[frames], arrivals[frames])
 
-    def _results(self, run: Run, data: Array, arrivals: list[Arrival]) -> Iterator[Result]:
+    def _results(self, run: Run, cuts: Cuts, arrivals: list[Arrival]) -> Iterator[Result]:
         equalizers: list[Equalizer] = []
         for radios, part in _runs(arrival.radios for arrival in arrivals):
             equalizers += [self._equalizer_for(run, radios.disturbance)] * (part.stop - part.start)
         done = 0
         for equalizer, part in _runs(equalizers):
-            for followed in self._follower(self._combined(equalizer, run, part, data[part], arrivals[part])):
+            combined = partial(self._combined, equalizer, run.channels, cuts, arrivals)
+            for followed in self._follower(range(part.start, part.stop), combined):
                 columns = followed.symbols, followed.variances, sinr_db(followed.noise), followed.decoded
                 for index, row in enumerate(zip(*columns, strict=True), done):
                     yield self._result(run, index, arrivals[index], *row)
                 done += len(followed.symbols)
 
     def _combined(
-        self, equalizer: Equalizer, run: Run, part: slice, data: Array, arrivals: list[Arrival]
+        self, equalizer: Equalizer, channels: Channels, cuts: Cuts, arrivals: list[Arrival], frames: slice
     ) -> Combined:
-        """For this `part` of the run's frames."""
-        frame, basis, modes = self._frame, run.channels.basis, run.channels.modes[part]
-        errors = run.channels.error_variance.sum(2)
-        symbols, variances = equalizer(basis, modes, errors, data)
-        offsets, present = np.empty((len(data), frame.n_tx)), np.empty((len(data), frame.n_tx), bool)
-        for radios, alike in _runs(arrival.radios for arrival in arrivals):
-            offsets[alike], present[alike] = radios.user_offsets, radios.present
-            if isinstance(frame, OFDMFrame) and own_offsets.leaks(frame, radios.user_offsets):
-                for index in range(alike.start, alike.stop):
-                    data[index] -= own_offsets.interference(
-                        frame, basis, modes[index], symbols[index], offsets[index]
-                    )
-                symbols[alike] = equalizer(basis, modes[alike], errors, data[alike])[0]
-        return Combined(symbols, variances, offsets, present)
+        """These `frames` of a run. A few are transformed at a time, and combined while they are in cache."""
+        frame, basis, errors = self._frame, channels.basis, channels.error_variance.sum(2)
+        modes, cuts, radios = channels.modes[frames], cuts[frames], [each.radios for each in arrivals[frames]]
+        offsets = np.array([each.user_offsets for each in radios])
+
+        def combine(part: slice) -> tuple[Array, Array]:
+            data = frame.received_data(cuts[part])
+            symbols, variances = equalizer(basis, modes[part], errors, data)
+            if not own_offsets.leaks(frame, offsets[part]):
+                return symbols, variances
+            for received, *own in zip(data, modes[part], symbols, offsets[part], strict=True):
+                if isinstance(frame, OFDMFrame) and own_offsets.leaks(frame, own[-1]):
+                    received -= own_offsets.interference(frame, basis, *own)
+            return equalizer(basis, modes[part], errors, data)
+
+        parts = parallel.slices(len(radios), _CACHED_VALUES // (frame.length * self._n_rx))
+        symbols, variances = map(np.concatenate, zip(*parallel.each(combine, parts), strict=True))
+        return Combined(symbols, variances, offsets, np.array([each.present for each in radios]))
 
     def _equalizer_for(self, run: Run, disturbance: Disturbance) -> Equalizer:
         uncertainty = run.channels.error_covariance

@@ -6,10 +6,12 @@ their symbols, by one matrix for all carriers. Least squares finds it.
 
 import numpy as np
 
-from ..frames import Array, adjoint
+from ..frames import Array
+from ..kernels.symbols import cross_means
 
 _WORTH = 0.03  # Users are unmixed if that takes this share off somebody's error,
 SYMBOLS_PER_USER = 32  # and there are this many symbols for each of them to tell it by.
+_FEW = 4  # users; with more, BLAS beats the compiled loop
 
 
 def unmixing(received: Array, expected: Array, errors: Array) -> tuple[Array, Array]:
@@ -19,8 +21,9 @@ def unmixing(received: Array, expected: Array, errors: Array) -> tuple[Array, Ar
     error of each user, and 0 for one without decisions.
     """
     (_, n_tx, length), known = received.shape, errors > 0
-    pairs, identity, conjugate = known[:, :, None] & known[:, None], np.eye(n_tx), adjoint(expected)
-    gram, products = ((each @ conjugate).astype(complex) / length for each in (expected, received))
+    pairs, identity = known[:, :, None] & known[:, None], np.eye(n_tx)
+    means = cross_means if n_tx <= _FEW else cross_means.twin
+    gram, products = means(expected, expected), means(received, expected)
     gram, products = np.where(pairs, gram, identity), np.where(pairs, products, identity)
     users, powers = known.sum(1), np.linalg.eigvalsh(gram)
     # Users that send the same cannot be told apart by it.

@@ -37,18 +37,29 @@ class Cuts:
         cut(self.samples, starts, frames, self.dc, leads, self._ramps(length), out)
         return out
 
-    def spectra(self, firsts: Array, size: int, carriers: Array) -> Array:
-        """The unitary FFT of the windows from the samples `firsts` on: (frames, windows, carriers, n_rx)."""
+    def spectra(self, firsts: Array, size: int, carriers: Array, gains: Array | None = None) -> Array:
+        """The unitary FFT of the windows from the samples `firsts` on: (frames, windows, carriers, n_rx).
+
+        It is multiplied by the `gains`, which broadcast against (windows, carriers).
+        """
         (starts, frames, leads), n_rx = self._windows(firsts, size), self.samples.shape[1]
         ramps, bins = self._ramps(size) * np.float32(size**-0.5), carriers % size
         out = np.empty((len(starts), len(carriers), n_rx), np.complex64)
-        fourier.transform(
-            (len(starts), size, n_rx),
-            lambda part, buffer: cut(
-                self.samples, starts[part], frames[part], self.dc, leads[part], ramps, buffer
-            ),
-            lambda part, spectra: spectra.take(bins, 1, out[part], "clip"),  # That mode needs no copy.
-        )
+        if gains is not None:
+            gains = np.tile(
+                np.broadcast_to(gains.astype(np.complex64), (len(firsts), len(carriers))),
+                (len(self.starts), 1),
+            )
+
+        def fill(part: slice, buffer: Array) -> None:
+            cut(self.samples, starts[part], frames[part], self.dc, leads[part], ramps, buffer)
+
+        def read(part: slice, spectra: Array) -> None:
+            spectra.take(bins, 1, out[part], "clip")  # That mode needs no copy.
+            if gains is not None:
+                out[part] *= gains[part, :, None]
+
+        fourier.transform((len(starts), size, n_rx), fill, read)
         return out.reshape(len(self.starts), len(firsts), len(carriers), n_rx)
 
     def _windows(self, firsts: Array, size: int) -> tuple[Array, Array, Array]:

@@ -159,9 +159,13 @@ class TrainedFrame(Frame):
     def spectra(self, samples: Array) -> tuple[Array, Array]:
         """Samples to the received training and data, both (frames, symbols, carriers, n_rx)."""
 
-    def transform(self, cuts: Cuts) -> tuple[Array, Array]:
-        """The `spectra` of frames that still lie in their stream."""
-        return self.spectra(cuts.rows(0, self.length))
+    @abstractmethod
+    def received_training(self, cuts: Cuts) -> Array:
+        """The first of the `spectra`, for frames that still lie in their stream."""
+
+    @abstractmethod
+    def received_data(self, cuts: Cuts) -> Array:
+        """Likewise the second."""
 
     def demodulate(self, samples: Array) -> tuple[Array, Array]:
         """Samples to the first pilots, (frames, carriers, n_pilots, n_rx), and data, (…, symbols, n_rx)."""

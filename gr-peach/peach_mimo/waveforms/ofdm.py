@@ -127,22 +127,21 @@ class OFDMFrame(TrainedFrame):
         slots[:, self._data_places] = self._waves(values)[:, :, np.arange(-prefix, size)]
 
     def spectra(self, samples: Array) -> tuple[Array, Array]:
-        return self.transform(Cuts.whole(samples))
+        cuts = Cuts.whole(samples)
+        return self.received_training(cuts), self.received_data(cuts)
 
-    def transform(self, cuts: Cuts) -> tuple[Array, Array]:
+    def received_training(self, cuts: Cuts) -> Array:
         """The two symbols of a pair are averaged, and divided by `training`."""
-        halves = self._halves(cuts)
-        training = halves[:, ::2] + halves[:, 1::2]
-        training *= (0.5 / self.training[:, None]).astype(np.complex64)
-        firsts = self._data_places * (self.fft_size + self.prefix) + self.prefix
-        return training, cuts.spectra(firsts, self.fft_size, self.active)
+        halves = self.training_halves(cuts, 0.5)
+        return halves[:, ::2] + halves[:, 1::2]
 
-    def training_halves(self, cuts: Cuts) -> Array:
-        """The training with both symbols of each pair: (frames, 2 · pairs, carriers, n_rx)."""
-        return self._halves(cuts) * (1 / self.training[:, None]).astype(np.complex64)
-
-    def _halves(self, cuts: Cuts) -> Array:
+    def training_halves(self, cuts: Cuts, gain: float = 1.0) -> Array:
+        """The same with both symbols of each pair: (frames, 2 · pairs, carriers, n_rx)."""
         firsts = np.add.outer(self.pair_starts, [0, self.fft_size]).ravel()
+        return cuts.spectra(firsts, self.fft_size, self.active, gain / self.training)
+
+    def received_data(self, cuts: Cuts) -> Array:
+        firsts = self._data_places * (self.fft_size + self.prefix) + self.prefix
         return cuts.spectra(firsts, self.fft_size, self.active)
 
     def response(self, taps: Array) -> Array:

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..frames import Array
+from .cuts import Cuts
 from .frame import TrainedFrame, scrambled
 
 _MAX_PREAMBLE = 16384
@@ -56,6 +57,12 @@ class SingleCarrierFrame(TrainedFrame):
     def spectra(self, samples: Array) -> tuple[Array, Array]:
         start = 2 * len(self.sequence)
         return samples[:, start : start + self.n_pilots, None], samples[:, start + self.n_pilots :, None]
+
+    def received_training(self, cuts: Cuts) -> Array:
+        return cuts.rows(2 * len(self.sequence), self.n_pilots)[:, :, None]
+
+    def received_data(self, cuts: Cuts) -> Array:
+        return cuts.rows(self.length - self.symbols, self.symbols)[:, :, None]
 
     def response(self, taps: Array) -> Array:
         return taps[:, :1]

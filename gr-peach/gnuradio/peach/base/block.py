@@ -12,7 +12,7 @@ import gnuradio.gr as gr
 import numpy as np
 import pmt
 
-from peach_mimo import Link
+from peach_mimo import Link, kernels
 from peach_mimo.model.link import checked_link
 
 from . import blas
@@ -49,18 +49,29 @@ class Block(gr.basic_block):
     stop its flowgraph. So a failure prints its message and exits the process with status 1.
     """
 
+    _uses_kernels = False
+    _input_bytes = 0  # for a block that needs more than the usual buffer at its one input
+
     def __init__(self, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
         super().__init__(type(self).__name__, _signature(inputs), _signature(outputs))
+        if self._uses_kernels:
+            kernels.load()
         self._inputs, self._outputs = list(inputs), list(outputs)
         self._logger = gr.logger(self.alias())
         self._warned: set[str] = set()
         # GNU Radio sizes the buffers on both sides by the output multiple, before it calls start().
         # Left in place, the multiple would drop the tail of a finite stream.
         self._buffer_items = _buffer_items([*inputs, *outputs])
-        self.set_output_multiple(self._buffer_items)
+        self._ask_for_buffers(True)
+
+    def _ask_for_buffers(self, large: bool) -> None:
+        self.set_output_multiple(self._buffer_items if large else 1)
+        if self._input_bytes:  # An input's buffer also grows with the decimation.
+            usual = 2 * self._buffer_items * self._inputs[0].item.itemsize
+            self.set_relative_rate(1, max(self._input_bytes // usual, 1) if large else 1)
 
     def start(self) -> bool:
-        self.set_output_multiple(1)
+        self._ask_for_buffers(False)
         blas.enter(self)
         with self._fatal():
             self._started()
@@ -70,7 +81,7 @@ class Block(gr.basic_block):
         with self._fatal():
             self._stopped()
         blas.leave(self)
-        self.set_output_multiple(self._buffer_items)
+        self._ask_for_buffers(True)
         return True
 
     def _started(self) -> None:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import gnuradio.gr as gr
@@ -59,8 +60,10 @@ class BufferedBlock(Block):
         ]
         self._sent = [0] * len(frames)
         for queue, port, port_tags in zip(self._queued_tags, self._outputs, tags, strict=False):
-            placed = [(tag.frame * port.per_frame + tag.position, tag.key, tag.value) for tag in port_tags]
-            queue.extend(sorted(placed, key=lambda tag: tag[0]))
+            placed = [
+                (frame * port.per_frame + position, key, value) for frame, position, key, value in port_tags
+            ]
+            queue.extend(sorted(placed, key=itemgetter(0)))
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         return [0 if self._queues or self._exhausted else 1] * ninputs
@@ -83,9 +86,10 @@ class BufferedBlock(Block):
             start, stop = self._sent[port], -(-reached * len(queue) // total)
             output[: stop - start] = queue[start:stop]
             tags, origin = self._queued_tags[port], self.nitems_written(port) - start
+            add_tag = self.add_item_tag  # GNU Radio forwards each lookup of it, slowly.
             while tags and tags[0][0] < stop:
                 offset, key, value = tags.popleft()
-                self.add_item_tag(port, origin + offset, key, value)
+                add_tag(port, origin + offset, key, value)
             self._sent[port] = stop
             self.produce(port, stop - start)
         if reached == total:

@@ -20,6 +20,7 @@ _HEADERS = {
     ">f4": pmt.serialize_str(pmt.make_f32vector(0, 0.0))[:2],
     ">f8": pmt.serialize_str(pmt.make_f64vector(0, 0.0))[:2],
 }
+_SHORT = 16
 _BYTES_HEADER = pmt.serialize_str(pmt.make_u8vector(0, 0))[:2]
 _DTYPES = {header: dtype for dtype, header in _HEADERS.items()}
 
@@ -58,6 +59,8 @@ def dictionary(fields: Mapping[str, Any]) -> Any:
 
 def vector(array: Array) -> Any:
     """A floating-point array, in C order, as a uniform vector."""
+    if array.size <= _SHORT and array.dtype == float:
+        return pmt.init_f64vector(array.size, array.ravel().tolist())
     dtype = f">{array.dtype.kind}{array.itemsize}"
     return pmt.deserialize_str(
         _HEADERS[dtype] + struct.pack(">IBB", array.size, 1, 0) + array.astype(dtype).tobytes()
@@ -84,7 +87,7 @@ def user_ports(name: str, users: int) -> list[Any]:
 
 def flags(mask: Array) -> Any:
     """A 1 or a 0 for each user."""
-    return pmt.init_u8vector(len(mask), mask.astype(int).tolist())
+    return pmt.init_u8vector(len(mask), mask.view(np.uint8).tolist())
 
 
 def users_to_pmt(mask: Array) -> Any:

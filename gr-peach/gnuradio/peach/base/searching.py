@@ -1,6 +1,7 @@
 """The base for blocks that find frames in a stream of samples, and date them."""
 
 from collections.abc import Sequence
+from operator import is_not
 from typing import Any
 
 import pmt
@@ -27,6 +28,9 @@ RX_FREQ = pmt.intern("rx_freq")
 class SearchingBlock(BufferedBlock):
     """Keeps a `Synchronizer` told of lost samples and retunes, by the tags of its one input."""
 
+    _uses_kernels = True
+    _input_bytes = 2**25  # A backlog of many frames is worked off in batches, and so much faster.
+
     def __init__(
         self,
         synchronizer: Synchronizer | SlotSynchronizer,
@@ -38,6 +42,8 @@ class SearchingBlock(BufferedBlock):
         self._synchronizer, self._clock = synchronizer, Clock(checks.number("sample_rate", sample_rate, 0))
         self._frames = 0
         self._frequency: Any = None
+        self._shared: tuple[Any, ...] = ()
+        self._shared_tags: list[tuple[Any, Any]] = []
         self._retunes: list[tuple[int, Any]] = []  # those that no frame has passed on yet
 
     def frames(self) -> int:
@@ -80,13 +86,22 @@ class SearchingBlock(BufferedBlock):
     def _tags(self, index: int, arrival: Measured) -> list[tuple[Any, Any]]:
         """For the first item of the frame with this `index` among those being sent."""
         end = arrival.start + self._synchronizer.frame.length
+        # Frames in a row often share these arrays, and then their tags.
+        shared = arrival.offset, arrival.noise, arrival.present, arrival.frequency_offsets
+        if not self._shared or any(map(is_not, shared, self._shared)):
+            self._shared, self._shared_tags = (
+                shared,
+                [
+                    (FREQUENCY_OFFSET, pmt.from_double(arrival.offset)),
+                    (NOISE, vector(arrival.noise)),
+                    (PRESENT, flags(arrival.present)),
+                    (USER_FREQUENCY_OFFSET, vector(arrival.frequency_offsets)),
+                ],
+            )
         tags = [
             (FRAME_START, pmt.from_long(self._frames + index)),
             (SAMPLE_OFFSET, pmt.from_long(arrival.start)),
-            (FREQUENCY_OFFSET, pmt.from_double(arrival.offset)),
-            (NOISE, vector(arrival.noise)),
-            (PRESENT, flags(arrival.present)),
-            (USER_FREQUENCY_OFFSET, vector(arrival.frequency_offsets)),
+            *self._shared_tags,
             (TIMING, vector(arrival.timing)),
         ]
         if time := self._clock.time(arrival.start, end - arrival.start):

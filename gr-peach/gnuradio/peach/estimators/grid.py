@@ -25,6 +25,8 @@ class grid_estimator(FramedBlock):
     tag `restart` on a grid's first item lists the users that changed, and `bad_frame` marks a grid of NaN.
     """
 
+    _uses_kernels = True
+
     def __init__(
         self, n_rx: int, pilots: ArrayLike, noise: float | None = None, degree: int | None = None
     ) -> None:

@@ -25,6 +25,8 @@ class frame_demodulator(TaggedFrameBlock):
     first item on both outputs. Of training that is repeated within the frame, Y is the first.
     """
 
+    _uses_kernels = True
+
     def __init__(self, frame: Frame, n_rx: int) -> None:
         self._frame = checked_frame(frame)
         frame.check_size(checks.integer("n_rx", n_rx, 1, checks.MAX_RX))
@@ -46,6 +48,8 @@ class subcarrier_smoother(HoldsLink, FramedBlock):
     in   vec(Y) from `frame_demodulator`. The tag `noise` gives the noise level; without it, the link does
     out  vec(Y). A tag `link` tells the blocks that follow how much noise is left
     """
+
+    _uses_kernels = True
 
     def __init__(self, link: Link, frame: OFDMFrame) -> None:
         check_fit(link, checked_frame(frame, OFDMFrame))
@@ -77,6 +81,8 @@ class phase_tracker(FramedBlock):
     in   combined symbols, vlen n_tx, carrier by carrier
     out  data, vlen n_tx, `frame.data_length` items a frame, with the frame's tags on the first
     """
+
+    _uses_kernels = True
 
     def __init__(self, frame: OFDMFrame) -> None:
         self._frame = checked_frame(frame, OFDMFrame)

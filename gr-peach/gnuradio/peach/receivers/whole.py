@@ -60,7 +60,7 @@ class ReceiverBlock(SearchingBlock):
             self._decoded += is_decoded(result)
             if result.slot is not None:
                 pairs.append((SLOT, pmt.from_long(result.slot)))
-            if result.changed.any():
+            if any(result.changed.tolist()):
                 self._restarts += result.changed
                 pairs.append((RESTART, users_to_pmt(result.changed)))
             tags += [Tag(index, 0, *pair) for pair in pairs]

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import median_filter
 
-from ...frames import Array, energy, user_energy
+from ...frames import Array
 from ...grid.estimate import Channels
 from ...grid.joint import Degree
 from ...grid.learner import GridLearner
+from ...kernels.samples import energies
 from ...waveforms.nr.dmrs import SYMBOLS
 from ...waveforms.nr.frame import NRFrame
 from ..combining import Equalizer, checked_method
@@ -60,14 +61,30 @@ class Band:
         self._probed = places[
             np.linspace(0, len(places) - 1, min(max(_ENOUGH, 8 * n_rx), len(places)), dtype=int)
         ].T
+        self.data_places = {user: self._places_of(user) for user in users}
         self._options, self.disturbance = (degree, True, background), Disturbance.unknown(n_rx)
         self._learner = self._new_learner()
         self._equalizer: tuple[Equalizer, Array] | None = None  # and the error covariance behind it
+
+    def carriers_of(self, user: int) -> slice:
+        """Its place among the band's."""
+        return slice(*(self._frame._allocations[user].carriers[[0, -1]] - self.carriers.start + [0, 1]))
+
+    def _places_of(self, user: int) -> Array:
+        """Where its data lie in the flat results of `combine`: (length, layers)."""
+        symbols, carriers = np.nonzero(self._frame._allocations[user].data_mask[self.data_symbols])
+        layers = np.searchsorted(self.layers, np.arange(self._frame.n_tx)[self._frame._layers[user]])
+        elements = (carriers + self.carriers_of(user).start) * len(self.data_symbols) + symbols
+        return np.add.outer(elements * len(self.layers), layers)
 
     def _new_learner(self) -> GridLearner:
         learner = GridLearner(self._n_rx, len(self.layers), *self._options)
         learner.use(self.covers.astype(complex), self.pilot_symbols, SYMBOLS)
         return learner
+
+    def relax(self, relaxed: bool) -> None:
+        """Say whether its users have so much SINR to spare that a rougher estimate would serve them."""
+        self._learner.relaxed = relaxed
 
     def despread(self, grid: Array, slot: int) -> Array:
         """The band's DM-RS symbols over the slot's sequence, which leaves the same `covers` in every slot."""
@@ -96,12 +113,11 @@ class Band:
         leftover, floor = pilots[rows, carriers], 0.0
         if np.isfinite(channels.noise):
             weights = self.covers[rows, carriers, :, None] * channels.basis[self.pilot_symbols[rows]]
-            explained = self.disturbance.colour(
-                np.einsum("pkm,pkma->pa", weights, channels.modes[0, carriers])
-            )
+            modes = channels.modes[0, carriers].reshape(len(rows), -1, self._n_rx)
+            explained = self.disturbance.colour((weights.reshape(len(rows), 1, -1) @ modes)[:, 0])
             leftover, floor = (
                 leftover - explained,
-                _MODEL_ERROR * float(energy(explained).sum()) / explained.size,
+                _MODEL_ERROR * float(energies(explained).sum()) / explained.size,
             )
         elif len(rows) < _FEWEST:
             return self.disturbance
@@ -109,12 +125,12 @@ class Band:
         return self.disturbance.updated(leftover, np.zeros(len(leftover)), len(rows), floor)
 
     def combine(self, channels: Channels, grid: Array) -> tuple[Array, Array]:
-        """The symbols and their noise variances, both (data symbols, the band's carriers, its layers)."""
+        """The symbols and their noise variances, both (the band's carriers, data symbols, its layers)."""
         if self._equalizer is None or self._equalizer[1] is not channels.error_covariance:
             noise = channels.noise
             if np.isnan(noise):
                 noise = np.nan_to_num(
-                    _USUAL_NOISE * energy(channels.modes)[0] / channels.modes[0, :, 0, 0].size
+                    _USUAL_NOISE * energies(channels.modes)[0] / channels.modes[0, :, 0, 0].size
                 )
             equalizer = Equalizer(self._method, noise * np.eye(self._n_rx), channels.error_covariance)
             self._equalizer = equalizer, channels.error_covariance
@@ -123,12 +139,19 @@ class Band:
         errors = (channels.error_variance[self.data_symbols] * self.in_band).sum(2)
         data = self.disturbance.whiten(grid[self.data_symbols, self.carriers])
         symbols, variances = self._equalizer[0](basis, modes, errors, data[None])
-        return symbols[0], np.broadcast_to(variances[0], symbols[0].shape)
+        variances = np.broadcast_to(variances, symbols.shape)
+        return symbols[0].swapaxes(0, 1), np.ascontiguousarray(variances[0].swapaxes(0, 1))
+
+    def powers(self, channels: Channels) -> Array:
+        """Those of the estimate and of its error, at one antenna: (2, the band's carriers, its layers)."""
+        modes = channels.modes[0]
+        powers = energies(modes.reshape(-1, *modes.shape[2:])).reshape(modes.shape[:2]) / self._n_rx
+        return np.array([powers, channels.error_variance.mean(0)])
 
 
 def _spurs(data: Array) -> Array:
     """The amplitude of each spur at each antenna, (spurs, n_rx), from (symbols, carriers, n_rx)."""
-    powers = user_energy(data).sum(0)
+    powers = energies(data.reshape(-1, data.shape[2])).reshape(data.shape[:2]).sum(0)
     towering = powers > _SPUR * median_filter(powers, _NEIGHBOURS, mode="mirror")
     peaks = towering & (powers >= np.roll(powers, 1)) & (powers > np.roll(powers, -1)) & np.isfinite(powers)
     _, amplitudes, directions = np.linalg.svd(data[:, peaks].swapaxes(0, 1), full_matrices=False)

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...coding.constellations import constellation, nearest
+from ...coding.constellations import constellation
 from ...estimators.trial import allowed_excess
-from ...frames import Array, energy
+from ...frames import Array
 from ...grid.joint import Degree
 from ...waveforms.nr.frame import NRFrame
 from ..decisions import FITS
 from ..result import Result, decode_payloads, sinr_db
+from ..rows import as_rows, decide, errors
 from ..verdict import unexplained
 from .arrival import BandEstimate, SlotArrival
 from .band import Band, sharing_users
@@ -18,6 +19,7 @@ from .phase import SlotPhase
 from .synchronizer import Cut, SlotSynchronizer
 
 _PRESENT = 8  # times the power of its error. The estimate of a silent user reaches about 1, and seldom 4.
+_AT_EASE_DB = 6  # above Shannon's limit. The code needs about 2, and a relaxed estimate costs at most 1.
 
 
 class SlotChain:
@@ -27,7 +29,11 @@ class SlotChain:
         self._frame, self.synchronizer = frame, SlotSynchronizer(frame, n_rx, false_alarm)
         degree = Degree(share=allowed_excess(max_loss_db))
         self.bands = [Band(frame, users, n_rx, method, degree, background) for users in sharing_users(frame)]
-        self._phases = [SlotPhase(user) for user in frame._allocations]
+        self._alike: dict[object, tuple[SlotPhase, list[int]]] = {}  # users that are followed together
+        for user, phase in enumerate(map(SlotPhase, frame._allocations)):
+            self._alike.setdefault(phase.key, (phase, []))[1].append(user)
+        margin = _AT_EASE_DB if max_loss_db else np.inf
+        self._at_ease_db = np.array([code.shannon_limit_db + margin for code in frame._codes])
         self._next_slot, self.frames = frame.slot, 0
 
     def __call__(self, samples: Array) -> Iterator[Result]:
@@ -46,30 +52,29 @@ class SlotChain:
         for band in self.bands:
             channels = band.estimate(grid, cut.slot)
             estimates.append(BandEstimate(band, channels, band.disturbance))
-        return self.decode(grid, cut, estimates)
+        result = self.decode(grid, cut, estimates)
+        at_ease = result.decoded & (result.sinr_db > self._at_ease_db)
+        for band in self.bands:
+            band.relax(bool(at_ease[band.users].any() and (at_ease == result.present)[band.users].all()))
+        return result
 
     def decode(self, grid: Array, cut: Cut, estimates: list[BandEstimate]) -> Result:
         frame = self._frame
         symbols = np.zeros((frame.data_length, frame.n_tx), np.complex64)
         variances = np.full(symbols.shape, np.inf, np.float32)
-        (present, changed), turns = np.zeros((2, frame.n_users), bool), np.zeros(frame.n_users)
+        present, changed = np.zeros((2, frame.n_users), bool)
         for estimate in estimates:
             band, channels = estimate.band, estimate.channels
-            combined = band.combine(channels, grid)
+            combined, powers = band.combine(channels, grid), band.powers(channels)
             for user in band.users:
-                allocation, layers = frame._allocations[user], estimate.layers_of(frame, user)
-                carriers = slice(*(allocation.carriers[[0, -1]] - band.carriers.start + [0, 1]))
-                mask = allocation.data_mask[band.data_symbols]
-                own, stated = (each[:, carriers, layers][mask] for each in combined)
-                own, turns[user] = self._phases[user](own, float(stated.mean()))
-                errors = np.mean(np.abs(own - nearest(own, allocation.code.modulation)) ** 2, 0)
-                symbols[frame._places[user]] = own
-                variances[frame._places[user]] = stated + unexplained(stated.mean(0), errors, len(own))
-                modes = channels.modes[:, carriers, layers]
-                power = energy(modes)[0] / modes[0, :, :, 0].size
-                fits = errors.max() * len(constellation(allocation.code.modulation)) < FITS / 2
-                present[user] = fits or power > _PRESENT * channels.error_variance[:, carriers, layers].mean()
-                changed[user] = channels.changed[layers].any()
+                layers, places = estimate.layers_of(frame, user), band.data_places[user]
+                symbols[frame._places[user]], variances[frame._places[user]] = (
+                    each.take(places) for each in combined
+                )
+                power, error = powers[:, band.carriers_of(user), layers].mean((1, 2))
+                present[user], changed[user] = power > _PRESENT * error, channels.changed[layers].any()
+        turns, fits = self._follow(symbols, variances)
+        present |= fits
         payloads = decode_payloads(frame, symbols, variances)
         decoded = np.array([payload is not None for payload in payloads])
         for user in np.flatnonzero(~(present | decoded)):  # Its estimate is noise, and so are its symbols.
@@ -89,3 +94,20 @@ class SlotChain:
             arrival.channel,
             slot=cut.slot,
         )
+
+    def _follow(self, symbols: Array, variances: Array) -> tuple[Array, Array]:
+        """Correct both in place. Return each user's turn, and whether it clearly fits its constellation."""
+        turns, fits = np.zeros(self._frame.n_users), np.zeros(self._frame.n_users, bool)
+        for phase, users in self._alike.values():
+            places = [self._frame._places[user] for user in users]
+            own, stated = (np.array([each[place] for place in places]) for each in (symbols, variances))
+            means, (_, length, layers) = stated.mean(1), own.shape
+            rows, turns[users] = phase(own.reshape(len(users), -1), means.mean(1))
+            own = rows.reshape(own.shape)
+            by_layer = as_rows(own[:, :, None])
+            squared = errors(by_layer, decide(by_layer, phase.modulation)).squared.reshape(-1, layers)
+            fits[users] = squared.max(1) * len(constellation(phase.modulation)) < FITS / 2
+            stated += unexplained(means, squared, length).astype(np.float32)[:, None]
+            for place, *values in zip(places, own, stated, strict=True):
+                symbols[place], variances[place] = values
+        return turns, fits

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...frames import Array
-from ...metrics import decibels
 from ...waveforms.nr.frame import NRFrame
 from ..diagnosis import Finding
 from ..diagnosis_measures import looks_like_noise
@@ -55,14 +54,14 @@ def diagnose_samples(samples: Array, frame: NRFrame, failed: Sequence[Result]) -
 
 def _why_not_decoded(frame: NRFrame, failed: Sequence[Result]) -> Finding:
     """Judged by the user that failed with the most SINR to spare."""
-    needed = np.array([2 ** (8 * code.size / (code.length * code.layers)) - 1 for code in frame._codes])
+    limits_db = np.array([code.shannon_limit_db for code in frame._codes])
     sinr_db = np.array(
         [np.where(each.present & ~each.decoded, each.sinr_db, -np.inf) for each in failed]
     ).max(0)
-    user = int(np.nan_to_num(sinr_db - decibels(needed), nan=-np.inf).argmax())
+    user = int(np.nan_to_num(sinr_db - limits_db, nan=-np.inf).argmax())
     if not np.isfinite(sinr_db[user]):
         return Finding("dmrs", "no user's DM-RS stands above the noise")
-    limit_db = float(decibels(needed[user]))
+    limit_db = float(limits_db[user])
     seen = f"RNTI {frame.rntis[user]} has an SINR of {sinr_db[user]:.0f} dB"
     seen += f", and Shannon's limit for its MCS is {limit_db:.0f} dB"
     return Finding(

@@ -1,12 +1,14 @@
-"""Following one user's phase from symbol to symbol of a slot, by its data."""
+"""Following users' phases from symbol to symbol of a slot, by their data."""
 
 import numpy as np
 
-from ...coding.constellations import constellation, nearest
-from ...frames import Array
+from ...coding.constellations import constellation
+from ...frames import Array, phasors
+from ...kernels.symbols import block_products
 from ...waveforms.nr.allocation import Allocation
-from ..decisions import FITS, misfit
+from ..decisions import FITS
 from ..phase import smoothed
+from ..rows import decide, errors
 
 _TURNS = np.linspace(-0.7, 0.7, 281)  # radians a symbol. QAM looks the same after π/2.
 _STANDARD_ERRORS = 3
@@ -15,48 +17,47 @@ _ROUNDS = 2  # of deciding and measuring
 
 
 class SlotPhase:
-    """Between two DM-RS positions the channel estimate follows a carrier offset. With one, only data can."""
+    """Between two DM-RS positions the channel estimate follows a carrier offset. With one, only data can.
+
+    It serves all users that have the same `key`, each as one row of symbols in the order sent.
+    """
 
     def __init__(self, user: Allocation) -> None:
-        counts = user.data_mask.sum(1)
-        self._counts, self._modulation = counts[counts > 0], user.code.modulation
+        counts = user.data_mask.sum(1) * user.code.layers
+        self._counts, self.modulation = counts[counts > 0], user.code.modulation
         self._edges = self._counts.cumsum() - self._counts
         self._times = np.flatnonzero(counts) - np.mean(user.dmrs.symbols)
         self._trained_once = len(user.dmrs.symbols) == user.dmrs.length
+        self.key = self.modulation, user.code.layers, user.dmrs.symbols, user.dmrs.length, counts.tobytes()
 
-    def __call__(self, symbols: Array, variance: float) -> tuple[Array, float]:
-        """The `symbols`, (length, layers), turned back; and the steady turn in that, in radians a symbol."""
-        if not np.isfinite(variance):
-            return symbols, 0.0
-        turn = self._steady_turn(symbols) if self._trained_once else 0.0
-        phases = turn * self._times
-        steady = turned = self._turned_back(symbols, phases) if turn else symbols
-        if variance * len(constellation(self._modulation)) > _HOPELESS or len(phases) < 2:
-            return steady, turn
+    def __call__(self, rows: Array, variances: Array) -> tuple[Array, Array]:
+        """The `rows`, turned back; and the steady turn in that, in radians a symbol."""
+        size, finite = len(constellation(self.modulation)), np.isfinite(variances)
+        turns = self._steady_turns(rows) * finite if self._trained_once else np.zeros(len(rows))
+        phases = np.outer(self._times, turns)
+        steady = turned = self._turned_back(rows, phases) if turns.any() else rows
+        if len(phases) < 2 or not (hopeful := variances * size <= _HOPELESS).any():
+            return steady, turns
         for _ in range(_ROUNDS):
-            decided = nearest(turned, self._modulation)
-            products, weights = turned * decided.conj(), np.abs(decided) ** 2
-            # The noise of a symbol's mean phase, from the radial error alone.
-            noise = (
-                np.mean((products.real - weights) ** 2 / weights, keepdims=True)[0]
-                * len(phases)
-                / turned.size
-            )
-            measured = phases + np.angle(np.add.reduceat(products.sum(1), self._edges))
-            phases = smoothed(measured[:, None], self._times, noise, noise / len(phases))[:, 0]
-            turned = self._turned_back(symbols, phases)
-        if not misfit(turned.ravel(), self._modulation) < FITS:
-            return steady, turn
-        return turned, float(np.polyfit(self._times, phases, 1)[0])
+            decided = decide(turned, self.modulation)
+            noise = errors(turned, decided).radial * len(phases) / rows.shape[1]  # of a symbol's mean phase
+            measured = phases + np.angle(block_products(turned, decided, self._edges)).T
+            phases = smoothed(measured, self._times, noise, noise / len(phases))
+            turned = self._turned_back(rows, phases)
+        fits = hopeful & (errors(turned, decide(turned, self.modulation)).squared * size < FITS)
+        turned[~fits], centred = steady[~fits], self._times - self._times.mean()
+        return turned, np.where(fits, centred @ phases / (centred @ centred), turns)
 
-    def _steady_turn(self, symbols: Array) -> float:
+    def _steady_turns(self, rows: Array) -> Array:
         """The fourth power of QAM has a negative mean, whatever the data are (Viterbi and Viterbi, 1983)."""
-        powers = symbols.astype(complex) ** 4
-        by_symbol = -np.add.reduceat(powers.sum(1), self._edges)
-        likelihoods = (np.exp(-4j * np.outer(_TURNS, self._times)) @ by_symbol).real
-        standard_error, unturned = np.linalg.norm(powers) / 2**0.5, by_symbol.sum().real
-        clear = likelihoods.max() > max(_STANDARD_ERRORS * standard_error, unturned + standard_error / 2)
-        return float(_TURNS[likelihoods.argmax()]) if clear else 0.0
+        powers = np.square(np.square(rows.astype(complex)))
+        by_symbol = -np.add.reduceat(powers, self._edges, 1)
+        likelihoods = (by_symbol @ np.exp(-4j * np.outer(self._times, _TURNS))).real
+        standard_errors, unturned = np.linalg.norm(powers, axis=1) / 2**0.5, by_symbol.sum(1).real
+        clear = likelihoods.max(1) > np.maximum(
+            _STANDARD_ERRORS * standard_errors, unturned + standard_errors / 2
+        )
+        return np.where(clear, _TURNS[likelihoods.argmax(1)], 0)
 
-    def _turned_back(self, symbols: Array, phases: Array) -> Array:
-        return symbols * np.repeat(np.exp(-1j * phases).astype(np.complex64), self._counts)[:, None]
+    def _turned_back(self, rows: Array, phases: Array) -> Array:
+        return rows * np.repeat(phasors(-phases.T), self._counts, 1)

@@ -1,0 +1,68 @@
+"""A sparse matrix on rows of antennas: how pilots are picked from a grid, weighed and summed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..frames import Array
+from .compiler import kernel
+
+_PLACES = "const int64[:]"
+
+
+def _twin(source: Array, rows: Array, weights: Array, targets: Array, out: Array) -> None:
+    """out[g, targets[n]] += weights[n] · source[g, rows[n]]. Both are (grids, places, n_rx)."""
+    matrix = csr_array((weights, (targets, rows)), (out.shape[1], source.shape[1]))
+    for grid, total in zip(source, out, strict=True):
+        total += matrix @ grid
+
+
+@kernel(_twin, "const complex64[:,:,:]", _PLACES, "const complex64[:]", _PLACES, "complex64[:,:,:]")
+def add_rows(source: Array, rows: Array, weights: Array, targets: Array, out: Array) -> None:
+    for grid in range(len(source)):
+        for n in range(len(rows)):
+            row, weight, target = np.uint64(rows[n]), weights[n], np.uint64(targets[n])
+            for antenna in range(source.shape[2]):
+                out[grid, target, antenna] += weight * source[grid, row, antenna]
+
+
+@dataclass(frozen=True)
+class RowMap:
+    """A linear map from arrays (grids, *`source`, n_rx) to arrays (grids, *`target`, n_rx)."""
+
+    source: tuple[int, ...]
+    target: tuple[int, ...]
+    rows: Array
+    targets: Array
+    weights: Array
+
+    @classmethod
+    def of(
+        cls, source: tuple[int, ...], target: tuple[int, ...], rows: Array, targets: Array, weights: Array
+    ) -> "RowMap":
+        """From flat places in both shapes and their weights, which broadcast against each other."""
+        rows, targets, weights = np.broadcast_arrays(rows, targets, weights)
+        used = weights != 0
+        return cls(
+            source,
+            target,
+            rows[used].astype(np.int64),
+            targets[used].astype(np.int64),
+            weights[used].astype(np.complex64),
+        )
+
+    def adjoint(self) -> "RowMap":
+        return RowMap(self.target, self.source, self.targets, self.rows, self.weights.conj())
+
+    def __call__(self, values: Array, out: Array | None = None) -> Array:
+        """With `out`, which must be in C order, the result is added to that."""
+        grids, n_rx = len(values), values.shape[-1]
+        out = np.zeros((grids, *self.target, n_rx), np.complex64) if out is None else out
+        assert (values.shape[1:-1], out.shape) == (
+            self.source,
+            (grids, *self.target, n_rx),
+        )  # The kernel won't.
+        flat = np.ascontiguousarray(values, np.complex64).reshape(grids, -1, n_rx)
+        add_rows(flat, self.rows, self.weights, self.targets, out.reshape(grids, -1, n_rx))
+        return out

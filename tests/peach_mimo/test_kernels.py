@@ -1,0 +1,144 @@
+"""Each compiled loop against its twin, and the receiver without them or on other numbers of threads."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import peach_mimo as pm
+from peach_mimo import kernels
+from peach_mimo.kernels import fourier, parallel, samples, separation, soft_bits, sparse, symbols
+from peach_mimo.waveforms.cuts import Cuts
+from support import nr
+from support.naive import gaussian
+
+
+def arguments(rng, a, b, c):
+    """For each kernel, at three sizes. The LDPC decoder is compared in test_coding.py."""
+
+    def values(*shape):
+        return gaussian(rng, *shape).astype(np.complex64)
+
+    def reals(*shape):
+        return rng.normal(size=shape).astype(np.float32)
+
+    modes = values(40, 2 * a, 12)
+    modes[3, :2] = 0  # a user with no channel
+    rows, edges = (values(a, b * c), values(a, b * c)), np.arange(0, b * c, c)
+    return {
+        samples.cut: (
+            *(values(90, c), rng.integers(40, size=5), np.array([0, 0, 1, 0, 1])),
+            *(values(2, c), values(5), values(2, b), values(5, b, c)),
+        ),
+        samples.repetition: (values(400), b, c),
+        samples._energies: (reals(a, b),),
+        separation.solvers: (modes.conj() @ modes.swapaxes(1, 2), values(b, a, 2), 0.1 + rng.random((40, b))),
+        separation.solve: (values(c, b, a, a), values(b, a, 2), values(c, b, 2 * a)),
+        separation.apply_filters: (values(2, 3, a, c), values(2, b, 3, c)),
+        soft_bits.gray_ratios: (9 * reals(c), reals(c), 2 ** min(a, 4)),
+        sparse.add_rows: (
+            values(2, a, c),
+            rng.integers(a, size=9),
+            values(9),
+            rng.integers(b, size=9),
+            values(2, b, c),
+        ),
+        symbols.turn: (rows[0], 5 * reals(a, b), reals(a), reals(b * c), reals(a)),
+        symbols.slice_levels: (3 * reals(c), 0.7, 3.5),
+        symbols.errors: rows,
+        symbols.block_products: (*rows, edges),
+        symbols.neighbour_sums: rows,
+        symbols.cross_means: (values(2, a, c), values(2, a, c)),
+    }
+
+
+@given(st.integers(0, 999), st.integers(1, 5), st.integers(1, 20), st.integers(1, 70))
+def test_each_kernel_equals_its_twin(seed, a, b, c):
+    assert kernels.compiler.numba()
+    cases = arguments(np.random.default_rng(seed), a, b, c)
+    assert {*cases, kernels.min_sum.decode} == set(kernels.compiler.KERNELS)
+    for kernel, given_arguments in cases.items():
+        outcomes = []
+        for function in kernel, kernel.twin:
+            copies = [np.copy(each) if np.ndim(each) else each for each in given_arguments]
+            result = function(*copies)
+            outcomes.append(
+                [copies[-1]] if result is None else result if isinstance(result, tuple) else [result]
+            )
+        for compiled, plain in zip(*outcomes, strict=True):
+            np.testing.assert_allclose(compiled, plain, rtol=2e-4, atol=2e-4)
+
+
+@pytest.mark.parametrize(("size", "n_rx"), [(64, 3), (20, 40), (512, 64)])
+def test_cuts_are_the_plain_formula(size, n_rx):
+    rng, firsts, carriers = np.random.default_rng(0), np.array([3, 700]), np.array([-7, -1, 0, 5])
+    stream, dc = gaussian(rng, 2000, n_rx).astype(np.complex64), gaussian(rng, 2, n_rx).astype(np.complex64)
+    cuts, times = Cuts(stream, np.array([10, 500]), np.array([0.03, -0.011]), dc), np.arange(1300)
+    frames = (stream[cuts.starts[:, None] + times] - dc[:, None]) * np.exp(
+        -2j * np.pi * np.outer(cuts.offsets, times)
+    )[..., None]
+    np.testing.assert_allclose(cuts.rows(5, 1295), frames[:, 5:], atol=1e-4)
+    spectra = np.fft.fft(frames[:, firsts[:, None] + np.arange(size)], axis=2, norm="ortho")[:, :, carriers]
+    np.testing.assert_allclose(
+        cuts.spectra(firsts, size, carriers, 1j * carriers), spectra * 1j * carriers[:, None], atol=2e-4
+    )
+    with pytest.raises(ValueError, match="fewer than a frame"):
+        cuts.rows(0, 1501)
+
+
+def received(count):
+    rng = np.random.default_rng(0)
+    frame = pm.OFDMFrame(pm.dft_pilots(4, power=4), 20, modulation="16qam", code_rate=0.5)
+    sent, clean = nr.slots(frame, count, rng)
+    results = pm.Receiver(frame, 48)(nr.echoes(clean, 48, rng, 10, 100, 0.002))
+    assert [result.payloads for result in results] == sent
+    return np.array([result.symbols for result in results])
+
+
+def test_results_do_not_depend_on_the_threads(monkeypatch):
+    outcomes = []
+    for threads in "1", "5":
+        monkeypatch.setenv(parallel.SWITCH, threads)
+        outcomes.append(received(70))
+    np.testing.assert_array_equal(*outcomes)
+    monkeypatch.setenv(parallel.SWITCH, "many")
+    with pytest.raises((ValueError, TypeError), match=parallel.SWITCH):
+        pm.Receiver(nr.cell(), 4)
+
+
+def test_an_error_in_a_thread_reaches_the_caller(monkeypatch):
+    monkeypatch.setenv(parallel.SWITCH, "3")
+    with pytest.raises(ZeroDivisionError):
+        parallel.each(lambda number: 1 / number, range(-20, 20))
+
+
+def python(code, **variables):
+    run = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | variables, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+
+
+def test_the_receiver_is_the_same_without_numba_and_fftw(tmp_path):
+    assert fourier.fftw()
+    python(
+        "import sys, runpy, numpy; sys.modules['numba'] = sys.modules['pyfftw'] = None\n"
+        f"numpy.save({str(tmp_path / 'plain')!r}, runpy.run_path({__file__!r})['received'](40))",
+        PYTHONPATH=os.pathsep.join(sys.path),
+    )
+    np.testing.assert_allclose(np.load(tmp_path / "plain.npy"), received(40), atol=2e-3)
+
+
+def test_the_papers_estimators_and_the_companions_variables_never_load_numba():
+    python(
+        "import sys, peach_mimo as pm\nfrom gnuradio import peach\n"
+        "link = pm.paper_link(16, 4); peach.wpeach_estimator(link, 2); peach.linear_combiner(link)\n"
+        "pm.Combiner(link)(pm.choose_estimator(link)([[1j] * 4] * 16), [[1j]] * 16)\n"
+        "pm.OFDMFrame(link.pilots, 9, modulation='qpsk', code_rate=0.5)\n"
+        "pm.NRFrame([{'rnti': 1, 'mcs': 1}], 4)\n"
+        "assert not {'numba', 'pyfftw'} & set(sys.modules)"
+    )

@@ -1,0 +1,135 @@
+"""Frames that are only checked come out as if each had been measured."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import peach_mimo as pm
+from peach_mimo.receiver import synchronizer
+from support import grids
+from support.cells import db
+from support.naive import gaussian
+
+both_kinds = pytest.mark.parametrize("ofdm", [True, False], ids=["ofdm", "single"])
+EVENT = 60  # the frame in which something happens, well after the checks have begun
+
+
+def scene(ofdm=True, **settings):
+    """Frames are checked only if they are a good deal longer than the silence between them."""
+    return grids.case("radio").Scene(
+        ofdm, **{"frames": 90, "n_rx": 8, "symbols": 15 if ofdm else 40, **settings}
+    )
+
+
+def receive(frame, samples, piece=10**9):
+    receiver = pm.Receiver(frame, samples.shape[1])
+    return receiver, [
+        each for at in range(0, len(samples), piece) for each in receiver(samples[at : at + piece])
+    ]
+
+
+def errors_db(results, data):
+    return db(np.mean(abs(np.array([result.symbols for result in results]) - data) ** 2, 1))
+
+
+@both_kinds
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"carrier": (1.3,)},
+        {"carrier": (0.22, 0.18), "gain_db": (-12, 0)},
+        {"carrier": (-0.3,), "dc_db": 5, "jammer_db": 5, "n_rx": 32, "n_tx": 4},
+        {"snr_db": 0, "n_tx": 1, "seed": 4},
+    ],
+)
+def test_most_frames_are_only_checked_and_lose_nothing(ofdm, settings, monkeypatch):
+    chosen = scene(ofdm=ofdm, **settings)
+    samples, data, _ = chosen.signals()
+    receiver, checked = receive(chosen.frame, samples)
+    assert receiver._synchronizer.measured < 45
+    monkeypatch.setattr(synchronizer, "MEMORY", np.inf)
+    receiver, measured = receive(chosen.frame, samples)
+    assert receiver._synchronizer.measured == 90
+    assert [each.start for each in checked] == [each.start for each in measured]
+    assert (errors_db(checked, data) - errors_db(measured, data))[45:].mean(0).max() < 0.15
+    np.testing.assert_allclose(checked[-1].timing, measured[-1].timing, atol=0.1)
+    np.testing.assert_allclose(checked[-1].frequency_offset, measured[-1].frequency_offset, atol=2e-4)
+
+
+def lose(count, where):
+    def change(samples, start, frame, rng):
+        return np.delete(samples, np.arange(count) + start + int(where * frame.length), 0)
+
+    return change
+
+
+def from_then_on(added):
+    def change(samples, start, frame, rng):
+        later = samples[start - 50 :]
+        return np.vstack([samples[: start - 50], added(later, np.arange(len(later))[:, None], rng)])
+
+    return change
+
+
+EVENTS = {  # What happens, and how many frames it may cost.
+    "one sample lost between frames": (lose(1, -0.02), 0),
+    "many lost between frames": (lose(70, -0.3 / 8), 1),
+    "the next preamble inside": (
+        lambda x, at, frame, rng: lose(frame.length // 2 + 200, 0.5)(x, at, frame, rng),
+        1,
+    ),
+    "a retune": (from_then_on(lambda x, n, rng: x * np.exp(2j * np.pi * n * 0.013)), 0),
+    "a slight retune": (from_then_on(lambda x, n, rng: x * np.exp(2j * np.pi * n * 4e-4)), 0),
+    "a gain step": (from_then_on(lambda x, n, rng: 0.1 * x), 0),
+    "DC": (from_then_on(lambda x, n, rng: x + gaussian(rng, 8)), 0),
+    "a jammer": (from_then_on(lambda x, n, rng: x + gaussian(rng, len(x), 1) * gaussian(rng, 8)), 0),
+    "a NaN in the preamble": (from_then_on(lambda x, n, rng: np.where(n == 100, np.nan, x)), 1),
+}
+
+
+@both_kinds
+@pytest.mark.parametrize("name", EVENTS)
+def test_a_change_is_noticed_in_its_first_frame_in_any_pieces(ofdm, name):
+    chosen, (change, cost) = scene(ofdm=ofdm, carrier=(0.3,), frames=70), EVENTS[name]
+    samples, data, starts = chosen.signals()
+    samples = change(samples, int(starts[EVENT]), chosen.frame, np.random.default_rng(0))
+    (receiver, results), (_, in_pieces) = (receive(chosen.frame, samples, piece) for piece in (10**9, 333))
+    assert receiver._synchronizer.measured < 50
+    assert receiver.dropped_frames == (name == "the next preamble inside")
+    assert [each.start for each in results] == [each.start for each in in_pieces]
+    np.testing.assert_allclose(*([each.symbols for each in run] for run in (results, in_pieces)), atol=2e-3)
+    good = [
+        np.flatnonzero(np.mean(abs(each.symbols - data) ** 2, 1).max(1) < 0.03).tolist() for each in results
+    ]
+    assert len(data) - cost <= sum(map(len, good)) <= len(results) <= len(data)
+
+
+@both_kinds
+@pytest.mark.parametrize("snr_db", [-3, 20])
+def test_no_frame_is_made_up_once_the_signal_ends(ofdm, snr_db):
+    chosen, rng = scene(ofdm=ofdm, snr_db=snr_db, frames=EVENT), np.random.default_rng(0)
+    samples = chosen.signals()[0]
+    noise = 10 ** (-snr_db / 20) * gaussian(rng, 5 * chosen.frame.length, 8)
+    receiver, results = receive(chosen.frame, np.vstack([samples, noise]))
+    assert receiver._synchronizer.measured < len(results) == EVENT
+
+
+@both_kinds
+def test_a_user_that_joins_is_present_at_once(ofdm):
+    chosen = scene(ofdm=ofdm, change="joins")
+    receiver, results = receive(chosen.frame, chosen.signals()[0])
+    assert receiver._synchronizer.measured < 50
+    assert [each.decoded[1] for each in results] == [False] * EVENT + [True] * 30
+
+
+def test_a_drifting_clock_is_followed():
+    chosen = scene(clock_ppm=(30,), frames=150)
+    samples, data, starts = chosen.signals()
+    receiver, results = receive(chosen.frame, samples)
+    assert receiver._synchronizer.measured < 70
+    assert np.ptp([each.start for each in results] - starts) < 2
+    steady = replace(chosen, clock_ppm=(0,))
+    assert (errors_db(results, data) - errors_db(receive(steady.frame, steady.signals()[0])[1], data))[
+        50:
+    ].mean() < 1.5
