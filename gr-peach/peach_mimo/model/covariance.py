@@ -45,6 +45,10 @@ class Covariance(ABC):
     def mixed(self, matrix: Array) -> "Covariance":
         """The covariance of vec(X Aᵀ) for a `matrix` A: what pilots do to a channel."""
 
+    def of_mixture(self, weights: Array) -> Array:
+        """The covariance of X w for `weights` w, as a new (n_rx, n_rx) array."""
+        return self.mixed(weights[None]).dense()
+
     @abstractmethod
     def blocks(self, columns: int, basis: Basis = ANTENNAS) -> Array:
         """The covariance of each row of Uᴴ X, as (n_rx, columns, columns)."""
@@ -144,6 +148,9 @@ class Sum(Covariance):
 
     def variances(self, left: Array, right: Array, basis: Basis = ANTENNAS) -> Array:
         return _accumulate(term.variances(left, right, basis) for term in self._terms)
+
+    def of_mixture(self, weights: Array) -> Array:
+        return _accumulate(term.of_mixture(weights) for term in self._terms)
 
     def summed_over_antennas(self, columns: int) -> Array:
         return _accumulate(term.summed_over_antennas(columns) for term in self._terms)

@@ -59,6 +59,9 @@ class Diagonal(Covariance):
             return Diagonal((np.abs(matrix) ** 2 @ self._values.reshape(matrix.shape[1], -1)).T)
         return PerAntenna(self.blocks(matrix.shape[1])).mixed(matrix)
 
+    def of_mixture(self, weights: Array) -> Array:
+        return np.diag((np.abs(weights) ** 2 @ self._values.reshape(len(weights), -1)).astype(complex))
+
     def joined(self, other: Covariance) -> Covariance | None:
         return Diagonal(self._values + other._values) if isinstance(other, Diagonal) else None
 

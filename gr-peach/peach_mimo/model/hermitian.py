@@ -1,10 +1,10 @@
 """Positive semi-definite matrices: accepting them from users, factoring them and solving with them."""
 
-from contextlib import suppress
 from functools import cached_property, lru_cache
 from typing import Any, cast
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .. import checks
 from ..frames import Array, Operand, adjoint, is_diagonal
@@ -16,6 +16,7 @@ _ASYMMETRY = 3e-4
 _NEGATIVITY = 1e-4
 _ROOT_LOADING = 1e-10
 _SOLVE_LOADING = 1e-14
+_QUICK_CHOLESKY = 64  # Up to this size, a Cholesky factor costs little more than an FFT.
 _SMALL = 24  # Up to this size, looking for structure costs more than it saves.
 
 
@@ -55,29 +56,36 @@ class Hermitian:
             if np.count_nonzero(matrix != matrix.T.conj()):
                 matrix = _symmetrized(name, matrix)
             result = _holding(with_exact_structure(matrix, tolerance))
-        try:
-            result._prove_semidefinite()
-        except np.linalg.LinAlgError:
+        if not result._is_semidefinite():
             result = _holding(_repaired(name, result, tolerance))
         result.rounding = tolerance
         return result
 
-    def _prove_semidefinite(self) -> None:
-        """Raise LinAlgError unless the matrix is semi-definite."""
-        if self.size <= _SMALL:
-            with suppress(np.linalg.LinAlgError):  # A definite matrix needs no loading.
-                np.linalg.cholesky(self.matrix)
-                return
+    def _is_semidefinite(self) -> bool:
+        if self.size <= _SMALL and _is_definite(self.matrix.copy()):  # A definite matrix needs no loading.
+            return True
         if self.real_form is None:
-            _ = self._cholesky
-            return
+            return _is_definite(loaded(self.matrix, _ROOT_LOADING))
         real = self.real_form.values.copy()
-        real.ravel()[:: self.size + 1] += (_ROOT_LOADING / 2 / self.level) * self.matrix.diagonal().real
-        np.linalg.cholesky(real)
+        real.ravel()[:: self.size + 1] += (_ROOT_LOADING / 2 / self.level) * self.diagonal
+        return _is_definite(real)
+
+    @property
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal().real
+
+    @property
+    def first_column(self) -> Array:
+        return self.matrix[:, 0]
 
     @cached_property
     def is_diagonal(self) -> bool:
-        return is_diagonal(self.matrix)
+        return not np.count_nonzero(self.first_column[1:]) and is_diagonal(self.matrix)
+
+    @cached_property
+    def relative_norm(self) -> float:
+        """The Frobenius norm of matrix / level, which bounds its largest eigenvalue."""
+        return float(np.sqrt(np.vdot(self.matrix, self.matrix).real)) / self.level
 
     @cached_property
     def real_form(self) -> Operand | None:
@@ -88,13 +96,10 @@ class Hermitian:
         return Operand((matrix.real - matrix.imag[:, ::-1]) / self.level, unit_level=True)
 
     @cached_property
-    def _cholesky(self) -> Array:
-        return np.linalg.cholesky(loaded(self.matrix, _ROOT_LOADING))
-
-    @cached_property
     def root(self) -> Array:
         """F with F Fᴴ = matrix / level. A dead antenna's row is exactly zero."""
-        return self._cholesky * ((self.matrix.diagonal().real > 0) / np.sqrt(self.level))[:, None]
+        factor = np.linalg.cholesky(loaded(self.matrix, _ROOT_LOADING))
+        return factor * ((self.diagonal > 0) / np.sqrt(self.level))[:, None]
 
     # The two right-hand operands have unit level, so single precision holds them at any scale.
     @cached_property
@@ -129,10 +134,24 @@ class Toeplitz(Hermitian):
         """The diagonal in the DFT basis."""
         return np.maximum(self._spectra[1, ::2], 0)
 
-    def _prove_semidefinite(self) -> None:
+    @cached_property
+    def relative_norm(self) -> float:
+        lags = self._column / self.level
+        return float(np.sqrt(self.size * np.vdot(lags, _lag_weights(self.size)[1] * lags).real))
+
+    @property
+    def first_column(self) -> Array:
+        return self._column
+
+    @property
+    def diagonal(self) -> Array:
+        return self._column[:1].real.repeat(self.size)
+
+    def _is_semidefinite(self) -> bool:
         # The matrix is a corner of the circulant one that has these eigenvalues.
-        if self._spectra[0].min() < 0:
-            super()._prove_semidefinite()
+        if self.size > _QUICK_CHOLESKY and self._spectra[0].min() >= 0:
+            return True
+        return super()._is_semidefinite()
 
     @cached_property
     def real_form(self) -> Operand:
@@ -147,6 +166,12 @@ def _lag_weights(size: int) -> Array:
     return weights
 
 
+def _is_definite(matrix: Array) -> bool:
+    """Whether a Hermitian matrix in double precision has a Cholesky factor. It is overwritten."""
+    factorize = lapack.zpotrf if matrix.dtype.kind == "c" else lapack.dpotrf
+    return not factorize(matrix.T, lower=True, clean=False, overwrite_a=True)[1]
+
+
 def _holding(matrix: Array) -> Hermitian:
     return (
         Toeplitz(matrix[:, 0].copy())
@@ -156,7 +181,7 @@ def _holding(matrix: Array) -> Hermitian:
 
 
 def _is_hermitian_toeplitz(matrix: Array) -> bool:
-    if np.count_nonzero(matrix[0] != matrix[:, 0].conj()) or matrix[0, 0] != matrix[-1, -1]:
+    if np.count_nonzero(matrix[0] != matrix[:, 0].conj()) or matrix[0, 1] != matrix[-2, -1]:
         return False
     if matrix.dtype.kind != "c" or not matrix.flags.c_contiguous:
         return bool((matrix[1:, 1:] == matrix[:-1, :-1]).all())

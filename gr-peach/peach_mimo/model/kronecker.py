@@ -40,7 +40,7 @@ class Kronecker(Covariance):
         return np.kron(self.tx, self.rx)
 
     def diagonal(self) -> Array:
-        return (self.tx.diagonal().real[:, None] * self.rx.diagonal().real).ravel()
+        return (self._tx.diagonal[:, None] * self.right.diagonal).ravel()
 
     def trace(self) -> float:
         return self._tx.trace * self.right.trace
@@ -61,6 +61,9 @@ class Kronecker(Covariance):
 
     def mixed(self, matrix: Array) -> Covariance:
         return Kronecker(Hermitian(matrix @ self.tx @ adjoint(matrix)), self.right)
+
+    def of_mixture(self, weights: Array) -> Array:
+        return float((weights @ self.tx @ weights.conj()).real) * self.rx
 
     def joined(self, other: Covariance) -> Covariance | None:
         if not isinstance(other, Kronecker):

@@ -32,7 +32,7 @@ class Spread(Covariance):
         return blocks.swapaxes(1, 2).reshape(self.size, self.size).astype(complex, copy=False)
 
     def diagonal(self) -> Array:
-        return (np.abs(self._mixing) ** 2 @ [user.matrix.diagonal().real for user in self._users]).ravel()
+        return (np.abs(self._mixing) ** 2 @ [user.diagonal for user in self._users]).ravel()
 
     def trace(self) -> float:
         return float((np.abs(self._mixing) ** 2).sum(0) @ [user.trace for user in self._users])
@@ -56,6 +56,9 @@ class Spread(Covariance):
             return Kronecker(Hermitian(mixing @ adjoint(mixing)), self._users[heard[0]])
         spread = Spread(self._users, mixing)
         return Dense(Hermitian(spread.summed_over_columns(1))) if len(mixing) == 1 else spread
+
+    def of_mixture(self, weights: Array) -> Array:
+        return Spread(self._users, (weights @ self._mixing)[None]).summed_over_columns(1)
 
     def blocks(self, columns: int, basis: Basis = ANTENNAS) -> Array:
         return (self._mixing * self._powers(basis).T[:, None]) @ adjoint(self._mixing).astype(complex)
@@ -108,6 +111,12 @@ class PerUser(Spread):
     def covariances(self) -> Array:
         """A new array, (n_tx, n_rx, n_rx)."""
         return np.array([user.matrix for user in self._users]) * self._mixing.diagonal()[:, None, None] ** 2
+
+    @property
+    def factors(self) -> list[tuple[float, Hermitian]]:
+        """Each user's covariance as its mean variance, and a matrix that it is proportional to."""
+        gains = (self._mixing.diagonal() ** 2).tolist()
+        return [(gain * user.trace / user.size, user) for gain, user in zip(gains, self._users, strict=True)]
 
     def colour(self, white: Array) -> Array:
         result = np.empty_like(white)

@@ -13,6 +13,7 @@ from ..frames import Array, is_diagonal
 
 # A singular value below this share of the largest is the rounding of pilots that came in single precision.
 _RANK_CUTOFF = 1e-6
+_ORTHOGONAL = 1e-14  # Pilots that are so up to the rounding of double precision need no pseudo-inverse.
 
 
 def identity_pilots(n_tx: int, n_pilots: int | None = None, power: float = 1.0) -> Array:
@@ -56,6 +57,10 @@ def despreader(pilots: Array) -> Array:
     """The matrix that takes a stack of received pilots to least-squares estimates: (Pᵀ)⁺."""
     if is_diagonal(pilots) and (sizes := np.abs(pilots.diagonal())).min() > _RANK_CUTOFF * sizes.max():
         return np.diag(1 / pilots.diagonal())
+    powers = (gram := pilots.conj() @ pilots.T).diagonal().real
+    alike = powers.min() > _RANK_CUTOFF * powers.max()
+    if alike and np.abs(gram - np.diag(powers)).max() < _ORTHOGONAL * powers.min():
+        return pilots.conj() / powers[:, None]
     return np.linalg.pinv(pilots.T, _RANK_CUTOFF)
 
 

@@ -4,22 +4,24 @@ Structure decides which fast path an estimator takes. A matrix that was computed
 has its structure only to that precision, so it is judged there, and then given the structure exactly.
 """
 
+import math
+
 import numpy as np
 
 from ..frames import Array
 
 # Relative errors of a value that took some hundred operations to compute, or was printed with five digits.
 DOUBLE, SINGLE, PRINTED = 1e-12, 1e-5, 5e-4
-_PRINTED_DIGITS = 6
+_PRINTED_DIGITS, _SINGLE_BITS = 6, 24
+_LARGE = 24  # Past this size a look at two rows comes first, since they nearly always settle it.
 
 
 def rounding(values: Array) -> float:
     """SINGLE if single precision holds all `values` exactly, whatever their type is now; else DOUBLE."""
+    if any(math.frexp(value.real)[0] * 2**_SINGLE_BITS % 1 for value in values.flat[:8].tolist()):
+        return DOUBLE  # A few values nearly always settle it.
     with np.errstate(over="ignore"):
-        for part in (values.flat[:8], values):  # A few values nearly always settle it.
-            if (part.astype(np.complex64) != part).any():
-                return DOUBLE
-    return SINGLE
+        return DOUBLE if np.count_nonzero(values.astype(np.complex64) != values) else SINGLE
 
 
 def looks_printed(values: Array) -> bool:
@@ -38,12 +40,11 @@ def with_exact_structure(matrix: Array, tolerance: float) -> Array:
     if len(matrix) < 2:
         return matrix
     amplitudes = np.sqrt(tolerance * np.abs(matrix.diagonal().real))
+    allowed = amplitudes[:, None] * amplitudes
 
     def near(ideal: Array) -> bool:
-        return all(
-            (np.abs(matrix[rows] - ideal[rows]) <= np.outer(amplitudes[rows], amplitudes)).all()
-            for rows in (slice(2), slice(2, None))  # Two rows nearly always settle it.
-        )
+        parts = (slice(2), slice(2, None)) if len(matrix) > _LARGE else (slice(None),)
+        return all((np.abs(matrix[rows] - ideal[rows]) <= allowed[rows]).all() for rows in parts)
 
     if abs(matrix[0, 1]) <= amplitudes[0] * amplitudes[1] and near(diagonal := np.diag(matrix.diagonal())):
         matrix = diagonal

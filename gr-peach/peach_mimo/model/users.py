@@ -5,10 +5,11 @@ on that pilot, and any of our own users that share it.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from ..frames import Array, adjoint, is_diagonal
+from ..frames import Array, adjoint, energy, is_diagonal
 from .covariance import Covariance
 from .diagonal import Diagonal
 from .kronecker import Kronecker
@@ -36,6 +37,29 @@ class UserLinks:
 
     def __iter__(self) -> Iterator[Link | None]:
         return map(self._alone, range(self._link.n_tx))
+
+    @cached_property
+    def white_noise(self) -> Array | None:
+        """The variance of each user's nₖ, if white noise is all that disturbs any of them."""
+        link = self._link
+        if link.interferers or isinstance(link.noise, Covariance) or self.leakage.any():
+            return None
+        return link.noise * energy(self.despread)
+
+    def covariances(self) -> Iterator[tuple[Array, Array | None]]:
+        """For each user, the covariances of hₖ and of nₖ as matrices. The second is None as for its link."""
+        link = self._link
+        for user, (alone, leakage) in enumerate(zip(np.eye(link.n_tx), self.leakage, strict=True)):
+            own = link.channel.of_mixture(alone)
+            if not (self._heard[user] and own.trace()):
+                yield own, None
+                continue
+            disturbance = link.noise_covariance.of_mixture(self.despread[user])
+            for cell in link.interferers:
+                disturbance += cell.of_mixture(leakage + alone)
+            if leakage.any():
+                disturbance += link.channel.of_mixture(leakage)
+            yield own, disturbance
 
     def _alone(self, user: int) -> Link | None:
         link, leakage = self._link, self.leakage[user : user + 1]
