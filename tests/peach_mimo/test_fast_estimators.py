@@ -10,6 +10,7 @@ from scipy.linalg import block_diag, dft
 
 import peach_mimo as pm
 from peach_mimo.estimators.costs import Costs
+from peach_mimo.estimators.eigenbasis import Eigenbasis
 from support.cells import covariances, db, errors
 from support.naive import KINDS, Model, covariance, gaussian, random_link, vec
 
@@ -163,7 +164,8 @@ def test_mmse_and_the_polynomial_work_past_the_dense_limit():
 @pytest.mark.parametrize(
     ("link", "max_loss_db", "frames", "expected"),
     [
-        (lambda: pm.paper_link(100, 10, 5, 0.1), 0.05, 50, pm.PreconditionedPEACH),
+        (lambda: pm.paper_link(100, 10, 5, 0.1), 0.05, 50, Eigenbasis),
+        (lambda: pm.paper_link(100, 10, 5, 0.1), 0.005, 50, pm.PreconditionedPEACH),
         (lambda: pm.paper_link(100, 10, 5, 0.1), 0.3, 50, pm.Angular),
         (lambda: pm.paper_link(100, 10, 30, 0), 0.3, 50, pm.Diagonalized),
         (lambda: pm.paper_link(100, 10, 5, 0), 0.01, 50, pm.MMSE),
@@ -175,6 +177,40 @@ def test_choice(link, max_loss_db, frames, expected):
     estimator = pm.choose_estimator(link(), max_loss_db, frames)
     assert type(estimator) is expected
     assert loss_db(estimator) <= max_loss_db
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 9999), st.booleans(), st.sampled_from([3, 4, 6]), st.sampled_from([1e-12, 1, 1e12]))
+def test_the_eigenbasis_knows_its_error_and_bounds_its_loss(seed, linear, n_pilots, scale):
+    rng = np.random.default_rng(seed)
+
+    def cell(power):
+        rx = (
+            pm.exponential_correlation(31, 0.9 * np.exp(6j * rng.random())) if linear else covariance(rng, 31)
+        )
+        amplitudes = 10 ** rng.uniform(-1, 0.5, N_TX) * (rng.random(N_TX) > [-1, 0.1, 0.1, 0.1])
+        return pm.Kronecker(scale * power * np.outer(amplitudes, amplitudes) * covariance(rng, N_TX), rx)
+
+    interferers = [cell(power) for power in (10 ** rng.uniform(-2, 0), rng.choice([0, 0.1]))]
+    link = pm.Link(gaussian(rng, N_TX, n_pilots), cell(1), interferers, scale * 10 ** rng.uniform(-1, 1))
+    estimator = Eigenbasis(link)
+    error, bound = estimator.assess(seed)
+    assert error == pytest.approx(estimator.nmse() * link.channel.trace(), rel=0.01)
+    assert np.nanmax(estimator.nmse(per_user=True) / pm.MMSE(link).nmse(per_user=True)) - 1 <= bound + 1e-5
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize("snrs_db", [(34, -54), (70, 0), (0, -90)])
+@pytest.mark.parametrize("scale", [1e-12, 1])
+def test_a_solve_for_each_user_is_mmse(shuffled, snrs_db, scale):
+    users = covariances(31, 4, 0, shuffled, snrs_db) * np.array([1, 0, 1, 1])[:, None, None]
+    link = pm.Link(pm.zadoff_chu_pilots(4, 5, 0.8), pm.PerUser(scale * users), noise=scale)
+    estimator, (channels, received) = pm.choose_estimator(link), link.draw(50)
+    assert type(estimator) is (pm.PreconditionedPEACH if snrs_db == (34, -54) else pm.MMSE)
+    best = pm.MMSE(link)(received.astype(complex))
+    for dtype, allowed in ((np.complex64, 1e-4), (complex, 1e-12)):
+        distances = errors(estimator(received.astype(dtype)), best)
+        assert (distances <= allowed * errors(best, channels) + 1e-13 * scale).all()
 
 
 def test_planar_correlation_against_its_integral():

@@ -31,8 +31,8 @@ class Angular(Estimator):
         correlated = not is_diagonal(link.channel.summed_over_antennas(link.n_tx))
         transform = _dft(link.n_tx) if correlated else np.eye(link.n_tx, dtype=complex)
         despread = transform @ despreader(link.pilots)
-        gains = coefficient_gains(link, transform, despread, self._basis).real
-        self._gains = Operand(gains.repeat(2, 1)[:, None])  # for the real and the imaginary part
+        gains, self._error = coefficient_gains(link, transform, despread, self._basis)
+        self._gains = Operand(gains.real.repeat(2, 1)[:, None])  # for the real and the imaginary part
         self._despread, self._restore = Operand(despread), Operand(transform.conj().T)
 
     @property

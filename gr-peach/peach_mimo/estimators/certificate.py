@@ -23,7 +23,7 @@ SHORT = 5  # Up to this degree, a fit on few probes in single precision is good 
 PROBES = 6
 _MAX_STEPS = 12
 _UNRESOLVED = 0.1  # the share of the allowed excess that may be left to the bound on further steps
-_RISK, _STANDARD_ERRORS = 1e-3, 2  # The probes' sampling error is allowed for: in the excess, and in the MSE.
+RISK, _STANDARD_ERRORS = 1e-3, 2  # The probes' sampling error is allowed for: in the excess, and in the MSE.
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def certify(system: Preconditioner, allowed: float, seed: int) -> Certificate | 
     mse, steps, shapes = inner(entered, prior), [], []
     for step in islice(conjugate_gradients(system, start), _MAX_STEPS):
         steps.append(step.lanczos)
-        shapes.append(gamma_shape(step.residual.reshape(len(trial), -1)) / space.energy)
+        shapes.append(float(gamma_shape(step.residual.reshape(len(trial), -1))) / space.energy)
         mse -= step.gain
         if step.unresolved <= _UNRESOLVED * allowed * mse / link.n_tx:
             break
@@ -60,7 +60,7 @@ def certify(system: Preconditioner, allowed: float, seed: int) -> Certificate | 
     spectrum = quadrature(steps, inner(start, start), LEAK)
     for degree, shape in enumerate(shapes[: SHORT + 1]):
         # An excess that lies in few directions is one that few probes can miss.
-        share_seen = gammaincinv(len(trial) * shape, _RISK) / (len(trial) * shape)
+        share_seen = gammaincinv(len(trial) * shape, RISK) / (len(trial) * shape)
         series = spectrum.fit(degree)
         excess = (spectrum.distance(series) + step.unresolved) / share_seen
         if excess <= allowed * least:

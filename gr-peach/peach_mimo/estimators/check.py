@@ -13,8 +13,10 @@ With few antennas, chance reaches far. So short of that, ‖r‖² above a limit
 low as it can be at next to no cost to a steady user.
 """
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
-from scipy.special import gammaincc, gammainccinv
+from scipy.special import gammaincc, gammainccinv, gammaln
 
 from ..frames import Array, Filter, Operand, user_energy
 from ..model.link import Link
@@ -30,30 +32,45 @@ _LIMITS = np.geomspace(1, 20, 60)[:, None]  # the candidates for τ, over the me
 _CALIBRATION_VALUES, _FEWEST_FRAMES, _MOST_FRAMES = 4096, 32, 256
 
 
+class _Calibration:
+    """Simulated frames, which all estimators of a link share for as long as it lives."""
+
+    def __init__(self, link: Link) -> None:
+        count = min(max(_CALIBRATION_VALUES // link.n_rx, _FEWEST_FRAMES), _MOST_FRAMES)
+        self.channels, self.received = simulate(link, count, seed=0)
+        self.despread = Operand(despreader(link.pilots))
+        self.disturbance: Array = self.despread.values @ self.received - self.channels
+        self.harmless = _HARMLESS * _mean_inner(self.disturbance, self.disturbance)
+
+
+_calibrations: "WeakKeyDictionary[Link, _Calibration]" = WeakKeyDictionary()
+
+
 class FrameCheck:
     """The check for the filter `apply` of `link`, calibrated on simulated frames. All arrays are per user.
 
     usual    E‖r‖² under the statistics, with the harmless excess added
+    error    the MSE under the statistics, or the harmless excess if that is more
     degrees  the shape of the gamma distribution that has the same mean and variance as ‖r‖²
     """
 
     def __init__(self, link: Link, apply: Filter) -> None:
-        self._despread = Operand(despreader(link.pilots))
-        count = int(np.clip(_CALIBRATION_VALUES // link.n_rx, _FEWEST_FRAMES, _MOST_FRAMES))
-        channels, received = simulate(link, count, seed=0)
-        estimates = apply(received)
-        removed = self.removed(received, estimates).astype(complex)
-        disturbance: Array = self._despread.values @ received - channels
-        harmless = _HARMLESS * user_energy(disturbance).mean(0)
-        expected = user_energy(removed).mean(0)
-        self._noise_removed = np.maximum((disturbance.conj() * removed).real.sum(2).mean(0), 0)  # t
-        self.degrees = np.array([gamma_shape(user) for user in removed.swapaxes(0, 1)])
+        if link not in _calibrations:
+            _calibrations[link] = _Calibration(link)
+        frames = _calibrations[link]
+        self._despread, disturbance, harmless = frames.despread, frames.disturbance, frames.harmless
+        estimates = apply(frames.received)
+        removed = self.removed(frames.received, estimates).astype(complex)
+        expected = _mean_inner(removed, removed)
+        self._noise_removed = np.maximum(_mean_inner(disturbance, removed), 0)  # t
+        self.degrees = gamma_shape(removed.swapaxes(0, 1))
         self.usual = np.maximum(expected + harmless, np.finfo(float).tiny)
         by_chance = expected * gammainccinv(self.degrees, _FALSE_ALARM) / self.degrees
         self._limit: Array = np.maximum(2 * self._noise_removed, by_chance) + harmless
-        affordable = expected * _tail_cost(self.degrees) <= _STEADY_COST * user_energy(
-            estimates - channels
-        ).mean(0)
+        missed = np.subtract(estimates, frames.channels, dtype=complex)
+        error = _mean_inner(missed, missed)
+        self.error: Array = np.maximum(error, harmless)
+        affordable = expected * _tail_cost(self.degrees) <= _STEADY_COST * error
         lowest = expected * np.where(affordable, _LIMITS, _LIMITS[-1]).min(0)
         self._soft_limit: Array = np.minimum(
             np.maximum(2 * self._noise_removed, lowest) + harmless, self._limit
@@ -75,10 +92,19 @@ class FrameCheck:
         return contradicted
 
 
+def _mean_inner(left: Array, right: Array) -> Array:
+    """Each user's mean of Re leftᴴ right, over two stacks in double precision."""
+    left, right = (np.ascontiguousarray(each).view(float) for each in (left, right))
+    return np.einsum("fua,fua->u", left, right) / len(left)
+
+
 def _tail_cost(shape: Array) -> Array:
     """For each of the limits τ, E[(x − τ)² / τ; x > τ] for a gamma variable x of this shape and the mean 1.
 
     That bounds the error which mending adds to frames that follow the statistics.
     """
-    above, first, second = (gammaincc(shape + order, shape * _LIMITS) for order in range(3))
+    # Q(a + 1, x) = Q(a, x) + xᵃ e⁻ˣ / Γ(a + 1), for the regularized upper incomplete gamma function Q.
+    x = shape * _LIMITS
+    above, step = gammaincc(shape, x), np.exp(shape * np.log(x) - x - gammaln(shape + 1))
+    first, second = above + step, above + step * (1 + x / (shape + 1))
     return ((1 + 1 / shape) * second - 2 * _LIMITS * first + _LIMITS**2 * above) / _LIMITS

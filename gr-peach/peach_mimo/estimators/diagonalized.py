@@ -18,7 +18,7 @@ class Diagonalized(Estimator):
     def __init__(self, link: Link) -> None:
         super().__init__(link)
         despread = despreader(link.pilots)
-        gains = coefficient_gains(link, np.eye(link.n_tx), despread, ANTENNAS)
+        gains, self._error = coefficient_gains(link, np.eye(link.n_tx), despread, ANTENNAS)
         if is_diagonal(despread):
             self._despread, self._gains = None, Operand(gains * despread.diagonal()[:, None])
         else:
@@ -30,8 +30,11 @@ class Diagonalized(Estimator):
         return centred * self._gains.like(centred)
 
 
-def coefficient_gains(link: Link, wanted: Array, despread: Array, basis: Basis) -> Array:
-    """The MMSE gain from each entry of (despread ⊗ Uᴴ) y to the same entry of (wanted ⊗ Uᴴ) h."""
+def coefficient_gains(link: Link, wanted: Array, despread: Array, basis: Basis) -> tuple[Array, float]:
+    """The MMSE gain from each entry of (despread ⊗ Uᴴ) y to the same entry of (wanted ⊗ Uᴴ) h.
+
+    The second result is the MSE that these gains leave, summed over the users, for a unitary `wanted`.
+    """
     through = despread @ link.pilots.T
     cross = link.channel.variances(wanted, through, basis)
     if isinstance(link.noise, float):
@@ -40,4 +43,5 @@ def coefficient_gains(link: Link, wanted: Array, despread: Array, basis: Basis) 
         power = link.noise.variances(despread, despread, basis).real
     for cell in (link.channel, *link.interferers):
         power = power + cell.variances(through, through, basis).real
-    return cross / np.where(power > 1e-30 * power.max(), power, np.inf)
+    gains = cross / np.where(power > 1e-30 * power.max(), power, np.inf)
+    return gains, link.channel.trace() - float(np.vdot(gains, cross).real)

@@ -1,11 +1,22 @@
 """The MMSE estimate by a Cholesky solve for each batch: cheap to set up, for short-lived statistics."""
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, get_blas_funcs, get_lapack_funcs
 
 from ..frames import Array, Filter, Operand
 from ..model.hermitian import loaded
+from ..model.link import Link
+from ..model.per_user import PerUser
+from ..model.users import UserLinks
+from .spaces import ComplexSpace, RealSpace
 from .spectrum import Normalized
+
+# The range of tr(Rₖ) / σₖ² for `UserSolves`. Rounding by ε adds about (ε tr(Rₖ) / σₖ²)² to a strong user's
+# MSE, and ε² n_rx σₖ² / tr(Rₖ) to a weak one's, as shares. In this range, single precision adds under 1e-4.
+_LEAST_SNR, _MOST_SNR = 1e-4, 1e5
+# Far below the rounding of 1. Added to every entry, it keeps out subnormal numbers, which slow BLAS down.
+_AGAINST_UNDERFLOW = 1e-17
+_FROM_THE_RIGHT, _ADJOINT = 1, 2  # BLAS's codes. It solves from the right in half the time of `cho_solve`.
 
 
 def cholesky_filter(problem: Normalized, exact: bool) -> Filter:
@@ -25,3 +36,55 @@ def cholesky_filter(problem: Normalized, exact: bool) -> Filter:
         return estimates.astype(centred.dtype, copy=False)
 
     return apply
+
+
+def suits_user_solves(link: Link, users: UserLinks) -> bool:
+    """Whether users that decouple each have their own covariance, in white noise of a comparable level."""
+    if not isinstance(link.channel, PerUser) or (noise := users.white_noise) is None or not noise.all():
+        return False
+    snrs = link.n_rx * np.array([power for power, _ in link.channel.factors]) / noise
+    return bool(((snrs == 0) | ((snrs >= _LEAST_SNR) & (snrs <= _MOST_SNR))).all())
+
+
+class UserSolves:
+    """ĥₖ = zₖ − (Rₖ / σₖ² + I)⁻¹ zₖ for the despread pilots zₖ = hₖ + nₖ, by a Cholesky factor for each user.
+
+    It works in the frames' precision, or in double if the result must be `exact`.
+    """
+
+    def __init__(self, link: Link, users: UserLinks, exact: bool) -> None:
+        assert isinstance(link.channel, PerUser)
+        self._users, self._exact = link.channel.factors, exact
+        self._snrs = (np.array([power for power, _ in self._users]) / users.white_noise).tolist()
+        self._despread = Operand(users.despread)
+        self._real = all(user.real_form is not None for _, user in self._users)
+        self._space = RealSpace() if self._real else ComplexSpace()
+        self._factors: dict[np.dtype[np.generic], list[Array]] = {}
+
+    def _factorized(self, like: Array) -> list[Array]:
+        """L with L Lᴴ = (Rₖ / σₖ² + I)ᵀ for each user, since frames are rows."""
+        if like.dtype not in self._factors:
+            factorize, factors = get_lapack_funcs("potrf", (like,)), []
+            for snr, (_, user) in zip(self._snrs, self._users, strict=True):
+                if self._real:
+                    values, gain = self._space.factor(user).values, snr
+                else:
+                    values, gain = user.matrix, snr / user.level
+                values = np.ascontiguousarray(values).view(float)  # Real arithmetic is faster.
+                parts = np.multiply(values, gain, out=np.empty(values.shape, like.real.dtype))
+                parts += _AGAINST_UNDERFLOW
+                matrix = parts.view(like.dtype)
+                matrix.ravel()[:: len(matrix) + 1] += 1
+                factors.append(factorize(matrix.T, lower=True, clean=False, overwrite_a=True)[0])
+            self._factors[like.dtype] = factors
+        return self._factors[like.dtype]
+
+    def __call__(self, centred: Array) -> Array:
+        frames = centred.astype(complex, copy=False) if self._exact else centred
+        # With the users as the first axis, each one's frames are the rows of one matrix.
+        rows = self._space.enter((self._despread.like(frames) @ frames).swapaxes(0, 1))
+        solve = get_blas_funcs("trsm", (rows,))
+        for factor, own in zip(self._factorized(rows), rows, strict=True):
+            half = solve(1, factor, own, side=_FROM_THE_RIGHT, lower=True, trans_a=_ADJOINT)
+            own -= solve(1, factor, half, side=_FROM_THE_RIGHT, lower=True, overwrite_b=True)
+        return self._space.leave(rows).swapaxes(0, 1).astype(centred.dtype, copy=False)

@@ -9,7 +9,6 @@ from ..model.diagonal import Diagonal
 from ..model.hermitian import wiener
 from ..model.kronecker import Kronecker
 from ..model.link import Link
-from ..model.per_user import own_covariance
 from ..model.rounding import DOUBLE
 from ..model.users import UserLinks, users_decouple
 from .base import Estimator
@@ -37,14 +36,16 @@ class MMSE(Estimator):
 
 def coupling_factors(link: Link) -> list[Array] | None:
     """The receive factors that one eigenbasis must diagonalize: none or one. None if that cannot be done."""
-    terms = [term for each in (link.channel, *link.interferers, link.noise_covariance) for term in each.terms]
+    noise = [] if isinstance(link.noise, float) else [link.noise]  # White noise is white in any basis.
+    terms = [term for each in (link.channel, *link.interferers, *noise) for term in each.terms]
     if not all(isinstance(term, Diagonal | Kronecker) for term in terms):
         return None
     coupling = [term.right for term in terms if isinstance(term, Kronecker) and term.trace()]
     tolerance = max((factor.rounding for factor in coupling), default=0)
-    # One row usually tells two factors apart, and spares a look at all of them.
-    for rows in (slice(1), slice(None)):
-        parts = [factor.matrix[rows] / factor.level for factor in coupling if not factor.is_diagonal]
+    # One column usually tells two factors apart, and spares a look at all of them.
+    for whole in (False, True):
+        correlated = (factor for factor in coupling if not factor.is_diagonal)
+        parts = [(factor.matrix if whole else factor.first_column) / factor.level for factor in correlated]
         if any(np.abs(part - parts[0]).max() > tolerance for part in parts[1:]):
             return None
     uneven = any(isinstance(term, Diagonal) and not term.is_white for term in terms) or any(
@@ -63,9 +64,9 @@ def _decoupled_filter(link: Link, factors: list[Array]) -> Filter:
 def _per_user_filter(link: Link) -> Filter:
     checks.fits("MMSE's matrix for each user (use PreconditionedPEACH)", link.n_tx * link.n_rx**2, 16)
     users, transposed = UserLinks(link), np.zeros((link.n_tx, link.n_rx, link.n_rx), complex)
-    for user, alone in enumerate(users):
-        if alone is not None:
-            transposed[user] = wiener(alone.channel.dense(), alone.received_covariance.dense()).T
+    for user, (channel, disturbance) in enumerate(users.covariances()):
+        if disturbance is not None:
+            transposed[user] = wiener(channel, channel + disturbance).T
     despread, gains = Operand(users.despread), Operand(transposed, unit_level=True)
 
     def apply(centred: Array) -> Array:
@@ -77,15 +78,20 @@ def _per_user_filter(link: Link) -> Filter:
 
 def summed_error_covariance(link: Link) -> Array:
     """Σₖ Cₖ, (n_rx, n_rx), with Cₖ = Sₖ (Rₖ + Sₖ)⁻¹ Rₖ for each channel and disturbance of `UserLinks`."""
+    users = UserLinks(link)
+    if isinstance(link.channel, Kronecker) and (noise := users.white_noise) is not None and noise.all():
+        eigenvalues, vectors = np.linalg.eigh(link.channel.rx)  # which all Rₖ and Sₖ share
+        variances = np.outer(np.maximum(eigenvalues, 0), link.channel.tx.diagonal().real)
+        total = vectors * (variances * noise / (variances + noise)).sum(1) @ adjoint(vectors)
+        return (total + adjoint(total)) / 2
     total, solved = np.zeros((link.n_rx, link.n_rx), complex), np.zeros(())
-    for user, alone in enumerate(UserLinks(link)):
-        if alone is None:  # Nothing is known of it, so all of its channel is error.
-            total += own_covariance(link.channel, user, link.n_tx).dense()
+    for channel, disturbance in users.covariances():
+        if disturbance is None:  # Nothing is known of it, so all of its channel is error.
+            total += channel
             continue
-        problem = np.array([alone.channel.dense(), alone.disturbance_covariance.dense()])
+        problem = np.array([channel, disturbance]).view(float)
         if np.abs(problem - solved).max() > DOUBLE * np.abs(problem).max():  # Users are often all alike.
-            (channel, disturbance), solved = problem, problem
-            error = wiener(disturbance, channel + disturbance) @ channel
+            error, solved = wiener(disturbance, channel + disturbance) @ channel, problem
         total += error
     return (total + adjoint(total)) / 2
 

@@ -13,11 +13,11 @@ from .base import Estimator
 from .certificate import LEAK, PROBES, SHORT, certify
 from .conjugate_gradients import inner, mmse_estimates
 from .costs import Costs
-from .direct import cholesky_filter
+from .direct import UserSolves, cholesky_filter
 from .mmse import MMSE, coupling_factors
 from .polynomial import clenshaw
 from .preconditioner import Preconditioner
-from .spectrum import Normalized, lanczos, probes, quadrature, with_leak
+from .spectrum import lanczos, probes, quadrature, with_leak
 from .trial import Reference, Trial, allowed_excess, run_trial, trial_frames
 
 # The reference's distance from MMSE, as a share of the allowed excess. It is a bound, and a loose one.
@@ -25,7 +25,7 @@ _REFERENCE_ACCURACY = 0.01
 _MAX_STEPS = 8 * checks.MAX_DEGREE  # The reference must go much further than the polynomial.
 _PROBE_VALUES = 6000  # Small links average over fewer eigenvalues, and get more probes.
 _LARGE = 1000  # From this many coefficients a few probes are enough, and simulated frames take real time.
-_SINGLE_PRECISION_EXCESS = 1e-4  # A smaller allowance would drown in single precision's rounding.
+SINGLE_PRECISION_EXCESS = 1e-4  # A smaller allowance would drown in single precision's rounding.
 
 
 class PreconditionedPEACH(Estimator):
@@ -51,7 +51,7 @@ class PreconditionedPEACH(Estimator):
         if (factors := coupling_factors(link)) is not None:
             self._use_mmse("eigen" if factors else "antenna")
             return
-        costs = Costs(Normalized(link), frames)
+        costs = Costs(link, frames)
         direct = min(costs.cholesky(), costs.precomputed())
         if self._fit(costs, direct):
             return
@@ -64,7 +64,11 @@ class PreconditionedPEACH(Estimator):
             self._use_mmse("direct")
         else:
             self._basis, self._batch = "direct", max(self._batch, 256)
-            self._apply = cholesky_filter(costs.problem, exact=self._allowed < _SINGLE_PRECISION_EXCESS)
+            exact = self._allowed < SINGLE_PRECISION_EXCESS
+            if costs.users and costs.user_solves:
+                self._apply = UserSolves(link, costs.users, exact)
+            else:
+                self._apply = cholesky_filter(costs.problem, exact)
 
     def _use_mmse(self, basis: str) -> None:
         self._exact = MMSE(self._link)
@@ -88,10 +92,12 @@ class PreconditionedPEACH(Estimator):
 
     def _fit(self, costs: Costs, rival: float) -> bool:
         """Adopt a polynomial, unless none keeps the promise at less than the `rival` cost."""
+        if not self._allowed or costs.preconditioner() > rival:
+            return False
         problem, link = costs.problem, self._link
-        single = problem.suits_single_precision and self._allowed >= _SINGLE_PRECISION_EXCESS
+        single = problem.suits_single_precision and self._allowed >= SINGLE_PRECISION_EXCESS
         quick = single and link.n_rx * link.n_tx >= _LARGE
-        if not self._allowed or costs.typical_polynomial(PROBES if quick else trial_frames(link)) > rival:
+        if costs.typical_polynomial(PROBES if quick else trial_frames(link)) > rival:
             return False
         system = Preconditioner(problem)
         if quick and (proof := certify(system, self._allowed, self._seed)):

@@ -29,7 +29,7 @@ _ROUNDING = 1e-7
 # Directions that G ignores still carry data, and the polynomial must not overflow there.
 _LEAK = 1e-4
 # Up to this condition number, a solve in single precision keeps three digits.
-_SINGLE_CONDITION = 1e4
+SINGLE_CONDITION = 1e4
 
 
 class Normalized:
@@ -63,7 +63,7 @@ class Normalized:
 
     @cached_property
     def suits_single_precision(self) -> bool:
-        return bool(self.covariance.row_sums().max() < _SINGLE_CONDITION * self.noise_floor)
+        return bool(self.covariance.row_sums().max() < SINGLE_CONDITION * self.noise_floor)
 
     @cached_property
     def z(self) -> Filter:
@@ -183,6 +183,7 @@ def extreme_eigenvalues(problem: Normalized, seed: int, steps: int = 40) -> tupl
     """Lanczos estimates of the least and greatest eigenvalue of z, and the error bound of the greatest."""
     link = problem.link
     start = np.random.default_rng(seed).standard_normal((1, link.n_pilots, 2 * link.n_rx), np.float32)
+    steps = min(steps, 2 * link.n_rx * link.n_pilots)  # Half of that would find all, but for rounding.
     taken = list(islice(lanczos(problem.z, problem.space.enter(start.view(np.complex64))), steps))
     nodes, vectors = _ritz(taken)
     return max(float(nodes[0]), 0.0), float(nodes[-1]), taken[-1][1] * abs(float(vectors[-1, -1]))

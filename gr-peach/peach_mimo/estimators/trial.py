@@ -26,7 +26,9 @@ Reference = Callable[[Array, Array], Array | None]
 
 def simulate(link: Link, count: int, seed: int) -> tuple[Array, Array]:
     """Stacks of channels and of received pilots, both less their means."""
-    channels, received = link.replace(channel_mean=None, disturbance_mean=None, check=False).draw(count, seed)
+    if link.received_mean is not None:
+        link = link.replace(channel_mean=None, disturbance_mean=None, check=False)
+    channels, received = link.draw(count, seed)
     return np.ascontiguousarray(stack(channels)), np.ascontiguousarray(stack(received))
 
 
@@ -70,17 +72,23 @@ def run_trial(link: Link, count: int, seed: int, reference: Reference) -> Trial 
     return None if best is None else Trial(channels, received, best)
 
 
-def gamma_shape(samples: Array) -> float:
-    """In how many dimensions the rows x lie: tr(C)² / tr(C²) for their covariance C.
+def gamma_shape(samples: Array) -> Array:
+    """In how many dimensions the rows x of (..., count, size) lie: tr(C)² / tr(C²) for their covariance C.
 
     ‖x‖² has the mean and variance of a gamma distribution of this shape (Satterthwaite, 1946). It is found
-    from E|xᴴy|² = tr(C²) for two different rows.
+    from E|xᴴy|² = tr(C²) for two different rows. It is 1 where the rows say nothing.
     """
-    gram = np.abs(samples @ adjoint(samples)).astype(float)
-    if len(gram) < 2 or not (mean := gram.diagonal().mean()):
-        return 1.0
-    crossed = np.mean((gram[~np.eye(len(gram), dtype=bool)] / mean) ** 2)
-    return float(1 / np.clip(crossed, 1 / samples.shape[1], 1))
+    count, size = samples.shape[-2:]
+    if count < 2:
+        return np.ones(samples.shape[:-2])
+    samples = np.ascontiguousarray(samples)
+    # X Xᴴ and Xᴴ X have the same Frobenius norm, so the smaller serves.
+    gram = samples @ adjoint(samples) if count <= size else adjoint(samples) @ samples
+    powers = user_energy(samples)
+    pairs = user_energy(gram).sum(-1) - (powers**2).sum(-1)
+    unit = (count - 1) / count * powers.sum(-1) ** 2
+    crossed = np.divide(pairs, unit, out=np.ones_like(unit), where=unit > 0)
+    return 1 / np.minimum(np.maximum(crossed, 1 / size), 1)
 
 
 def allowed_excess(max_loss_db: float) -> float:
