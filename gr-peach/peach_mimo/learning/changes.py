@@ -29,10 +29,17 @@ class ChangeDetector:
         self._estimator: Estimator | None = None
         self._previous: Array | None = None  # the last frame, as a stack of one
 
-    def watch(self, link: Link, users: Array) -> None:
-        """From now on, test the `users`, a mask, against `link`."""
-        self._link, self._estimator, self._watched = link, None, users.copy()
+    def watch(self, link: Link, users: Array, estimator: Estimator | None = None) -> None:
+        """From now on, test the `users`, a mask, against `link`. Its `estimator` spares building one."""
+        self._link, self._estimator, self._watched = link, estimator, users.copy()
         self._sums[~users] = 0
+
+    @property
+    def estimator(self) -> Estimator:
+        """The one for the link that is watched."""
+        assert self._link is not None
+        self._estimator = self._estimator or PreconditionedPEACH(self._link, _MAX_LOSS_DB)
+        return self._estimator
 
     def scan(self, frames: Array) -> tuple[int, Array]:
         """Test a stack of good frames up to the next change. Return how many that was, and who changed.
@@ -44,10 +51,10 @@ class ChangeDetector:
             self._previous = frames[-1:].copy() if len(frames) else self._previous
             return len(frames), changed
         assert self._previous is not None
-        self._estimator = estimator = self._estimator or PreconditionedPEACH(self._link, _MAX_LOSS_DB)
+        estimator = self.estimator
         check, centred = estimator._check, estimator._centred(np.concatenate([self._previous, frames]))
         removed = check.removed(centred, estimator._filter(centred))
-        news = user_energy(np.diff(removed, axis=0)) - check.usual  # less the noise of the frame before
+        news = user_energy(removed[1:] - removed[:-1]) - check.usual  # less the noise of the frame before
         residuals = np.minimum(user_energy(removed[1:]), news) / check.usual
         ratios = np.where(self._watched, check.degrees * (residuals * (1 - 1 / _RISE) - np.log(_RISE)), 0)
         totals = self._sums + ratios.cumsum(0)

@@ -9,7 +9,7 @@ import numpy as np
 from ..frames import Array, user_energy
 from .factor import Factor, fit_factor
 from .targets import Targets
-from .window import Folds
+from .window import Folds, weighted_sum
 
 InFold = Callable[[int, Array], Array]  # a map of frames that may differ from fold to fold
 
@@ -44,10 +44,15 @@ class Evidence:
         frames, silent = self.frames.users(own), self.silent and self.silent.users(own)
         return replace(self, frames=frames, noise=self.noise[own, own], silent=silent)
 
+    def halves(self, basis: Array) -> "Evidence":
+        """The same in two folds, and in a unitary `basis` of the antennas."""
+        silent = self.silent and self.silent.halves(basis)
+        return replace(self, frames=self.frames.halves(basis), silent=silent)
+
     def restored(self, matrix: Array) -> Array:
         """A covariance across the antennas, or of vec(H), with the division by `amplitudes` undone."""
-        amplitudes = np.resize(self.amplitudes, len(matrix))
-        return matrix * np.outer(amplitudes, amplitudes)
+        amplitudes = self.amplitudes[np.arange(len(matrix)) % len(self.amplitudes)]
+        return matrix * (amplitudes[:, None] * amplitudes)
 
     def moments(self, moment: InFold, of_noise: Array) -> tuple[Array, Array]:
         """A second moment of each fold: of the frames, and of their disturbance."""
@@ -82,7 +87,7 @@ class Evidence:
         shares, disturbance = self.frames.shares, noise_shares.sum(1)[..., None]
         if self.silent is not None:
             disturbance = np.array([power(project(*fold)) for fold in enumerate(self.silent.frames)])
-        expected = eigenvalues + np.tensordot(shares, disturbance, 1)
+        expected = eigenvalues + weighted_sum(shares, disturbance)
         gains = eigenvalues / np.where(expected > 0, expected, 1)
 
         def filtered(fold: int, frames: Array) -> Array:

@@ -16,12 +16,13 @@ from scipy.optimize import nnls
 
 from ..frames import Array, adjoint
 from .targets import Sample, Targets
-from .window import leave_one_out
+from .window import leave_one_out, weighted_sum
 
 _RIDGE = 1e-9  # The targets can be linearly dependent.
 _TIE_BREAK = 1e-6  # This much of the first target decides the eigenvectors where none predicts anything.
 # A direction gets no more weight for being weaker than 1 / samples of the total power, or than this share.
 _METRIC_RANGE = 1e-6
+_LARGEST_BATCHED = 32  # Up to this size, calls cost more than arithmetic. Past it, memory counts.
 _RESOLUTION = 1e-9  # of the largest eigenvalue, where there is no noise
 
 
@@ -40,31 +41,14 @@ def fit_factor(
     observed: Array, disturbance: Array, shares: Array, count: float, targets: Targets, amplitudes: Array
 ) -> Factor:
     """Fit `observed` − `disturbance`, both (folds, size, size), from `count` samples in all."""
-    signal = observed - disturbance
-    size = signal.shape[-1]
-    unit = float(np.einsum("f,fii->", shares, observed).real) or 1.0
-    floor = (np.tensordot(shares, disturbance, 1) / unit) + (1 / count + _METRIC_RANGE) * np.eye(size)
-    (everything, trained), (seen, seen_in_training) = (
-        leave_one_out(each / unit, shares) for each in (signal, observed)
-    )
-    samples = [
-        Sample(matrix, np.linalg.inv(total + floor), amplitudes)
-        for matrix, total in zip((everything, *trained), (seen, *seen_in_training), strict=True)
-    ]
-    stacks = [np.array([*targets(each), np.eye(size) * each.matrix.trace().real / size]) for each in samples]
-
-    gram, products = np.zeros((1, 1)), np.zeros(1)
-    for sample, parts, held in zip(samples[1:], stacks[1:], signal / unit, strict=True):
-        weighted = np.concatenate([parts, held[None]]).reshape(-1, size) @ sample.metric
-        weighted = weighted.reshape(-1, size, size)
-        inner = (weighted.reshape(len(weighted), -1) @ weighted.T.reshape(-1, len(weighted))).real
-        gram, products = gram + inner[:-1, :-1], products + inner[:-1, -1]
-    root = np.linalg.cholesky(gram + (_RIDGE * gram.trace() or 1.0) * np.eye(len(gram)))
-    blend = nnls(root.T, np.linalg.solve(root, products), maxiter=1000)[0]
-    blend[0] += _TIE_BREAK
-
-    blended = [np.tensordot(blend, parts, 1) for parts in stacks]
-    vectors = np.linalg.eigh(blended)[1]
+    signal, size = observed - disturbance, observed.shape[-1]
+    vectors = np.ones((1 + len(shares), 1, 1), complex)
+    if size > 1:
+        unit = float(np.einsum("f,fii->", shares, observed).real) or 1.0
+        floor = weighted_sum(shares, disturbance) / unit + (1 / count + _METRIC_RANGE) * np.eye(size)
+        matrices, seen = (_with_and_without(each / unit, shares) for each in (signal, observed))
+        sample = Sample(matrices, np.linalg.inv(seen + floor), amplitudes)
+        vectors = np.linalg.eigh(_blended(sample, targets, signal / unit))[1]
     eigenvalues, fold_eigenvalues = leave_one_out(along(vectors[1:], signal), shares)
     noise = shares @ along(vectors[1:], disturbance)
     return Factor(
@@ -73,6 +57,34 @@ def fit_factor(
         positive(np.array([isotonic(each) for each in fold_eigenvalues]), noise, count),
         vectors[1:],
     )
+
+
+def _with_and_without(values: Array, shares: Array) -> Array:
+    """The mean over all folds, followed by the mean over all but each one."""
+    mean, others = leave_one_out(values, shares)
+    return np.concatenate([mean[None], others])
+
+
+def _blended(sample: Sample, targets: Targets, held_out: Array) -> Array:
+    """Each sample's targets in the blend with which samples 1, 2 … best predict their `held_out` folds."""
+    count, size, _ = sample.matrix.shape
+    step, stacks = count if size <= _LARGEST_BATCHED else 1, list[Array]()
+    for first in range(0, count, step):
+        part = Sample(
+            sample.matrix[first : first + step], sample.metric[first : first + step], sample.amplitudes
+        )
+        white = part.matrix.trace(0, 1, 2).real[:, None, None] / size * np.eye(size)
+        stacks += list(np.ascontiguousarray(np.stack([*targets(part), white], 1), complex))
+
+    inner = np.zeros((1, 1))  # tr(A W B W) for all pairs of the targets and the held-out fold
+    for metric, parts, held in zip(sample.metric[1:], stacks[1:], held_out, strict=True):
+        weighted = (np.concatenate([parts, held[None]]).reshape(-1, size) @ metric).reshape(-1, size, size)
+        inner = inner + (weighted.reshape(len(weighted), -1) @ weighted.T.reshape(-1, len(weighted))).real
+    gram, products = inner[:-1, :-1], inner[:-1, -1]
+    root = np.linalg.cholesky(gram + (_RIDGE * gram.trace() or 1.0) * np.eye(len(gram)))
+    blend = nnls(root.T, np.linalg.solve(root, products), maxiter=1000)[0]
+    blend[0] += _TIE_BREAK
+    return np.array([weighted_sum(blend, parts.view(float)) for parts in stacks]).view(complex)
 
 
 def along(vectors: Array, matrices: Array) -> Array:
@@ -96,4 +108,4 @@ def isotonic(values: Array) -> Array:
             value, count = value + sums.pop(), count + counts.pop()
         sums.append(value)
         counts.append(count)
-    return np.repeat(np.divide(sums, counts), counts)
+    return np.divide(sums, counts).repeat(counts)

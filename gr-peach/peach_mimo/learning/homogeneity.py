@@ -3,10 +3,8 @@
 import numpy as np
 
 from ..frames import Array
-from ..model.hermitian import loaded
 from ..model.kronecker import Kronecker
 from .evidence import Evidence
-from .window import FOLDS
 
 _STANDARD_ERRORS = 3.5
 _LOADING = 1e-9
@@ -21,21 +19,22 @@ def users_differ(evidence: Evidence, shared: Kronecker) -> bool:
     is tr((W Z)²) / N.
     """
     n_tx, n_rx = evidence.shape
-    rx, scores = shared.rx / np.outer(evidence.amplitudes, evidence.amplitudes), []
+    eigenvalues, vectors = np.linalg.eigh(shared.rx / np.outer(evidence.amplitudes, evidence.amplitudes))
+    rotated, scores = evidence.halves(vectors), []
     for user in range(n_tx):
-        own, expected = evidence.user(user), shared.tx[user, user].real * rx
-        observed, disturbance = (
-            each.reshape(2, FOLDS // 2, n_rx, n_rx).mean(1) for each in own.covariances()
-        )
+        own, power = rotated.user(user), shared.tx[user, user].real
+        observed, disturbance = own.covariances()
         level = disturbance.trace(0, 1, 2).real.mean() / n_rx
-        metric = np.linalg.inv(loaded(expected + level * np.eye(n_rx), _LOADING))
+        total = power * eigenvalues + level
+        metric = 1 / (total + (_LOADING * total.mean() or 1.0))  # W, which is diagonal in this basis
         standard_error = _product(metric, observed) / (own.frames.count / 2)
         if own.silent is not None:
             standard_error += _product(metric, disturbance) / (own.silent.count / 2)
-        scores.append(_product(metric, observed - disturbance - expected) / (standard_error or 1.0))
+        misfit = observed - disturbance - np.diag(power * eigenvalues)
+        scores.append(_product(metric, misfit) / (standard_error or 1.0))
     return bool(max(*scores, sum(scores) / n_tx**0.5) > _STANDARD_ERRORS)
 
 
 def _product(metric: Array, halves: Array) -> float:
-    first, second = metric @ halves
-    return float((first * second.T).sum().real)
+    """tr(W A W B) for the diagonal `metric` of W, and Hermitian `halves` A and B."""
+    return float((metric @ (halves[0] * halves[1].conj()).real) @ metric)

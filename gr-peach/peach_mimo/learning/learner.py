@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..estimators.base import checked_frames
+from ..estimators.base import Estimator, checked_frames
 from ..frames import Array, adjoint, energy, stack
 from ..model.link import Link, checked_pilots
 from ..model.pilots import despreader, require_separable, spare_dimensions
@@ -106,6 +106,16 @@ class CovarianceLearner:
         """For a learner that was given no noise: take in a measured variance, or one for each antenna."""
         self._measured_noise.push(checks.antenna_variances(variance, self._n_rx)[None])
 
+    def update_noises(self, variances: ArrayLike) -> None:
+        """`update_noise` for many measurements, oldest first: (count,), or (count, n_rx)."""
+        values = checks.constant("variances", variances)
+        values = values[:, None] if values.ndim == 1 else values
+        if values.ndim != 2 or values.shape[1] not in (1, self._n_rx):
+            raise ValueError(f"variances must be (count,) or (count, {self._n_rx}), not {values.shape}")
+        if values.imag.any() or (values.real < 0).any():
+            raise ValueError("variances must be real, and none negative")
+        self._measured_noise.push(values.real)
+
     def link(self) -> Link:
         """The statistics as they stand. The frames that follow are checked against them."""
         return self._publish(self._pending_fit()(), self.frames)
@@ -162,10 +172,10 @@ class CovarianceLearner:
 
         return fit
 
-    def _publish(self, link: Link, seen: int) -> Link:
+    def _publish(self, link: Link, seen: int, estimator: Estimator | None = None) -> Link:
         """Check the frames to come against a link that was fitted when `seen` frames had been taken in."""
         self._latest = link
-        self._detector.watch(link, link.check & (seen - self._first >= MIN_FRAMES))
+        self._detector.watch(link, link.check & (seen - self._first >= MIN_FRAMES), estimator)
         return link
 
     def _known_noise(self) -> Array | None:

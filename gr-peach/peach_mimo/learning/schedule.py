@@ -7,12 +7,15 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from .. import checks
-from ..frames import Array
+from ..estimators.base import Estimator
+from ..frames import Array, user_energy
 from ..model.link import Link
 from .learner import CovarianceLearner
 from .window import MIN_FRAMES
 
 _BATCH = 256  # frames
+# Two links are compared on this many values of each user's latest frames, and on no fewer frames than this.
+_COMPARED_VALUES, _FEWEST_COMPARED = 1024, 16
 
 Prepared = TypeVar("Prepared")
 
@@ -23,6 +26,12 @@ class Schedule(Generic[Prepared]):
     A user that changes starts that again. Only every `stride`-th frame is learned from. Each link is handed
     to `prepare`, for what must be built from it. With `background` that and the fit run in a thread, and a
     turn is skipped while the last one is unfinished.
+
+    With a `longest_period`, the period doubles up to that while a new link changes no user's estimates by
+    more than `tolerance` times their MSE. From twice as much it falls back towards `period`.
+
+    If what is prepared holds an accurate estimator for the link, `estimator_of` should return it. The learner
+    then checks frames with that one, and builds none of its own.
     """
 
     def __init__(
@@ -32,36 +41,78 @@ class Schedule(Generic[Prepared]):
         period: int,
         stride: int = 1,
         background: bool = False,
+        longest_period: int | None = None,
+        tolerance: float = 0.005,
+        estimator_of: Callable[[Prepared], Estimator | None] = lambda _: None,
     ) -> None:
-        self.learner, self._prepare = learner, prepare
-        self._period = checks.integer("period", period, 1, 2**62)
+        self.learner, self._prepare, self._estimator_of = learner, prepare, estimator_of
+        self._period = self._shortest = self._longest = checks.integer("period", period, 1, 2**62)
+        if longest_period is not None:
+            self._longest = checks.integer("longest_period", longest_period, self._shortest, 2**62)
+        self._tolerance = checks.number("tolerance", tolerance, 0)
         self._stride = checks.integer("stride", stride, 1, 2**62)
         self._pool = ThreadPoolExecutor(1, "gr-peach learner") if background else None
         self._fit: Future[tuple[Link, int, Prepared]] | None = None
         self._frames = self._due = self._origin = 0
+        self._last: Estimator | None = None  # for the last link, if the next is to be compared with it
+
+    @property
+    def period(self) -> int:
+        """The most frames between links at present."""
+        return self._period
 
     def news(self) -> Prepared | None:
         """What was prepared from a new link, if there is one for the next frame. Ask before each `learn`."""
-        finished = None
+        prepared = None
         if self._fit is not None and self._fit.done():
-            (link, seen, finished), self._fit = self._fit.result(), None
-            self.learner._publish(link, seen)
+            finished, self._fit = self._fit.result(), None
+            prepared = self._publish(*finished)
         if self._frames < self._due:
-            return finished
+            return prepared
+        if self._pool is None or not self.learner.ready:
+            prepared = self._publish(*self._fitted(self.learner._pending_fit(), self.learner.frames))
+        elif self._fit is None:
+            self._fit = self._pool.submit(self._fitted, self.learner._pending_fit(), self.learner.frames)
         age = self._frames - self._origin
         step = min(max(age, MIN_FRAMES * self._stride), self._period)
-        self._due = self._frames + min(step, self._period - age % self._period)
-        if self._pool is None or not self.learner.ready:
-            return self._prepare(self.learner.link())
-        if self._fit is None:
-            self._fit = self._pool.submit(
-                self._in_background, self.learner._pending_fit(), self.learner.frames
-            )
-        return finished
+        if self._longest == self._shortest:  # A fixed period keeps to its multiples.
+            step = min(step, self._period - age % self._period)
+        self._due = self._frames + step
+        return prepared
 
-    def _in_background(self, fit: Callable[[], Link], seen: int) -> tuple[Link, int, Prepared]:
+    def _fitted(self, fit: Callable[[], Link], seen: int) -> tuple[Link, int, Prepared]:
         link = fit()
         return link, seen, self._prepare(link)
+
+    def _publish(self, link: Link, seen: int, prepared: Prepared) -> Prepared:
+        self.learner._publish(link, seen, self._estimator_of(prepared))
+        if self._longest > self._shortest and self.learner.ready:
+            old, self._last = self._last, self.learner._detector.estimator
+            # While links come faster than the period, there is nothing to decide.
+            if old is not None and self._frames - self._origin >= self._shortest:
+                self._adapt(self._difference(old, self._last))
+        return prepared
+
+    def _difference(self, old: Estimator, new: Estimator) -> float:
+        """The squared distance of their estimates of the latest frames over the MSE, for the worst user."""
+        link = new.link
+        despread = self.learner._frames.last(max(_FEWEST_COMPARED, _COMPARED_VALUES // link.n_rx))
+        received = link.pilots.T @ despread
+
+        def estimates(estimator: Estimator) -> Array:
+            mean = estimator.link.channel_mean
+            return estimator._filter(estimator._centred(received)) + (0 if mean is None else mean.T)
+
+        distances = user_energy(estimates(new) - estimates(old)).mean(0)
+        errors = new._check.error
+        return float((distances / np.where(errors > 0, errors, np.inf)).max())
+
+    def _adapt(self, difference: float) -> None:
+        if difference <= self._tolerance:
+            self._period = min(2 * self._period, self._longest)
+        # A drift changes the estimates by the square of the time, so half the period leaves a quarter.
+        while difference > 2 * self._tolerance and self._period > self._shortest:
+            self._period, difference = max(self._period // 2, self._shortest), difference / 4
 
     def learn(self, frames: Array) -> tuple[int, Array, Prepared | None]:
         """Take in a stack up to the next link. Return how many frames that was, and who changed in the last.
@@ -77,6 +128,7 @@ class Schedule(Generic[Prepared]):
         if not changed.any():
             return count, changed, None
         self._fit, self._origin = None, self._frames - 1
+        self._last, self._period = None, self._shortest
         self._due = self._origin + min(MIN_FRAMES * self._stride, self._period)
         assert self.learner._latest is not None
         return count, changed, self._prepare(self.learner._latest)

@@ -21,7 +21,7 @@ from .homogeneity import users_differ
 from .shrinkage import shrinkage_covariance
 from .taper import Tapers
 from .targets import Sample, Targets, all_targets, lag_sums, plain_targets, toeplitz_targets
-from .window import FOLDS, leave_one_out
+from .window import FOLDS, leave_one_out, weighted_sum
 
 _LARGEST_FULL = 160  # "auto" tries every structure up to this size, a full covariance too
 _NEGLIGIBLE = 0.1  # of the least-squares error. An idle user has less, and must not decide for the others.
@@ -37,7 +37,7 @@ class Fit:
 def diagonal(evidence: Evidence) -> Fit:
     noise, folds = evidence.noise.diagonal().real, evidence.frames
     observed, disturbance = evidence.moments(lambda _, frames: power(frames), noise[:, None])
-    floor = np.tensordot(folds.shares, disturbance, 1)
+    floor = weighted_sum(folds.shares, disturbance)
     variances, fold_variances = (
         positive(each, floor, folds.count) for each in leave_one_out(observed - disturbance, folds.shares)
     )
@@ -127,7 +127,7 @@ def _own_targets(taper: Array, sample: Sample) -> list[Array]:
 
 def _unstructured(evidence: Evidence, targets: Targets) -> tuple[Hermitian, Callable[[], Risk]]:
     n_tx, n_rx = evidence.shape
-    noise = np.kron(evidence.noise, np.eye(n_rx))
+    noise = (evidence.noise[:, None, :, None] * np.eye(n_rx)[:, None]).reshape(n_tx * n_rx, -1)  # N ⊗ I
     factor = evidence.factor(
         lambda frames: frames.reshape(len(frames), 1, -1), noise, targets, evidence.amplitudes
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..frames import Array
 from .evidence import Evidence
+from .window import weighted_sum
 
 
 class Tapers:
@@ -26,7 +27,7 @@ class Tapers:
     def _measure(self, user: int) -> tuple[Array, float]:
         """One user's unbiased |ρ|² over its variance v², and the variance v of its ρ."""
         own = self._evidence.user(user)
-        observed, disturbance = (np.tensordot(own.frames.shares, each, 1) for each in own.covariances())
+        observed, disturbance = (weighted_sum(own.frames.shares, each) for each in own.covariances())
         total = observed.trace().real / len(observed)
         signal = total - disturbance.trace().real / len(observed)
         if not signal > 0:

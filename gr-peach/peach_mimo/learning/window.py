@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import checks
-from ..frames import Array, user_energy
+from ..frames import Array, along_antennas, user_energy
 
 FOLDS = 4
 MIN_FRAMES = 2 * FOLDS
@@ -32,11 +32,15 @@ class Window:
         self.seen += len(frames)
         self._ring[np.arange(self.seen - len(kept), self.seen) % len(self._ring)] = kept
 
+    def last(self, count: int) -> Array:
+        """A copy of up to `count` of the latest frames, oldest first."""
+        return self._ring[np.arange(self.seen - min(count, len(self)), self.seen) % len(self._ring)]
+
     def contents(self) -> tuple[Array, Array]:
         """A copy of the frames, oldest first, and weights that sum to 1."""
         ages = np.arange(len(self))[::-1]
         weights = np.exp(-ages / self._length) if self._fading else np.ones(len(self))
-        return self._ring[(self.seen - 1 - ages) % len(self._ring)], weights / (weights.sum() or 1.0)
+        return self.last(len(self)), weights / (weights.sum() or 1.0)
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,7 @@ class Folds:
             for x, w in zip(np.split(frames, edges), np.split(weights, edges), strict=True)
         ]
         shares = np.array([w.sum() for _, w in runs])
-        means = np.array([np.tensordot(w / w.sum(), x, 1) for x, w in runs])
+        means = np.array([weighted_sum(w / w.sum(), x) for x, w in runs])
         mean, others = leave_one_out(means, shares)
         powers = user_energy(frames).mean(0)
         alike = (
@@ -98,12 +102,23 @@ class Folds:
     def users(self, chosen: slice) -> "Folds":
         return Folds([fold[:, chosen] for fold in self.frames], self.shares, self.count)
 
+    def halves(self, basis: Array) -> "Folds":
+        """Two folds, each of which has the mean of its parts' covariances, in a `basis` of the antennas."""
+        parts = self.frames[: FOLDS // 2], self.frames[FOLDS // 2 :]
+        frames = [along_antennas(np.concatenate(each), (2 / FOLDS) ** 0.5 * basis.conj()) for each in parts]
+        return Folds(frames, self.shares.reshape(2, -1).sum(1), self.count)
+
     def pooled(self) -> Array:
         """All frames, scaled so that their mean x xᴴ is the weighted covariance."""
         count = sum(map(len, self.frames))
         return np.concatenate(
             [x * np.sqrt(share * count) for x, share in zip(self.frames, self.shares, strict=True)]
         )
+
+
+def weighted_sum(weights: Array, values: Array) -> Array:
+    """The weighted sum along the first axis."""
+    return (weights @ values.reshape(len(weights), -1)).reshape(values.shape[1:])
 
 
 def leave_one_out(values: Array, shares: Array) -> tuple[Array, Array]:
