@@ -2,7 +2,8 @@
 
 The statistics come from the even rows, and the odd rows are scored. With --learn there are no training
 rows: all rows play in order, the statistics are learned from the noisy pilots of earlier frames, and the
-first 100 frames (at most half of them) are not scored. Rows with NaN or Inf are skipped and counted.
+first 100 frames (at most half of them) are not scored. They are renewed every 20 frames, and
+less often while they hardly change. Rows with NaN or Inf are skipped and counted.
 
 Wideband channels have an axis of equally spaced carriers. A user does not use those on which it is NaN or 0
 throughout. The grid estimator is compared with least squares, in total and for the worst user. It always
@@ -23,7 +24,7 @@ from peach_mimo.files.snapshots import is_wideband, read_snapshots, read_wideban
 from peach_mimo.frames import Array
 from peach_mimo.learning.structures import STRUCTURES
 
-from .. import comparison, flowgraph, wideband
+from .. import comparison, flowgraph, learning_replay, wideband
 from ..output import add_json_flag
 
 _WARM_UP = 100
@@ -62,15 +63,17 @@ def run(arguments: argparse.Namespace) -> None:
     played = int(usable.sum() if arguments.learn else usable[1::2].sum())
     scored = played - min(_WARM_UP, played // 2) * arguments.learn
     settings = {name: getattr(arguments, name) for name in ("channels", "snr_db", "degree", "seed")}
-    options = {"variable": arguments.variable, "axes": arguments.axes}
     if arguments.learn:
-        options |= {"structure": arguments.structure, "scored": scored}
-    with flowgraph.logs_to_stderr():
-        _, graph = flowgraph.build(
-            flowgraph.example("measured_learning" if arguments.learn else "measured_replay")
+        if not played:
+            raise ValueError(f"{arguments.channels} has no finite snapshot among all rows")
+        estimators = learning_replay.compare(
+            snapshots[usable], arguments.snr_db, arguments.degree, arguments.structure, arguments.seed, scored
         )
-        top_block = graph(**settings, **options)
-        estimators = comparison.compare(top_block, played, truth=top_block.link)
+    else:
+        with flowgraph.logs_to_stderr():
+            _, graph = flowgraph.build(flowgraph.example("measured_replay"))
+            top_block = graph(**settings, variable=arguments.variable, axes=arguments.axes)
+            estimators = comparison.compare(top_block, played, truth=top_block.link)
     document = settings | {
         "n_rx": snapshots.shape[1],
         "n_tx": snapshots.shape[2],
