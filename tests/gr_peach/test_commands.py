@@ -12,9 +12,10 @@ import pytest
 import yaml
 
 import peach_mimo as pm
-from gr_peach import cli
+from gr_peach import cli, comparison, flowgraph, learning_replay
 from gr_peach.benchmark import wideband
-from gr_peach.benchmark.period import Period
+from gr_peach.benchmark.period import Cell, Period
+from gr_peach.benchmark.replay import moving_user
 from gr_peach.commands import bench
 from support import ROOT, gr_peach, refused, shared
 
@@ -65,6 +66,27 @@ def test_replay_of_a_measured_walk():
     assert result["frames"] == 263
     assert measured["mmse"] <= -4.8
     assert measured["wpeach"] <= measured["mmse"] + 0.3
+
+
+def test_learning_replay_is_the_flowgraph(tmp_path):
+    channels = pm.paper_link(6, 2).draw(300)[0]
+    np.save(tmp_path / "h.npy", channels)
+    _, graph = flowgraph.build(flowgraph.example("measured_learning"))
+    top_block = graph(channels=str(tmp_path / "h.npy"), seed=3, scored=200)
+    expected = comparison.compare(top_block, 300, truth=top_block.link)
+    actual = document("replay", tmp_path / "h.npy", "--learn", "--seed", 3)["estimators"]
+    assert list(actual) == list(expected)
+    for name, figures in expected.items():
+        assert actual[name] == pytest.approx(figures, abs=0.002)
+
+
+@pytest.mark.parametrize("turn_deg", [0, 120])
+def test_fewer_links_cost_a_long_replay_nothing(turn_deg, monkeypatch):
+    channels, errors = moving_user(4000, 4, turn_deg)[..., None], []
+    for long_file in (10**6, 0):
+        monkeypatch.setattr(learning_replay, "_LONG_FILE", long_file)
+        errors.append(learning_replay.compare(channels, 0, 2, "auto", 0, 3900)["mmse"]["measured_nmse_db"])
+    assert errors[1] < errors[0] + 0.02
 
 
 def test_replay_can_learn():
@@ -182,6 +204,12 @@ def test_run_reports_a_signal_but_not_its_own_time_limit(tmp_path):
 def test_the_benchmarks_baseline_is_the_mmse_estimate():
     period = Period(12, 3)
     np.testing.assert_allclose(period.cholesky(), period.from_factors(pm.MMSE), atol=1e-4)
+
+
+def test_the_baselines_by_hand_are_accurate():
+    period, cell = Period(100, 10), Cell(24, 5, shuffled=True)
+    assert period.error_db(period.by_hand()) - period.error_db(period.cholesky()) < 0.04
+    np.testing.assert_allclose(cell.by_hand(), pm.MMSE(cell.link)(cell.received), atol=5e-3)
 
 
 @pytest.mark.slow

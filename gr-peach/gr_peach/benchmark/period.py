@@ -1,4 +1,8 @@
-"""One period of the statistics: take new statistics, then estimate 50 frames."""
+"""One period of the statistics: take new statistics, then estimate 50 frames.
+
+The baselines that count are those of `by_hand`, which use the same structure as our estimators. The dense
+solve ignores it. It is here for the paper's own claim, that a polynomial beats inverting the full matrix.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,12 +15,17 @@ import peach_mimo as pm
 from peach_mimo.frames import Array
 from peach_mimo.metrics import decibels
 
+from .by_hand import eigenbasis_filter, per_user_solves
 from .measure import Figure, race
 
 FRAMES = 50
 SNR_DB = 5.0
 CONTAMINATION = 0.1
 BASELINE = "dense Cholesky"
+BY_HAND, CHOSEN = "by hand", "choose_estimator"
+_MAX_LOSS_DB = 0.05  # the default promise
+_MOST_TIME_PER_USER = 1.5  # as a multiple of the solves by hand
+_SPREAD_DEG, _SECTOR_DEG, _USER_SNRS_DB = 5, 60, (25, -10)
 
 Builder = Callable[[pm.Link], pm.Estimator]
 
@@ -55,29 +64,89 @@ class Period:
         solved = cho_solve(factor, vectors.conj().T, overwrite_b=True, check_finite=False).T.conj()
         return ((amplitude * solved) @ self.r.T).reshape(FRAMES, self.link.n_tx, -1).swapaxes(1, 2)
 
+    def by_hand(self) -> Array:
+        return eigenbasis_filter(self.factors, float(self.link.pilots[0, 0].real), self.received)
+
     def error_db(self, estimates: Array) -> float:
-        return float(
-            decibels(float(np.linalg.norm(estimates - self.channels) / np.linalg.norm(self.channels)) ** 2)
-        )
+        return _error_db(estimates, self.channels)
+
+
+class Cell:
+    """Users with their own angles and powers, and unitary pilots. `shuffled` hides the array's shape."""
+
+    def __init__(self, n_rx: int, n_tx: int, shuffled: bool = False) -> None:
+        generator = np.random.default_rng(0)
+        angles = generator.uniform(-_SECTOR_DEG, _SECTOR_DEG, n_tx)
+        order = generator.permutation(n_rx) if shuffled else np.arange(n_rx)
+        shapes = [pm.local_scattering_correlation(n_rx, a, _SPREAD_DEG)[np.ix_(order, order)] for a in angles]
+        self.covariances = 10 ** (np.linspace(*_USER_SNRS_DB, n_tx)[:, None, None] / 10) * np.array(shapes)
+        self.case = f"{n_rx} x {n_tx}, a covariance for each user" + shuffled * ", antennas shuffled"
+        self.link = pm.Link(pm.dft_pilots(n_tx), pm.PerUser(self.covariances))
+        self.channels, self.received = self.link.draw(FRAMES)
+
+    def by_hand(self) -> Array:
+        return per_user_solves(self.covariances, self.link.pilots, self.received)
+
+    def from_matrices(self) -> Array:
+        return pm.choose_estimator(pm.Link(self.link.pilots, pm.PerUser(self.covariances)))(self.received)
+
+    def from_link(self) -> Array:
+        return pm.choose_estimator(self.link.replace())(self.received)
+
+
+def _error_db(estimates: Array, channels: Array) -> float:
+    return float(decibels(float(np.linalg.norm(estimates - channels) / np.linalg.norm(channels)) ** 2))
 
 
 def measure() -> list[Figure]:
-    figures = []
-    for n_rx, n_tx in ((100, 10), (200, 20)):
-        period = Period(n_rx, n_tx)
-        work: dict[str, Callable[[], Array]] = {BASELINE: period.cholesky}
-        work |= {name: partial(period.from_factors, entry[0]) for name, entry in CONTENDERS.items()}
-        best = period.error_db(period.cholesky())
-        for threads, suffix in ((1, "one thread"), (None, "all cores")):
-            case = f"{period.case}, {suffix}"
-            with threadpool_limits(threads, "blas"):
-                times = race(work, 15 if n_rx == 100 else 3)
-            figures.append(Figure(case, f"{BASELINE}: time", 1e3 * times[BASELINE], "ms"))
-            for name, (_, targets, loss) in CONTENDERS.items():
-                target = targets.get(n_rx) if threads else None
-                figures.append(Figure(case, f"{name}: time", 1e3 * times[name], "ms"))
-                figures.append(Figure(case, f"{name}: speed-up", times[BASELINE] / times[name], "x", target))
-                if threads:
-                    lost = period.error_db(work[name]()) - best
-                    figures.append(Figure(case, f"{name}: loss", lost, "dB", at_most=loss))
+    small, large = Period(100, 10), Period(200, 20)
+    with threadpool_limits(1, "blas"):
+        figures = _against_the_eigenbasis(small, 1) + _against_the_eigenbasis(large, 1.5)
+        for shuffled in (False, True):
+            for size in ((64, 16), (256, 32)):
+                figures += _against_solves(Cell(*size, shuffled))
+    return figures + _against_dense(small, 15) + _against_dense(large, 3)
+
+
+def _against_the_eigenbasis(period: Period, target: float) -> list[Figure]:
+    work: dict[str, Callable[[], Array]] = {BY_HAND: period.by_hand}
+    work[CHOSEN] = partial(period.from_factors, pm.choose_estimator)
+    times, best = race(work, 15), period.error_db(period.cholesky())
+    case = f"{period.case}, against an eigenbasis filter"
+    figures = [Figure(case, f"{name}: time", 1e3 * time, "ms") for name, time in times.items()]
+    return [
+        *figures,
+        Figure(case, f"{CHOSEN}: speed-up", times[BY_HAND] / times[CHOSEN], "x", target),
+        Figure(case, f"{BY_HAND}: loss", period.error_db(period.by_hand()) - best, "dB"),
+        Figure(case, f"{CHOSEN}: loss", period.error_db(work[CHOSEN]()) - best, "dB", at_most=_MAX_LOSS_DB),
+    ]
+
+
+def _against_solves(cell: Cell) -> list[Figure]:
+    ours = {CHOSEN: cell.from_link, f"{CHOSEN} and the check of the matrices": cell.from_matrices}
+    times = race({BY_HAND: cell.by_hand, **ours}, 7)
+    figures = [Figure(cell.case, f"{BY_HAND}: time", 1e3 * times[BY_HAND], "ms")]
+    for name in ours:
+        ratio = times[name] / times[BY_HAND]
+        figures.append(Figure(cell.case, f"{name}: time", ratio, "x that", at_most=_MOST_TIME_PER_USER))
+    lost = _error_db(cell.from_link(), cell.channels) - _error_db(cell.by_hand(), cell.channels)
+    return [*figures, Figure(cell.case, f"{CHOSEN}: loss", lost, "dB", at_most=_MAX_LOSS_DB)]
+
+
+def _against_dense(period: Period, rounds: int) -> list[Figure]:
+    work: dict[str, Callable[[], Array]] = {BASELINE: period.cholesky}
+    work |= {name: partial(period.from_factors, entry[0]) for name, entry in CONTENDERS.items()}
+    figures, best = [], period.error_db(period.cholesky())
+    for threads, suffix in ((1, "one thread"), (None, "all cores")):
+        case = f"{period.case}, the paper's claim against a dense solve, {suffix}"
+        with threadpool_limits(threads, "blas"):
+            times = race(work, rounds)
+        figures.append(Figure(case, f"{BASELINE}: time", 1e3 * times[BASELINE], "ms"))
+        for name, (_, targets, loss) in CONTENDERS.items():
+            target = targets.get(period.link.n_rx) if threads else None
+            figures.append(Figure(case, f"{name}: time", 1e3 * times[name], "ms"))
+            figures.append(Figure(case, f"{name}: speed-up", times[BASELINE] / times[name], "x", target))
+            if threads:
+                lost = period.error_db(work[name]()) - best
+                figures.append(Figure(case, f"{name}: loss", lost, "dB", at_most=loss))
     return figures
