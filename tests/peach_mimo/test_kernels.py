@@ -34,6 +34,12 @@ def arguments(rng, a, b, c):
             *(values(90, c), rng.integers(40, size=5), np.array([0, 0, 1, 0, 1])),
             *(values(2, c), values(5), values(2, b), values(5, b, c)),
         ),
+        samples.pick: (
+            values(a, 9, c),
+            np.array([7, 8, 0, 1, 2, 5]),
+            values(a * (b % 2), 6),
+            values(a, 6, c),
+        ),
         samples.repetition: (values(400), b, c),
         samples._energies: (reals(a, b),),
         separation.solvers: (modes.conj() @ modes.swapaxes(1, 2), values(b, a, 2), 0.1 + rng.random((40, b))),
@@ -51,6 +57,8 @@ def arguments(rng, a, b, c):
         symbols.slice_levels: (3 * reals(c), 0.7, 3.5),
         symbols.errors: rows,
         symbols.block_products: (*rows, edges),
+        symbols.power_sums: (rows[0] / 3, 1 + a % 3, edges),
+        symbols.interpolate: (reals(a, b + 1), rng.integers(b, size=c), reals(c)),
         symbols.neighbour_sums: rows,
         symbols.cross_means: (values(2, a, c), values(2, a, c)),
     }
@@ -136,7 +144,7 @@ def test_the_receiver_is_the_same_without_numba_and_fftw(tmp_path):
 def test_the_papers_estimators_and_the_companions_variables_never_load_numba():
     python(
         "import sys, peach_mimo as pm\nfrom gnuradio import peach\n"
-        "link = pm.paper_link(16, 4); peach.wpeach_estimator(link, 2); peach.linear_combiner(link)\n"
+        "link = pm.paper_link(16, 4); peach.wpeach_estimator(link, 2); peach.combiner(link)\n"
         "pm.Combiner(link)(pm.choose_estimator(link)([[1j] * 4] * 16), [[1j]] * 16)\n"
         "pm.OFDMFrame(link.pilots, 9, modulation='qpsk', code_rate=0.5)\n"
         "pm.NRFrame([{'rnti': 1, 'mcs': 1}], 4)\n"

@@ -23,7 +23,7 @@ from .measure import Figure, race
 
 _RELEASE = "5a9a7c8"  # 0.1
 _VALUES = 2**25  # samples over all antennas, which then repeat. They hold more frames than a fit uses.
-_SECONDS, _RELEASE_SECONDS = 14, 8  # The second half gives the rate.
+_SECONDS, _RELEASE_SECONDS = 24, 8  # The second half gives the rate.
 _OFFSET = 1e-3  # cycles a sample
 
 

@@ -1,17 +1,22 @@
 """Timing, running a peer, and the record of one measurement."""
 
+import os
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from peach_mimo.frames import Array
+from peach_mimo.kernels import parallel
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,13 @@ def seconds(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For BLAS, and for the receiver's own sharing of work."""
+    with threadpool_limits(1, "blas"), patch.dict(os.environ, {parallel.SWITCH: "1"}):
+        yield
 
 
 def race(contenders: Mapping[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:

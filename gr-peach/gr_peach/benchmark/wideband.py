@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import peach_mimo as pm
 from peach_mimo.frames import Array
 
-from .measure import Figure, run_sionna
+from .measure import Figure, one_thread, run_sionna
 
 _SYMBOLS, _SLOT_SECONDS, _SPACING = 14, 0.5e-3, 30e3
 _SAMPLE_RATE = 122.88e6  # so far above the band that the channel's delay filters are flat over it
@@ -41,7 +40,7 @@ class Slots:
 
 def measure(sionna: Path | None = None, cell: Path | None = None) -> list[Figure]:
     channel = load_cell(cell)
-    with threadpool_limits(1, "blas"):
+    with one_thread():
         return [*_against_degree(channel), *_slot_by_slot(channel, sionna)]
 
 

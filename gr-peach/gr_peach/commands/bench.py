@@ -1,6 +1,6 @@
 """Measure speed and memory on this machine, and say which targets are met.
 
-docs/performance.md describes the method. It takes a few minutes; close other programs first.
+docs/performance.md describes the method. All sections take a quarter of an hour; close other programs first.
 
 example: gr-peach bench --only period
 """
@@ -25,8 +25,21 @@ from ..benchmark.measure import Figure
 from ..flowgraph import logs_to_stderr
 from ..output import add_json_flag, print_json, progress, table
 
-_SECTIONS = ("period", "tradeoff", "regimes", "scale", "wideband", "stream", "chain")
-_IN_FLOWGRAPHS = {"stream", "chain"}
+_SECTIONS = (
+    "period",
+    "tradeoff",
+    "regimes",
+    "scale",
+    "wideband",
+    "replay",
+    "nr",
+    "growth",
+    "stream",
+    "chain",
+    "live",
+)
+_IN_FLOWGRAPHS = {"stream", "chain", "live"}
+_ON_A_CELL = ("wideband", "nr")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +51,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--sionna", type=Path, metavar="PYTHON", help="an interpreter that has Sionna, to compare with"
     )
     parser.add_argument(
-        "--cell", type=Path, metavar="FILE", help="path gains of 8 users for wideband, instead of drawn ones"
+        "--cell",
+        type=Path,
+        metavar="FILE",
+        help="path gains of 8 users for wideband and nr, instead of drawn ones",
     )
     add_json_flag(parser)
 
@@ -51,7 +67,9 @@ def run(arguments: argparse.Namespace) -> None:
         check_output(arguments.plot)
     if arguments.cell:
         wideband.load_cell(arguments.cell)  # A bad file is refused before minutes of other sections.
-    options = {"tradeoff": (arguments.sionna, arguments.plot), "wideband": (arguments.sionna, arguments.cell)}
+    options = dict.fromkeys(_ON_A_CELL, (arguments.sionna, arguments.cell)) | {
+        "tradeoff": (arguments.sionna, arguments.plot)
+    }
     sections: dict[str, list[Figure]] = {}
     with progress(len(names), "section") as bar, logs_to_stderr():
         for name in names:
@@ -72,9 +90,9 @@ def run(arguments: argparse.Namespace) -> None:
 def _sections(arguments: argparse.Namespace) -> list[str]:
     """Those asked for, and those without which an option would do nothing."""
     names = list(arguments.only)
-    if arguments.cell:
+    if arguments.cell and not set(_ON_A_CELL).intersection(names):
         names.append("wideband")
-    if arguments.plot or (arguments.sionna and "wideband" not in names):
+    if arguments.plot or (arguments.sionna and not set(_ON_A_CELL).intersection(names)):
         names.append("tradeoff")
     return list(dict.fromkeys(names))
 

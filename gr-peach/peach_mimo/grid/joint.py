@@ -64,6 +64,12 @@ class Pilots:
         self.despread = RowMap.of(
             self._grid, totals.shape[:3], self._in_blocks(self._places), self._blocks, self._despreading
         )
+        others = np.delete(self.pick(pilots), tiles.user, -1)
+        self.is_alone = (
+            len(tiles.symbols) == tiles.columns.shape[1] == 1
+            and bool(np.allclose(totals[:, 0, :, 0, 0], tiles.weights[0]))
+            and not others.any()
+        )
         self._coupling: tuple[Modes, Coupling] | None = None
 
     def pick(self, grid: Array) -> Array:
@@ -137,7 +143,10 @@ def solve(pilots: Sequence[Pilots], models: Sequence[Model], received: Array, de
     tolerance = (degree.share * errors if degree.fixed is None else 0) + _ROUNDING * energies(received)
     highest = _MAX_DEGREE if degree.fixed is None else degree.fixed
     previous, active = np.ones(len(received)), np.ones(len(received), bool)
-    for step in range(highest + 1):
+    # Degree 0 is exact for users that each have their pilots to themselves, on one symbol.
+    alone = all(own.is_alone for own in pilots)
+    step = 0
+    for step in range(0 if alone else highest + 1):
         analysed = back(unexplained)
         gradients: list[Array] = [a - p * c for a, p, c in zip(analysed, precisions, solution, strict=True)]
         missed = norms(gains, gradients)

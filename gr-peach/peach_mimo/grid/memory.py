@@ -16,8 +16,9 @@ _GRIDS, _VALUES = 64, 2**20  # The most that a fit uses; but always the latest g
 # share.
 _YOUNG, _GROWTH, _LONGEST_PERIOD = 12, 0.25, 128
 _LATE = 0.4  # A fit that moves the estimate by this much of its error came late.
-_NEEDLESS, _STEADY_PERIOD = 0.03, 512  # After one that moves it by less than this, the period doubles.
-_RELAXED_GROWTH = 7  # A relaxed model is fitted after so many times the grids that it had seen.
+_NEEDLESS, _STEADY_PERIOD = 0.03, 2048  # After one that moves it by less than this, the period doubles.
+# A relaxed model is fitted after so many times the grids that it had seen, or after this period.
+_RELAXED_GROWTH, _RELAXED_PERIOD = 7, 512
 _TOLERABLE = 0.2  # of the least-squares error: what a relaxed model may miss
 _STANDARD_ERRORS = 5
 _BADLY, _FEWEST = 0.2, 3  # After a miss of this share of the least-squares error, so many grids are kept.
@@ -64,7 +65,7 @@ class Memory:
 
     def grids_to_next_fit(self, relaxed: bool) -> int:
         """0 if the next grid is to be fitted."""
-        period = max(self._period, min(_RELAXED_GROWTH * self._fitted_at, _STEADY_PERIOD) * relaxed)
+        period = max(self._period, min(_RELAXED_GROWTH * self._fitted_at, _RELAXED_PERIOD) * relaxed)
         return max(self._fitted_at + period - self._age, 0)
 
     def with_grid(self, despread: Array) -> Array:
@@ -95,7 +96,8 @@ class Memory:
         elif self._age >= _YOUNG and change < _NEEDLESS:
             self._period = min(2 * self._period + 1, _STEADY_PERIOD)
         elif self._age >= _YOUNG:
-            self._period = min(int((1 + _GROWTH) * self._period) + 1, _LONGEST_PERIOD)
+            longest = max(_LONGEST_PERIOD, self._period // 2)
+            self._period = min(int((1 + _GROWTH) * self._period) + 1, longest)
 
     def hurry(self, residual: Array) -> None:
         """The model has failed on a grid: fit often again.
@@ -134,11 +136,10 @@ class Memory:
     def judge(self, residual: Array, estimated: Array, relaxed: bool) -> Array:
         """A `Verdict` for each grid, from the energies of its `residual` and of its estimate."""
         missed = self.missed(residual)
-        by_chance = _STANDARD_ERRORS * self.size**0.5 + (_TOLERABLE if relaxed else _HARMLESS) * self.size
-        too_much, too_little = (
-            missed > by_chance + 2 * self._usual_miss,
-            missed < -by_chance - self._noise_left / 2,
-        )
+        by_chance = _STANDARD_ERRORS * self.size**0.5 + _HARMLESS * self.size
+        too_little = missed < -by_chance - self._noise_left / 2
+        by_chance += _TOLERABLE * self.size * relaxed
+        too_much = missed > by_chance + 2 * self._usual_miss
         # A young model has not seen all that a steady user does, so only one that has held can be
         # contradicted.
         changed = too_much & (missed > _CHANGED * estimated) & self._confirmed

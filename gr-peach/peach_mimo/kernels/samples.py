@@ -48,6 +48,28 @@ def cut(
             target[window, n] = (source[start + n] - flat_offsets[n]) * (lead * flat_turns[n])
 
 
+def _pick_twin(spectra: Array, bins: Array, gains: Array, out: Array) -> None:
+    """out[w, c] = spectra[w, bins[c]] · gains[w, c], for windows w of all antennas. `gains` may be empty."""
+    out[...] = spectra[:, bins] * (gains[..., None] if len(gains) else 1)
+
+
+@kernel(_pick_twin, "const complex64[:,:,:]", _PLACES, _ROWS, "complex64[:,:,:]")
+def pick(spectra: Array, bins: Array, gains: Array, out: Array) -> None:
+    (windows, carriers, n_rx), index = out.shape, np.uint64
+    source, target, first = spectra.reshape(windows, -1), out.reshape(windows, -1), 0
+    for last in range(0 if len(gains) else carriers):
+        if last + 1 == carriers or bins[last + 1] != bins[last] + 1:  # Neighbours are copied in one run.
+            start, place = index(bins[first] * n_rx), index(first * n_rx)
+            for window in range(windows):
+                for n in range(index((last + 1 - first) * n_rx)):
+                    target[window, place + n] = source[window, start + n]
+            first = last + 1
+    for window, carrier in np.ndindex(len(gains), carriers):
+        gain, row = gains[window, carrier], index(bins[carrier])
+        for antenna in range(n_rx):
+            out[window, carrier, antenna] = spectra[window, row, antenna] * gain
+
+
 def _repetition_twin(values: Array, lag: int, block: int) -> Array:
     """For each `block` of flat `values` y: Σ y(n + lag) y*(n), and the mean of both sides' energies."""
     count = (len(values) - lag) // block * block

@@ -149,3 +149,52 @@ def cross_means(left: Array, right: Array) -> Array:
             imag += x.imag * y.real - x.real * y.imag
         means[frame, row, column] = complex(real, imag) / length
     return means
+
+
+def _powers_twin(symbols: Array, squarings: int, edges: Array) -> tuple[Array, Array]:
+    """The symbols, squared one to three times: their sums in the blocks from `edges`, and rows' energies."""
+    powers = symbols ** (2**squarings)
+    return np.add.reduceat(powers, edges, 1), (np.abs(powers) ** 2).sum(1)
+
+
+@kernel(_powers_twin, _ROWS, "int64", _EDGES)
+def power_sums(symbols: Array, squarings: int, edges: Array) -> tuple[Array, Array]:
+    (rows, length), single = symbols.shape, np.float32
+    sums, energies, parts = (
+        np.empty((rows, len(edges)), np.complex64),
+        np.empty(rows, single),
+        np.empty((2, length), single),
+    )
+    for row in range(rows):
+        energy = single(0)
+        for n in range(length):
+            power = symbols[row, n] * symbols[row, n]
+            power = power * power if squarings > 1 else power
+            power = power * power if squarings > 2 else power
+            parts[0, n], parts[1, n] = power.real, power.imag
+            energy += power.real * power.real + power.imag * power.imag
+        for block in range(len(edges)):
+            real = imag = single(0)
+            for n in range(
+                np.uint64(edges[block]), np.uint64(edges[block + 1] if block + 1 < len(edges) else length)
+            ):
+                real += parts[0, n]
+                imag += parts[1, n]
+            sums[row, block] = complex(real, imag)
+        energies[row] = energy
+    return sums, energies
+
+
+def _between_twin(values: Array, before: Array, fractions: Array) -> Array:
+    """Each row of `values` at the places that lie `fractions` of the way from `before` to the next."""
+    return values[:, before] * (1 - fractions) + values[:, before + 1] * fractions
+
+
+@kernel(_between_twin, "const float32[:,:]", _EDGES, _REALS)
+def interpolate(values: Array, before: Array, fractions: Array) -> Array:
+    result = np.empty((len(values), len(before)), np.float32)
+    for row in range(len(values)):
+        for n in range(len(before)):
+            first, second = values[row, np.uint64(before[n])], values[row, np.uint64(before[n] + 1)]
+            result[row, n] = first + (second - first) * fractions[n]
+    return result

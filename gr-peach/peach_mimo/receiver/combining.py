@@ -18,6 +18,7 @@ from ..model.pilots import despreader
 METHODS = ("mr", "zf", "mmse")
 
 _LOADING = 1e-6  # of Q, which may be singular
+_WHITE = 0.03  # Ignoring directions that are off by this share costs its square, or 0.004 dB.
 _NOISE_CHANGE = 0.15  # the mean change of the antennas' noise, as a share, that is worth a new filter
 _CHUNK_VALUES = 2**17  # entries of channels, or of their Gram matrices, in one thread's share
 
@@ -30,15 +31,17 @@ class Equalizer:
     "mmse"  V = Q⁻¹Ĥ (ĤᴴQ⁻¹Ĥ + I)⁻¹, which is (ĤĤᴴ + Q)⁻¹Ĥ by the matrix inversion lemma
 
     Each column of V is then scaled so that its user's own symbol has the gain 1. Q is the `noise` covariance
-    plus that of the channel's `uncertainty`, both (n_rx, n_rx).
+    plus that of the channel's `uncertainty`, both (n_rx, n_rx). Unless it must be `exact`, a Q that is nearly
+    white is taken to be so.
     """
 
-    def __init__(self, method: str, noise: Array, uncertainty: Array) -> None:
+    def __init__(self, method: str, noise: Array, uncertainty: Array, exact: bool = True) -> None:
         disturbance = noise + uncertainty
         self._method, self._level = method, float(disturbance.diagonal().real.mean())
         unit = loaded(disturbance / (self._level or 1.0), _LOADING)
         inverse = np.linalg.inv(unit)
         self._across_antennas = Operand((inverse if method == "mmse" else unit).T)
+        self._is_white = not exact and _is_white(unit)
         # The share of the disturbance that is estimation error, in the directions where the channels lie.
         error = uncertainty / (self._level or 1.0)
         self._error_share = float((error @ inverse * error.T).sum().real / (error.trace().real or 1.0))
@@ -90,7 +93,7 @@ class Equalizer:
         `rows` are the modes times `scale`, (frames, carriers, n_tx · modes, n_rx). Q is `levels`, (frames,
         carriers, symbols), times the matrix at unit level.
         """
-        coloured = along_antennas(rows, self._across_antennas.like(rows))
+        coloured = rows if self._is_white else along_antennas(rows, self._across_antennas.like(rows))
         weights, single = (coloured if self._method == "mmse" else rows).conj(), rows.dtype == np.complex64
         products, levels = _by_place(weights @ rows.swapaxes(2, 3)), np.ascontiguousarray(_by_place(levels))
         if self._method == "mmse":
@@ -120,6 +123,13 @@ class Equalizer:
         solver *= (heard / np.where(heard, gains, 1))[..., None]
         leaked = np.abs(solver @ gram - identity) ** 2
         return solver, np.where(heard, (leaked + (solver @ noise * solver.conj()).real).sum(-1), np.inf)
+
+
+def _is_white(covariance: Array) -> bool:
+    """Whether whitening one with the mean variance 1 would gain nothing, for all that it costs."""
+    difference = covariance - np.eye(len(covariance))
+    small = np.linalg.norm(difference) <= _WHITE * len(covariance) ** 0.5
+    return bool(small and np.abs(np.linalg.eigvalsh(difference)).max() <= _WHITE)
 
 
 def _filtered(filters: Array, data: Array) -> Array:

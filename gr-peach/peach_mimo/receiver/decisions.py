@@ -5,8 +5,8 @@ from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
 from ..coding.constellations import constellation, nearest
-from ..frames import Array, user_energy
-from ..kernels.symbols import block_products
+from ..frames import Array
+from ..kernels.symbols import block_products, interpolate, power_sums
 from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
 from .phase import significant, smoothed, unwrapped
@@ -18,6 +18,7 @@ _SYMMETRIES = {"bpsk": 2, "8psk": 8}  # Square QAM has 4.
 _FEWEST_SYMBOLS = 64  # Fewer could fit a constellation by chance, and have no time to drift.
 _OVERSAMPLING = 32
 _LINE, _TURNED = 18, 4  # A line must be this far above the noise, and above the spectrum at no turn.
+_ALIGNED = 0.98  # With this share of the highest possible line at no turn, decisions need no help.
 _ROUNDS = 2  # of deciding and measuring
 # A constellation explains the symbols if their mean squared distance from it, times its size, is below this.
 # Gaussian symbols give 1 or more on any.
@@ -54,11 +55,11 @@ class DecisionTracker:
         """The phases of a steady turn, which is a line in the fourth power even where decisions fail."""
         if self._has_tones or not (self.long_enough and self._evenly):
             return None
-        fourth = _power(rows, 4)
         # The noise has the data's own share of the scatter, since no other is known here.
-        sums, noise = np.add.reduceat(fourth, self._edges, 1), user_energy(fourth[None])[0]
-        needed = np.maximum(_LINE * noise, np.abs(sums.sum(1)) ** 2 + _TURNED * noise)
-        if not len(possible := np.flatnonzero(np.abs(sums).sum(1) ** 2 > needed)):
+        sums, noise = power_sums(rows, 2, self._edges)
+        unturned, most = np.abs(sums.sum(1)) ** 2, np.abs(sums).sum(1) ** 2
+        needed = np.maximum(_LINE * noise, unturned + _TURNED * noise)
+        if not len(possible := np.flatnonzero((most > needed) & (unturned < _ALIGNED * most))):
             return None
         size = fft.next_fast_len(_OVERSAMPLING * len(self._edges))
         spectra = fft.fft(sums[possible], size)
@@ -74,9 +75,11 @@ class DecisionTracker:
 
         A row that does not fit its modulation is left alone.
         """
+        if not self.long_enough:
+            return np.zeros((len(rows), 1)), np.ones(len(rows)), np.full(len(rows), np.inf)
         phases, gains = np.zeros((len(self._edges), len(rows))), np.ones(len(rows))
         misfits = np.full(len(rows), np.inf)
-        for modulation, which in by_modulation(modulations) if self.long_enough else ():
+        for modulation, which in by_modulation(modulations):
             phases[:, which], gains[which], misfits[which] = self._follow(rows[which], modulation)
         fits = misfits < FITS
         return self._at_symbols(np.where(fits, phases, 0)), np.where(fits, gains, 1), misfits
@@ -107,20 +110,9 @@ class DecisionTracker:
         """A power of the symbols takes the data out, and leaves the phase (Viterbi and Viterbi, 1983)."""
         order = _SYMMETRIES.get(modulation, 4)
         usual = np.mean(constellation(modulation) ** order)
-        sums = np.add.reduceat(_power(rows, order), self._edges, 1) * usual.conj()
+        sums = power_sums(rows, order.bit_length() - 1, self._edges)[0] * usual.conj()
         return unwrapped(np.angle(uniform_filter1d(sums, _COARSE_BLOCKS, 1, mode="constant")).T) / order
 
     def _at_symbols(self, phases: Array) -> Array:
         """(blocks, rows) to (rows, symbols). Beyond the outer centres, the phase goes on as it did."""
-        steps = np.diff(phases, axis=0, append=phases[-1:]).astype(np.float32).take(self._before, 0)
-        steps *= self._fractions[:, None]
-        steps += phases.astype(np.float32).take(self._before, 0)
-        return np.ascontiguousarray(steps.T)
-
-
-def _power(symbols: Array, order: int) -> Array:
-    """For an `order` that is a power of 2. Squaring is many times as fast as NumPy's general power."""
-    result = symbols * symbols
-    for _ in range(order.bit_length() - 2):
-        result *= result
-    return result
+        return interpolate(np.ascontiguousarray(phases.T, np.float32), self._before, self._fractions)

@@ -32,7 +32,7 @@ from .combining import uncertainty
 from .disturbance import Shape
 from .smoother import SubcarrierSmoother
 
-_PERIOD = 100  # frames between learned links
+_PERIOD, _LONGEST_PERIOD = 100, 3200  # frames between learned links; the second, once those no longer change
 _ORTHOGONAL_DIGITS = 3
 
 
@@ -118,7 +118,12 @@ class LearnedLinkStage:
     def __init__(self, frame: TrainedFrame, n_rx: int, max_loss_db: float, background: bool) -> None:
         prepare = partial(_Filter, frame=frame, max_loss_db=max_loss_db)
         self._schedule = Schedule(
-            CovarianceLearner(frame.pilots, n_rx), prepare, _PERIOD, background=background
+            CovarianceLearner(frame.pilots, n_rx),
+            prepare,
+            _PERIOD,
+            background=background,
+            longest_period=_LONGEST_PERIOD,
+            estimator_of=lambda prepared: prepared.estimator,
         )
         self._filter = prepare(self._schedule.learner.link())
 
@@ -131,8 +136,7 @@ class LearnedLinkStage:
             schedule.learner.update_noise(noise[done])
             self._filter = schedule.news() or self._filter
             count, changed, forgetful = schedule.learn(training[done:, :, 0])
-            for each in noise[done + 1 : done + count]:
-                schedule.learner.update_noise(each)
+            schedule.learner.update_noises(noise[done + 1 : done + count])
             if forgetful is not None and count > 1:  # The frames before the change are unusable ones.
                 yield self._filter(training[done : done + count - 1], np.zeros_like(changed))
                 done, count = done + count - 1, 1

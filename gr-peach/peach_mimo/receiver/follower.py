@@ -20,7 +20,7 @@ from .unmixing import SYMBOLS_PER_USER, unmixing
 _MOST_UNMIXINGS = _TIMING_ROUNDS = 2
 _SLIGHT = 0.1  # A smaller leak has not misled the tracking, which then need not be done again.
 _THERE = 3  # Symbols with this many times the power of their noise are somebody's.
-_SHARE_VALUES = 2**21  # samples over all antennas, in one thread's share of a batch
+_SHARE_SYMBOLS = 2**18  # of all users, in one thread's share of a batch
 
 
 @dataclass(frozen=True)
@@ -52,12 +52,12 @@ class Followed:
 class Follower:
     """Without `unmix`, what the combiner has left of other users stays in."""
 
-    def __init__(self, frame: TrainedFrame, n_rx: int, unmix: bool) -> None:
+    def __init__(self, frame: TrainedFrame, unmix: bool) -> None:
         self._unmixings = _MOST_UNMIXINGS * (
             unmix and frame.n_tx > 1 and frame.data_length >= 2 * SYMBOLS_PER_USER
         )
         self._frame, self._tracker = frame, DecisionTracker(frame)
-        self._share = _SHARE_VALUES // (frame.length * max(n_rx, 4 * frame.n_tx))
+        self._share = _SHARE_SYMBOLS // (frame.data_length * frame.n_tx)
         self._tones = frame.tones.tolist() if isinstance(frame, OFDMFrame) else []
         self._modulations, self._batch = Modulations(frame, self._tracker.long_enough), 1
 
@@ -122,7 +122,7 @@ class Follower:
                 which = np.add.outer(n_tx * mixed[slight], np.arange(n_tx)).ravel()
                 unmixed = (matrices[slight] @ received[mixed[slight]]).reshape(len(which), -1)
                 rows[which] = correction[which].applied(unmixed)
-                decided = decisions(rows, modulations)
+                decided[which] = decisions(rows[which], modulations[which])
             again, matrices = mixed[~slight], matrices[~slight]
 
         judged = self._judged(combined, tracked, rows, decided, modulations, usable)
@@ -147,7 +147,9 @@ class Follower:
         if len(late := np.flatnonzero(suspects)):
             received = data[late]
             for _ in range(_TIMING_ROUNDS):
-                data[late] = received - symbol_timing.interference(received.T, decided[late].T).T
+                if not (between := symbol_timing.interference(received.T, decided[late].T).T).any():
+                    break
+                data[late] = received - between
                 decided[late] = decisions(data[late], modulations[late])
         return data, decided
 

@@ -61,7 +61,8 @@ def interference(frame: OFDMFrame, basis: Array, modes: Array, symbols: Array, o
 
 def phases(frame: TrainedFrame, offsets: Array) -> Array:
     """Those that each of the `offsets` gives the data symbols: (offsets, symbols)."""
-    return 2 * np.pi * (np.outer(offsets, frame.data_centres) % 1)
+    cycles = np.outer(offsets, frame.data_centres)
+    return 2 * np.pi * (cycles - np.rint(cycles))
 
 
 def _leak(frame: OFDMFrame, values: Array) -> Array:

@@ -4,6 +4,8 @@ Measuring a frame takes longer than decoding it. So while frames keep to a stead
 where they are due, corrected as the last one was, and checked. One that fails is searched for and measured.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import betaincinv
 
@@ -23,6 +25,20 @@ _HARMLESS = 0.03  # The noise may change by this share beyond its sampling error
 _BATCH_VALUES = 2**19  # samples over all antennas, in one thread's share
 _QUARTERS = 4  # steps in which the window slides over half a preamble
 _REPEATED = 0.5  # of how well the frame's own preamble repeats
+
+
+class Checked(NamedTuple):
+    arrival: Arrival
+    training: Array | None  # The check has transformed the first, which need not be done again.
+
+
+class _Outcome(NamedTuple):
+    """For each frame."""
+
+    good: Array  # by all but the last test
+    shares: Array  # of S Ĥ in Y
+    channels: Array  # Ĥ
+    training: Array
 
 
 class SteadyCheck:
@@ -57,28 +73,31 @@ class SteadyCheck:
 
         columns, background = frame.carriers * len(self._radios.disturbance.dc), self._rank / len(sent)
         self._least_share = 1 - betaincinv(self._spare * columns, self._rank * columns, false_alarm)
-        (self.usable,), (share,), _ = self._test([measured.start])
+        (self.usable,), (share,), *_ = self._test([measured.start])
         self._least_share = max(self._least_share, background + RIVAL * (share - background))
 
-    def __call__(self, starts: range) -> list[Arrival]:
+    def __call__(self, starts: range) -> list[Checked]:
         """The frames at these places in the stream, up to the first that fails."""
         values = self._meter.known.length * len(self._radios.disturbance.dc)
         parts = [list(starts[part]) for part in slices(len(starts), _BATCH_VALUES // values)]
-        good, _, channels = map(np.concatenate, zip(*each(self._test, parts), strict=True))
-        if not (count := int(np.append(good, False).argmin())):
-            return []
-        if (timing := self._meter.timing) is None:
-            delays = np.full((count, self._frame.n_tx), self._radios.delay)
-        else:
-            delays = timing.in_place(
-                channels[:count].reshape(count, self._frame.n_tx, self._frame.carriers, -1)
-            )
-        return [Arrival(start, own, self._radios) for start, own in zip(starts, delays, strict=False)]
+        passed: list[Checked] = []
+        for part, outcome in zip(parts, each(self._test, parts), strict=True):
+            delays = self._delays(outcome.channels[: np.append(outcome.good, False).argmin()])
+            arrivals = [Arrival(start, own, self._radios) for start, own in zip(part, delays, strict=False)]
+            passed += map(Checked, arrivals, outcome.training)
+            if len(delays) < len(part):
+                break
+        return passed
 
-    def _test(self, starts: list[int]) -> tuple[Array, Array, Array]:
-        """For each frame: whether it passes all but the last test, the share of S Ĥ, and Ĥ."""
+    def _delays(self, channels: Array) -> Array:
+        """The users' delays, for as many of the frames as pass the last test."""
+        if self._meter.timing is None or not len(channels):
+            return np.full(channels.shape[:2], self._radios.delay)
+        return self._meter.timing.in_place(channels.reshape(*channels.shape[:2], self._frame.carriers, -1))
+
+    def _test(self, starts: list[int]) -> _Outcome:
         radios, n_tx = self._radios, self._frame.n_tx
-        rows = self._rows(starts)
+        rows, training = self._rows(starts)
         frames, _, columns = rows.shape
         filtered = self._filters @ rows
         # Means over the columns: of each filter's output, times the conjugate of each user's Ĥ.
@@ -100,14 +119,22 @@ class SteadyCheck:
         variances = (self._change_grams * channels.conj()[:, None]).real / (2 * columns)
         good &= (along**2 <= _STANDARD_ERRORS**2 * np.einsum("fckk->fck", variances)).all((1, 2))
         good &= (along.sum(2) ** 2 <= _STANDARD_ERRORS**2 * variances.sum((2, 3))).all(1)
-        return good, explained / total, filtered[:, :n_tx]
+        return _Outcome(good, explained / total, filtered[:, :n_tx], training)
 
-    def _rows(self, starts: list[int]) -> Array:
-        """Y, in white noise: (frames, rows, columns)."""
-        known, disturbance = self._meter.known, self._radios.disturbance
+    def _rows(self, starts: list[int]) -> tuple[Array, Array]:
+        """Y in white noise, (frames, rows, columns); and the first training, as in `TrainedFrame.spectra`."""
+        frame, known = self._frame, self._meter.known
         cuts = self._meter.cuts(starts, [self._radios] * len(starts), known.length)
-        head = known.halves(cuts) if isinstance(self._frame, OFDMFrame) else cuts.rows(0, known.length)
-        return disturbance.whiten(head).reshape(len(starts), self._filters.shape[1], -1)
+        if isinstance(frame, OFDMFrame):
+            head = known.halves(cuts)
+            training = head[:, -frame.n_pilots :, 0] + head[:, -frame.n_pilots :, 1]
+            training.view(np.float32)[...] *= 0.5
+        else:
+            head = cuts.rows(0, known.length)
+            training = head[:, -frame.n_pilots :, None]
+        return self._radios.disturbance.whiten(head).reshape(
+            len(starts), self._filters.shape[1], -1
+        ), training
 
 
 def _known_rows(frame: TrainedFrame, meter: Meter) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from .rows import errors
 REACH = 16  # samples on each side of a frame that go into shifting it
 _TURN_DEGREE = 2  # of the polynomial that follows the users' own carrier offsets through the preamble
 _STANDARD_ERRORS = 4
-_SUSPECT = 2.5  # standard errors in the nearest neighbours alone, which show 0.78 of them
+_SUSPECT = 3  # standard errors in the nearest neighbours alone, which show 0.78 of them
 _NEGLIGIBLE = 0.002  # samples; the interference between symbols is then 49 dB down
 
 

@@ -1,5 +1,6 @@
 """Cutting frames out of a stream of samples: which are searched for and measured, and which only checked."""
 
+from bisect import bisect_right
 from collections import deque
 from dataclasses import dataclass, field
 
@@ -12,11 +13,11 @@ from ..waveforms.frame import TrainedFrame
 from .arrivals import Arrival, Meter
 from .disturbance import MEMORY
 from .search import Search, Sighting
-from .steady import SteadyCheck, may_hold_a_preamble
+from .steady import Checked, SteadyCheck, may_hold_a_preamble
 from .symbol_timing import REACH
 
-_LONGEST_RUN = 256  # frames that are only checked, between two that are measured
-_FIRST_BATCH = 4  # of checks. Work past a failure is wasted, so batches start small.
+_LONGEST_RUN = 512  # frames that are only checked, between two that are measured
+_FIRST_BATCH = 8  # of checks. Work past a failure is wasted, so batches start small.
 _LONGEST_PAUSE = 16  # measured frames between two tries, where the check keeps failing
 
 
@@ -26,6 +27,16 @@ class Found:
 
     arrivals: list[Arrival]
     cuts: Cuts
+    _frame: TrainedFrame
+    _trainings: list[Array | None]
+
+    def training(self) -> Array:
+        """As in `TrainedFrame.spectra`."""
+        missing = [index for index, each in enumerate(self._trainings) if each is None]
+        if self._frame.trainings > 1 or len(missing) == len(self.arrivals):
+            return self._frame.received_training(self.cuts)
+        made = iter(self._frame.received_training(self.cuts[np.array(missing)]) if missing else ())
+        return np.array([next(made) if each is None else each for each in self._trainings])
 
 
 @dataclass
@@ -35,8 +46,18 @@ class _Run:
     check: SteadyCheck
     starts: range  # of those that are still to be checked
     lead: int  # from a frame's start to the position that the search would give it
-    passed: deque[Arrival] = field(default_factory=deque)  # but not yet whole
-    count: int = 0
+    passed: deque[Checked] = field(default_factory=deque)  # but not yet whole
+    count: int = 0  # of all that have passed
+
+    def check_up_to(self, latest: int) -> None:
+        """Check the frames that start at `latest` or before."""
+        while due := self.starts[
+            : min(bisect_right(self.starts, latest), _FIRST_BATCH + _FIRST_BATCH * self.count)
+        ]:
+            passed = self.check(due)
+            self.passed.extend(passed)
+            self.count += len(passed)
+            self.starts = self.starts[len(due) :] if len(passed) == len(due) else range(0)
 
 
 class Synchronizer:
@@ -78,24 +99,27 @@ class Synchronizer:
         search, frame, whole = self._search, self.frame, []
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
             search.push(samples)
-            while arrivals := self._next_frames():
-                for arrival in arrivals:
-                    if any(frame.spread < at - arrival.start < frame.length for at in self._breaks):
+            while batch := self._next_frames():
+                for each in batch:
+                    if any(frame.spread < at - each.arrival.start < frame.length for at in self._breaks):
                         search.dropped += 1
                     else:
-                        whole.append(arrival)
+                        whole.append(each)
             while self._breaks and self._breaks[0] < search.origin:
                 self._breaks.popleft()
             if not whole:
                 return None
-            starts, radios = [each.start for each in whole], [each.radios for each in whole]
-            return Found(whole, self._meter.cuts(starts, radios, frame.length))
+            arrivals = [each.arrival for each in whole]
+            cuts = self._meter.cuts(
+                [each.start for each in arrivals], [each.radios for each in arrivals], frame.length
+            )
+            return Found(arrivals, cuts, frame, [each.training for each in whole])
 
-    def _next_frames(self) -> list[Arrival]:
+    def _next_frames(self) -> list[Checked]:
         """Some more that are whole, or none if more samples are needed."""
-        arrivals = self._checked_frames(self._run) if self._run else []
-        if arrivals or self._run:
-            return arrivals
+        checked = self._checked_frames(self._run) if self._run else []
+        if checked or self._run:
+            return checked
         frame, search = self.frame, self._search
         search.advance()
         if not search.sightings:
@@ -112,7 +136,7 @@ class Synchronizer:
         search.sightings.popleft()
         self.measured += 1
         self._run = self._run_after(arrival, sighting)
-        return [arrival]
+        return [Checked(arrival, None)]
 
     def _is_in(self, arrival: Arrival, length: int) -> bool:
         return arrival.start + length + REACH * bool(arrival.radios.delay) <= self.position
@@ -137,32 +161,23 @@ class Synchronizer:
         starts = range(arrival.start + period, arrival.start + (_LONGEST_RUN + 1) * period, period)
         return _Run(check, starts, sighting.position - arrival.start) if check.usable else None
 
-    def _checked_frames(self, run: _Run) -> list[Arrival]:
+    def _checked_frames(self, run: _Run) -> list[Checked]:
         """Those of the run that are whole. The run is ended if no more will come of it."""
-        frame, period, latest = self.frame, run.starts.step, self.position - self._meter.known.length - REACH
-        while due := range(run.starts.start, min(run.starts.stop, latest + 1), period)[
-            : _FIRST_BATCH + 3 * run.count
-        ]:
-            passed = run.check(due)
-            run.passed.extend(passed)
-            run.starts, run.count = (
-                run.starts[len(due) if len(passed) == len(due) else _LONGEST_RUN :],
-                run.count + len(passed),
-            )
-        arrivals = []
-        while run.passed and self._is_in(run.passed[0], frame.length):
-            arrival = run.passed.popleft()
+        run.check_up_to(self.position - self._meter.known.length - REACH)
+        whole = []
+        while run.passed and self._is_in(arrival := run.passed[0].arrival, self.frame.length):
+            checked = run.passed.popleft()
             # A frame whose successor is on time has lost no samples.
             if not run.passed and self._may_have_lost_samples(arrival, arrival.start + run.lead):
-                run.starts = run.starts[:0]
+                run.starts = range(0)
             else:
-                arrivals.append(arrival)
-        if arrivals:
-            self._last_start, self._pause = arrivals[-1].start, 0
-            self._search.skip_to(self._last_start + run.lead, period)
+                whole.append(checked)
+        if whole:
+            self._last_start, self._pause = whole[-1].arrival.start, 0
+            self._search.skip_to(self._last_start + run.lead, self._period)
         if not (run.starts or run.passed):
             self._run = None
-        return arrivals
+        return whole
 
     def _may_have_lost_samples(self, arrival: Arrival, position: int) -> bool:
         samples = self._search.samples[arrival.start - self._search.origin :][: self.frame.length]

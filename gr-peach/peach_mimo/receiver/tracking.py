@@ -31,29 +31,36 @@ def track(frame: OFDMFrame, combined: Array, variances: Array, known: Array) -> 
     that.
     """
     tones = combined[:, :, frame.tones].transpose(1, 2, 0, 3).reshape(*frame.tone_values.shape, -1)
-    tones = tones * (frame.tone_values.conj().astype(np.complex64)[..., None] * phasors(-known.T)[:, None])
+    sent = frame.tone_values.astype(np.complex64)[..., None] * phasors(known.T)[:, None]
+    tones = np.multiply(tones, sent.conj(), dtype=np.complex64, order="C")
     numbers, variances = frame.active[frame.tones].astype(float), variances.ravel()
     since_training = frame.data_centres - frame.training_centres[: frame.n_pilots].mean()
     times = since_training / (frame.fft_size + frame.prefix)
-    times_numbers = np.outer(times, numbers)[..., None]
+    times_numbers = np.outer(times, numbers).astype(np.float32)[..., None]
 
     turn, clock = _drifts(tones, times, numbers)
-    scatter = _scatter(tones * phasors(times[:, None, None] * -turn - times_numbers * clock))
+    scatter = _scatter(
+        tones
+        * phasors(
+            times.astype(np.float32)[:, None, None] * -(turn + numbers[:, None] * clock).astype(np.float32)
+        )
+    )
     noise = np.maximum(scatter, np.where(np.isfinite(variances), variances, 0)) / 2  # in one tone's phase
     lever = np.var(times) * np.var(numbers) * times_numbers.size
     clock = significant(clock, noise / lever) if lever else 0 * clock
 
-    tones = tones * phasors(times_numbers * -clock)
+    tones = tones * phasors(times_numbers * -clock.astype(np.float32))
     noise = noise / len(numbers)  # now in the mean of a symbol's tones
-    phases = _common_phases(tones.mean(1), times, turn, noise)
-    tones = tones * phasors(-phases)[:, None]
-    gains = np.abs(tones.mean((0, 1)))
+    phases = _common_phases(means := tones.mean(1), times, turn, noise)
+    mean = (means * phasors(-phases)).mean(0, dtype=complex)
+    gains = np.abs(mean)
     scale = 1 + significant(gains - 1, noise / min(len(times), _INDEPENDENT))
     scale[scale <= 0] = 1
 
     levers = np.outer(times, frame.active[frame.payload]).astype(np.float32).ravel()
     correction = Correction(known, 1 / scale, clock, levers).then(phases.T)
-    return Tracked(correction, gains, _mean_power(tones * (1 / scale).astype(np.float32) - 1))
+    corrected = tones * (phasors(-phases) * (1 / scale).astype(np.float32))[:, None]
+    return Tracked(correction, gains, _mean_power(corrected - 1))
 
 
 def _common_phases(means: Array, times: Array, turn: Array, noise: Array) -> Array:
@@ -72,11 +79,18 @@ def _common_phases(means: Array, times: Array, turn: Array, noise: Array) -> Arr
 def _drifts(tones: Array, times: Array, numbers: Array) -> tuple[Array, Array]:
     """The phase that each user gains in a symbol: at the centre of the band, and for each carrier from it."""
     turn, clock, lag = np.zeros(tones.shape[2]), np.zeros(tones.shape[2]), 1
-    centred = numbers - numbers.mean()
+    centred, conjugates = numbers - numbers.mean(), tones.conj()
     while lag < len(times):
         gaps = times[lag:] - times[:-lag]
-        expected = np.multiply.outer(-gaps, turn + numbers[:, None] * clock, dtype=np.float32)
-        steps = (tones[lag:] * tones[:-lag].conj() * phasors(expected)).sum(0)
+        alike, which = np.unique(gaps.round(6), return_inverse=True)  # They differ only across a training.
+        products = (tones[lag:] * conjugates[:-lag]).reshape(len(gaps), -1)
+        sums = (
+            (which == np.arange(len(alike))[:, None]).astype(np.float32) @ products.view(np.float32)
+        ).view(np.complex64)
+        steps = (
+            sums.reshape(-1, *tones.shape[1:])
+            * phasors(np.multiply.outer(-alike, turn + numbers[:, None] * clock))
+        ).sum(0)
         common = np.angle(steps.sum(0))
         slope = centred @ np.angle(steps * np.exp(-1j * common)) / (centred @ centred or 1) / gaps.mean()
         turn, clock = turn + common / gaps.mean() - slope * numbers.mean(), clock + slope
@@ -94,7 +108,8 @@ def _scatter(tones: Array) -> Array:
 
 
 def _mean_power(tones: Array) -> Array:
-    return (tones.real**2 + tones.imag**2).mean((0, 1))
+    parts = tones.reshape(-1, tones.shape[2]).view(np.float32)
+    return np.einsum("nc,nc->c", parts, parts).reshape(-1, 2).sum(1) / len(parts)
 
 
 def tracked_data(frame: OFDMFrame, combined: Array) -> Array:

@@ -50,7 +50,7 @@ class TrainedChain:
         else:
             self._estimation = GivenLinkStage(frame, self._checked(link), max_loss_db)
         self._shape: Shape | None = None  # of the disturbance, which the learning stage is behind
-        self._follower = Follower(frame, n_rx, unmix=method != "mr")
+        self._follower = Follower(frame, unmix=method != "mr")
         self.frames = 0
         self._equalizer: tuple[Equalizer, Disturbance, Array] | None = None  # and what it was built for
 
@@ -77,7 +77,7 @@ class TrainedChain:
 
     def _decode(self, found: Found) -> Iterator[Result]:
         frame, arrivals = self._frame, found.arrivals
-        training, levels = frame.received_training(found.cuts), np.empty(len(arrivals))
+        training, levels = found.training(), np.empty(len(arrivals))
         for radios, part in _runs(arrival.radios for arrival in arrivals):
             levels[part] = radios.disturbance.level * own_offsets.noise_gain(frame, radios.user_offsets)
             if radios.user_offsets.any():
@@ -123,7 +123,8 @@ class TrainedChain:
             return equalizer(basis, modes[part], errors, data)
 
         parts = parallel.slices(len(radios), _CACHED_VALUES // (frame.length * self._n_rx))
-        symbols, variances = map(np.concatenate, zip(*parallel.each(combine, parts), strict=True))
+        done = parallel.each(combine, parts)
+        symbols, variances = done[0] if len(done) == 1 else map(np.concatenate, zip(*done, strict=True))
         return Combined(symbols, variances, offsets, np.array([each.present for each in radios]))
 
     def _equalizer_for(self, run: Run, disturbance: Disturbance) -> Equalizer:
@@ -134,7 +135,7 @@ class TrainedChain:
             if same and not noise_changed(np.array([built_for.level]), np.array([disturbance.level])):
                 return equalizer
         self._equalizer = (
-            Equalizer(self._method, disturbance.covariance, uncertainty),
+            Equalizer(self._method, disturbance.covariance, uncertainty, exact=False),
             disturbance,
             uncertainty,
         )

@@ -11,6 +11,7 @@ from ..kernels.symbols import cross_means
 
 _WORTH = 0.03  # Users are unmixed if that takes this share off somebody's error,
 SYMBOLS_PER_USER = 32  # and there are this many symbols for each of them to tell it by.
+_SAFE = 0.9
 _FEW = 4  # users; with more, BLAS beats the compiled loop
 
 
@@ -35,4 +36,7 @@ def unmixing(received: Array, expected: Array, errors: Array) -> tuple[Array, Ar
     frames = np.flatnonzero(possible)
     leaks = products[frames] @ np.linalg.inv(gram[frames]) * (1 - identity)
     worth = ((np.abs(leaks) ** 2).sum(2) > _WORTH * errors[frames]).any(1)
-    return frames[worth], np.linalg.pinv(identity + leaks[worth]).astype(np.complex64)
+    mixing = identity + leaks[worth]
+    # Where the rest of each row is less than its diagonal, there is an inverse (Gershgorin).
+    invert = np.linalg.inv if np.abs(leaks[worth]).sum(2).max(initial=0) < _SAFE else np.linalg.pinv
+    return frames[worth], invert(mixing).astype(np.complex64)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..frames import Array, phasors
 from ..kernels import fourier
-from ..kernels.samples import cut
+from ..kernels.samples import cut, pick
 
 _FINE = 64  # A long ramp of phases is the product of two short tables.
 
@@ -45,19 +45,16 @@ class Cuts:
         (starts, frames, leads), n_rx = self._windows(firsts, size), self.samples.shape[1]
         ramps, bins = self._ramps(size) * np.float32(size**-0.5), carriers % size
         out = np.empty((len(starts), len(carriers), n_rx), np.complex64)
+        factors = np.zeros((0, len(carriers)), np.complex64)
         if gains is not None:
-            gains = np.tile(
-                np.broadcast_to(gains.astype(np.complex64), (len(firsts), len(carriers))),
-                (len(self.starts), 1),
-            )
+            factors = np.empty((len(starts), len(carriers)), np.complex64)
+            factors.reshape(len(self.starts), len(firsts), -1)[...] = gains
 
         def fill(part: slice, buffer: Array) -> None:
             cut(self.samples, starts[part], frames[part], self.dc, leads[part], ramps, buffer)
 
         def read(part: slice, spectra: Array) -> None:
-            spectra.take(bins, 1, out[part], "clip")  # That mode needs no copy.
-            if gains is not None:
-                out[part] *= gains[part, :, None]
+            pick(spectra, bins, factors[part], out[part])
 
         fourier.transform((len(starts), size, n_rx), fill, read)
         return out.reshape(len(self.starts), len(firsts), len(carriers), n_rx)
@@ -71,7 +68,8 @@ class Cuts:
         return starts, frames, self._turns(firsts).ravel()
 
     def _turns(self, places: Array) -> Array:
-        return phasors(-2 * np.pi * (np.outer(self.offsets, places) % 1))
+        cycles = np.outer(-self.offsets, places)
+        return phasors(2 * np.pi * (cycles - np.rint(cycles)))
 
     def _ramps(self, length: int) -> Array:
         ramps = self._turns(np.arange(0, length, _FINE))[..., None] * self._turns(np.arange(_FINE))[:, None]

@@ -27,8 +27,6 @@ MISMATCH = pmt.intern("mismatch")
 RESTART = pmt.intern("restart")
 SYSTEM = pmt.intern("system")  # the port on which a block hears that a neighbour has ended
 
-_BYTES_PER_CALL = 2**22
-
 
 @dataclass(frozen=True)
 class Port:
@@ -50,7 +48,8 @@ class Block(gr.basic_block):
     """
 
     _uses_kernels = False
-    _input_bytes = 0  # for a block that needs more than the usual buffer at its one input
+    _bytes_per_call = 2**22  # at its widest port
+    _input_items = 0  # for a block that needs more than that in a call, at its one input
 
     def __init__(self, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
         super().__init__(type(self).__name__, _signature(inputs), _signature(outputs))
@@ -61,14 +60,13 @@ class Block(gr.basic_block):
         self._warned: set[str] = set()
         # GNU Radio sizes the buffers on both sides by the output multiple, before it calls start().
         # Left in place, the multiple would drop the tail of a finite stream.
-        self._buffer_items = _buffer_items([*inputs, *outputs])
+        self._buffer_items = _buffer_items([*inputs, *outputs], self._bytes_per_call)
         self._ask_for_buffers(True)
 
     def _ask_for_buffers(self, large: bool) -> None:
         self.set_output_multiple(self._buffer_items if large else 1)
-        if self._input_bytes:  # An input's buffer also grows with the decimation.
-            usual = 2 * self._buffer_items * self._inputs[0].item.itemsize
-            self.set_relative_rate(1, max(self._input_bytes // usual, 1) if large else 1)
+        if self._input_items:  # An input's buffer also grows with the decimation.
+            self.set_relative_rate(1, max(self._input_items // self._buffer_items, 1) if large else 1)
 
     def start(self) -> bool:
         self._ask_for_buffers(False)
@@ -171,8 +169,8 @@ def _signature(ports: Sequence[Port]) -> Any:
     return gr.py_io_signature(required, len(ports), [port.item for port in ports])
 
 
-def _buffer_items(ports: Sequence[Port]) -> int:
+def _buffer_items(ports: Sequence[Port], per_call: int) -> int:
     """A power of two, large enough that buffers of twice as many items fill whole pages."""
     sizes = [port.item.itemsize for port in ports] or [4096]
-    fitting = 2 ** int(np.log2(np.clip(_BYTES_PER_CALL // max(sizes), 2, 2**15)))
+    fitting = 2 ** int(np.log2(np.clip(per_call // max(sizes), 2, 2**15)))
     return int(max(fitting, *(2048 // np.gcd(size, 4096) for size in sizes)))

@@ -14,6 +14,8 @@ from .block import Block, Port
 
 _FRAMES_AHEAD = 2  # A synchronizer needs all of one frame and, after a delay, some of the next.
 
+Pairs = list[tuple[Any, Any]]  # the keys and values of tags
+
 
 class Tag(NamedTuple):
     frame: int  # within the batch
@@ -39,7 +41,7 @@ class BufferedBlock(Block):
                 usual = 2 * self._buffer_items  # It fills whole pages.
                 self.set_min_output_buffer(index, (_FRAMES_AHEAD * port.per_frame // usual + 1) * usual)
         self._queues: list[Array] = []
-        self._queued_tags: list[deque[tuple[int, Any, Any]]] = [deque() for _ in outputs]
+        self._queued_tags: list[deque[tuple[int, Pairs]]] = [deque() for _ in outputs]
         self._sent: list[int] = []
         self._exhausted = False
 
@@ -53,17 +55,22 @@ class BufferedBlock(Block):
         """Read from `inputs`, `_send` any frames for the `connected` outputs, and return the items used."""
         raise NotImplementedError
 
-    def _send(self, frames: Sequence[Array], tags: Sequence[Sequence[Tag]] = ()) -> None:
-        """Queue the same number of frames, and their tags, for each of the first outputs."""
+    def _send(
+        self, frames: Sequence[Array], tags: Sequence[Sequence[Tag]] = (), common: Sequence[Pairs] = ()
+    ) -> None:
+        """Queue the same number of frames, and their `tags`, for each of the first outputs.
+
+        `common` has more tags for each frame, which go on its first item in all of them.
+        """
         self._queues = [
             each.reshape(-1, port.vlen) for each, port in zip(frames, self._outputs, strict=False)
         ]
         self._sent = [0] * len(frames)
-        for queue, port, port_tags in zip(self._queued_tags, self._outputs, tags, strict=False):
-            placed = [
-                (frame * port.per_frame + position, key, value) for frame, position, key, value in port_tags
-            ]
-            queue.extend(sorted(placed, key=itemgetter(0)))
+        for index, port in enumerate(self._outputs[: len(frames)]):
+            placed = [(frame * port.per_frame, pairs) for frame, pairs in enumerate(common)]
+            for tag in tags[index] if index < len(tags) else ():
+                placed.append((tag.frame * port.per_frame + tag.position, [(tag.key, tag.value)]))
+            self._queued_tags[index].extend(sorted(placed, key=itemgetter(0)))
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         return [0 if self._queues or self._exhausted else 1] * ninputs
@@ -88,8 +95,9 @@ class BufferedBlock(Block):
             tags, origin = self._queued_tags[port], self.nitems_written(port) - start
             add_tag = self.add_item_tag  # GNU Radio forwards each lookup of it, slowly.
             while tags and tags[0][0] < stop:
-                offset, key, value = tags.popleft()
-                add_tag(port, origin + offset, key, value)
+                offset, pairs = tags.popleft()
+                for key, value in pairs:
+                    add_tag(port, origin + offset, key, value)
             self._sent[port] = stop
             self.produce(port, stop - start)
         if reached == total:

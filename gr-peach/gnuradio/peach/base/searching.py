@@ -23,13 +23,15 @@ USER_FREQUENCY_OFFSET = pmt.intern("user_frequency_offset")
 TIMING = pmt.intern("timing")
 PRESENT = pmt.intern("present")
 RX_FREQ = pmt.intern("rx_freq")
+# A backlog of many frames is worked off in batches of up to this, and so much faster than frame by frame.
+_BATCH_VALUES, _BATCH_SAMPLES = 2**22, 2**19
 
 
 class SearchingBlock(BufferedBlock):
     """Keeps a `Synchronizer` told of lost samples and retunes, by the tags of its one input."""
 
     _uses_kernels = True
-    _input_bytes = 2**25  # A backlog of many frames is worked off in batches, and so much faster.
+    _bytes_per_call = 2**24
 
     def __init__(
         self,
@@ -38,6 +40,7 @@ class SearchingBlock(BufferedBlock):
         outputs: Sequence[Port],
         sample_rate: float,
     ) -> None:
+        self._input_items = min(_BATCH_VALUES // n_rx, _BATCH_SAMPLES)
         super().__init__([Port(n_rx)], outputs)
         self._synchronizer, self._clock = synchronizer, Clock(checks.number("sample_rate", sample_rate, 0))
         self._frames = 0
@@ -66,7 +69,9 @@ class SearchingBlock(BufferedBlock):
         raise NotImplementedError
 
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
-        for position, key, value in self._read_tags(0, len(inputs[0]), self._synchronizer.position):
+        # Half of the buffer is left to the source, which can then fill it meanwhile.
+        samples = inputs[0][: self._input_items]
+        for position, key, value in self._read_tags(0, len(samples), self._synchronizer.position):
             with self._refusing(f"a malformed {key} tag"):
                 if pmt.eq(key, RX_RATE):
                     self._clock.rate = checks.number("rx_rate", pmt.to_python(value), 0)
@@ -77,11 +82,11 @@ class SearchingBlock(BufferedBlock):
                         self._synchronizer.mark_break(position)
                     self._frequency = value
                     self._retunes.append((position, value))
-        self._frames += self._push(inputs[0], connected)
+        self._frames += self._push(samples, connected)
         self._clock.forget(self._synchronizer.oldest)
         while len(self._retunes) > 1 and self._retunes[1][0] <= self._synchronizer.oldest:
             del self._retunes[0]
-        return [len(inputs[0])]
+        return [len(samples)]
 
     def _tags(self, index: int, arrival: Measured) -> list[tuple[Any, Any]]:
         """For the first item of the frame with this `index` among those being sent."""

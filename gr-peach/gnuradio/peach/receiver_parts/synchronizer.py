@@ -6,7 +6,6 @@ from peach_mimo.receiver.synchronizer import Synchronizer
 from peach_mimo.waveforms.frame import checked_frame
 
 from ..base.block import Port
-from ..base.framed import Tag
 from ..base.searching import SearchingBlock
 
 
@@ -36,9 +35,6 @@ class frame_synchronizer(SearchingBlock):
     def _push(self, samples: Array, connected: int) -> int:
         if not (found := self._synchronizer.push(samples)):
             return 0
-        arrivals = enumerate(found.arrivals)
-        self._send(
-            [found.cuts.rows(0, self._synchronizer.frame.length)],
-            [[Tag(i, 0, *tag) for i, each in arrivals for tag in self._tags(i, each)]],
-        )
+        tags = [self._tags(index, arrival) for index, arrival in enumerate(found.arrivals)]
+        self._send([found.cuts.rows(0, self._synchronizer.frame.length)], common=tags)
         return len(found.arrivals)

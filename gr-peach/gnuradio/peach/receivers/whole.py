@@ -53,7 +53,7 @@ class ReceiverBlock(SearchingBlock):
     def _push(self, samples: Array, connected: int) -> int:
         if not (results := self._receiver(samples)):
             return 0
-        tags, reports = [], []
+        reports = []
         for index, result in enumerate(results):
             pairs = self._tags(index, result._arrival)
             pairs += [(SINR_DB, vector(result.sinr_db)), (DECODED, flags(result.decoded))]
@@ -63,15 +63,14 @@ class ReceiverBlock(SearchingBlock):
             if any(result.changed.tolist()):
                 self._restarts += result.changed
                 pairs.append((RESTART, users_to_pmt(result.changed)))
-            tags += [Tag(index, 0, *pair) for pair in pairs]
             reports.append(pairs)
             self._deliver(result)
         self._publish(REPORT, lambda index: _as_dictionary(reports[index]), len(reports))
         outputs = [np.array([self._items(result, port) for result in results]) for port in range(connected)]
-        all_tags = [tags + _bad_frames(each) for each in outputs]
+        all_tags = [_bad_frames(each) for each in outputs]
         if connected > 1:
             all_tags[1] += self._link_tags(results)
-        self._send(outputs, all_tags)
+        self._send(outputs, all_tags, reports)
         return len(results)
 
     def _items(self, result: Result, port: int) -> Array:

@@ -132,7 +132,9 @@ class Band:
                 noise = np.nan_to_num(
                     _USUAL_NOISE * energies(channels.modes)[0] / channels.modes[0, :, 0, 0].size
                 )
-            equalizer = Equalizer(self._method, noise * np.eye(self._n_rx), channels.error_covariance)
+            equalizer = Equalizer(
+                self._method, noise * np.eye(self._n_rx), channels.error_covariance, exact=False
+            )
             self._equalizer = equalizer, channels.error_covariance
         basis = channels.basis[self.data_symbols] * self._in_time[..., None]
         modes = channels.modes if self.in_band.all() else channels.modes * self.in_band[..., None, None]
