@@ -40,6 +40,7 @@ def arguments(rng, a, b, c):
             values(a * (b % 2), 6),
             values(a, 6, c),
         ),
+        kernels.min_sum.quantize: (40 * reals(c),),
         samples.repetition: (values(400), b, c),
         samples._energies: (reals(a, b),),
         separation.solvers: (modes.conj() @ modes.swapaxes(1, 2), values(b, a, 2), 0.1 + rng.random((40, b))),

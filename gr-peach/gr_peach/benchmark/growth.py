@@ -10,10 +10,10 @@ import peach_mimo as pm
 from peach_mimo.simulation.air import Air
 
 from .chain_runner import link_and_frame
-from .measure import Figure, one_thread, race, seconds
+from .measure import Figure, one_thread, race
 
 _FACTOR, _ALLOWED = 10, 1.3
-_FRAMES, _LEARNING = 50, 3  # The frames repeat, and so many rounds of them are not timed.
+_FRAMES, _LEARNING = 100, 3  # The frames repeat, and so many rounds of them are not timed.
 _MEMORY_ALLOWED = 1.1
 
 
@@ -25,9 +25,9 @@ class Size:
 
 
 class Stream:
-    """A receiver that has settled, and its OFDM frames."""
+    """A receiver that has settled, and OFDM frames that it takes in one call."""
 
-    def __init__(self, size: Size) -> None:
+    def __init__(self, size: Size, repeats: int = 1) -> None:
         link, rng = link_and_frame(size.n_rx, size.n_tx, True)[0], np.random.default_rng(0)
         fft_size, half = size.carriers * 64 // 52, size.carriers // 2
         frame = pm.OFDMFrame(
@@ -38,7 +38,7 @@ class Stream:
             rng.choice(pm.constellation("qpsk"), (_FRAMES, 1, frame.data_length, size.n_tx)),
         )
         self._samples = np.concatenate([air(link, frame.modulate(data), 0)[0][0] for data in sent])
-        self._receiver = pm.Receiver(frame, size.n_rx)
+        self._samples, self._receiver = np.tile(self._samples, (repeats, 1)), pm.Receiver(frame, size.n_rx)
         self.run(_LEARNING)
 
     def run(self, rounds: int = 1) -> None:
@@ -55,9 +55,10 @@ def measure() -> list[Figure]:
     }
     case = f"{_FACTOR} times {usual.n_rx} antennas, {usual.carriers} carriers or the frames"
     with one_thread():
-        stream = Stream(usual)
-        times = race({"usual": stream.run} | {name: Stream(size).run for name, size in larger.items()})
-        times["frames"] = seconds(lambda: stream.run(_FACTOR))
+        streams = {"usual": Stream(usual), "frames": Stream(usual, _FACTOR)} | {
+            name: Stream(size) for name, size in larger.items()
+        }
+        times = race({name: stream.run for name, stream in streams.items()}, 9)
         for name in (*larger, "frames"):
             figures.append(
                 Figure(case, f"{name}: time", times[name] / times["usual"], "x", at_most=_FACTOR * _ALLOWED)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..frames import Array
 from ..kernels import min_sum
-from ..kernels.min_sum import CORE_ROWS, LARGEST, LLR_UNIT
+from ..kernels.min_sum import CORE_ROWS, LARGEST
 
 INFORMATION_COLUMNS = {1: 22, 2: 10}  # by base graph
 LARGEST_LIFTING = 384
@@ -85,9 +85,7 @@ class LDPC:
         if soft_bits.shape[1] > period:
             padded = np.pad(soft_bits, ((0, 0), (0, -soft_bits.shape[1] % period)))
             soft_bits = padded.reshape(blocks, -1, period).sum(1)
-        scaled = soft_bits * np.float32(-LLR_UNIT)
-        np.minimum(np.maximum(scaled, -LARGEST, out=scaled), LARGEST, out=scaled)  # np.clip is slower.
-        rounded = np.rint(scaled, out=scaled)
+        rounded = min_sum.quantize(np.ascontiguousarray(soft_bits, np.float32).ravel()).reshape(blocks, -1)
         llrs = np.zeros((blocks, self._width * size), np.int16)
         systematic = rounded[:, : self._information - _PUNCTURED_COLUMNS * size]
         parity = rounded[:, systematic.shape[1] :]
@@ -100,7 +98,7 @@ class LDPC:
         # A bit of which nothing is known would be read as 0, and all zeros pass every check and every CRC.
         # A few come out at 0 by chance, since decoding stops as soon as the checks hold.
         information = llrs[:, : self._information]
-        unknown = np.count_nonzero(information == 0, axis=1)
+        unknown = np.array([np.count_nonzero(each) for each in information == 0])
         return (information < 0).view(np.uint8), (iterations > 0) & (
             unknown <= 1 + _BY_CHANCE * self._information
         )

@@ -12,6 +12,7 @@ from .model import Model
 from .pattern import Tiles
 
 _GRIDS, _VALUES = 64, 2**20  # The most that a fit uses; but always the latest grid.
+_MOST_LARGER = 4  # times those values, for more antennas than that many grids
 # While a model is young, each grid adds much and is fitted. Then the period between fits grows, by this
 # share.
 _YOUNG, _GROWTH, _LONGEST_PERIOD = 12, 0.25, 128
@@ -42,7 +43,9 @@ class Memory:
     def __init__(self, tiles: Tiles, n_rx: int) -> None:
         self.tiles = tiles
         self.size = np.count_nonzero(tiles.weights) * len(tiles.carriers) * n_rx  # despread values in a grid
-        capacity = np.clip(_VALUES // (tiles.weights.size * len(tiles.carriers) * n_rx), 1, _GRIDS)
+        larger = max(n_rx / _GRIDS, 1)  # A larger array has more directions to learn.
+        values = _VALUES * min(larger**2, _MOST_LARGER)
+        capacity = np.clip(values // (tiles.weights.size * len(tiles.carriers) * n_rx), 1, _GRIDS * larger)
         self._grids: deque[Array] = deque(maxlen=int(capacity) - 1)
         self.forget()
 
@@ -74,7 +77,7 @@ class Memory:
 
     def remember(self, grids: Array, unseen: bool) -> None:
         """With `unseen`, the model held for these grids without having been fitted to them."""
-        self._grids.extend(each.copy() for each in grids[-_GRIDS:])
+        self._grids.extend(each.copy() for each in grids[-(self._grids.maxlen or 1) :])
         self._age += len(grids)
         self._confirmed |= unseen
 

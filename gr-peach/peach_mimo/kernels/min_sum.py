@@ -17,6 +17,7 @@ LLR_UNIT = 16  # the integer that stands for a log-likelihood ratio of 1
 LARGEST = 1000  # of a message or an input. A bit has at most 30 checks, and so no sum overflows.
 CORE_ROWS = 4  # Every later row only adds a parity bit of its own, so these tell whether the rest is right.
 _SCALE, _SCALE_BITS, _OFFSET = 15, 4, 5  # a message is 15/16 of the least magnitude, less 5/16
+_VECTOR = 64  # Copies are rounded up to so many values, which leaves no slow remainder.
 
 
 def _twin(row_starts: Array, columns: Array, shifts: Array, most_iterations: int, llrs: Array) -> Array:
@@ -48,50 +49,67 @@ def _twin(row_starts: Array, columns: Array, shifts: Array, most_iterations: int
 
 @kernel(_twin, "const int64[:]", "const int64[:]", "const int64[:]", "int64", "int16[:,:,:]")
 def decode(row_starts: Array, columns: Array, shifts: Array, most_iterations: int, llrs: Array) -> Array:
-    # Each column is held twice in a row, turned as its latest edge left it, so any rotation is one slice.
+    # A column has room for its bits twice in a row. They are valid in one window of that, which slides to
+    # each edge's shift, and so a rotation is one slice. Stores limit the speed, and the loops make few.
     # The casts keep the loops in 16 bits, and unsigned indices spare them the test for negative ones.
     short, index = np.int16, np.uint64
     blocks, width, size = llrs.shape
     checks = index(size)
-    bits, turns = np.empty((width, 2 * size), short), np.zeros(width, np.int64)
+    bits, windows = np.zeros((width, 2 * (size + _VECTOR)), short), np.zeros(width, np.int64)
     messages = np.empty((row_starts[-1], size), short)
     least, second, signs = np.empty(size, short), np.empty(size, short), np.empty(size, short)
     iterations = np.zeros(blocks, np.int64)
 
-    def start_of(edge: int) -> np.uint64:
-        turn = shifts[edge] - turns[columns[edge]]
-        return index(turn + size if turn < 0 else turn)
+    def slide(column: np.uint64, shift: int) -> np.uint64:
+        """Move the column's window, and return where it begins."""
+        old, new = windows[column], _VECTOR + shift
+        count = -(-abs(new - old) // _VECTOR) * _VECTOR
+        source, target = (old, old + size) if new > old else (old + size - count, old - count)
+        for i in range(index(count)):
+            bits[column, index(target) + i] = bits[column, index(source) + i]
+        windows[column] = new
+        return index(new)
 
-    def update(row: int) -> None:
+    def find_least(first: np.uint64, stop: np.uint64) -> None:
+        """Over these edges, two at a time. An odd one begins."""
+        column, odd = index(columns[first]), (stop - first) % index(2)
+        start = slide(column, shifts[first])
         for i in range(checks):
-            least[i], second[i], signs[i] = LARGEST, LARGEST, 0
-        for edge in range(index(row_starts[row]), index(row_starts[row + 1])):
-            column, start = index(columns[edge]), start_of(edge)
+            incoming = short(bits[column, start + i] - messages[first, i]) if odd else short(LARGEST)
+            least[i], second[i] = min(max(incoming, short(-incoming)), short(LARGEST)), LARGEST
+            signs[i] = incoming
+        for edge in range(first + odd, stop, index(2)):
+            other = edge + index(1)
+            column, other_column = index(columns[edge]), index(columns[other])
+            start, other_start = slide(column, shifts[edge]), slide(other_column, shifts[other])
             for i in range(checks):
-                incoming = short(bits[column, start + i] - messages[edge, i])
-                magnitude = max(incoming, short(-incoming))
-                second[i] = min(second[i], max(least[i], magnitude))
-                least[i] = min(least[i], magnitude)
-                signs[i] ^= incoming
-                messages[edge, i] = incoming
-        for edge in range(index(row_starts[row]), index(row_starts[row + 1])):
-            column = index(columns[edge])
-            for i in range(checks):
-                incoming, lowest, next_lowest = messages[edge, i], least[i], second[i]
-                of_others = next_lowest if max(incoming, short(-incoming)) == lowest else lowest
-                outgoing = max(short(short(short(of_others * _SCALE) >> _SCALE_BITS) - _OFFSET), short(0))
-                message = short(-outgoing) if short(signs[i] ^ incoming) < 0 else outgoing
-                messages[edge, i] = message
-                bits[column, i] = incoming + message
-            for i in range(checks):
-                bits[column, checks + i] = bits[column, i]
-            turns[column] = shifts[edge]
+                a = short(bits[column, start + i] - messages[edge, i])
+                b = short(bits[other_column, other_start + i] - messages[other, i])
+                size_a, size_b, lowest = max(a, short(-a)), max(b, short(-b)), least[i]
+                lower, higher = min(size_a, size_b), max(size_a, size_b)
+                second[i], least[i] = min(min(second[i], higher), max(lowest, lower)), min(lowest, lower)
+                signs[i] ^= a ^ b
+
+    def send(edge: np.uint64) -> None:
+        column = index(columns[edge])
+        start = index(windows[column])
+        for i in range(checks):
+            incoming, lowest, next_lowest = (
+                short(bits[column, start + i] - messages[edge, i]),
+                least[i],
+                second[i],
+            )
+            of_others = next_lowest if max(incoming, short(-incoming)) == lowest else lowest
+            outgoing = max(short(short(short(of_others * _SCALE) >> _SCALE_BITS) - _OFFSET), short(0))
+            message = short(-outgoing) if short(signs[i] ^ incoming) < 0 else outgoing
+            messages[edge, i], bits[column, start + i] = message, incoming + message
 
     def core_holds() -> bool:
         for row in range(CORE_ROWS):
             signs[:] = 0
             for edge in range(row_starts[row], row_starts[row + 1]):
-                column, start = index(columns[edge]), start_of(edge)
+                column = index(columns[edge])
+                start = slide(column, shifts[edge])
                 for i in range(checks):
                     signs[i] ^= bits[column, start + i]
             failed = short(0)
@@ -102,18 +120,37 @@ def decode(row_starts: Array, columns: Array, shifts: Array, most_iterations: in
         return True
 
     for block in range(blocks):
-        messages[:], turns[:] = 0, 0
+        messages[:], windows[:] = 0, _VECTOR
         for column in range(width):
             for i in range(checks):
-                bits[column, i] = bits[column, checks + i] = llrs[block, column, i]
+                bits[column, index(_VECTOR) + i] = llrs[block, column, i]
         for iteration in range(1, most_iterations + 1):
             for row in range(len(row_starts) - 1):
-                update(row)
+                first, stop = index(row_starts[row]), index(row_starts[row + 1])
+                find_least(first, stop)
+                for edge in range(first, stop):
+                    send(index(edge))
             if core_holds():
                 iterations[block] = iteration
                 break
         for column in range(width):
-            start = index(size - turns[column])
+            start = slide(index(column), 0)
             for i in range(checks):
                 llrs[block, column, i] = bits[column, start + i]
     return iterations
+
+
+def _quantize_twin(soft_bits: Array) -> Array:
+    """Flat ln P(1) / P(0) to the decoder's integers."""
+    return np.rint(np.clip(soft_bits * np.float32(-LLR_UNIT), -LARGEST, LARGEST)).astype(np.int16)
+
+
+@kernel(_quantize_twin, "const float32[:]")
+def quantize(soft_bits: Array) -> Array:
+    llrs, largest = np.empty(len(soft_bits), np.int16), np.float32(LARGEST)
+    for n in range(len(soft_bits)):
+        scaled = soft_bits[n] * np.float32(-LLR_UNIT)
+        llrs[n] = np.int32(
+            np.rint(largest if scaled > largest else -largest if scaled < -largest else scaled)
+        )
+    return llrs
