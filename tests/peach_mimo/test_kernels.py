@@ -145,7 +145,7 @@ def test_the_receiver_is_the_same_without_numba_and_fftw(tmp_path):
 def test_the_papers_estimators_and_the_companions_variables_never_load_numba():
     python(
         "import sys, peach_mimo as pm\nfrom gnuradio import peach\n"
-        "link = pm.paper_link(16, 4); peach.wpeach_estimator(link, 2); peach.combiner(link)\n"
+        "link = pm.paper_link(16, 4); peach.wpeach_estimator(link, 2); peach.combiner(link, 1)\n"
         "pm.Combiner(link)(pm.choose_estimator(link)([[1j] * 4] * 16), [[1j]] * 16)\n"
         "pm.OFDMFrame(link.pilots, 9, modulation='qpsk', code_rate=0.5)\n"
         "pm.NRFrame([{'rnti': 1, 'mcs': 1}], 4)\n"
