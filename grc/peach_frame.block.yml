@@ -72,19 +72,24 @@ parameters:
     dtype: file_open
     default: renew
     hide: ${ 'none' if kind == 'file' else 'all' }
+-   id: save_to
+    label: Save To
+    dtype: file_save
+    default: ''
+    hide: part
 
 value: ${ peach.variable.build_frame(locals()) }
 
 templates:
     imports: from gnuradio import peach
     var_make: |-
-        self.${id} = ${id} = peach.variable.build_frame({
+        self.${id} = ${id} = peach.variable.saved(peach.variable.build_frame({
             'kind': '${kind}', 'link': ${None if kind == 'file' else link}, 'symbols': ${symbols},
             'preamble_length': ${preamble_length}, 'fft_size': ${fft_size}, 'prefix': ${prefix},
             'active': ${active}, 'pilot_tones': ${pilot_tones}, 'silence': ${silence},
             'file': ${file}, 'training_period': ${training_period}, 'modulation': '${modulation}',
             'code_rate': ${code_rate},
-        })
+        }), ${save_to})
 
 documentation: |
     The layout of a frame on the air: a preamble, the Link's pilots, data and silence. Transmitter and receiver blocks name this variable. It cannot change while running.
@@ -100,5 +105,6 @@ documentation: |
     Code Rate: above 0, each user sends an LDPC-coded block in each frame, for the Packet Transmitter and Receiver. It needs a Modulation.
     Silence: samples after each frame.
     File: a frame file, or the built-in name renew or wifi.
+    Save To: write the frame to this file when the flowgraph starts, for gr-peach receive --frame.
 
 file_format: 1

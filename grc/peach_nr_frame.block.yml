@@ -86,19 +86,24 @@ parameters:
     dtype: file_open
     default: ''
     hide: ${ 'none' if schedule == 'file' else 'all' }
+-   id: save_to
+    label: Save To
+    dtype: file_save
+    default: ''
+    hide: part
 
 value: ${ peach.variable.build_nr_frame(locals()) }
 
 templates:
     imports: from gnuradio import peach
     var_make: |-
-        self.${id} = ${id} = peach.variable.build_nr_frame({
+        self.${id} = ${id} = peach.variable.saved(peach.variable.build_nr_frame({
             'schedule': '${schedule}', 'users': ${users}, 'layers': ${layers}, 'prbs': ${prbs},
             'spacing_khz': ${spacing_khz}, 'mcs_table': ${mcs_table}, 'mcs': ${mcs},
             'dmrs_type': ${dmrs_type}, 'dmrs_length': ${dmrs_length}, 'dmrs_positions': ${dmrs_positions},
             'user_list': ${user_list}, 'slot': ${slot}, 'fft_size': ${fft_size},
             'carrier_frequency': ${carrier_frequency}, 'file': ${file},
-        })
+        }), ${save_to})
 
 documentation: |
     A slot of the 5G NR uplink (PUSCH, CP-OFDM), with the same schedule in every slot. The Packet Transmitter and Packet Receiver name this variable. Other blocks can use its n_tx, which counts all layers, its n_users and its sample_rate. It cannot change while running.
@@ -114,5 +119,6 @@ documentation: |
     FFT Size: a multiple of 128, which sets the sample rate. With 0 it is a power of two with 15% of the band to spare.
     Carrier Frequency: in Hz, at the centre of the band. Real NR radios turn each symbol by it, so give it for their signals.
     File: a frame file of the kind nr_pusch.
+    Save To: write the frame to this file when the flowgraph starts, for gr-peach receive --frame.
 
 file_format: 1

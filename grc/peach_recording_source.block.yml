@@ -12,6 +12,13 @@ parameters:
     label: Rx Antennas
     dtype: int
     default: peach_link_0.n_rx
+-   id: dtype
+    label: Sample Type
+    dtype: enum
+    default: "''"
+    options: ["''", "'sc16'", "'cs8'", "'cu8'", "'complex64'", "'complex128'"]
+    option_labels: [As the file says, sc16, cs8, cu8, complex64, complex128]
+    hide: part
 -   id: variable
     label: Variable
     dtype: string
@@ -46,15 +53,16 @@ asserts:
 
 templates:
     imports: from gnuradio import peach
-    make: peach.recording_source(file=${file}, n_rx=${n_rx}, variable=${variable}, axes=${axes}, sample_rate=${sample_rate}, repeat=${repeat})
+    make: peach.recording_source(file=${file}, n_rx=${n_rx}, variable=${variable}, axes=${axes}, sample_rate=${sample_rate}, repeat=${repeat}, dtype=${dtype})
 
 documentation: |
     Plays a multichannel recording.
 
-    Output rx: one sample for each antenna, with the tags rx_rate and rx_time where the rate is known.
+    Output rx: one sample for each antenna, with the tags rx_rate, rx_time and rx_freq where they are known.
 
-    File: SigMF, MAT, HDF5, .npy, or raw interleaved complex64.
-    Rx Antennas: how many the file holds.
+    File: SigMF, WAV, a File Meta Sink's, MAT, HDF5, .npy, or bare samples. For one file an antenna, give a pattern such as ant*.sc16.
+    Rx Antennas: how many there are in all.
+    Sample Type: of bare samples whose suffix does not name it. UHD writes sc16 by default.
     Variable: which array, in a file that holds several. Axes: samples,rx or rx,samples, where the sizes leave it open.
     Sample Rate: in Hz, for a file that does not state its own; 0 means unknown.
     Repeat: start again at the end. Otherwise the stream ends there.

@@ -22,6 +22,13 @@ find_python() {
     done
 }
 
+too_old() {
+    say "$1 a NumPy older than 1.24, as on Ubuntu 22.04. What works there:"
+    say "  the library, estimate, receive and reproduce:   python3 -m venv peach && peach/bin/pip install ."
+    say "  the blocks too:   conda install -c conda-forge gnuradio, and then this script in that environment"
+    exit 1
+}
+
 apt_install() {
     local root=()
     say "installing with apt: $*"
@@ -37,6 +44,9 @@ python=$(find_python)
 if command -v apt-get >/dev/null; then
     packages=()
     # Without OpenBLAS, NumPy gets the reference BLAS, which is many times slower. The Companion needs GTK.
+    if [ -z "$python" ] && has /usr/bin/python3 "import sys; assert sys.version_info < (3, 11)"; then
+        too_old "apt's GNU Radio would come with" # Say so before minutes of installing it.
+    fi
     [ -n "$python" ] || packages+=(gnuradio libopenblas0-pthread gir1.2-gtk-3.0)
     if [ "${python:-/usr/bin/python3}" -ef /usr/bin/python3 ] || [ -z "$python" ]; then
         has /usr/bin/python3 "import ensurepip" || packages+=(python3-venv)
@@ -57,6 +67,10 @@ if [ -z "$python" ]; then
     say "  conda install -c conda-forge gnuradio   or   brew install gnuradio   or   dnf install gnuradio"
     say "If it is installed, name its interpreter: GR_PYTHON=/path/to/python $0"
     exit 1
+fi
+
+if ! has "$python" "import numpy; assert numpy.lib.NumpyVersion(numpy.__version__) >= '1.24.0'"; then
+    too_old "GNU Radio's Python, $python, has"
 fi
 
 extras=""

@@ -1,57 +1,81 @@
-"""A long run of the receiver, with changing statistics, bad frames and lost samples.
+"""A long run of the packet receiver: moving users that come and go, free-running radios, NaN and lost samples.
 
-It ends with status 1 unless every frame is accounted for and memory stays flat.
+It ends with status 1 unless every packet is delivered right or counted as lost, and memory stays flat.
 usage: .venv/bin/python scripts/soak.py [FRAMES]
 """
 
+import hashlib
 import sys
 import tempfile
 import time
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import gnuradio.gr as gr
 import numpy as np
+import pmt
 
 import peach_mimo as pm
 from gnuradio import peach
 from gr_peach.benchmark.scale import peak_megabytes
 from gr_peach.flowgraph import run_to_end
 from peach_mimo.frames import Array
-from peach_mimo.simulation.air import Air
 
-N_RX, N_TX, SYMBOLS = 8, 2, 32
-BATCH, STATISTICS_LAST = 500, 20_000  # frames
-FRAME = pm.SingleCarrierFrame(pm.dft_pilots(N_TX, power=N_TX), SYMBOLS)
-QPSK = pm.constellation("qpsk")
-SHIFTS = 2 * np.arange(SYMBOLS)
-
-
-def link_at(frame: int) -> pm.Link:
-    angle = 50 * np.sin(frame // STATISTICS_LAST)
-    return pm.Link(
-        FRAME.pilots, pm.Kronecker(np.eye(N_TX), pm.local_scattering_correlation(N_RX, angle, 20)), noise=1e-3
-    )
+N_RX, USERS, SAMPLE_RATE = 8, 3, 1e6
+FRAME = pm.OFDMFrame(pm.dft_pilots(USERS, power=USERS), 12, modulation="16qam", code_rate=0.5)
+BATCH = 100  # frames. Each has a NaN or lost samples, and at its start a user may come or go.
+CHANGE, AWAY = 0.3, 0.25  # the chance that a user decides anew in a batch, and that it then stays away
+LONGEST_PACKET = 400
 
 
-def stream(frames: int) -> Iterator[Array]:
-    """Each frame carries its own number. In each batch one frame gets a NaN, and one loses its end."""
-    air, generator = Air(FRAME, [1], 0), np.random.default_rng(0)
-    for first in range(0, frames, BATCH):
-        data = generator.choice(QPSK, (BATCH, SYMBOLS, N_TX))
-        data[:, :16, 0] = QPSK[(first + np.arange(BATCH)[:, None]) >> SHIFTS[:16] & 3]
-        samples = air(link_at(first), FRAME.modulate(data), 1e-3)[0]
-        samples[100, 64, 3] = np.nan
-        yield np.delete(
-            samples.reshape(-1, N_RX), 301 * FRAME.length - np.arange(1, generator.integers(24, 34)), 0
-        )
+def packet(user: int, sequence: int) -> bytes:
+    """Its bytes follow from its number, so that nothing need be kept to check them."""
+    stream = hashlib.shake_128(f"{user} {sequence}".encode()).digest(2 + LONGEST_PACKET)
+    return stream[2:][: int.from_bytes(stream[:2], "big") % (LONGEST_PACKET + 1)]
 
 
-class Source(gr.sync_block):
+class Air(gr.sync_block):
+    """`sent` counts each user's packets, and `on_air` the frames in which it was there."""
+
     def __init__(self, frames: int) -> None:
-        super().__init__("source", None, [(np.complex64, (N_RX,))])
-        self.batches, self.left = stream(frames), np.zeros((0, N_RX))
+        super().__init__("air", None, [(np.complex64, (N_RX,))])
+        self.batches, self.left = self._batches(frames), np.zeros((0, N_RX))
+        self.sent, self.on_air, self.memory = [0] * USERS, np.zeros(USERS, int), []
+
+    def _batches(self, frames: int) -> Iterator[Array]:
+        transmitter, rng, there = pm.PacketTransmitter(FRAME), np.random.default_rng(0), np.ones(USERS, bool)
+        stages = (
+            pm.UserImpairments(USERS, SAMPLE_RATE, [-150, 0, 200], 10, [0, 2, 4], 0.1, [0, -4, -8]),
+            pm.CellChannel(N_RX, USERS, SAMPLE_RATE, spreads_deg=15, speeds_kmh=3, snr_db=25),
+            pm.ArrayImpairments(N_RX, SAMPLE_RATE, 20e3, dc_db=-5, interferer_db=-5),
+        )
+        for batch in range(frames // BATCH + 1):
+            if closing := batch == frames // BATCH:
+                # All come back, so that the numbers show what was lost at the end.
+                samples = np.concatenate([transmitter.burst(), *(transmitter.closing() for _ in range(4))])
+            else:
+                self._queue(transmitter)
+                there = np.where(rng.random(USERS) < CHANGE, rng.random(USERS) > AWAY, there)
+                samples = np.concatenate([transmitter.next_frame() for _ in range(BATCH)]) * there
+                self.on_air += BATCH * there
+            for stage in stages:
+                samples = stage(samples)
+            at = rng.integers(len(samples))
+            if not closing and batch % 2:
+                samples[at, 3] = np.nan
+            self.memory.append(peak_megabytes())
+            yield (
+                samples
+                if closing or batch % 2
+                else np.delete(samples, slice(at, at + rng.integers(1, 3000)), 0)
+            )
+
+    def _queue(self, transmitter: pm.PacketTransmitter) -> None:
+        for user, size in enumerate(FRAME.payload_bytes):
+            while transmitter.waiting[user] < 0.8 * BATCH * size:
+                transmitter.send(user, packet(user, self.sent[user]))
+                self.sent[user] += 1
 
     def work(self, inputs: list[Array], outputs: list[Array]) -> int:
         if not len(self.left):
@@ -61,52 +85,52 @@ class Source(gr.sync_block):
         return count or -1
 
 
-class Ledger(gr.sync_block):
-    """Reads the frame numbers back."""
+class Ledger(gr.basic_block):
+    """Counts the packets that are `right` and in order, and those that are `wrong`."""
 
-    def __init__(self, frames: int) -> None:
-        super().__init__("ledger", [(np.complex64, (N_TX,))], None)
-        self.set_output_multiple(SYMBOLS)
-        self.seen = np.full(frames, 0, np.uint8)  # np.zeros takes its pages later, which looks like growth.
-        self.counts, self.memory = Counter[str](), [0.0] * 11
+    def __init__(self) -> None:
+        super().__init__("ledger", None, None)
+        self.right, self.wrong, self._last = [0] * USERS, 0, [-1] * USERS
+        self.message_port_register_in(pmt.intern("in"))
+        self.set_msg_handler(pmt.intern("in"), self.check)
 
-    def work(self, inputs: list[Array], outputs: list[Array]) -> int:
-        frames = inputs[0].reshape(-1, SYMBOLS, N_TX)[:, :16, 0]
-        good = frames[np.isfinite(frames).all(1)]
-        numbers = ((good.real > 0) + 2 * (good.imag > 0) << SHIFTS[:16]).sum(1)
-        np.add.at(self.seen, numbers[numbers < len(self.seen)], 1)
-        self.counts.update(out=len(frames), bad=len(frames) - len(good))
-        self.memory[10 * self.counts["out"] // len(self.seen)] = peak_megabytes()
-        return len(inputs[0])
+    def check(self, message: Any) -> None:
+        fields, data = pmt.to_python(pmt.car(message)), bytes(pmt.u8vector_elements(pmt.cdr(message)))
+        user, sequence = fields["user"], fields["sequence"]
+        good = sequence > self._last[user] and data == packet(user, sequence)
+        self.right[user], self.wrong, self._last[user] = (
+            self.right[user] + good,
+            self.wrong + (not good),
+            sequence,
+        )
 
 
 def main(frames: int) -> int:
-    started, batches = time.monotonic(), frames // BATCH
+    started, air, ledger = time.monotonic(), Air(frames), Ledger()
+    receiver, top_block = peach.packet_receiver(FRAME, N_RX), gr.top_block()
     with tempfile.TemporaryDirectory() as folder:
-        source, receiver, ledger = Source(frames), peach.mimo_receiver(link_at(0), FRAME), Ledger(frames)
-        sink, top_block = peach.estimate_sink(link_at(0), Path(folder, "estimates.npy")), gr.top_block()
-        top_block.connect(source, receiver, ledger)
-        top_block.connect((receiver, 1), sink)
+        link, path = pm.Link(FRAME.pilots, np.eye(N_RX * USERS)), Path(folder, "estimates.npy")
+        top_block.connect(air, receiver, peach.evm_probe(USERS, "16qam"))
+        top_block.connect((receiver, 1), peach.estimate_sink(link, path, FRAME.carriers))
+        for user in range(USERS):
+            top_block.msg_connect(receiver, f"out{user}", ledger, "in")
         run_to_end(top_block, receiver.frames, frames)
-        recorded = pm.read_array(Path(folder, "estimates.npy"), "frame")
+        recorded = len(pm.read_array(path, "frame"))
 
-    place = np.arange(frames) % BATCH
-    untouched = ledger.seen[(place != 100) & (place != 300)]
-    early, late = ledger.memory[1], max(ledger.memory)
+    early, late, lost = air.memory[len(air.memory) // 5], air.memory[-1], receiver.lost_packets()
     print(f"{frames} frames sent in {time.monotonic() - started:.0f} s")
-    print(f"{batches} had a NaN, and {batches} were cut short")
-    print(f"{receiver.frames()} found, {receiver.dropped_frames()} dropped, {ledger.counts['bad']} NaN")
-    print(f"{(untouched == 1).sum()} of {len(untouched)} untouched frames decoded to their own number, once")
-    print(f"{len(recorded)} estimates recorded")
+    print(f"{receiver.frames()} found, {receiver.dropped_frames()} dropped, {recorded} estimates recorded")
+    for user in range(USERS):
+        print(
+            f"user {user}: on the air for {air.on_air[user] / frames:.1%} of the frames. Of {air.sent[user]} "
+            f"packets, {ledger.right[user]} ({ledger.right[user] / air.sent[user]:.1%}) arrived and "
+            f"{lost[user]} were counted as lost"
+        )
+    print(f"{ledger.wrong} packets were wrong")
     print(f"peak memory {early:.0f} MB after a fifth, {late:.0f} MB at the end")
-    accounted = (
-        receiver.frames() + receiver.dropped_frames() == frames
-        and receiver.frames() == ledger.counts["out"] == len(recorded)
-        and ledger.counts["bad"] == batches
-        and (untouched == 1).all()
-    )
-    return 0 if accounted and late < 1.1 * early else 1
+    accounted = np.array_equal(np.add(ledger.right, lost), air.sent) and recorded == receiver.frames()
+    return 0 if accounted and not ledger.wrong and late < 1.1 * early else 1
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) // BATCH * BATCH if sys.argv[1:] else 1_000_000))
+    sys.exit(main(max(int(sys.argv[1]) // BATCH, 1) * BATCH if sys.argv[1:] else 100_000))

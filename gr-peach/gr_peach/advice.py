@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import peach_mimo as pm
-from peach_mimo.files.recordings import Recording
+from peach_mimo.files.recordings.recording import Recording
 from peach_mimo.receiver.diagnosis import Finding, diagnose
 from peach_mimo.receiver.nr.diagnosis import diagnose_grid, diagnose_samples
 from peach_mimo.receiver.result import Result

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 from importlib import import_module
 from typing import NoReturn
 
@@ -29,6 +30,7 @@ class _Parser(argparse.ArgumentParser):
 def main(words: list[str] | None = None) -> int:
     words = sys.argv[1:] if words is None else words
     name = " ".join(["gr-peach", *words[:1]])
+    warnings.formatwarning = lambda message, *_, **__: f"{name}: warning: {message}\n"
     try:
         try:
             return _run(words)
@@ -37,6 +39,10 @@ def main(words: list[str] | None = None) -> int:
     except (ValueError, OSError, MemoryError, ImportError) as error:
         print(f"{name}: {_explain(error)}", file=sys.stderr)
         return 2
+    except RuntimeError as error:
+        if type(error).__name__ != "BlockError":  # Importing it would need GNU Radio.
+            raise
+        return 1  # The block has said why.
     except KeyboardInterrupt:
         print(f"{name}: interrupted", file=sys.stderr)
         return 130

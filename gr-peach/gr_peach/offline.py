@@ -20,6 +20,8 @@ from peach_mimo.learning.window import MIN_FRAMES
 from peach_mimo.model.link import checked_pilots
 from peach_mimo.model.pilots import PILOTS, require_separable
 
+_MANY = 16  # An axis that is so many times as long as the other counts the frames.
+
 
 class Job:
     """`received` is (frames, n_rx, n_pilots), and may still be in its file."""
@@ -66,6 +68,17 @@ class Job:
         columns = known.get("pilots") or (array.shape[-1] if (options.n_tx or 1) > 1 else 1)
         if array.ndim == 2 and not options.axes and array.shape[1] == columns > 1:
             array = np.asarray(array)[None]  # a single frame
+        elif (
+            array.ndim == 2
+            and not options.axes
+            and "pilots" not in known
+            and options.n_tx != 1
+            and 1 < min(array.shape) > max(array.shape) / _MANY
+        ):
+            raise ValueError(
+                f"{options.received} has shape {array.shape}, which may be one frame, or frames of one "
+                "pilot. Say which with --axes, such as rx,pilots,frames or frames,rx,pilots"
+            )
         try:
             return arrange(array, options.received, ("frames", "rx", "pilots"), options.axes, known)
         except ValueError as error:

@@ -8,7 +8,7 @@ import numpy as np
 
 import peach_mimo as pm
 from peach_mimo.coding.constellations import SymbolErrors
-from peach_mimo.files.recordings import Recording
+from peach_mimo.files.recordings.recording import Recording
 from peach_mimo.frames import Array
 from peach_mimo.metrics import decibels
 from peach_mimo.receiver.clock import Clock
@@ -18,7 +18,6 @@ from .output import progress
 from .saving import Saving, rntis
 from .tally import Tally
 
-_PIECE_VALUES = 2**20
 _PLOTTED_SYMBOLS = 5000
 _PLOTTED_USERS = 8
 
@@ -55,17 +54,20 @@ class Reception:
 
     def run(self, recording: Recording, sample_rate: float) -> None:
         """If it fails or is interrupted, an existing output stays as it was."""
-        clock, times = Clock(recording.sample_rate or sample_rate), recording.times or {0: (0, 0.0)}
-        step = max(_PIECE_VALUES // recording.n_rx, 1)
-        starts = sorted({*range(0, recording.length, step), *(at for at in times if at < recording.length)})
+        clock, times, done = Clock(sample_rate), recording.times or {0: (0, 0.0)}, 0
         with progress(recording.length, "sample") as bar, np.errstate(invalid="ignore", over="ignore"):
-            for start, stop in zip(starts, [*starts[1:], recording.length], strict=True):
-                if start in times and clock.stamp(start, *times[start]):
+            for samples, after_a_break in recording.pieces():
+                if done in times:
+                    clock.stamp(done, *times[done])
+                elif done in recording.gaps:
+                    clock.forget()
+                if after_a_break:
                     self.receiver.mark_break()
-                if results := self.receiver(recording.read(start, stop)):
+                if results := self.receiver(samples):
                     self._take(results, clock)
                     clock.forget(results[-1].start)
-                bar.update(stop - start)
+                done += len(samples)
+                bar.update(len(samples))
         self._saving.finish()
 
     def _take(self, results: list[Result], clock: Clock) -> None:

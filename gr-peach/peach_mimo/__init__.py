@@ -12,8 +12,9 @@ from .estimators.online import OnlineWPEACH
 from .estimators.peach import PEACH
 from .estimators.preconditioned import PreconditionedPEACH
 from .estimators.wpeach import WPEACH
-from .files.frame_file import load_frame
+from .files.frame_file import load_frame, save_frame
 from .files.reader import read_array
+from .files.recordings.opening import open_recording
 from .files.statistics import load_link, save_link
 from .grid.estimator import GridEstimator
 from .learning.learner import CovarianceLearner
@@ -76,9 +77,11 @@ __all__ = [
     "load_link",
     "local_scattering_correlation",
     "minimax_regret_link",
+    "open_recording",
     "paper_link",
     "planar_correlation",
     "read_array",
+    "save_frame",
     "save_link",
     "shrinkage_covariance",
     "shrinkage_kappa",

@@ -13,7 +13,9 @@ from .estimators.mvu import MVU
 from .estimators.peach import PEACH
 from .estimators.wpeach import WPEACH
 from .model.covariance import Covariance
+from .model.diagonal import Diagonal
 from .model.hermitian import Hermitian
+from .model.kronecker import Kronecker
 from .model.link import Link, checked_link
 
 __all__ = ["break_even", "error_floor", "flops", "optimal_kappa"]
@@ -42,12 +44,20 @@ def optimal_kappa(covariance: Covariance | ArrayLike, samples: int) -> float:
 
     κ = V / (V + ‖offdiag C‖²), where V = Σᵢ≠ⱼ Cᵢᵢ Cⱼⱼ / samples.
     """
-    matrix = Hermitian.checked("covariance", covariance)
-    magnitudes = np.abs(matrix.matrix) / matrix.level
-    power = magnitudes.diagonal()
-    variance = (power.sum() ** 2 - power @ power) / checks.integer("samples", samples, 1, 2**62)
-    correlation = (magnitudes**2).sum() - power @ power
+    samples = checks.integer("samples", samples, 1, 2**62)
+    if isinstance(covariance, Diagonal):
+        return 1.0
+    # Each of these sums is the product of those of the Kronecker factors.
+    factors = (covariance.tx, covariance.rx) if isinstance(covariance, Kronecker) else (covariance,)
+    total, diagonal, whole = np.prod([_sums(Hermitian.checked("covariance", each)) for each in factors], 0)
+    variance, correlation = (total**2 - diagonal) / samples, max(whole - diagonal, 0)
     return float(variance / (variance + correlation)) if variance > 0 else 1.0
+
+
+def _sums(matrix: Hermitian) -> tuple[float, float, float]:
+    """Σ Cᵢᵢ, Σ Cᵢᵢ² and Σ |Cᵢⱼ|², at the level 1."""
+    magnitudes = np.abs(matrix.matrix) / matrix.level
+    return magnitudes.trace(), (magnitudes.diagonal() ** 2).sum(), (magnitudes**2).sum()
 
 
 def flops(

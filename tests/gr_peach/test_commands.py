@@ -247,3 +247,17 @@ def test_bench_refuses_a_cell_that_does_not_suit(tmp_path, times, users, message
 def test_an_option_of_bench_brings_a_section_that_uses_it(words, sections):
     bench.configure(parser := argparse.ArgumentParser())
     assert bench._sections(parser.parse_args(words.split())) == sections.split()
+
+
+@pytest.mark.slow
+def test_the_receivers_benchmarks_run():
+    from gr_peach.benchmark import chain, live
+
+    values = {row["name"]: row["value"] for row in document("bench", "--only", "nr")["sections"]["nr"]}
+    assert (values["blocks delivered"], values["1 dB above it: blocks in error"]) == (100, 0)
+    case = chain.Case(8, 2, True)
+    samples = case.samples(2**22)
+    assert case.run(samples, 8)[0] > 0
+    ends, delays = live.paced(case, samples, 2e5, 1)
+    assert len(ends) >= 53
+    assert (delays > 0).all()

@@ -77,7 +77,7 @@ def run(block):
 
 def test_every_public_block_has_a_description():
     classes = {name for name in peach.__all__ if inspect.isclass(getattr(peach, name))}
-    assert {key.removeprefix("peach_") for key in BLOCKS} == classes
+    assert {key.removeprefix("peach_") for key in BLOCKS} == classes - {"BlockError"}
 
 
 @pytest.mark.parametrize("key", BLOCKS)
@@ -190,3 +190,12 @@ def test_every_option_of_the_variables(tmp_path):
 )
 def test_mistakes_turn_the_block_red(key, changes, phrase):
     assert any(phrase in text for text in errors(dragged(key, **changes)))
+
+
+@pytest.mark.parametrize("key", ["peach_frame", "peach_nr_frame"])
+def test_a_frame_variable_saves_itself_when_it_runs_and_not_while_it_is_edited(key, tmp_path):
+    graph = dragged(key, block={"save_to": str(path := tmp_path / "frame.json")})
+    assert (errors(graph), path.exists()) == ([], False)
+    built = generated(graph)["block"]
+    loaded = generated(dragged("peach_frame", block={"kind": "file", "file": str(path)}))["block"]
+    assert (type(loaded), loaded.length, loaded.n_tx) == (type(built), built.length, built.n_tx)

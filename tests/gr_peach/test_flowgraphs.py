@@ -17,8 +17,8 @@ from scipy import signal
 import peach_mimo as pm
 from gnuradio import peach
 from gnuradio.peach.variable import sample
-from support import ROOT, python
-from support.flow import Graph
+from support import ROOT, nr, python
+from support.flow import Graph, until
 from support.naive import gaussian
 
 FLOWGRAPHS = sorted((ROOT / "flowgraphs").glob("*.grc"))
@@ -189,6 +189,46 @@ def test_three_processes_give_the_result_of_one(tmp_path):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("victim", ["worker", "front end"])
+def test_a_killed_process_rejoins_at_the_next_whole_frame(victim, tmp_path):
+    frame, count, symbols = pm.load_frame(sample("uplink.json")), 3000, tmp_path / "symbols.cf32"
+    rng, numbers = np.random.default_rng(0), np.arange(count)
+    data = rng.choice(pm.constellation("qpsk"), (count, frame.data_length, 2))
+    data[:, :12, 0] = pm.constellation("qpsk")[3 * (numbers[:, None] >> np.arange(12) & 1)]
+    np.save(tmp_path / "air.npy", nr.echoes(frame.modulate(data).reshape(-1, 2), 4, rng, 30, 50).astype("F"))
+    port = ["--port", str(free_ports(6))]
+    worker, front_end = (
+        grcc(ROOT / "flowgraphs" / f"zmq_{name}.grc", tmp_path) for name in ("worker", "front_end")
+    )
+    commands = [
+        [worker, "--index", "0"],
+        [worker, "--index", "1"],
+        [front_end, "--recording", "air.npy", "--frames", str(count), "--patience", "20"],
+    ]
+    with contextlib.ExitStack() as running:
+
+        def start(words):
+            process = subprocess.Popen(
+                [sys.executable, *words, *port], cwd=tmp_path, stdout=subprocess.PIPE, text=True
+            )
+            running.callback(process.kill)
+            return process
+
+        processes, which = list(map(start, commands)), 1 if victim == "worker" else 2
+        until(lambda: symbols.exists() and symbols.stat().st_size > 50 * data[0].size * 8)
+        processes[which].kill()
+        processes[which].wait()
+        processes[which] = start(commands[which])
+        lost = int(re.search(r"^lost: (\d+)$", processes[2].communicate(timeout=90)[0], re.M)[1])
+    received = np.fromfile(symbols, np.complex64).reshape(-1, *data.shape[1:])
+    found = (received[:, :12, 0].real > 0) @ (1 << np.arange(12))
+    assert np.abs(received - data[found]).max() < 0.5
+    assert (np.diff(found) > 0).all()
+    assert (len(found) + lost, found[-1]) == (count, count - 1)
+    assert (lost > 0) == (victim == "worker")
+
+
 @pytest.mark.parametrize("name", ["zmq_front_end", "zmq_worker"])
 def test_zeromq_stays_on_loopback_by_default(name):
     graph = yaml.safe_load((ROOT / "flowgraphs" / f"{name}.grc").read_text())
@@ -227,3 +267,13 @@ def test_a_slider_in_the_live_view_changes_the_error(tmp_path):
     """
     result = python("-c", script, cwd=tmp_path, env=ENVIRONMENT | {"XDG_CONFIG_HOME": str(tmp_path)})
     assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.slow
+def test_a_short_soak_accounts_for_every_packet():
+    lines = python(ROOT / "scripts" / "soak.py", 1000).stdout
+    counts = np.array(re.findall(r"Of (\d+) packets, (\d+) .* and (\d+) were", lines), int)
+    assert counts.shape == (3, 3)
+    np.testing.assert_array_equal(counts[:, 0], counts[:, 1:].sum(1))
+    assert counts[:, 1].sum() > 0.6 * counts[:, 0].sum()
+    assert "\n0 packets were wrong" in lines

@@ -103,6 +103,18 @@ def test_wheel_in_a_plain_environment_with_numpy_2(tmp_path):
     assert site.run(site.system, "recording_receiver.py").returncode == 1
     assert not list((tmp_path / "home").rglob("*peach*"))
 
+    # GNU Radio with the NumPy of Ubuntu 22.04 is told at once what works there.
+    (tmp_path / "old").mkdir()
+    (tmp_path / "old" / "sitecustomize.py").write_text("import numpy; numpy.__version__ = '1.21.5'")
+    old = tmp_path / "old" / "python"
+    old.write_text(f'#!/bin/sh\nPYTHONPATH={old.parent} exec {site.system} "$@"')
+    old.chmod(0o755)
+    refused(site.run(site.command, "demo", GR_PYTHON=str(old)), "1.21.5", "plain venv", "conda")
+    advice = site.run(site.command, "doctor", GR_PYTHON=str(old)).stdout
+    assert ("conda" in advice, "apt install python3-numpy" in advice) == (True, False)
+    bootstrap = site.run(ROOT / "scripts" / "bootstrap.sh", GR_PYTHON=str(old))
+    assert (bootstrap.returncode, "What works there" in bootstrap.stderr) == (1, True)
+
     # With no GNU Radio at all, the rest works, on NumPy 2.
     without = {"GR_PYTHON": str(site.python)}
     np.save(tmp_path / "y.npy", np.ones((20, 4, 2)))

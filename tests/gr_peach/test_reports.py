@@ -8,7 +8,7 @@ import pytest
 import peach_mimo as pm
 from gnuradio.peach.variable import sample
 from gr_peach import cli
-from peach_mimo.files.recordings import open_recording
+from peach_mimo import open_recording
 from support import shared
 from support.grids import Paths
 from support.naive import gaussian

@@ -12,9 +12,9 @@ from scipy import sparse
 from scipy.io import savemat
 
 import peach_mimo as pm
+from peach_mimo import open_recording
 from peach_mimo.files.axes import arrange
 from peach_mimo.files.reader import open_array
-from peach_mimo.files.recordings import open_recording
 from peach_mimo.files.snapshots import read_covariance, read_snapshots
 from peach_mimo.files.text import parse_matrix
 from support import python, shared

@@ -64,3 +64,10 @@ def test_operation_counts_match_the_papers_table():
     ]:
         assert pm.theory.flops(name, 14, 5, q, d) == pytest.approx(q * each + once, rel=1e-12)
     assert (pm.theory.break_even("peach", 50, 2), pm.theory.break_even("wpeach", 50, 2)) == (168.75, 356.25)
+
+
+def test_optimal_kappa_from_the_factors_is_that_of_the_full_matrix():
+    covariance = pm.Kronecker(3 * pm.exponential_correlation(3, 0.4j), pm.exponential_correlation(5, 0.8))
+    assert pm.theory.optimal_kappa(covariance, 7) == pytest.approx(
+        pm.theory.optimal_kappa(covariance.dense(), 7)
+    )

@@ -1,6 +1,7 @@
 """GNU Radio blocks for massive-MIMO channel estimation. The names in `__all__` are the public interface."""
 
 from . import variable
+from .base.flowgraphs import BlockError
 from .base.messages import link_from_pmt, link_to_pmt
 from .channels.cell import cell_channel
 from .channels.impairments import array_impairments, user_impairments
@@ -21,6 +22,7 @@ from .files.pdus import file_pdu_source
 from .files.recordings import estimate_sink, recording_source
 from .framing.modulator import frame_modulator
 from .framing.pilots import pilot_extractor, pilot_inserter
+from .framing.sharing import frame_aligner, frame_splitter
 from .framing.transmitter import packet_transmitter
 from .probes.blocks import block_error_probe
 from .probes.errors import evm_probe, mse_probe
@@ -32,6 +34,7 @@ from .receivers.whole import mimo_receiver, ofdm_receiver
 from .statistics.learner import covariance_learner
 
 __all__ = [
+    "BlockError",
     "angular_estimator",
     "array_impairments",
     "block_error_probe",
@@ -44,8 +47,10 @@ __all__ = [
     "estimate_sink",
     "evm_probe",
     "file_pdu_source",
+    "frame_aligner",
     "frame_demodulator",
     "frame_modulator",
+    "frame_splitter",
     "frame_synchronizer",
     "grid_estimator",
     "kronecker_channel",

@@ -24,6 +24,7 @@ from .measure import Figure, race
 _RELEASE = "5a9a7c8"  # 0.1
 _VALUES = 2**25  # samples over all antennas, which then repeat. They hold more frames than a fit uses.
 _SECONDS, _RELEASE_SECONDS = 24, 8  # The second half gives the rate.
+_LONGEST_PAUSE = 200  # samples
 _OFFSET = 1e-3  # cycles a sample
 
 
@@ -36,13 +37,18 @@ class Case:
     def __str__(self) -> str:
         return f"{self.n_rx} x {self.n_tx}, {'OFDM' if self.ofdm else 'single carrier'}"
 
-    def samples(self, values: int = _VALUES) -> Array:
-        """Whole frames of QPSK, each through a new channel: (samples, n_rx)."""
+    def samples(self, values: int = _VALUES, uneven: bool = False) -> Array:
+        """Whole frames of QPSK, each through a new channel: (samples, n_rx). `uneven` adds pauses."""
         link, frame = link_and_frame(self.n_rx, self.n_tx, self.ofdm)
         air, rng = Air(frame, [1, 0.5, 0.25] if self.ofdm else [1], 0), np.random.default_rng(0)
         shape = values // (frame.length * self.n_rx), 1, frame.data_length, self.n_tx
         sent = rng.choice(pm.constellation("qpsk"), shape)
-        return np.concatenate([air(link, frame.modulate(data), _OFFSET)[0][0] for data in sent])
+        pauses = rng.integers(_LONGEST_PAUSE, size=len(sent)) * uneven
+        padded = (
+            np.pad(frame.modulate(data), ((0, 0), (0, pause), (0, 0)))
+            for data, pause in zip(sent, pauses, strict=True)
+        )
+        return np.concatenate([air(link, each, _OFFSET)[0][0] for each in padded])
 
     def run(
         self, samples: Array, seconds: float = _SECONDS, source: Path | None = None
@@ -86,6 +92,8 @@ def measure() -> list[Figure]:
                     "%",
                 ),
             ]
+            uneven = case.run(case.samples(uneven=True), _SECONDS / 2)[0]
+            figures.append(Figure(name, "frames at odd times: samples at each antenna", uneven / 1e6, "MS/s"))
             if release is not None:
                 before, target = case.run(samples, _RELEASE_SECONDS, release)[0], 5 if case.ofdm else 3
                 figures.append(Figure(name, "release 0.1", before / 1e6, "MS/s"))

@@ -16,7 +16,6 @@ from .grc import GTK_ADVICE, GTK_CHECK
 
 _NUMPY = """
 import numpy, scipy.linalg
-assert numpy.lib.NumpyVersion(numpy.__version__) >= '1.24.0', 'NumPy ' + numpy.__version__ + ' is too old'
 assert numpy.lib.NumpyVersion(scipy.__version__) >= '1.10.0', 'SciPy ' + scipy.__version__ + ' is too old'
 print(f'NumPy {numpy.__version__}, SciPy {scipy.__version__}')
 """
@@ -95,6 +94,9 @@ def _checks() -> Iterator[Check]:
         yield check("GNU Radio", _GNURADIO, runtime.INSTALL_ADVICE)
         if not direct:
             yield Check("GNU Radio's interpreter", "ok", f"{python}; commands that need it run there")
+    if "older than" in (age := check("NumPy", runtime.NUMPY_CHECK, runtime.OLD_NUMPY_ADVICE)).found:
+        yield age  # All that follows would fail for this one reason.
+        return
     yield check("NumPy", _NUMPY, "`sudo apt install python3-numpy python3-scipy`, or the same with conda")
     yield check("BLAS", _BLAS, "`sudo apt install libopenblas0-pthread`")
     for name, code, package in ("kernels", _KERNELS, "numba"), ("FFT", _FFT, "pyfftw"):

@@ -24,7 +24,6 @@ from peach_mimo import checks
 from peach_mimo.coding.constellations import MODULATIONS
 from peach_mimo.files.atomic import check_output
 from peach_mimo.files.grids import open_grids
-from peach_mimo.files.recordings import open_recording
 from peach_mimo.receiver.combining import METHODS
 from peach_mimo.receiver.diagnosis import fitting_modulation, with_modulation
 
@@ -38,7 +37,12 @@ _EVM_MODULATION = "qpsk"  # where none is stated
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("recording", help="SigMF, MAT, HDF5, .npy, or raw interleaved complex64")
+    parser.add_argument(
+        "recording", nargs="+", help="one file, or one for each antenna; docs/formats.md lists the formats"
+    )
+    parser.add_argument(
+        "--dtype", help="of bare samples: sc16, cs8, cu8, complex64 or complex128 (default: by the suffix)"
+    )
     parser.add_argument("--frame", required=True, help="a frame file, or a built-in one: renew or wifi")
     parser.add_argument(
         "--modulation",
@@ -69,13 +73,15 @@ def run(arguments: argparse.Namespace) -> None:
     sample_rate = checks.number("--sample-rate", arguments.sample_rate, 0)
     if arguments.grid:
         assert isinstance(frame, pm.NRFrame)
-        grids = open_grids(arguments.recording, frame.symbols, frame.carriers, *selection)
-        reception = _reception(arguments, frame, grids.shape[3], [arguments.recording])
+        if len(arguments.recording) > 1:
+            raise ValueError("--grid takes one file, with the slots and antennas as its axes")
+        grids = open_grids(arguments.recording[0], frame.symbols, frame.carriers, *selection, arguments.dtype)
+        reception = _reception(arguments, frame, grids.shape[3], arguments.recording)
         reception.run_grids(grids)
         size, sample_rate = {"n_rx": grids.shape[3], "slots": len(grids)}, frame.sample_rate
         advise = partial(advice.advise_on_grids, grids, frame)
     else:
-        recording = open_recording(arguments.recording, *selection, frame.length)
+        recording = pm.open_recording(arguments.recording, *selection, frame.length, dtype=arguments.dtype)
         sample_rate = _sample_rate(frame, recording.sample_rate or sample_rate)
         reception = _reception(arguments, frame, recording.n_rx, recording.files)
         reception.run(recording, sample_rate)

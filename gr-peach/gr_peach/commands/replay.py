@@ -20,7 +20,7 @@ import numpy as np
 import peach_mimo as pm
 from peach_mimo import checks
 from peach_mimo.files.reader import is_record
-from peach_mimo.files.snapshots import is_wideband, read_snapshots, read_wideband
+from peach_mimo.files.snapshots import is_wideband, read_snapshots, read_wideband, refuse_if_in_doubt
 from peach_mimo.frames import Array
 from peach_mimo.learning.structures import STRUCTURES
 
@@ -57,6 +57,8 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.frame:
         raise ValueError("--frame applies only to wideband channels; name their axis of carriers with --axes")
     snapshots = read_snapshots(arguments.channels, arguments.variable or None, arguments.axes or None)
+    if not arguments.axes:
+        refuse_if_in_doubt(arguments.channels, arguments.variable or None, snapshots)
     checks.integer("--degree", arguments.degree, 0, checks.MAX_DEGREE)
     checks.integer(f"n_rx · n_tx of {arguments.channels}", snapshots[0].size, 1, checks.MAX_DENSE)
     usable = np.isfinite(snapshots).all((1, 2))

@@ -10,6 +10,7 @@ import os
 import signal
 import socket
 import sys
+from importlib import import_module
 
 from peach_mimo import checks
 
@@ -27,6 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
     module, _ = flowgraph.build(flowgraph.find(arguments.file))
+    import_module("gnuradio.peach.base.flowgraphs").exit_on_failure()
     parameters = arguments.parameters[arguments.parameters[:1] == ["--"] :]
     if parameters and not hasattr(module, "argument_parser"):
         raise ValueError(f"{arguments.file} has no Parameter blocks, so it cannot take {parameters[0]}")

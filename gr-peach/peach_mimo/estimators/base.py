@@ -61,7 +61,10 @@ class Estimator(ABC):
         """The estimates, and which users contradicted the statistics in each frame: (frames, n_tx)."""
         link = self._assumed
         received = checked_frames(received, link.n_rx, link.n_pilots)
-        frames, dtype = stack(received), precision(received)
+        dtype = precision(received)
+        if out is None:
+            checks.fits("the estimates", received.size // link.n_pilots * link.n_tx, np.dtype(dtype).itemsize)
+        frames = stack(received)
         shape = (*received.shape[:-1], link.n_tx)
         if out is None:
             out = np.empty((*shape[:-2], link.n_tx, link.n_rx), dtype).swapaxes(-1, -2)

@@ -55,6 +55,9 @@ def coupling_factors(link: Link) -> list[Array] | None:
 
 
 def _decoupled_filter(link: Link, factors: list[Array]) -> Filter:
+    # The solve holds four arrays of the filter's size.
+    values = 4 * link.n_rx * link.n_pilots * max(link.n_tx, link.n_pilots)
+    checks.fits(f"the exact filter for {link} (use Diagonalized, Angular or WPEACH)", values, 16)
     basis = Unitary(np.linalg.eigh(factors[0])[1]) if factors else ANTENNAS
     cross = link.channel.blocks(link.n_tx, basis) @ link.pilots.conj()
     gains = Operand(wiener(cross, link.received_covariance.blocks(link.n_pilots, basis)))

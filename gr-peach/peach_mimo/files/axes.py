@@ -13,8 +13,7 @@ def arrange(
     `axes` is the array's own order, such as "rx,tx,frames". Without it the sizes must settle the order:
     those that are `known`, then the usual proportions of NumPy's layout (frames first) or MATLAB's (last).
     """
-    if array.ndim == 1:
-        array = array[..., None]
+    array = with_dropped_axes(array[..., None] if array.ndim == 1 else array, axes, len(names))
     if array.ndim not in (2, 3) or not array.size:
         raise ValueError(
             f"{source} must have shape ({', '.join(names[:2])}) or ({', '.join(names)}), not {array.shape}"
@@ -44,6 +43,13 @@ def arrange(
         )
     array = array.transpose([(usual or orders)[0].index(name) for name in present])
     return array if array.ndim == len(names) else array[..., None]
+
+
+def with_dropped_axes(array: Any, axes: str | None, most: int) -> Any:
+    """MATLAB drops last axes of length 1. Those that `axes` names are put back."""
+    while axes and array.ndim < len(axis_names(axes)) <= most:
+        array = array[..., None]
+    return array
 
 
 def axis_names(axes: str) -> tuple[str, ...]:

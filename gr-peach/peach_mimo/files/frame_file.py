@@ -9,12 +9,12 @@ import numpy as np
 
 from .. import checks
 from ..model.pilots import PILOTS
-from ..waveforms.frame import Frame
+from ..waveforms.frame import Frame, checked_frame
 from ..waveforms.nr.allocation import without_unsupported
 from ..waveforms.nr.frame import NRFrame
 from ..waveforms.ofdm import OFDMFrame
 from ..waveforms.single_carrier import SingleCarrierFrame
-from .atomic import PathLike
+from .atomic import PathLike, replacing
 from .numerals import parse_number
 from .text import decode
 from .variables import reading
@@ -44,6 +44,32 @@ def load_frame(name: PathLike) -> Frame:
         if checks.integer("version", fields.pop("version", 1), 1, 2**31) > _VERSION:
             raise ValueError("its format version is newer than this release reads; upgrade gr-peach")
         return _frame(fields)
+
+
+def save_frame(path: PathLike, frame: Frame) -> None:
+    """Write a frame file that `load_frame` and `gr-peach receive --frame` read, in one atomic step."""
+    if isinstance(path, Frame):
+        raise TypeError("the path comes first: save_frame(path, frame)")
+    kind = next(
+        (name for name, each in _KINDS.items() if isinstance(checked_frame(frame, Frame), each)), None
+    )
+    if kind is None:
+        raise TypeError(f"a frame file cannot describe a {type(frame).__name__}")
+    fields = {"format": _FORMAT, "version": _VERSION, "kind": kind} | frame._arguments()
+    lines = [
+        f"  {json.dumps(key)}: {json.dumps(value, default=_plain)}"
+        for key, value in fields.items()
+        if value is not None
+    ]
+    with replacing(path) as temporary:
+        temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def _plain(value: Any) -> Any:
+    """What JSON has for an array, and for a complex number. The text reads back exactly."""
+    if isinstance(value, complex):
+        return repr(value).strip("()") if value.imag else value.real
+    return value.tolist()
 
 
 def _frame(fields: dict[str, Any]) -> Frame:

@@ -4,22 +4,31 @@ from typing import Any
 
 from .. import checks
 from .atomic import PathLike
-from .axes import axis_names
+from .axes import axis_names, with_dropped_axes
 from .reader import open_array
 
 _NAMES = ("slots", "symbols", "carriers", "rx")
 
 
 def open_grids(
-    path: PathLike, symbols: int, carriers: int, n_rx: int | None, variable: str | None, axes: str | None
+    path: PathLike,
+    symbols: int,
+    carriers: int,
+    n_rx: int | None,
+    variable: str | None,
+    axes: str | None,
+    dtype: str | None,
 ) -> Any:
     """(slots, symbols, carriers, n_rx), perhaps still in the file, which may lack an axis of length 1."""
-    array = open_array(path, variable, raw_shape=(n_rx and (-1, symbols, carriers, n_rx)) or None)
+    if dtype not in (None, "complex64", "complex128"):
+        raise ValueError(f"a raw grid must be complex64 or complex128, not {dtype}")
+    array = open_array(
+        path, variable, dtype=dtype, raw_shape=(n_rx and (-1, symbols, carriers, n_rx)) or None
+    )
     if array.dtype.kind != "c":
         raise ValueError(f"{path} holds real values, and a grid has complex ones")
+    array = with_dropped_axes(array, axes, len(_NAMES))
     order = axis_names(axes) if axes else {2: _NAMES[1:3], 3: _NAMES[1:], 4: _NAMES}.get(array.ndim, ())
-    if order[array.ndim :] in (("slots",), ("rx", "slots")):  # MATLAB drops last axes of length 1.
-        order = order[: array.ndim]
     sizes = dict(zip(order, array.shape, strict=False))
     named = len(sizes) == len(order) == array.ndim and sizes.keys() <= set(_NAMES) and array.size
     if not named or (sizes.get("symbols"), sizes.get("carriers")) != (symbols, carriers):

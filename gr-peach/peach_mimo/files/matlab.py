@@ -1,6 +1,5 @@
 """MAT files up to version 7, and HDF5 files, of which version 7.3 is one."""
 
-import math
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import io, sparse
 
+from .. import checks
 from ..frames import Array
-from .variables import Variable
+from .variables import Variable, unreadable
 
 _NUMERIC = {
     "double",
@@ -18,6 +18,7 @@ _NUMERIC = {
     "sparse",
     *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)),
 }
+_NO_DATA = {"char", "string", "function", "function_handle"}
 _PARTS = (("real", "imag"), ("r", "i"), ("re", "im"))
 
 
@@ -30,8 +31,10 @@ def mat_variables(path: Path) -> dict[str, Variable]:
             # The header does not tell complex from real, so sizes are judged as if it were complex.
             dtype = np.dtype(np.complex64 if kind == "single" else complex)
             variables[name] = Variable(tuple(map(int, shape)), dtype, partial(_mat_value, path, name))
-        elif kind == "struct" and math.prod(shape) == 1:
+        elif kind in ("struct", "cell"):
             variables |= _fields(name, _mat_value(path, name))
+        elif kind not in _NO_DATA:
+            variables[name] = unreadable(f"is of MATLAB's class {kind}")
     return variables
 
 
@@ -42,12 +45,42 @@ def _mat_value(path: Path, name: str) -> Array:
 
 
 def _fields(prefix: str, value: Any) -> dict[str, Variable]:
-    if not isinstance(value, np.ndarray):
+    """The arrays within a value. Those of a cell array, or of one field of a struct array, are stacked."""
+    if sparse.issparse(value):
+        return {prefix: Variable(value.shape, value.dtype, value.toarray)}
+    if not isinstance(value, np.ndarray) or not value.size:
         return {}
-    if value.dtype.names and value.size == 1:
-        nested = (_fields(f"{prefix}.{name}", value[name].item()) for name in value.dtype.names)
-        return {name: variable for each in nested for name, variable in each.items()}
+    if value.dtype.names:
+        members = {name: value[name].item() if value.size == 1 else value[name] for name in value.dtype.names}
+        return {
+            key: each
+            for name, member in members.items()
+            for key, each in _fields(f"{prefix}.{name}", member).items()
+        }
+    if value.dtype.hasobject:
+        return _stacked(prefix, value)
     return {prefix: Variable(value.shape, value.dtype, lambda: value)}
+
+
+def _stacked(name: str, cells: Array) -> dict[str, Variable]:
+    """The cells' axes come first.
+
+    Axes of length 1 that MATLAB adds to a list, or to a vector, are left out.
+    """
+    items = [np.asarray(each) for each in cells.flat]
+    if all(each.dtype.kind in "US" for each in items):
+        return {}
+    if any(each.dtype.kind not in "biufc" or each.shape != items[0].shape for each in items):
+        return {
+            name: unreadable("has cells that are not all numeric arrays of one size; save one array instead")
+        }
+    inner = items[0].shape if items[0].size not in items[0].shape else (items[0].size,)
+    shape = (*(side for side in cells.shape if side > 1), *inner)
+    return {
+        name: Variable(
+            shape, np.result_type(*{each.dtype for each in items}), lambda: np.reshape(items, shape)
+        )
+    }
 
 
 def hdf5_variables(path: Path, matlab: bool) -> dict[str, Variable]:
@@ -59,29 +92,63 @@ def hdf5_variables(path: Path, matlab: bool) -> dict[str, Variable]:
     def note(name: str, item: Any) -> None:
         if not isinstance(item, h5py.Dataset) or name.startswith("#") or item.shape is None:
             return
-        kind = item.attrs.get("MATLAB_class", "double")
-        parts = next((pair for pair in _PARTS if set(pair) == set(item.dtype.names or ())), None)
-        if (kind.decode() if isinstance(kind, bytes) else kind) in _NUMERIC and not (
-            "MATLAB_empty" in item.attrs
-            or "MATLAB_sparse" in item.parent.attrs
-            or item.external
-            or item.is_virtual
-        ):
-            reverse = matlab or "MATLAB_class" in item.attrs
-            dtype = np.result_type(item.dtype[parts[0]], np.complex64) if parts else item.dtype
+        reverse = matlab or "MATLAB_class" in item.attrs
+        key, kind = name.replace("/", ".") if reverse else name, _matlab_class(item)
+        if kind in _NO_DATA or "MATLAB_empty" in item.attrs:
+            return
+        if "MATLAB_sparse" in item.parent.attrs:
+            variables[key.rpartition(".")[0]] = unreadable("is sparse; save it with full()")
+        elif item.external or item.is_virtual:
+            variables[key] = unreadable("lies in other files, which are never opened")
+        elif reverse and h5py.check_ref_dtype(item.dtype):
+            cells = np.empty(item.shape, object)
+            for place, reference in np.ndenumerate(item[()]):
+                cells[place] = _cell(item.file[reference])
+            variables.update(_stacked(key, cells.T))
+        elif kind not in _NUMERIC:
+            variables[key] = unreadable(f"is of MATLAB's class {kind}")
+        elif not h5py.check_string_dtype(item.dtype):
             shape = item.shape[::-1] if reverse else item.shape
-            variables[name.replace("/", ".") if reverse else name] = Variable(
-                shape, dtype, partial(load, name, parts, reverse)
-            )
+            variables[key] = Variable(shape, _dtype(item), partial(load, name, reverse))
 
-    def load(name: str, parts: tuple[str, str] | None, reverse: bool) -> Array:
+    def load(name: str, reverse: bool) -> Array:
         with h5py.File(path, "r") as file:
-            stored = file[name][()]
-        if parts:
-            value = stored[parts[0]].astype(np.result_type(stored.dtype[parts[0]], np.complex64))
-            value.imag, stored = stored[parts[1]], value
-        return np.asarray(stored.T if reverse else stored)
+            return _value(file[name]).T if reverse else _value(file[name])
 
     with h5py.File(path, "r") as file:
         file.visititems(note)
     return variables
+
+
+def _matlab_class(item: Any) -> str:
+    kind = item.attrs.get("MATLAB_class", "double")
+    return str(kind.decode() if isinstance(kind, bytes) else kind)
+
+
+def _parts(dataset: Any) -> tuple[str, str] | None:
+    """The names of its real and imaginary parts, if it has them as fields."""
+    return next((pair for pair in _PARTS if set(pair) == set(dataset.dtype.names or ())), None)
+
+
+def _dtype(dataset: Any) -> np.dtype[Any]:
+    parts = _parts(dataset)
+    return np.result_type(dataset.dtype[parts[0]], np.complex64) if parts else dataset.dtype
+
+
+def _value(dataset: Any) -> Array:
+    stored = np.asarray(dataset[()])
+    if (parts := _parts(dataset)) is None:
+        return stored
+    value = stored[parts[0]].astype(_dtype(dataset))
+    value.imag = stored[parts[1]]
+    return value
+
+
+def _cell(item: Any) -> Any:
+    """What a cell of a version 7.3 file holds: an array, "" for text, or None."""
+    if _matlab_class(item) in _NO_DATA:
+        return ""
+    if _matlab_class(item) not in _NUMERIC or not hasattr(item, "dtype"):
+        return None
+    checks.fits("a cell", item.size, 16)
+    return _value(item).T

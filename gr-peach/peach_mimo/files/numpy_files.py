@@ -35,6 +35,8 @@ def npz_variables(path: Path) -> dict[str, Variable]:
                 variables[member.filename[:-4]] = Variable(
                     shape, dtype, partial(_member, path, member.filename)
                 )
+    if not variables:
+        raise ValueError("it is an archive with no .npy in it; from a spreadsheet, save as CSV")
     return variables
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks
+from ..frames import Array
 from .stored import Stored
 from .variables import Variable, in_place
 
@@ -16,6 +17,10 @@ SUFFIXES = dict.fromkeys((".cf32", ".fc32", ".cfile", ".c64"), "complex64") | di
     (".cf64", ".fc64", ".c128"), "complex128"
 )
 _LAYOUT = re.compile(r"\s*(complex64|complex128)?[\s:]*(-?\d+(?:\s*[x,]\s*-?\d+)*)?\s*")
+_WORDS = 4096  # that are looked at, from the start and from the middle
+_SPREAD = 45  # The standard deviation of random exponents is 74.
+_NAN, _INFINITY = 0x7FC00000, 0x7F800000
+_QUIET_BYTES = 40  # Random bytes are 64 from the middle, on average.
 
 
 def parse_layout(text: str) -> tuple[list[int] | None, str | None] | None:
@@ -45,17 +50,41 @@ def raw_variable(path: Path, shape: Sequence[int] | None, dtype: Any) -> Variabl
     if spare or not rows or (rows > 1 and -1 not in sides):
         raise ValueError(f"its {size} bytes do not make the shape {tuple(sides)} of {item}; check both")
     whole = tuple(rows if side == -1 else side for side in sides)
-    if dtype is None and item.itemsize == 8:
-        _refuse_doubles(path)
-    return in_place(Stored.packed(path, 0, item, whole))
-
-
-def _refuse_doubles(path: Path) -> None:
-    """Read as single precision, the low half of a double has a random exponent, or is zero."""
-    words = np.fromfile(path, "<u4", 4096).reshape(-1, 2)
-    low = words[words[:, 1] != 0, 0]
-    exponents = (low[low != 0] >> 23) & 255
-    if len(low) >= 8 and (not len(exponents) or exponents.std() > 45):
+    if dtype is None and item.itemsize == 8 and likely_type(path) == "complex128":
         raise ValueError(
             'it does not look like complex64; if it is complex128, start the variable with "complex128"'
         )
+    if (
+        dtype is None
+        and path.suffix.lower() not in SUFFIXES
+        and item.itemsize == 8
+        and likely_type(path) != "complex64"
+    ):
+        raise ValueError(
+            "it does not look like complex64, but like integers; peach_mimo.open_recording reads those"
+        )
+    return in_place(Stored.packed(path, 0, item, whole))
+
+
+def likely_type(path: Path) -> str:
+    """ "complex64", "complex128", "sc16" or "cu8", by the exponents that its words have as single precision.
+
+    Those of real signals keep to a narrow range. The low half of a double has any, or is zero. So have pairs
+    of integers, unless they are small, and then they have the lowest or the highest.
+    """
+    middle = max(path.stat().st_size // 2 - 2 * _WORDS, 0) // 16 * 16
+    words = np.concatenate([np.fromfile(path, "<u4", _WORDS, offset=at) for at in {0, middle}])
+    words = words[: len(words) // 2 * 2].reshape(-1, 2)
+    low, high = words[words[:, 1] != 0].T
+    if len(low) < 8 or (low.any() and _like_floats(low) and _like_floats(high)):
+        return "complex64"
+    if _like_floats(high):
+        return "complex128"
+    return "cu8" if np.abs(words.view(np.uint8) - 127.5).mean() < _QUIET_BYTES else "sc16"
+
+
+def _like_floats(words: Array) -> bool:
+    words = words[words & 0x7FFFFFFF != 0]
+    words = words[~np.isin(words & 0x7FFFFFFF, (_NAN, _INFINITY))]
+    exponents = words >> 23 & 255
+    return not len(words) or bool(exponents.std() <= _SPREAD and np.isin(exponents, (0, 255)).mean() < 0.5)

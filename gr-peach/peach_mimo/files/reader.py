@@ -1,7 +1,8 @@
 """The one reader behind every file parameter. A file's content decides its format, not its name."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from .variables import Variable, reading
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 # The arrays that gr-peach's own recordings keep beside the estimates.
 _RECORD = {"version", "frame", "rx_seconds", "rx_fraction", "H"}
+_OBJECTS = "holds objects, and pickles are never loaded"
 
 
 def read_array(
@@ -48,7 +50,7 @@ def open_array(
     """
     source = Path(path)
     with reading(source):
-        start = _start(source)
+        start = start_of(source)
         variables = _described(source, start)
         layout = raw.parse_layout(variable) if variable else None
         is_text = (
@@ -75,7 +77,11 @@ def array_names(path: PathLike) -> list[str]:
     """The variables that `read_array` can be asked for. Text, raw and plain .npy files have none."""
     source = Path(path)
     with reading(source):
-        return [name for name in _described(source, _start(source)) or {} if name]
+        return [
+            name
+            for name, each in (_described(source, start_of(source)) or {}).items()
+            if name and not each.problem
+        ]
 
 
 def is_record(path: PathLike) -> bool:
@@ -83,7 +89,7 @@ def is_record(path: PathLike) -> bool:
     return set(array_names(path)) == _RECORD
 
 
-def _start(path: Path) -> bytes:
+def start_of(path: Path) -> bytes:
     """Enough of a file to tell its format."""
     if path.exists() and not path.is_file():
         raise ValueError("it is not a regular file")
@@ -94,22 +100,29 @@ def _start(path: Path) -> bytes:
     return start
 
 
+def is_described(path: Path, start: bytes) -> bool:
+    """Whether its format describes its arrays."""
+    return _reader(path, start) is not None
+
+
 def _described(path: Path, start: bytes) -> dict[str, Variable] | None:
-    """The arrays of a file whose format describes them."""
+    read = _reader(path, start)
+    return None if read is None else read(path)
+
+
+def _reader(path: Path, start: bytes) -> Callable[[Path], dict[str, Variable]] | None:
     if start.startswith(b"\x93NUMPY"):
-        return npy_variables(path)
+        return npy_variables
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        if not (variables := npz_variables(path)):
-            raise ValueError("it is an archive with no .npy in it; from a spreadsheet, save as CSV")
-        return variables
+        return npz_variables
     if any(start.startswith(_HDF5, at) for at in (0, 512, 1024, 2048)):
         from .matlab import hdf5_variables
 
-        return hdf5_variables(path, start.startswith(b"MATLAB"))
+        return partial(hdf5_variables, matlab=start.startswith(b"MATLAB"))
     if start.startswith(b"MATLAB 5.0") or (path.suffix.lower() == ".mat" and not text.looks_like_text(start)):
         from .matlab import mat_variables
 
-        return mat_variables(path)
+        return mat_variables
     if start.startswith((b"\x80\x04\x95", b"\x80\x05\x95")):
         raise ValueError("it is a pickle, which could run code; save the array with numpy.save")
     return None
@@ -117,22 +130,26 @@ def _described(path: Path, start: bytes) -> dict[str, Variable] | None:
 
 def _choose(variables: dict[str, Variable], name: str | None) -> Variable:
     numeric = {key: each for key, each in variables.items() if each.dtype.kind in "biufc"}
+    others = {key: each for key, each in variables.items() if each.dtype.kind in "OV"}
+    listing = "; ".join(
+        f"{key or 'its array'} {each.problem or _OBJECTS}" for key, each in list(others.items())[:10]
+    )
     if not numeric:
-        pickled = any(each.dtype.hasobject for each in variables.values())
-        raise ValueError(
-            "it holds no numeric array" + pickled * ", only objects, and pickles are never loaded"
-        )
+        raise ValueError("it holds no numeric array" + f": {listing}" * bool(others))
+    if name in others:
+        raise ValueError(f"{name} {others[name].problem or _OBJECTS}")
     if "" in numeric:
         return numeric[""]
     if not name and numeric.keys() == _RECORD:
         name = "H"
     candidates = {key: each for key, each in numeric.items() if math.prod(each.shape) > 1} or numeric
-    if not name and len(candidates) == 1:
+    if not name and len(candidates) == 1 and not others:
         return next(iter(candidates.values()))
     if name and (
         found := numeric.get(name) or numeric.get(name.strip("/")) or numeric.get(name.replace("/", "."))
     ):
         return found
     choices = ", ".join(f"{key} {each.shape}" for key, each in list(numeric.items())[:30])
+    choices += f". Others cannot be read: {listing}" * bool(others)
     problem = f"it has no array named {name!r}" if name else "it holds several arrays"
     raise ValueError(f"{problem}. Choose one with variable= (--variable on the command line): {choices}")

@@ -40,6 +40,8 @@ class Recorder:
         self._dtype, self._plain = dtype, self.path.suffix.lower() == ".npy"
         self._journal: Path | None = None
         self._descriptor = -1
+        self._left: tuple[Path, object] | None = None  # where the frames so far lie, and how that file was
+        self._own: object = None  # how `finish` left the output
         self.count = 0
 
     def append(self, items: Array) -> None:
@@ -58,12 +60,24 @@ class Recorder:
         self.count += len(items)
 
     def _open(self) -> None:
-        """Start the file, or after `finish` carry on with it."""
-        count, target = self.count, self.path.resolve()
-        direct = self._plain and (count or not target.is_file())
-        journal = target if direct else beside(target, "partial").with_suffix(".npy")
+        """Start the file.
+
+        After `finish` or `abandon` it carries on, if the frames are still as it left them.
+        """
+        target = self.path.resolve()
+        left = self._left[0] if self._left and _state(self._left[0]) == self._left[1] else None
+        count = self.count = self.count if left else 0
+        in_place = left is not None and (self._plain or left != target)
+        if left is not None and in_place:
+            journal = left
+        else:
+            journal = (
+                target
+                if self._plain and not target.is_file()
+                else beside(target, "partial").with_suffix(".npy")
+            )
         self._descriptor, self._journal = os.open(journal, os.O_WRONLY | os.O_CREAT, 0o666), journal
-        if not (direct and count):
+        if not in_place:
             self.count = 0
             self.append(self._finished(count))
 
@@ -81,6 +95,7 @@ class Recorder:
         journal, self._journal = self._journal, None
         if journal is not None:
             os.close(self._descriptor)
+            self._left = journal, _state(journal)
         return journal
 
     def finish(self) -> None:
@@ -90,12 +105,20 @@ class Recorder:
             return
         if self._plain:
             journal.replace(self.path.resolve())
-            return
-        try:
-            self._convert(_fields(np.load(journal, "r")))
-        except (OSError, MemoryError) as error:
-            raise OSError(f"cannot write {self.path}: {error}; all frames are in {journal}") from None
-        journal.unlink()
+        else:
+            try:
+                self._convert(_fields(np.load(journal, "r")))
+            except (OSError, MemoryError) as error:
+                raise OSError(f"cannot write {self.path}: {error}; all frames are in {journal}") from None
+            journal.unlink()
+        self._own = _state(self.path.resolve())
+        self._left = self.path.resolve(), self._own
+
+    @property
+    def would_replace(self) -> bool:
+        """Whether `finish` would put the frames in the place of a file that is not this recorder's."""
+        target = self.path.resolve()
+        return target.is_file() and self._journal != target and self._own != _state(target)
 
     def _convert(self, fields: dict[str, Array]) -> None:
         with replacing(self.path) as temporary, temporary.open("wb") as file:
@@ -115,6 +138,14 @@ class Recorder:
         text = f"{{'descr': {descr!r}, 'fortran_order': False, 'shape': ({count:20}, {sides})}}"
         text += " " * (-(len(text) + 11) % 64) + "\n"
         return npy.magic(1, 0) + struct.pack("<H", len(text)) + text.encode()
+
+
+def _state(path: Path) -> object:
+    """It changes if the file is moved away, replaced or written to."""
+    if not path.is_file():
+        return None
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def _fields(items: Array) -> dict[str, Array]:

@@ -1,5 +1,7 @@
 """Channels and covariances from users' files."""
 
+from pathlib import Path
+
 import numpy as np
 
 from .. import checks
@@ -9,11 +11,13 @@ from ..model.hermitian import Hermitian
 from ..model.kronecker import Kronecker
 from ..model.per_user import PerUser, from_full
 from .atomic import PathLike
-from .axes import arrange, axis_names
+from .axes import arrange, axis_names, with_dropped_axes
 from .reader import is_record, open_array
 
 ROWS = {"all": slice(None), "even": slice(0, None, 2), "odd": slice(1, None, 2)}
 _WIDEBAND = ("frames", "carriers", "rx", "tx")
+_CARRIER_COUNTS = {30, 52, 56, 114, 117, 234, 242, 484, 996}  # that Wi-Fi's tools report
+_MOST_USUAL_RX, _FEW_FRAMES = 256, 128
 
 
 def read_snapshots(path: PathLike, variable: str | None = None, axes: str | None = None) -> Array:
@@ -25,6 +29,24 @@ def read_snapshots(path: PathLike, variable: str | None = None, axes: str | None
     return np.asarray(array, complex)
 
 
+def refuse_if_in_doubt(path: PathLike, variable: str | None, snapshots: Array) -> None:
+    """For `snapshots` that were read without `axes`, and may really have carriers or be one frame."""
+    frames, n_rx, n_tx = snapshots.shape
+    shape = open_array(path, variable).shape
+    unused = (~(np.isfinite(snapshots) & (snapshots != 0)).any((0, 2))).sum()
+    if 1 < unused < n_rx or n_rx in _CARRIER_COUNTS or (n_rx > _MOST_USUAL_RX and n_rx % 12 == 0):
+        advice = "frames,carriers,rx" + ", with the axes in the file's order" * (shape[0] != frames)
+        raise ValueError(
+            f"{path} has shape {shape}, and {n_rx} may be its carriers and not its antennas. Say which with "
+            f"--axes: {advice} for carriers, or frames,rx,tx for antennas"
+        )
+    if Path(path).suffix.lower() == ".mat" and len(shape) == 2 and frames <= _FEW_FRAMES and n_rx * n_tx > 1:
+        raise ValueError(
+            f"{path} has shape {shape}, which may be one frame, since MATLAB drops a last axis of length 1. "
+            "If it is not, say so with --axes frames,rx or rx,frames"
+        )
+
+
 def is_wideband(path: PathLike, variable: str | None, axes: str | None) -> bool:
     """Whether channels have carriers: the axes say so, or there are four."""
     return "carriers" in axis_names(axes) if axes else open_array(path, variable).ndim == len(_WIDEBAND)
@@ -32,7 +54,8 @@ def is_wideband(path: PathLike, variable: str | None, axes: str | None) -> bool:
 
 def read_wideband(path: PathLike, variable: str | None, axes: str | None) -> Array:
     """Wideband channels as (frames, carriers, n_rx, n_tx). Without `axes`, that must be their order."""
-    array, order = open_array(path, variable), axis_names(axes) if axes else _WIDEBAND
+    array = with_dropped_axes(open_array(path, variable), axes, len(_WIDEBAND))
+    order = axis_names(axes) if axes else _WIDEBAND
     if len(order) != array.ndim or sorted(order) not in (sorted(_WIDEBAND), sorted(_WIDEBAND[:3])):
         raise ValueError(
             f"the axes {axes!r} must name frames, carriers, rx and, if there is a fourth, tx, in the "

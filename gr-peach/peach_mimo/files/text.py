@@ -37,6 +37,13 @@ def decode(data: bytes) -> str:
 
 
 def looks_like_text(start: bytes) -> bool:
+    # The floats of an 8-bit radio may hold no control character. But half of them are negative, and about 1.
+    signs_and_exponents = np.frombuffer(start, np.uint8)[3::4]
+    sizes, negative = signs_and_exponents & 0x7F, signs_and_exponents >> 7
+    if len(sizes) > 16 and ((sizes >= 0x38) & (sizes <= 0x47)).all() and negative.any():
+        return False
+    if b"\n" not in start and (np.frombuffer(start, np.uint8) > 127).mean() > 0.3:  # its unsigned bytes
+        return False
     try:
         text = decode(start[: len(start) // 4 * 4] if len(start) > 1024 else start)
     except UnicodeDecodeError:

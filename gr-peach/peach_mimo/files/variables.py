@@ -18,6 +18,12 @@ class Variable:
     dtype: np.dtype[Any]
     load: Callable[[], Any]  # an array, or a `Stored` one
     streams: bool = False  # Whether it is the latter, which takes no memory.
+    problem: str = ""  # Why it cannot be read, as the rest of a sentence that begins with its name.
+
+
+def unreadable(problem: str) -> Variable:
+    """It may be the one that the user means, and so no other is chosen without asking."""
+    return Variable((), np.dtype(object), lambda: None, problem=problem)
 
 
 def in_place(stored: Stored) -> Variable:

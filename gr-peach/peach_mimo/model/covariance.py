@@ -104,6 +104,9 @@ class Covariance(ABC):
         """Cached products are closures, which would keep a link from reaching another process."""
         return {name: value for name, value in vars(self).items() if not name.startswith("_product")}
 
+    def _check_dense_size(self) -> None:
+        checks.fits(f"the full matrix of {self}", self.size**2, 16)
+
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.asarray(self.dense(), dtype)
 

@@ -35,6 +35,7 @@ class Diagonal(Covariance):
         return bool(self._values.min() == self._values.max())
 
     def dense(self) -> Array:
+        self._check_dense_size()
         return np.diag(self._values.astype(complex))
 
     def diagonal(self) -> Array:
@@ -67,6 +68,7 @@ class Diagonal(Covariance):
 
     def blocks(self, columns: int, basis: Basis = ANTENNAS) -> Array:
         variances = self._values.reshape(columns, -1)
+        checks.fits("a matrix for each antenna", self.size * columns, 16)
         result = np.zeros((variances.shape[1], columns, columns), complex)
         np.einsum("kii->ik", result)[:] = variances if self.is_white else basis.spread(variances)
         return result
@@ -98,6 +100,7 @@ class PerAntenna(Covariance):
         return int(np.prod(self._blocks.values.shape[:2]))
 
     def dense(self) -> Array:
+        self._check_dense_size()
         blocks = self._blocks.values
         return np.einsum("kij,kl->ikjl", blocks, np.eye(len(blocks))).reshape(self.size, self.size)
 

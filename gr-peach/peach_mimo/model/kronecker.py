@@ -37,6 +37,7 @@ class Kronecker(Covariance):
         return self._tx.size * self.right.size
 
     def dense(self) -> Array:
+        self._check_dense_size()
         return np.kron(self.tx, self.rx)
 
     def diagonal(self) -> Array:

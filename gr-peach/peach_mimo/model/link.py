@@ -91,7 +91,7 @@ class Link:
     def draw(self, frames: int, seed: int = 0) -> tuple[Array, Array]:
         """Draw channels H, (frames, n_rx, n_tx), and received pilots Y, (frames, n_rx, n_pilots)."""
         frames = checks.integer("frames", frames, 1, 2**40)
-        checks.fits(f"{frames} frames", frames * self.n_rx * max(self.n_tx, self.n_pilots))
+        checks.fits(f"{frames} frames", frames * self.n_rx * (self.n_tx + self.n_pilots))
         simulator = Simulator(seed)
         channels = simulator.channels(self, frames)
         sent = np.broadcast_to(self.pilots.T.astype(np.complex64), (frames, self.n_pilots, self.n_tx))

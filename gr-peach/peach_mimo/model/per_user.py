@@ -26,7 +26,7 @@ class Spread(Covariance):
         return len(self._mixing) * self._users[0].size
 
     def dense(self) -> Array:
-        checks.fits(f"the full matrix of {self}", self.size**2, 16)
+        self._check_dense_size()
         pairs = self._mixing[:, None] * self._mixing.conj()
         blocks = np.tensordot(pairs, [user.matrix for user in self._users], 1)
         return blocks.swapaxes(1, 2).reshape(self.size, self.size).astype(complex, copy=False)

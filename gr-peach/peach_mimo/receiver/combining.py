@@ -1,5 +1,6 @@
 """Separating the users' data with a channel estimate."""
 
+import math
 from itertools import product
 
 import numpy as np
@@ -180,6 +181,7 @@ class Combiner:
                 f"not {estimates.shape} and {data.shape}"
             )
         shape = (*data.shape[:-2], n_tx, data.shape[-1])
+        checks.fits("the estimates and symbols", max(estimates.size, math.prod(shape)), 16)
         if not data.size:
             return np.zeros(shape, precision(data))
         modes = np.array(estimates.swapaxes(-1, -2), complex, order="C").reshape(-1, 1, n_tx, 1, n_rx)

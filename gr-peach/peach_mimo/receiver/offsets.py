@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import minimum_filter1d
 
+from .. import checks
 from ..frames import Array, adjoint
 from ..model.pilots import despreader
 from ..waveforms.frame import TrainedFrame
@@ -90,6 +91,8 @@ class TrainingOffsets:
         self._step = 1 / (_POINTS * (np.ptp(times) + size))
         self._usual = _USUAL / size
         side = int(_WIDEST / size / self._step)
+        searched = (2 * side + 1) * len(times) * max(frame.n_tx, 2)
+        checks.fits(f"the search for users' own carrier offsets over {frame.n_pilots} pilots", searched, 16)
         self._offsets, self._times = np.arange(-side, side + 1) * self._step, times - times.mean()
         norms = np.linalg.norm(frame.pilots, axis=1, keepdims=True)
         self._pilots = np.repeat(frame.pilots / np.where(norms > 0, norms, 1), 2, 1) * 0.5**0.5

@@ -71,6 +71,9 @@ class Frame(ABC):
             "the number of samples in a frame, over all antennas,", values, 1, checks.MAX_FRAME_VALUES
         )
 
+    def _check_batch(self, frames: int, antennas: int) -> None:
+        checks.fits(f"the samples of {frames} frames", frames * (self.length + self.silence) * antennas)
+
     def encode(self, payloads: Payloads) -> Array:
         """Each user's `payload_bytes` to one frame's data, (data_length, n_tx). With None they are zero."""
         codes, data = coded(self)._codes, np.zeros((self.data_length, self.n_tx), np.complex64)
@@ -86,6 +89,10 @@ class Frame(ABC):
                 )
             data[place] = code.encode(payload)
         return data
+
+    def _arguments(self) -> dict[str, Any]:
+        """Those that build the same frame again."""
+        raise NotImplementedError
 
     def _checked_data(self, data: Array) -> Array:
         if np.shape(data)[1:] != (self.data_length, self.n_tx):
@@ -147,7 +154,11 @@ class TrainedFrame(Frame):
                 "symbols"
             )
 
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("pilots", "silence", "modulation", "code_rate")}
+
     def modulate(self, data: Array, number: int = 0) -> Array:
+        self._check_batch(len(data), self.n_tx)
         samples = np.zeros((len(data), self.length + self.silence, self.n_tx), np.complex64)
         self._fill(samples[:, : self.length], data)
         return samples
@@ -169,6 +180,7 @@ class TrainedFrame(Frame):
 
     def demodulate(self, samples: Array) -> tuple[Array, Array]:
         """Samples to the first pilots, (frames, carriers, n_pilots, n_rx), and data, (…, symbols, n_rx)."""
+        self._check_batch(len(samples), np.shape(samples)[-1])
         training, data = self.spectra(samples)
         return training[:, : self.n_pilots].swapaxes(1, 2), data.swapaxes(1, 2)
 

@@ -1,6 +1,7 @@
 """OFDM frames."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -61,6 +62,7 @@ class OFDMFrame(TrainedFrame):
         rows = np.atleast_2d(self.pilot_values)
         chirp = np.exp(1j * np.pi * np.arange(self.carriers) ** 2 / self.carriers)  # It has a low peak power.
         self.training = _unit_values("training", training, chirp)
+        self._own_training = None if training is None else self.training
 
         self.carrier_places = self.active - self.active[0]  # on a grid of equally spaced carriers
 
@@ -102,6 +104,15 @@ class OFDMFrame(TrainedFrame):
         self.widest_offset = (_WIDEST_SPACINGS if preamble else without_preamble) / size
         self.known = self.repeated[:1] if preamble else self.repeated
         self.sequence = self._waves((self.preamble_values if preamble else self.training)[:, None])[:, 0]
+
+    def _arguments(self) -> dict[str, Any]:
+        alike = "symbols", "fft_size", "prefix", "active", "pilot_values", "training_period"
+        others = {
+            "pilot_tones": self.active[self.tones],
+            "preamble": self.has_preamble,
+            "training": self._own_training,
+        }
+        return {name: getattr(self, name) for name in alike} | others | super()._arguments()
 
     def _waves(self, values: Array) -> Array:
         """(…, carriers, users) to (…, fft_size, users)."""

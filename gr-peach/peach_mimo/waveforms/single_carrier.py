@@ -1,5 +1,7 @@
 """Single-carrier frames."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -47,6 +49,12 @@ class SingleCarrierFrame(TrainedFrame):
         self.widest_offset = _WIDEST_OFFSET
         self.check_size(self.n_tx)
         self._set_code_rate(code_rate)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "data_length": self.data_length,
+            "preamble_length": 2 * len(self.sequence),
+        } | super()._arguments()
 
     def _fill(self, samples: Array, data: Array) -> None:
         start = 2 * len(self.sequence)

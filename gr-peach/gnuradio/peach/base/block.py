@@ -1,10 +1,7 @@
 """The base of all gr-peach blocks: ports, buffers, and what a failure does."""
 
-import os
-import sys
-import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,17 +12,20 @@ import pmt
 from peach_mimo import Link, kernels
 from peach_mimo.model.link import checked_link
 
-from . import blas
+from . import blas, flowgraphs
 
 FRAME_START = pmt.intern("frame_start")
 LINK = pmt.intern("link")
 NOISE = pmt.intern("noise")
 RX_TIME = pmt.intern("rx_time")
 RX_RATE = pmt.intern("rx_rate")
+RX_FREQ = pmt.intern("rx_freq")
 BAD_FRAME = pmt.intern("bad_frame")
 MISMATCH = pmt.intern("mismatch")
 RESTART = pmt.intern("restart")
 SYSTEM = pmt.intern("system")  # the port on which a block hears that a neighbour has ended
+
+flowgraphs.install()
 
 
 @dataclass(frozen=True)
@@ -41,12 +41,9 @@ class Port:
 
 
 class Block(gr.basic_block):
-    """A block that gets large batches, and whose failure ends the program.
+    """A block that gets large batches, and whose failure ends its flowgraph in order."""
 
-    After an exception GNU Radio lets the block's thread die and waits for ever, and a block has no way to
-    stop its flowgraph. So a failure prints its message and exits the process with status 1.
-    """
-
+    _run: flowgraphs.Run | None = None  # Its flowgraph sets this as it starts.
     _uses_kernels = False
     _bytes_per_call = 2**22  # at its widest port
     _input_items = 0  # for a block that needs more than that in a call, at its one input
@@ -58,6 +55,7 @@ class Block(gr.basic_block):
         self._inputs, self._outputs = list(inputs), list(outputs)
         self._logger = gr.logger(self.alias())
         self._warned: set[str] = set()
+        self._has_failed = False
         # GNU Radio sizes the buffers on both sides by the output multiple, before it calls start().
         # Left in place, the multiple would drop the tail of a finite stream.
         self._buffer_items = _buffer_items([*inputs, *outputs], self._bytes_per_call)
@@ -70,6 +68,7 @@ class Block(gr.basic_block):
 
     def start(self) -> bool:
         self._ask_for_buffers(False)
+        self._has_failed = False
         blas.enter(self)
         with self._fatal():
             self._started()
@@ -93,20 +92,18 @@ class Block(gr.basic_block):
 
     def handle_general_work(self, *arguments: Any) -> int:
         with self._fatal(), np.errstate(invalid="ignore", over="ignore"):
-            return int(super().handle_general_work(*arguments))
+            if not self._has_failed:
+                return int(super().handle_general_work(*arguments))
+        return int(gr.WORK_DONE)
 
     @contextmanager
     def _fatal(self) -> Iterator[None]:
+        """An exception in here ends the flowgraph, whose `wait` then raises it."""
         try:
             yield
         except BaseException as error:
-            with suppress(Exception):
-                sys.stdout.flush()
-            with suppress(Exception):
-                if not isinstance(error, ValueError | OSError):  # Those are the user's; the rest are ours.
-                    traceback.print_exc(file=sys.__stderr__)
-                os.write(2, f"gr-peach: {self.alias()} failed: {error or repr(error)}\n".encode())
-            os._exit(1)
+            self._has_failed = True
+            flowgraphs.failed(self._run, self.alias(), error)
 
     def _warn(self, message: str, once: str | None = None) -> None:
         """Log a warning; with `once`, only the first of that kind."""
@@ -128,7 +125,8 @@ class Block(gr.basic_block):
 
         def handle(message: Any) -> None:
             with self._fatal():
-                handler(message)
+                if not self._has_failed:
+                    handler(message)
 
         handle.__name__ = f"_handle_{port}"
         setattr(self, handle.__name__, handle)

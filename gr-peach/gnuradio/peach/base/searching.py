@@ -1,5 +1,6 @@
 """The base for blocks that find frames in a stream of samples, and date them."""
 
+from collections import deque
 from collections.abc import Sequence
 from operator import is_not
 from typing import Any
@@ -13,8 +14,8 @@ from peach_mimo.receiver.nr.synchronizer import SlotSynchronizer
 from peach_mimo.receiver.result import Measured
 from peach_mimo.receiver.synchronizer import Synchronizer
 
-from .block import FRAME_START, NOISE, RX_RATE, RX_TIME, Port
-from .framed import BufferedBlock
+from .block import FRAME_START, NOISE, RX_FREQ, RX_RATE, RX_TIME, Port
+from .framed import BufferedBlock, Tag
 from .messages import flags, time_from_pmt, time_to_pmt, vector
 
 SAMPLE_OFFSET = pmt.intern("sample_offset")
@@ -22,9 +23,12 @@ FREQUENCY_OFFSET = pmt.intern("frequency_offset")
 USER_FREQUENCY_OFFSET = pmt.intern("user_frequency_offset")
 TIMING = pmt.intern("timing")
 PRESENT = pmt.intern("present")
-RX_FREQ = pmt.intern("rx_freq")
 # A backlog of many frames is worked off in batches of up to this, and so much faster than frame by frame.
 _BATCH_VALUES, _BATCH_SAMPLES = 2**22, 2**19
+_MOST_WAITING_TAGS = 2**20
+# Tags that these blocks set themselves, or that would tell the stages behind them what does not hold here.
+_OWN_KEYS = {"frame_start", "sample_offset", "frequency_offset", "user_frequency_offset", "timing", "present"}
+_OWN_KEYS |= {"noise", "link", "rx_time", "sinr_db", "decoded", "slot", "restart", "bad_frame"}
 
 
 class SearchingBlock(BufferedBlock):
@@ -45,6 +49,7 @@ class SearchingBlock(BufferedBlock):
         self._synchronizer, self._clock = synchronizer, Clock(checks.number("sample_rate", sample_rate, 0))
         self._frames = 0
         self._frequency: Any = None
+        self._foreign: deque[tuple[int, Any, Any]] = deque(maxlen=_MOST_WAITING_TAGS)
         self._shared: tuple[Any, ...] = ()
         self._shared_tags: list[tuple[Any, Any]] = []
         self._retunes: list[tuple[int, Any]] = []  # those that no frame has passed on yet
@@ -82,11 +87,28 @@ class SearchingBlock(BufferedBlock):
                         self._synchronizer.mark_break(position)
                     self._frequency = value
                     self._retunes.append((position, value))
+                elif str(key) not in _OWN_KEYS:
+                    if len(self._foreign) == self._foreign.maxlen:
+                        self._warn(
+                            "too many tags came with no frame to put them on; the oldest are lost", "tags"
+                        )
+                    self._foreign.append((position, key, value))
         self._frames += self._push(samples, connected)
         self._clock.forget(self._synchronizer.oldest)
         while len(self._retunes) > 1 and self._retunes[1][0] <= self._synchronizer.oldest:
             del self._retunes[0]
         return [len(samples)]
+
+    def _passed_tags(self, index: int, arrival: Measured) -> list[Tag]:
+        """The input's other tags, at their places in this frame.
+
+        Those from before it go on its first sample.
+        """
+        tags, end = [], arrival.start + self._synchronizer.frame.length
+        while self._foreign and self._foreign[0][0] < end:
+            position, key, value = self._foreign.popleft()
+            tags.append(Tag(index, max(position - arrival.start, 0), key, value))
+        return tags
 
     def _tags(self, index: int, arrival: Measured) -> list[tuple[Any, Any]]:
         """For the first item of the frame with this `index` among those being sent."""

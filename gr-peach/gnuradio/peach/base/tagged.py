@@ -12,54 +12,73 @@ from .block import FRAME_START, Port
 from .framed import BufferedBlock, Tag
 
 
-class TaggedFrameBlock(BufferedBlock):
-    """Cuts frames of `per_frame` items out of one input, each from a `frame_start` tag.
+class Cutter:
+    """Cuts frames of `length` items out of a stream, each from a tag with this `key`.
 
     Items between frames are skipped. A frame that the next tag cuts short is dropped whole, and counted.
     """
 
+    def __init__(self, length: int, key: Any) -> None:
+        self._length, self._key = length, key
+        self._items: list[Array] = []
+        self._tags: list[tuple[int, Any, Any]] = []
+        self.dropped, self.tagged = 0, False
+
+    @property
+    def held(self) -> int:
+        """The items of an unfinished frame. The places of new tags count on from these."""
+        return sum(map(len, self._items))
+
+    def clear(self) -> None:
+        self._items, self._tags = [], []
+
+    def __call__(self, new: Array, new_tags: list[tuple[int, Any, Any]]) -> tuple[Array, list[Tag]] | None:
+        """The frames that end within the `new` items, and their tags. They may be a view of those."""
+        length, held, tags, found = self._length, self.held, self._tags + new_tags, None
+        starts, end = sorted({at for at, key, _ in tags if pmt.eq(key, self._key)}), held + len(new)
+        whole = [at for at, limit in zip(starts, [*starts[1:], end], strict=False) if at + length <= limit]
+        rest = starts[-1] if starts and starts[-1] + length > end else end
+        self.tagged |= bool(starts)
+        self.dropped += len(starts) - len(whole) - (rest < end)
+        if rest == 0:
+            self._items.append(new.copy())
+        else:
+            items = np.concatenate([*self._items, new]) if held else new
+            self._items = [items[rest:].copy()]
+            found = (_cut(items, whole, length), _assign(tags, whole, length)) if whole else None
+        self._tags = [(at - rest, key, value) for at, key, value in tags if at >= rest]
+        return found
+
+
+class TaggedFrameBlock(BufferedBlock):
+    """Works on the frames of one input, each of `per_frame` items from a `frame_start` tag."""
+
     def __init__(self, source: Port, outputs: list[Port]) -> None:
         super().__init__([source], outputs)
-        self._held: list[Array] = []
-        self._held_tags: list[tuple[int, Any, Any]] = []
-        self._dropped = 0
-        self._tagged = False
+        self._cutter = Cutter(source.per_frame, FRAME_START)
 
     def dropped_frames(self) -> int:
         """How many frames were cut short by the start of the next."""
-        return self._dropped
+        return self._cutter.dropped
 
     def _started(self) -> None:
         super()._started()
-        self._held, self._held_tags = [], []
+        self._cutter.clear()
 
     def _process(self, frames: Array, tags: list[Tag], connected: int) -> None:
         raise NotImplementedError
 
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
-        length, new = self._inputs[0].per_frame, inputs[0]
-        held = sum(map(len, self._held))
-        tags = self._held_tags + self._read_tags(0, len(new), held)
-        starts = sorted({at for at, key, _ in tags if pmt.eq(key, FRAME_START)})
-        self._tagged |= bool(starts)
-        end = held + len(new)
-        whole = [at for at, limit in zip(starts, [*starts[1:], end], strict=False) if at + length <= limit]
-        rest = starts[-1] if starts and starts[-1] + length > end else end
-        if cut := len(starts) - len(whole) - (rest < end):
-            self._dropped += cut
+        found = self._cutter(inputs[0], self._read_tags(0, len(inputs[0]), self._cutter.held))
+        if self._cutter.dropped:
+            length = self._inputs[0].per_frame
             self._warn(f"dropped a frame of fewer than {length} items; is data_length right?", once="cut")
-        if rest == 0:
-            self._held.append(new.copy())
-        else:
-            items = np.concatenate([*self._held, new]) if held else new
-            self._held = [items[rest:].copy()]
-            if whole:
-                self._process(_cut(items, whole, length), _assign(tags, whole, length), connected)
-        self._held_tags = [(at - rest, key, value) for at, key, value in tags if at >= rest]
-        return [len(new)]
+        if found:
+            self._process(*found, connected)
+        return [len(inputs[0])]
 
     def _stopped(self) -> None:
-        if not self._tagged and self.nitems_read(0):
+        if not self._cutter.tagged and self.nitems_read(0):
             self._warn("no item was tagged frame_start, so no frame came out", once="untagged")
 
 

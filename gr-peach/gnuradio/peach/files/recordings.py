@@ -1,46 +1,58 @@
 """Reading recordings, and writing estimates to a file."""
 
+from bisect import bisect_left
+from collections.abc import Sequence
+from operator import itemgetter
+
 import numpy as np
 import pmt
 from gnuradio.gr import WORK_DONE
 
-from peach_mimo import Link, checks
+from peach_mimo import Link, checks, open_recording
 from peach_mimo.files.atomic import PathLike
 from peach_mimo.files.recorder import VERSION, Recorder, record_type
-from peach_mimo.files.recordings import open_recording
 from peach_mimo.frames import Array
 from peach_mimo.model.link import checked_link
 
-from ..base.block import FRAME_START, RX_RATE, RX_TIME, Block, HoldsLink, Port
+from ..base.block import FRAME_START, RX_FREQ, RX_RATE, RX_TIME, Block, HoldsLink, Port
 from ..base.framed import FramedBlock, Tag
 from ..base.inputs import checked_output, claim_output, note_inputs, release_output
 from ..base.messages import time_from_pmt, time_to_pmt
 
+_place = itemgetter(0)
+
 
 class recording_source(Block):
-    """Plays a multichannel recording: SigMF, MAT, HDF5, .npy, or raw interleaved complex64.
+    """Plays a multichannel recording, as `peach_mimo.open_recording` opens it.
 
-    out  samples, vlen n_rx, with the tags `rx_rate` and `rx_time` where the rate is known
+    out  samples, vlen n_rx. The tags `rx_rate`, `rx_time` and `rx_freq` say what is known of them, and a new
+         `rx_time` marks lost samples
 
-    `variable` and `axes` ("samples,rx" or "rx,samples") are needed only where the file leaves a choice.
     `sample_rate` serves files that do not state theirs; their time then starts at 0.
     """
 
     def __init__(
         self,
-        file: PathLike,
+        file: PathLike | Sequence[PathLike],
         n_rx: int,
         variable: str = "",
         axes: str = "",
         sample_rate: float = 0.0,
         repeat: bool = False,
+        dtype: str = "",
     ) -> None:
         n_rx = checks.integer("n_rx", n_rx, 1, checks.MAX_RX)
-        self._recording = open_recording(file, n_rx, variable or None, axes or None)
+        self._recording = open_recording(file, n_rx, variable or None, axes or None, dtype=dtype)
         super().__init__([], [Port(n_rx)])
         note_inputs(self, self._recording.files)
         self._rate = self._recording.sample_rate or checks.number("sample_rate", sample_rate, 0)
-        self._times = self._recording.times or ({0: (0, 0.0)} if self._rate else {})
+        # Where it is not known how much a gap took, the time starts at 0 again.
+        unknown = (0, *self._recording.gaps) if self._rate or self._recording.gaps else ()
+        times = self._recording.times or dict.fromkeys(unknown, (0, 0.0))
+        tags = [(0, RX_RATE, pmt.from_double(self._rate))] if self._rate else []
+        tags += [(at, RX_TIME, time_to_pmt(*time)) for at, time in times.items()]
+        tags += [(at, RX_FREQ, pmt.from_double(value)) for at, value in self._recording.frequencies.items()]
+        self._tags = sorted(tags, key=_place)
         self._repeat, self._position = repeat, 0
 
     def position(self) -> int:
@@ -54,11 +66,9 @@ class recording_source(Block):
         start, origin = self._position % length, self.nitems_written(0)
         count = min(len(outputs[0]), length - start)
         outputs[0][:count] = self._recording.read(start, start + count)
-        if self._rate and not start:
-            self.add_item_tag(0, origin, RX_RATE, pmt.from_double(self._rate))
-        for at, time in self._times.items():
-            if start <= at < start + count:
-                self.add_item_tag(0, origin + at - start, RX_TIME, time_to_pmt(*time))
+        first, stop = (bisect_left(self._tags, at, key=_place) for at in (start, start + count))
+        for at, key, value in self._tags[first:stop]:
+            self.add_item_tag(0, origin + at - start, key, value)
         self._position += count
         return count
 
@@ -85,7 +95,10 @@ class estimate_sink(HoldsLink, FramedBlock):
         return self._recorder.count
 
     def abandon(self) -> None:
-        """Make the next stop leave an existing file as it is. The frames so far stay in the partial file."""
+        """From now on, leave an existing file as it is.
+
+        The frames stay in the partial file, also in later runs.
+        """
         self._keep_old = True
 
     def _started(self) -> None:
@@ -112,7 +125,10 @@ class estimate_sink(HoldsLink, FramedBlock):
 
     def _stopped(self) -> None:
         release_output(self)
-        if self._keep_old:
-            self._recorder.abandon()
+        # What a failure has cut short does not take the place of an earlier recording.
+        cut_short = self._run is not None and self._run.error is not None and self._recorder.would_replace
+        if self._keep_old or self._has_failed or cut_short:
+            if (partial := self._recorder.abandon()) and cut_short:
+                self._warn(f"{self._recorder.path} stays as it was; the new frames are in {partial}")
         else:
             self._recorder.finish()

@@ -2,7 +2,7 @@
 
 import pmt
 
-from peach_mimo import Frame
+from peach_mimo import Frame, OFDMFrame
 from peach_mimo.frames import Array
 from peach_mimo.waveforms.frame import checked_frame
 
@@ -15,6 +15,9 @@ class frame_modulator(FramedBlock):
 
     in   data, vlen n_tx, `frame.data_length` items a frame
     out  samples, vlen n_tx; the first of each frame is tagged `frame_start` with the frame's number
+
+    Other tags go to the first sample of their symbol. Those of a frame's first and last data, such as UHD's
+    `tx_sob` and `tx_eob`, go to its first and last sample.
     """
 
     def __init__(self, frame: Frame) -> None:
@@ -24,8 +27,22 @@ class frame_modulator(FramedBlock):
         )
         # A probe that compares the data with what was received holds it back for a whole frame or two.
         self._buffer_items *= frame.data_length // self._buffer_items + 1
-        self.set_output_multiple(self._buffer_items)
+        self._ask_for_buffers(True)
 
     def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
         starts = [Tag(i, 0, FRAME_START, pmt.from_long(self._frames_read + i)) for i in range(len(frames[0]))]
-        self._send([self._frame.modulate(frames[0])], [starts])
+        moved = [
+            tag._replace(position=self._place(tag.position))
+            for tag in tags[0]
+            if not pmt.eq(tag.key, FRAME_START)
+        ]
+        self._send([self._frame.modulate(frames[0])], [starts + moved])
+
+    def _place(self, index: int) -> int:
+        frame = self._frame
+        if index in (0, frame.data_length - 1):
+            return 0 if index == 0 else int(frame.length + frame.silence - 1)
+        centre = frame.data_centres[index * frame.symbols // frame.data_length]
+        return int(
+            centre - (frame.fft_size - 1) / 2 - frame.prefix if isinstance(frame, OFDMFrame) else centre
+        )

@@ -22,6 +22,7 @@ class frame_synchronizer(SearchingBlock):
            present, user_frequency_offset, timing
                              for each user: 1 if its pilots show, its whole carrier offset, and its mean delay
            rx_time, rx_freq  if the input has times; and on the first frame after such a tag
+         Other tags stay with their samples, and those between two frames go on the second
 
     `false_alarm` bounds the chance that one input sample starts a false frame, at any signal level.
     """
@@ -36,5 +37,8 @@ class frame_synchronizer(SearchingBlock):
         if not (found := self._synchronizer.push(samples)):
             return 0
         tags = [self._tags(index, arrival) for index, arrival in enumerate(found.arrivals)]
-        self._send([found.cuts.rows(0, self._synchronizer.frame.length)], common=tags)
+        passed = [
+            tag for index, arrival in enumerate(found.arrivals) for tag in self._passed_tags(index, arrival)
+        ]
+        self._send([found.cuts.rows(0, self._synchronizer.frame.length)], [passed], tags)
         return len(found.arrivals)

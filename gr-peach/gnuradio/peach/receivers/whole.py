@@ -13,7 +13,7 @@ from peach_mimo.receiver.result import Result, is_decoded
 from peach_mimo.waveforms.frame import check_fit, checked_frame
 
 from ..base.block import BAD_FRAME, LINK, RESTART, Port
-from ..base.framed import Tag
+from ..base.framed import Tag, at_frame_start
 from ..base.messages import flags, link_to_pmt, users_to_pmt, vector
 from ..base.searching import SearchingBlock
 
@@ -67,7 +67,10 @@ class ReceiverBlock(SearchingBlock):
             self._deliver(result)
         self._publish(REPORT, lambda index: _as_dictionary(reports[index]), len(reports))
         outputs = [np.array([self._items(result, port) for result in results]) for port in range(connected)]
-        all_tags = [_bad_frames(each) for each in outputs]
+        passed = [
+            tag for index, each in enumerate(results) for tag in self._passed_tags(index, each._arrival)
+        ]
+        all_tags = [at_frame_start(passed) + _bad_frames(each) for each in outputs]
         if connected > 1:
             all_tags[1] += self._link_tags(results)
         self._send(outputs, all_tags, reports)
@@ -113,7 +116,7 @@ class _SymbolReceiver(ReceiverBlock):
     messages  out `report`: a dictionary of each frame's tags
 
     The first item of each frame has the tags of `frame_synchronizer`; `sinr_db` and `decoded`, for each user;
-    and `restart` if users have changed.
+    and `restart` if users have changed. The input's other tags go there too.
 
     The frame's pilots replace the link's. With `learn`, nothing else of the link is used but its size. The
     other arguments are those of `peach_mimo.Receiver`, and `sample_rate` serves `rx_time`.

@@ -1,6 +1,7 @@
 """A slot of 5G NR PUSCH as a frame."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from functools import cached_property
 from itertools import combinations, product
 from typing import Any
@@ -53,10 +54,17 @@ class NRFrame(Frame):
             numerology.sample_rate,
         )
         self.slot = checks.integer(f"slot, at {spacing_khz} kHz,", slot, 0, numerology.slots - 1)
+        self.carrier_frequency = float(carrier_frequency)
         self.rntis = [each.rnti for each in self._allocations]
         self.length, self.data_length = numerology.length(0), max(code.length for code in self._codes)
         self.check_size(self.n_tx)
         self._sequences: dict[int, Array] = {}
+
+    def _arguments(self) -> dict[str, Any]:
+        alike = "prbs", "spacing_khz", "slot", "fft_size", "carrier_frequency"
+        return {name: getattr(self, name) for name in alike} | {
+            "users": [asdict(each) for each in self._allocations]
+        }
 
     @cached_property
     def _dmrs_symbols(self) -> Array:
@@ -101,7 +109,7 @@ class NRFrame(Frame):
 
         At 60 kHz the slots differ in length, and so only one at a time can be made.
         """
-        data = self._checked_data(data)
+        self._check_batch(len(self._checked_data(data)), self.n_tx)
         slots = self.slot + number + np.arange(len(data))
         if len(set(map(self._numerology.length, slots))) > 1:
             raise ValueError("at 60 kHz every other slot is shorter; modulate one at a time, with its number")

@@ -1,0 +1,1 @@
+"""Multichannel recordings, as radios and their programs write them. `opening` tells the formats apart."""

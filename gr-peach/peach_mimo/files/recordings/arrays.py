@@ -1,0 +1,47 @@
+"""Recordings that are an array in a file of NumPy, MATLAB, HDF5 or text."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ...frames import Array
+from ..axes import arrange
+from ..reader import open_array
+from ..stored import Stored
+from .interleaved import SampleType
+from .recording import Recording
+
+
+def open_in_array(
+    path: Path, n_rx: int | None, variable: str | None, axes: str | None, shortest: int
+) -> Recording:
+    """It is complex, or real with a last axis of I and Q.
+
+    An axis below `shortest` is known not to be time.
+    """
+    array = open_array(path, variable, raw_shape=(n_rx and (-1, n_rx)) or None)
+    in_pairs = array.dtype.kind in "iuf" and array.ndim > 1 and array.shape[-1] == 2
+    shape = array.shape[:-1] if in_pairs else array.shape
+    if array.dtype.kind != "c" and not in_pairs:
+        raise ValueError(
+            f"{path} holds real samples of the shape {array.shape}. The receiver needs complex ones, or I "
+            "and Q as a last axis of length 2"
+        )
+    if len(shape) > 2:
+        raise ValueError(f"{path} must have shape (samples, rx) or (rx, samples), not {array.shape}")
+    if n_rx is None and len(shape) == 2 and not axes and min(shape) < max(shortest, max(shape) / 4):
+        n_rx = min(shape)
+    if axes and in_pairs:
+        axes = ",".join(axes.split(",")[: len(shape)])  # The last axis may be named too.
+    outline = Stored.packed(path, 0, np.dtype(np.uint8), shape)
+    arranged = arrange(outline, path, ("samples", "rx"), axes, {"rx": n_rx} if n_rx else {})
+    if len(shape) == 2 and (arranged.shape, arranged.strides) != (outline.shape, outline.strides):
+        array = array.transpose([1, 0, 2][: array.ndim])
+    length, antennas = arranged.shape
+
+    def read(start: int, stop: int) -> Array:
+        values = array[start:stop]
+        samples = SampleType(array.dtype).complex(values) if in_pairs else values.astype(np.complex64)
+        return samples.reshape(stop - start, antennas)
+
+    return Recording(antennas, length, read, (path,))
