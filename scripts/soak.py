@@ -1,4 +1,4 @@
-"""A long run of the packet receiver: moving users that come and go, free-running radios, NaN and lost samples.
+"""A long run with packets: moving users that come and go, free-running radios, NaN and lost samples.
 
 It ends with status 1 unless every packet is delivered right or counted as lost, and memory stays flat.
 usage: .venv/bin/python scripts/soak.py [FRAMES]
@@ -46,9 +46,17 @@ class Air(gr.sync_block):
     def _batches(self, frames: int) -> Iterator[Array]:
         transmitter, rng, there = pm.PacketTransmitter(FRAME), np.random.default_rng(0), np.ones(USERS, bool)
         stages = (
-            pm.UserImpairments(USERS, SAMPLE_RATE, [-150, 0, 200], 10, [0, 2, 4], 0.1, [0, -4, -8]),
+            pm.UserImpairments(
+                USERS,
+                SAMPLE_RATE,
+                carrier_offsets_hz=[-150, 0, 200],
+                clock_errors_ppm=10,
+                delay_samples=[0, 2, 4],
+                linewidths_hz=0.1,
+                powers_db=[0, -4, -8],
+            ),
             pm.CellChannel(N_RX, USERS, SAMPLE_RATE, spreads_deg=15, speeds_kmh=3, snr_db=25),
-            pm.ArrayImpairments(N_RX, SAMPLE_RATE, 20e3, dc_db=-5, interferer_db=-5),
+            pm.ArrayImpairments(N_RX, SAMPLE_RATE, carrier_offset_hz=20e3, dc_db=-5, interferer_db=-5),
         )
         for batch in range(frames // BATCH + 1):
             if closing := batch == frames // BATCH:
@@ -107,7 +115,7 @@ class Ledger(gr.basic_block):
 
 def main(frames: int) -> int:
     started, air, ledger = time.monotonic(), Air(frames), Ledger()
-    receiver, top_block = peach.packet_receiver(FRAME, N_RX), gr.top_block()
+    receiver, top_block = peach.packet_receiver(FRAME, N_RX), gr.top_block(catch_exceptions=False)
     with tempfile.TemporaryDirectory() as folder:
         link, path = pm.Link(FRAME.pilots, np.eye(N_RX * USERS)), Path(folder, "estimates.npy")
         top_block.connect(air, receiver, peach.evm_probe(USERS, "16qam"))
