@@ -94,6 +94,9 @@ class PerUser(Spread):
     def __init__(self, covariances: Iterable[ArrayLike | Hermitian]) -> None:
         if not isinstance(covariances, Iterable) or getattr(covariances, "ndim", 3) != 3:
             raise ValueError("PerUser takes a list of one (n_rx, n_rx) matrix for each user; put one in [ ]")
+        covariances = list(covariances)
+        given = (each for each in covariances if isinstance(each, np.ndarray))
+        checks.fits("the users' covariances", sum(each.size for each in given), 16)
         users = [
             Hermitian.checked(f"the covariance of user {index}", matrix)
             for index, matrix in enumerate(covariances)

@@ -30,6 +30,9 @@ class BlockError(RuntimeError):
     Its `__cause__` is the exception.
     """
 
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+
 
 class Run:
     """One run of a flowgraph, from its start. Its blocks report their failures here."""
