@@ -118,6 +118,13 @@ def test_i_and_q_as_a_last_axis(turned, tmp_path):
         same(pm.open_recording(tmp_path / name))
     np.save(tmp_path / "one.npy", PAIRS[:, 0])
     same(pm.open_recording(tmp_path / "one.npy"), SAMPLES[:, :1])
+    (tmp_path / "a.npy").write_bytes((tmp_path / "a.npy").read_bytes()[:-5])
+    with (
+        pytest.raises(ValueError, match="cut short")
+        if turned
+        else pytest.warns(UserWarning, match="cut short")
+    ):
+        same(pm.open_recording(tmp_path / "a.npy"), SAMPLES[:299])
 
 
 @pytest.mark.parametrize("data", [PAIRS, (PAIRS / 32768).astype("f"), ((PAIRS >> 8) + 128).astype("u1")])

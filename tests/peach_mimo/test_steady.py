@@ -133,3 +133,33 @@ def test_a_drifting_clock_is_followed():
     assert (errors_db(results, data) - errors_db(receive(steady.frame, steady.signals()[0])[1], data))[
         50:
     ].mean() < 1.5
+
+
+@both_kinds
+@pytest.mark.parametrize("before", ["qpsk", "16qam"])
+def test_a_change_to_bpsk_is_not_turned_onto_the_old_constellation(ofdm, before):
+    rng, frame = np.random.default_rng(0), scene(ofdm=ofdm).frame
+    data = rng.choice(pm.constellation(before), (50, frame.data_length, 2))
+    data[10:, :, 1] = rng.choice([-1, 1], data[10:, :, 1].shape)
+    clean = frame.modulate(data).reshape(-1, 2) @ gaussian(rng, 2, 8)
+    results = receive(frame, clean + 0.1 * gaussian(rng, *clean.shape))[1]
+    assert errors_db(results, data).max() < -15
+
+
+@both_kinds
+@pytest.mark.parametrize("piece", [10**9, 97])
+def test_frames_of_two_radios_at_odd_times_are_all_found_at_once(ofdm, piece):
+    rng, frame = np.random.default_rng(1), scene(ofdm=ofdm).frame
+    data, channel, parts = (
+        rng.choice(pm.constellation("qpsk"), (24, frame.data_length, 2)),
+        gaussian(rng, 2, 8),
+        [],
+    )
+    for sent, offset in zip(
+        frame.modulate(data)[:, : frame.length], rng.choice([0, 0, 0.55, 2.2], 24), strict=True
+    ):
+        turned = sent * np.exp(2j * np.pi * offset / 64 * np.arange(frame.length))[:, None]
+        parts += [np.zeros((rng.integers(frame.length // rng.choice([1, 10])), 2)), turned]
+    clean = np.concatenate(parts) @ channel
+    results = receive(frame, clean + 0.1 * gaussian(rng, *clean.shape), piece)[1]
+    assert errors_db(results, data).max() < -12

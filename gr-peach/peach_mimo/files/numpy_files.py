@@ -25,6 +25,19 @@ def npy_variables(path: Path) -> dict[str, Variable]:
     )
 
 
+def rows_before_a_cut(path: Path) -> Stored | None:
+    """Those of a .npy file in C order that ends early. It is None for any other file."""
+    with path.open("rb") as file:
+        if file.read(len(npy.MAGIC_PREFIX)) != npy.MAGIC_PREFIX:
+            return None
+        file.seek(0)
+        (shape, fortran, dtype), first = _header(file, 2**200), file.tell()
+    if fortran or not shape or dtype.kind not in "iufc" or not math.prod(shape):
+        return None
+    rows = (path.stat().st_size - first) // (math.prod(shape[1:]) * dtype.itemsize)
+    return Stored.packed(path, first, dtype, (rows, *shape[1:])) if rows < shape[0] else None
+
+
 def npz_variables(path: Path) -> dict[str, Variable]:
     variables = {}
     with zipfile.ZipFile(path) as archive:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
-from ..coding.constellations import constellation, nearest
+from ..coding.constellations import MODULATIONS, constellation, nearest
 from ..frames import Array
 from ..kernels.symbols import block_products, interpolate, power_sums
 from ..waveforms.frame import TrainedFrame
@@ -19,6 +19,7 @@ _FEWEST_SYMBOLS = 64  # Fewer could fit a constellation by chance, and have no t
 _OVERSAMPLING = 32
 _LINE, _TURNED = 18, 4  # A line must be this far above the noise, and above the spectrum at no turn.
 _ALIGNED = 0.98  # With this share of the highest possible line at no turn, decisions need no help.
+_TURNED_AT_ONCE, _ON_A_LINE = 0.1, 0.8  # radians; and |Σ x²| over Σ |x|²
 _ROUNDS = 2  # of deciding and measuring
 # A constellation explains the symbols if their mean squared distance from it, times its size, is below this.
 # Gaussian symbols give 1 or more on any.
@@ -81,8 +82,19 @@ class DecisionTracker:
         misfits = np.full(len(rows), np.inf)
         for modulation, which in by_modulation(modulations):
             phases[:, which], gains[which], misfits[which] = self._follow(rows[which], modulation)
+        misfits[self._turned_bpsk(rows, phases, modulations)] = np.inf
         fits = misfits < FITS
         return self._at_symbols(np.where(fits, phases, 0)), np.where(fits, gains, 1), misfits
+
+    def _turned_bpsk(self, rows: Array, phases: Array, modulations: Array) -> Array:
+        """The rows that fit only once they are turned from the start, and whose symbols lie on one line.
+
+        BPSK fits two points of any larger constellation that way.
+        """
+        turned = np.abs(phases[: len(phases) // 4 + 1]).mean(0) > _TURNED_AT_ONCE
+        suspects = np.flatnonzero(turned & (modulations != MODULATIONS.index("bpsk")))
+        squares = np.add.reduceat(np.square(rows[suspects]), self._edges, 1)
+        return suspects[np.abs(squares).sum(1) > _ON_A_LINE * (np.abs(rows[suspects]) ** 2).sum(1)]
 
     def _follow(self, rows: Array, modulation: str) -> tuple[Array, Array, Array]:
         """The phase of each block, (blocks, rows); the gains; and the misfits."""

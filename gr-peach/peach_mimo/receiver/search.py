@@ -57,6 +57,7 @@ class Search:
         self._due = self._overdue = self.origin  # and between which positions the next is expected
         self.sightings: deque[Sighting] = deque()
         self.dropped = 0
+        self._stretch = self._shortest_search = 14 * self._detector.size  # two of the detector's blocks
 
     @property
     def _scored(self) -> int:
@@ -96,11 +97,13 @@ class Search:
     def advance(self) -> None:
         """Search on until the first of the `sightings` is final, as it is once all its samples are in."""
         frame, span, end = self._frame, self._detector.span, self.origin + len(self.samples)
-        step = max(_CHUNK_VALUES // self.samples.shape[1], 14 * self._detector.size)
+        step = max(_CHUNK_VALUES // self.samples.shape[1], self._shortest_search)
         while len(self.sightings) < 2 and self._scored + span <= end:
             start = len(self._scores)
             if self._next > self._overdue:
-                self._search(start, step)
+                # What is searched past the next frame is wasted, so the stretches grow only while none comes.
+                self._search(start, self._stretch)
+                self._stretch = min(2 * self._stretch, step)
             elif not self._follow():
                 if self.sightings and end < self.sightings[-1].position + frame.length - 2 * frame.spread:
                     return  # Its successor may yet show that the rest of this frame needs no search.
@@ -247,6 +250,7 @@ class Search:
         self.sightings.append(Sighting(position, tuning, searched))
         self._tuning, self._strength = tuning, score - detector.background
         self._expect_after(position)
+        self._stretch = self._shortest_search
         return True
 
     def _best_tuning(self, samples: Array, offset: float, delay: float) -> tuple[Tuning, float, float]:
@@ -275,3 +279,6 @@ class Search:
         # Without a steady period the next frame may come at any time, and from another radio.
         earliest = position + (period or frame.length)
         self._due, self._overdue = earliest - 2 * frame.spread, earliest + 2 * frame.spread + 1
+        # Only the same offset rivals a clear frame. So that is tried alone, until another's could be whole.
+        if frame.has_preamble and self._strength > _CLEAR:
+            self._overdue = max(self._overdue, self._due + frame.length - self.reach - 4 * frame.spread - 2)

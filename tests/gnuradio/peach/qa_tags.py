@@ -19,7 +19,12 @@ PILOTS = pm.dft_pilots(2, power=2)
 def test_own_tags_pass_the_modulator_the_synchronizer_and_the_receiver(frame, middle):
     length, period, graph = frame.data_length, frame.length + 9, Graph([700, 33])
     data = np.random.default_rng(0).choice(pm.constellation("qpsk"), (3 * length, 2))
-    tags = [tag(length, "mine", 0), tag(length + 100, "mine", 1), tag(2 * length - 1, "mine", 2)]
+    tags = [
+        tag(length, "mine", 0),
+        tag(length + 100, "mine", 1),
+        tag(2 * length - 1, "mine", 2),
+        tag(2 * length - 1, "tx_eob"),
+    ]
     modulator = graph.chain(graph.source(data, tags), peach.frame_modulator(frame))
     delayed = graph.chain(modulator, blocks.delay(16, 50))
     link = pm.Link(PILOTS, np.eye(4))
@@ -33,20 +38,15 @@ def test_own_tags_pass_the_modulator_the_synchronizer_and_the_receiver(frame, mi
         )
     )
     graph.finish()
-    assert sent.tags("mine") == {period: 0, period + middle: 1, 2 * period - 1: 2}
-    early = 50 - found.tags("sample_offset")[0]
-    assert found.tags("mine") == {
-        frame.length + early: 0,
-        frame.length + early + middle: 1,
-        2 * frame.length + max(early - 1, 0): 2,
-    }
-    assert [
+    places = [0, middle, frame.length - (80 if frame.carriers > 1 else 1)]
+    assert sent.tags("mine") == {period + place: value for value, place in enumerate(places)}
+    assert list(sent.tags("tx_eob")) == [2 * period - 1]
+    first = frame.length + 50 - found.tags("sample_offset")[0]
+    assert found.tags("mine") == {first + place: value for value, place in enumerate(places)}
+    mine = [
         (each.offset, pmt.to_long(each.value)) for each in received.block.tags() if str(each.key) == "mine"
-    ] == [
-        (length, 0),
-        (length, 1),
-        (2 * length, 2),
     ]
+    assert mine == [(length, value) for value in range(3)]
 
 
 def labelled(length, vlen, runs):

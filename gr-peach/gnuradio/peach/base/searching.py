@@ -1,5 +1,6 @@
 """The base for blocks that find frames in a stream of samples, and date them."""
 
+import time
 from collections import deque
 from collections.abc import Sequence
 from operator import is_not
@@ -25,6 +26,7 @@ TIMING = pmt.intern("timing")
 PRESENT = pmt.intern("present")
 # A backlog of many frames is worked off in batches of up to this, and so much faster than frame by frame.
 _BATCH_VALUES, _BATCH_SAMPLES = 2**22, 2**19
+_FIRST_BATCH, _BATCH_SECONDS = 2**13, 0.5
 _MOST_WAITING_TAGS = 2**20
 # Tags that these blocks set themselves, or that would tell the stages behind them what does not hold here.
 _OWN_KEYS = {"frame_start", "sample_offset", "frequency_offset", "user_frequency_offset", "timing", "present"}
@@ -47,7 +49,7 @@ class SearchingBlock(BufferedBlock):
         self._input_items = min(_BATCH_VALUES // n_rx, _BATCH_SAMPLES)
         super().__init__([Port(n_rx)], outputs)
         self._synchronizer, self._clock = synchronizer, Clock(checks.number("sample_rate", sample_rate, 0))
-        self._frames = 0
+        self._frames, self._batch = 0, min(_FIRST_BATCH, self._input_items)
         self._frequency: Any = None
         self._foreign: deque[tuple[int, Any, Any]] = deque(maxlen=_MOST_WAITING_TAGS)
         self._shared: tuple[Any, ...] = ()
@@ -74,8 +76,7 @@ class SearchingBlock(BufferedBlock):
         raise NotImplementedError
 
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
-        # Half of the buffer is left to the source, which can then fill it meanwhile.
-        samples = inputs[0][: self._input_items]
+        samples, began = inputs[0][: self._batch], time.monotonic()
         for position, key, value in self._read_tags(0, len(samples), self._synchronizer.position):
             with self._refusing(f"a malformed {key} tag"):
                 if pmt.eq(key, RX_RATE):
@@ -97,6 +98,13 @@ class SearchingBlock(BufferedBlock):
         self._clock.forget(self._synchronizer.oldest)
         while len(self._retunes) > 1 and self._retunes[1][0] <= self._synchronizer.oldest:
             del self._retunes[0]
+        # Slow stretches go in smaller batches, so that results keep coming and a stop is not held up. At most
+        # half of the buffer is taken, and the source can fill the other meanwhile.
+        affordable = int(len(samples) * _BATCH_SECONDS / max(time.monotonic() - began, 1e-6))
+        if affordable < len(samples) or len(samples) == self._batch:
+            self._batch = min(
+                max(affordable, self._batch // 2, _FIRST_BATCH), 4 * self._batch, self._input_items
+            )
         return [len(samples)]
 
     def _passed_tags(self, index: int, arrival: Measured) -> list[Tag]:
@@ -131,8 +139,8 @@ class SearchingBlock(BufferedBlock):
             *self._shared_tags,
             (TIMING, vector(arrival.timing)),
         ]
-        if time := self._clock.time(arrival.start, end - arrival.start):
-            tags.append((RX_TIME, time_to_pmt(*time)))
+        if stamp := self._clock.time(arrival.start, end - arrival.start):
+            tags.append((RX_TIME, time_to_pmt(*stamp)))
         if passed := sum(position < end for position, _ in self._retunes):
             tags.append((RX_FREQ, self._retunes[passed - 1][1]))
             del self._retunes[:passed]

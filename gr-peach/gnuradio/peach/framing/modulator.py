@@ -16,8 +16,8 @@ class frame_modulator(FramedBlock):
     in   data, vlen n_tx, `frame.data_length` items a frame
     out  samples, vlen n_tx; the first of each frame is tagged `frame_start` with the frame's number
 
-    Other tags go to the first sample of their symbol. Those of a frame's first and last data, such as UHD's
-    `tx_sob` and `tx_eob`, go to its first and last sample.
+    Other tags go to the first sample of their symbol. Those of a frame's first data, such as UHD's `tx_sob`,
+    go to its first sample, and `tx_eob` goes to its last.
     """
 
     def __init__(self, frame: Frame) -> None:
@@ -32,16 +32,16 @@ class frame_modulator(FramedBlock):
     def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
         starts = [Tag(i, 0, FRAME_START, pmt.from_long(self._frames_read + i)) for i in range(len(frames[0]))]
         moved = [
-            tag._replace(position=self._place(tag.position))
-            for tag in tags[0]
-            if not pmt.eq(tag.key, FRAME_START)
+            tag._replace(position=self._place(tag)) for tag in tags[0] if not pmt.eq(tag.key, FRAME_START)
         ]
         self._send([self._frame.modulate(frames[0])], [starts + moved])
 
-    def _place(self, index: int) -> int:
-        frame = self._frame
-        if index in (0, frame.data_length - 1):
-            return 0 if index == 0 else int(frame.length + frame.silence - 1)
+    def _place(self, tag: Tag) -> int:
+        frame, index = self._frame, tag.position
+        if str(tag.key) == "tx_eob":
+            return int(frame.length + frame.silence - 1)
+        if not index:
+            return 0
         centre = frame.data_centres[index * frame.symbols // frame.data_length]
         return int(
             centre - (frame.fft_size - 1) / 2 - frame.prefix if isinstance(frame, OFDMFrame) else centre

@@ -1,13 +1,17 @@
 """Recordings that are an array in a file of NumPy, MATLAB, HDF5 or text."""
 
+import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...frames import Array
 from ..axes import arrange
+from ..numpy_files import rows_before_a_cut
 from ..reader import open_array
 from ..stored import Stored
+from ..variables import reading
 from .interleaved import SampleType
 from .recording import Recording
 
@@ -19,7 +23,12 @@ def open_in_array(
 
     An axis below `shortest` is known not to be time.
     """
-    array = open_array(path, variable, raw_shape=(n_rx and (-1, n_rx)) or None)
+    with reading(path):
+        array: Any = rows_before_a_cut(path)
+    if array is not None and len(array) > max(array.shape[1:], default=0):  # Its rows are samples.
+        warnings.warn(f"{path} is cut short, and its {len(array)} whole samples are read", stacklevel=2)
+    else:
+        array = open_array(path, variable, raw_shape=(n_rx and (-1, n_rx)) or None)
     in_pairs = array.dtype.kind in "iuf" and array.ndim > 1 and array.shape[-1] == 2
     shape = array.shape[:-1] if in_pairs else array.shape
     if array.dtype.kind != "c" and not in_pairs:
