@@ -138,15 +138,18 @@ def solve(pilots: Sequence[Pilots], models: Sequence[Model], received: Array, de
 
     solution = [gain * each for gain, each in zip(gains, back(received), strict=True)]
     channels = synthesized(solution)
+    # Degree 0 is exact for users that each have their pilots to themselves, on one symbol.
+    if all(own.is_alone for own in pilots):
+        means = [coupling.block_means(channel) for coupling, channel in zip(couplings, channels, strict=True)]
+        return Solution(
+            solution, [own.despread(received) - mean for own, mean in zip(pilots, means, strict=True)], means
+        )
     unexplained, directions = received - through(channels), [np.zeros_like(each) for each in solution]
     errors = np.array([[model.errors.sum() * len(model.tiles.carriers)] for model in models])
     tolerance = (degree.share * errors if degree.fixed is None else 0) + _ROUNDING * energies(received)
     highest = _MAX_DEGREE if degree.fixed is None else degree.fixed
     previous, active = np.ones(len(received)), np.ones(len(received), bool)
-    # Degree 0 is exact for users that each have their pilots to themselves, on one symbol.
-    alone = all(own.is_alone for own in pilots)
-    step = 0
-    for step in range(0 if alone else highest + 1):
+    for step in range(highest + 1):
         analysed = back(unexplained)
         gradients: list[Array] = [a - p * c for a, p, c in zip(analysed, precisions, solution, strict=True)]
         missed = norms(gains, gradients)

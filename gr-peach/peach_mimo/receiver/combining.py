@@ -19,7 +19,7 @@ from ..model.pilots import despreader
 METHODS = ("mr", "zf", "mmse")
 
 _LOADING = 1e-6  # of Q, which may be singular
-_WHITE = 0.03  # Ignoring directions that are off by this share costs its square, or 0.004 dB.
+NEARLY_WHITE = 0.03  # It costs 0.004 dB.
 _NOISE_CHANGE = 0.15  # the mean change of the antennas' noise, as a share, that is worth a new filter
 _CHUNK_VALUES = 2**17  # entries of channels, or of their Gram matrices, in one thread's share
 
@@ -32,17 +32,17 @@ class Equalizer:
     "mmse"  V = Q⁻¹Ĥ (ĤᴴQ⁻¹Ĥ + I)⁻¹, which is (ĤĤᴴ + Q)⁻¹Ĥ by the matrix inversion lemma
 
     Each column of V is then scaled so that its user's own symbol has the gain 1. Q is the `noise` covariance
-    plus that of the channel's `uncertainty`, both (n_rx, n_rx). Unless it must be `exact`, a Q that is nearly
-    white is taken to be so.
+    plus that of the channel's `uncertainty`, both (n_rx, n_rx). A Q whose directions differ from its mean by
+    at most the share `white` is taken to be white, which costs the square of that share at most.
     """
 
-    def __init__(self, method: str, noise: Array, uncertainty: Array, exact: bool = True) -> None:
+    def __init__(self, method: str, noise: Array, uncertainty: Array, white: float = 0.0) -> None:
         disturbance = noise + uncertainty
         self._method, self._level = method, float(disturbance.diagonal().real.mean())
         unit = loaded(disturbance / (self._level or 1.0), _LOADING)
         inverse = np.linalg.inv(unit)
         self._across_antennas = Operand((inverse if method == "mmse" else unit).T)
-        self._is_white = not exact and _is_white(unit)
+        self._is_white = bool(white) and _is_white(unit, white)
         # The share of the disturbance that is estimation error, in the directions where the channels lie.
         error = uncertainty / (self._level or 1.0)
         self._error_share = float((error @ inverse * error.T).sum().real / (error.trace().real or 1.0))
@@ -126,11 +126,11 @@ class Equalizer:
         return solver, np.where(heard, (leaked + (solver @ noise * solver.conj()).real).sum(-1), np.inf)
 
 
-def _is_white(covariance: Array) -> bool:
+def _is_white(covariance: Array, tolerance: float) -> bool:
     """Whether whitening one with the mean variance 1 would gain nothing, for all that it costs."""
     difference = covariance - np.eye(len(covariance))
-    small = np.linalg.norm(difference) <= _WHITE * len(covariance) ** 0.5
-    return bool(small and np.abs(np.linalg.eigvalsh(difference)).max() <= _WHITE)
+    small = np.linalg.norm(difference) <= tolerance * len(covariance) ** 0.5
+    return bool(small and np.abs(np.linalg.eigvalsh(difference)).max() <= tolerance)
 
 
 def _filtered(filters: Array, data: Array) -> Array:

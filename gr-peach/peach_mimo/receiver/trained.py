@@ -17,7 +17,7 @@ from ..waveforms.frame import TrainedFrame, check_fit
 from ..waveforms.ofdm import OFDMFrame
 from . import own_offsets
 from .arrivals import Arrival, Radios
-from .combining import Equalizer, checked_method, noise_changed
+from .combining import NEARLY_WHITE, Equalizer, checked_method, noise_changed
 from .disturbance import Disturbance, Shape
 from .estimation import GivenLinkStage, GridStage, LearnedLinkStage, Run, WhitenedStage
 from .follower import Combined, Follower
@@ -135,7 +135,7 @@ class TrainedChain:
             if same and not noise_changed(np.array([built_for.level]), np.array([disturbance.level])):
                 return equalizer
         self._equalizer = (
-            Equalizer(self._method, disturbance.covariance, uncertainty, exact=False),
+            Equalizer(self._method, disturbance.covariance, uncertainty, NEARLY_WHITE),
             disturbance,
             uncertainty,
         )

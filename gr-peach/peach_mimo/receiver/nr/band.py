@@ -12,7 +12,7 @@ from ...grid.learner import GridLearner
 from ...kernels.samples import energies
 from ...waveforms.nr.dmrs import SYMBOLS
 from ...waveforms.nr.frame import NRFrame
-from ..combining import Equalizer, checked_method
+from ..combining import NEARLY_WHITE, Equalizer, checked_method
 from ..disturbance import Disturbance
 
 _MOST_ROUNDS = 3  # An interferer can hide the users at first, and is measured well only once they show.
@@ -20,6 +20,7 @@ _ENOUGH = 512  # pilots to measure the disturbance by, or eight for each antenna
 _FEWEST = 96  # With fewer pilots, users whose noise does not show could be taken for interferers.
 _MODEL_ERROR = 1e-4  # of the users' power: what a good estimate leaves of them is no interferer
 _SPUR, _NEIGHBOURS = 6, 25  # A spur's carrier has so many times the median power of so many around it.
+_RELAXED_WHITE, _RELAXED_PERIOD = 0.3, 4  # for the combiner; and slots between looks at the disturbance
 _USUAL_NOISE = 1e-3  # of their power, where the pilots are too few to show it. Decisions then correct it.
 
 
@@ -96,6 +97,10 @@ class Band:
         pilots, spurs = self.despread(grid, slot), _spurs(grid[self.data_symbols, self.carriers])
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             (channels,) = self._learner.estimate(self.disturbance.whiten(pilots)[None], None)
+            # A model that still holds shows that no interferer has come.
+            holds = self._equalizer is not None and self._equalizer[1] is channels.error_covariance
+            if self._learner.relaxed and holds and not len(spurs) and slot % _RELAXED_PERIOD:
+                break
             found = self._measured(pilots, channels, spurs)
             if found.shape is self.disturbance.shape:
                 self.disturbance = found
@@ -132,9 +137,8 @@ class Band:
                 noise = np.nan_to_num(
                     _USUAL_NOISE * energies(channels.modes)[0] / channels.modes[0, :, 0, 0].size
                 )
-            equalizer = Equalizer(
-                self._method, noise * np.eye(self._n_rx), channels.error_covariance, exact=False
-            )
+            white = _RELAXED_WHITE if self._learner.relaxed else NEARLY_WHITE
+            equalizer = Equalizer(self._method, noise * np.eye(self._n_rx), channels.error_covariance, white)
             self._equalizer = equalizer, channels.error_covariance
         basis = channels.basis[self.data_symbols] * self._in_time[..., None]
         modes = channels.modes if self.in_band.all() else channels.modes * self.in_band[..., None, None]
