@@ -22,9 +22,8 @@ INSTALL_ADVICE = (
     "If it is installed, set GR_PYTHON to its interpreter"
 )
 NUMPY_CHECK = """
-import numpy
-assert numpy.lib.NumpyVersion(numpy.__version__) >= '1.24.0', 'its NumPy ' + numpy.__version__ + ' is older
-than 1.24'
+from numpy import __version__ as version, lib
+assert lib.NumpyVersion(version) >= '1.24.0', 'its NumPy ' + version + ' is older than 1.24'
 """
 OLD_NUMPY_ADVICE = (
     "That is so on Ubuntu 22.04, and apt has no newer one. The library, estimate, receive and reproduce work "
@@ -102,7 +101,7 @@ def hand_over(words: list[str]) -> NoReturn:
     python = None if "GR_PEACH_PATH" in os.environ else gnuradio_python()
     if python is None:
         raise ValueError(f"this command needs GNU Radio, and no Python here imports it; {INSTALL_ADVICE}")
-    if not (answer := ask(python, NUMPY_CHECK))[0]:
-        raise ValueError(f"{python} has GNU Radio, but {answer[1].partition(': ')[2]}. {OLD_NUMPY_ADVICE}")
+    if "older than" in (answer := ask(python, NUMPY_CHECK)[1]):
+        raise ValueError(f"{python} has GNU Radio, but {answer.partition(': ')[2]}. {OLD_NUMPY_ADVICE}")
     sys.stdout.flush()
     os.execve(python, [python, "-m", "gr_peach", *words], bridged())

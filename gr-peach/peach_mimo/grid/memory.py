@@ -24,6 +24,8 @@ _TOLERABLE = 0.2  # of the least-squares error: what a relaxed model may miss
 _STANDARD_ERRORS = 5
 _BADLY, _FEWEST = 0.2, 3  # After a miss of this share of the least-squares error, so many grids are kept.
 _HARMLESS, _SLIGHT = 0.01, 0.02  # of the least-squares error: in one grid, and for grid after grid
+# In a small grid, only a residual of less than this share of so many dimensions' noise is beyond chance.
+_HUSHED, _FEW_DIMENSIONS = 0.01, 4
 _CHANGED = 0.25  # A model that misses this much beside what it finds is of another channel.
 
 
@@ -141,6 +143,7 @@ class Memory:
         missed = self.missed(residual)
         by_chance = _STANDARD_ERRORS * self.size**0.5 + _HARMLESS * self.size
         too_little = missed < -by_chance - self._noise_left / 2
+        too_little |= (residual < _HUSHED * self._noise_left) & (self._noise_left > _FEW_DIMENSIONS)
         by_chance += _TOLERABLE * self.size * relaxed
         too_much = missed > by_chance + 2 * self._usual_miss
         # A young model has not seen all that a steady user does, so only one that has held can be
