@@ -1,6 +1,6 @@
 """Massive-MIMO channel estimation on NumPy arrays. The names in `__all__` are the public interface."""
 
-from . import theory
+from . import plot, theory
 from .coding.constellations import constellation
 from .estimators.angular import Angular
 from .estimators.base import Estimator
@@ -19,6 +19,7 @@ from .files.statistics import load_link, save_link
 from .grid.estimator import GridEstimator
 from .learning.learner import CovarianceLearner
 from .learning.shrinkage import shrinkage_covariance, shrinkage_kappa
+from .metrics import nmse_db
 from .model.correlation import exponential_correlation, local_scattering_correlation, planar_correlation
 from .model.covariance import Covariance
 from .model.diagonal import Diagonal
@@ -77,9 +78,11 @@ __all__ = [
     "load_link",
     "local_scattering_correlation",
     "minimax_regret_link",
+    "nmse_db",
     "open_recording",
     "paper_link",
     "planar_correlation",
+    "plot",
     "read_array",
     "save_frame",
     "save_link",

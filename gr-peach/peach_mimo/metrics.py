@@ -1,6 +1,9 @@
-"""Error measures that accumulate over a stream."""
+"""Error measures: of a batch, and over a stream."""
+
+from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import checks
 from .frames import Array
@@ -9,6 +12,28 @@ from .frames import Array
 def decibels(ratio: Array | float) -> Array:
     """10 log₁₀, with zero at −300 dB so that plots and JSON stay finite."""
     return 10 * np.log10(np.maximum(ratio, 1e-30))
+
+
+def nmse_db(estimate: ArrayLike, truth: ArrayLike, per_user: bool = False) -> float | Array:
+    """The measured normalized mean square error, 10 log₁₀(Σ |estimate − truth|² / Σ |truth|²).
+
+    For symbols in place of channels this is the EVM in dB. It is NaN where the truth is all zero.
+
+    estimate  channels, (…, n_rx, n_tx), or symbols, (…, n_tx)
+    truth     of the same shape
+    per_user  give (n_tx,) values, each over its own user's power. The users are the last axis
+    """
+    estimate, truth = checks.numeric("estimate", estimate), checks.numeric("truth", truth)
+    if estimate.shape != truth.shape or not truth.ndim or not truth.size:
+        raise ValueError(
+            f"estimate and truth must be arrays of one shape, and not empty; "
+            f"they have {estimate.shape} and {truth.shape}"
+        )
+    axes = tuple(range(truth.ndim - 1)) if per_user else None
+    error = np.sum(abs(np.subtract(estimate, truth, dtype=complex)) ** 2, axes)
+    power = np.sum(abs(truth.astype(complex)) ** 2, axes)
+    ratio_db = decibels(error / np.where(power > 0, power, np.nan))
+    return ratio_db if per_user else float(ratio_db)
 
 
 class SlidingSum:
