@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -53,6 +54,32 @@ def test_exponential_correlation():
         pm.exponential_correlation(3, 0.5j), [[1, 0.5j, -0.25], [-0.5j, 1, 0.5j], [-0.25, -0.5j, 1]]
     )
     np.testing.assert_array_equal(pm.exponential_correlation(3, 0), np.eye(3))
+
+
+@pytest.mark.parametrize("contamination", [0, 0.1])
+@pytest.mark.parametrize("make", [pm.MVU, pm.MMSE, partial(pm.PEACH, degree=3), partial(pm.WPEACH, degree=3)])
+def test_the_nmse_is_the_same_whether_the_snr_sets_the_pilots_or_the_noise(make, contamination):
+    by_pilots = pm.paper_link(12, 3, 20, contamination)
+    by_noise = pm.paper_link(12, 3, 20, contamination, snr_sets="noise")
+    np.testing.assert_allclose(by_pilots.pilots, 10 * np.eye(3))
+    np.testing.assert_array_equal(by_noise.pilots, np.eye(3))
+    assert (by_pilots.noise, by_noise.noise) == (1, 0.01)
+    assert make(by_noise).nmse() == pytest.approx(make(by_pilots).nmse(), rel=1e-6)
+
+
+def test_unit_power_data_decodes_when_the_snr_sets_the_noise():
+    def symbol_error_rate(link):
+        rng = np.random.default_rng(0)
+        channels, received_pilots = link.draw(50)
+        sent = rng.choice([1, 1j, -1, -1j], (50, link.n_tx, 40))
+        noise = np.sqrt(link.noise / 2) * (rng.standard_normal((50, link.n_rx, 40, 2)) @ [1, 1j])
+        equalized = np.linalg.pinv(pm.MMSE(link)(received_pilots)) @ (channels @ sent + noise)
+        return np.mean(np.abs(np.angle(equalized / sent)) > np.pi / 4)
+
+    assert symbol_error_rate(pm.paper_link(8, 4, 30, snr_sets="noise")) == 0
+    assert symbol_error_rate(pm.paper_link(8, 4, 30, snr_sets="pilots")) > 0.1
+    with pytest.raises(ValueError, match="snr_sets must be one of 'pilots', 'noise'"):
+        pm.paper_link(snr_sets="data")
 
 
 def test_a_link_is_immutable_and_keeps_no_reference():

@@ -1,5 +1,7 @@
 """The scenario of the paper's numerical section."""
 
+from __future__ import annotations
+
 from functools import lru_cache
 
 import numpy as np
@@ -18,16 +20,32 @@ _CELLS = (
 )
 
 
-def paper_link(n_rx: int = 100, n_tx: int = 10, snr_db: float = 5.0, contamination: float = 0.0) -> Link:
-    """P = √p·I with p = `snr_db`, unit noise, and two cells that are each weakened by `contamination`."""
+def paper_link(
+    n_rx: int = 100, n_tx: int = 10, snr_db: float = 5.0, contamination: float = 0.0, snr_sets: str = "pilots"
+) -> Link:
+    """The paper's scenario: exponentially correlated channels of unit variance, and pilots P = √p·I.
+
+    n_rx, n_tx     the numbers of receive and transmit antennas; there are n_tx pilots
+    snr_db         the pilot power p over the noise variance, in dB
+    contamination  the power of each of two interfering cells relative to our own, linear
+    snr_sets       "pilots": the noise variance is 1 and p follows the SNR, as in the paper.
+                   "noise": p is 1 and the noise follows the SNR, as in the Companion's Link variable.
+
+    Both give the same NMSE. Use "pilots" to follow the paper's formulas, and "noise" whenever frames carry
+    data: data symbols have unit power, so with "pilots" they stay at 0 dB whatever `snr_db` is.
+    """
     n_rx = checks.integer("n_rx", n_rx, 1, checks.MAX_RX)
-    checks.integer(
-        "n_rx · n_tx", n_rx * checks.integer("n_tx", n_tx, 1, checks.MAX_TX), 1, checks.MAX_CHANNEL_VALUES
-    )
-    pilots = identity_pilots(n_tx, power=checks.from_db("snr_db", snr_db))
+    n_tx = checks.integer("n_tx", n_tx, 1, checks.MAX_TX)
+    checks.integer("n_rx · n_tx", n_rx * n_tx, 1, checks.MAX_CHANNEL_VALUES)
+    snr = checks.from_db("snr_db", snr_db)
     contamination = checks.number("contamination", contamination, 0)
-    own, *others = paper_cells(n_rx, len(pilots))
-    return Link(pilots, own, [contamination * cell for cell in others if contamination])
+    if checks.choice("snr_sets", snr_sets, ("pilots", "noise")) == "pilots":
+        pilot_power, noise = snr, 1.0
+    else:
+        pilot_power, noise = 1.0, 1 / snr
+    own, *others = paper_cells(n_rx, n_tx)
+    interferers = [contamination * cell for cell in others] if contamination else []
+    return Link(identity_pilots(n_tx, power=pilot_power), own, interferers, noise)
 
 
 @lru_cache(maxsize=2)  # A slider asks for the same cells many times a second.
