@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from gr_peach import flowgraph
-from gr_peach.plots import Chart
+from gr_peach.reporting.plots import Chart
+from gr_peach.running import flowgraph
 
 ESTIMATORS = {"mvu": "MVU", "wpeach": "W-PEACH, L = 8", "chosen": "Channel Estimator block"}
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 import peach_mimo as pm
-from gr_peach.nr_comparison import CHANNEL_RATE, cell_frame, compare
-from gr_peach.plots import Chart
+from gr_peach.comparing.nr_comparison import CHANNEL_RATE, cell_frame, compare
+from gr_peach.reporting.plots import Chart
 
 SLOTS, FIRST_SCORED = 20, 4
 

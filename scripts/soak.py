@@ -19,7 +19,7 @@ import pmt
 import peach_mimo as pm
 from gnuradio import peach
 from gr_peach.benchmark.scale import peak_megabytes
-from gr_peach.flowgraph import run_to_end
+from gr_peach.running.flowgraph import run_to_end
 from peach_mimo.frames import Array
 
 N_RX, USERS, SAMPLE_RATE = 8, 3, 1e6

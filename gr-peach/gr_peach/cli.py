@@ -6,7 +6,8 @@ import warnings
 from importlib import import_module
 from typing import NoReturn
 
-from . import __version__, runtime
+from . import __version__
+from .running import runtime
 
 # A command's module is imported only when it is chosen: some need GNU Radio, and others must work without.
 _COMMANDS = {

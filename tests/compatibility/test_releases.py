@@ -16,7 +16,8 @@ import yaml
 
 import peach_mimo as pm
 from gnuradio import peach
-from gr_peach import cli, flowgraph
+from gr_peach import cli
+from gr_peach.running import flowgraph
 from support import ROOT
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))

@@ -12,11 +12,13 @@ import pytest
 import yaml
 
 import peach_mimo as pm
-from gr_peach import cli, comparison, flowgraph, learning_replay
+from gr_peach import cli
 from gr_peach.benchmark import wideband
 from gr_peach.benchmark.period import Cell, Period
 from gr_peach.benchmark.replay import moving_user
 from gr_peach.commands import bench
+from gr_peach.comparing import comparison, learning_replay
+from gr_peach.running import flowgraph
 from support import ROOT, gr_peach, refused, shared
 
 PAPERS = {"mmse", "mvu", "diagonalized", "peach", "wpeach"}

@@ -10,7 +10,7 @@ import yaml
 
 import peach_mimo as pm
 from gnuradio import blocks, peach
-from gr_peach import flowgraph
+from gr_peach.running import flowgraph
 from support import ROOT
 from support.flow import Graph, end_messages, tag
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from gnuradio.peach.variable import sample
-from gr_peach import runtime
+from gr_peach.running import runtime
 from support import ROOT, refused
 
 pytestmark = pytest.mark.timeout(500)

@@ -9,7 +9,8 @@ import pytest
 
 import peach_mimo as pm
 from gnuradio import peach
-from gr_peach import cli, flowgraph
+from gr_peach import cli
+from gr_peach.running import flowgraph
 from support import ROOT, gr_peach, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

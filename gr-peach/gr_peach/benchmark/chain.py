@@ -17,7 +17,7 @@ from peach_mimo.frames import Array
 from peach_mimo.kernels import fourier
 from peach_mimo.simulation.air import Air
 
-from .. import runtime
+from ..running import runtime
 from .chain_runner import link_and_frame
 from .measure import Figure, race
 

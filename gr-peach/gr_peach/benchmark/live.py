@@ -6,7 +6,7 @@ import numpy as np
 
 from peach_mimo.frames import Array
 
-from .. import runtime
+from ..running import runtime
 from .chain import Case
 from .chain_runner import link_and_frame
 from .measure import Figure

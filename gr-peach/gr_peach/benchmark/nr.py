@@ -10,7 +10,7 @@ import peach_mimo as pm
 from peach_mimo.coding.ldpc import INFORMATION_COLUMNS, LARGEST_LIFTING, LDPC
 from peach_mimo.frames import Array
 
-from .. import nr_comparison
+from ..comparing import nr_comparison
 from .measure import Figure, one_thread, race, run_sionna, seconds
 from .wideband import load_cell
 

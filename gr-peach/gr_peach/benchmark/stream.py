@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 import peach_mimo as pm
 from peach_mimo.frames import Array
 
-from .. import runtime
+from ..running import runtime
 from .measure import Figure, race, seconds
 from .period import CONTAMINATION, SNR_DB
 

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 import peach_mimo as pm
 from peach_mimo.frames import Array
 
-from ..plots import Chart
+from ..reporting.plots import Chart
 from .measure import Figure, race, run_sionna
 from .period import Builder, Period
 

@@ -1,4 +1,4 @@
-"""Python runs this at start-up when `runtime.bridged` has put this folder on PYTHONPATH.
+"""Python runs this at start-up when `running.runtime.bridged` has put this folder on PYTHONPATH.
 
 It adds gr-peach's own environment at the *end* of the path, so GNU Radio's interpreter keeps its NumPy.
 """

@@ -19,11 +19,11 @@ from threadpoolctl import threadpool_info
 
 from peach_mimo.files.atomic import check_output
 
-from .. import runtime
 from ..benchmark import wideband
 from ..benchmark.measure import Figure
-from ..flowgraph import logs_to_stderr
-from ..output import add_json_flag, print_json, progress, table
+from ..reporting.output import add_json_flag, print_json, progress, table
+from ..running import runtime
+from ..running.flowgraph import logs_to_stderr
 
 _SECTIONS = (
     "period",

@@ -8,8 +8,9 @@ import sys
 
 from peach_mimo import checks, paper_link
 
-from .. import comparison, flowgraph
-from ..output import add_json_flag
+from ..comparing import comparison
+from ..reporting.output import add_json_flag
+from ..running import flowgraph
 
 _SETTINGS = {
     "n_rx": (100, "receive antennas"),

@@ -9,9 +9,9 @@ import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .. import runtime
-from ..output import add_json_flag, print_json
-from ..registration import Registration
+from ..reporting.output import add_json_flag, print_json
+from ..running import runtime
+from ..running.registration import Registration
 from .grc import GTK_ADVICE, GTK_CHECK
 
 _NUMPY = """
@@ -45,7 +45,7 @@ print(gr.version())
 """
 _BLOCKS = """
 from gnuradio import peach
-from gr_peach import flowgraph, runtime
+from gr_peach.running import flowgraph, runtime
 shipped = {path.name.split('.')[0] for path in runtime.shared('grc').glob('*.yml')}
 assert shipped and shipped <= set(flowgraph.platform().blocks), 'GRC does not load the block descriptions'
 print(len(shipped), 'blocks in', runtime.shared('grc'))

@@ -18,8 +18,8 @@ from peach_mimo.files.recorder import Recorder
 from peach_mimo.frames import finite_frames
 from peach_mimo.learning.structures import STRUCTURES
 
-from ..offline import Job
-from ..output import add_json_flag, print_json, progress
+from ..estimating.offline import Job
+from ..reporting.output import add_json_flag, print_json, progress
 
 _BATCH_VALUES = 2**21
 

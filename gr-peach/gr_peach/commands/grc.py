@@ -12,8 +12,8 @@ import shutil
 import sys
 from pathlib import Path
 
-from .. import flowgraph, runtime
-from ..registration import Registration
+from ..running import flowgraph, runtime
+from ..running.registration import Registration
 
 GTK_CHECK = "import gi; gi.require_version('Gtk', '3.0'); gi.require_version('PangoCairo', '1.0')"
 GTK_ADVICE = "install GTK's Python bindings: `sudo apt install gir1.2-gtk-3.0 python3-gi-cairo`"

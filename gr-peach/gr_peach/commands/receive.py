@@ -27,11 +27,11 @@ from peach_mimo.files.grids import open_grids
 from peach_mimo.receiver.combining import METHODS
 from peach_mimo.receiver.diagnosis import fitting_modulation, with_modulation
 
-from .. import advice
-from ..output import add_json_flag, print_json, table
-from ..reception import Reception
-from ..saving import Saving, rntis
-from ..tally import Tally
+from ..receiving import advice
+from ..receiving.reception import Reception
+from ..receiving.saving import Saving, rntis
+from ..receiving.tally import Tally
+from ..reporting.output import add_json_flag, print_json, table
 
 _EVM_MODULATION = "qpsk"  # where none is stated
 

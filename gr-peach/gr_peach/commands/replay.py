@@ -24,8 +24,9 @@ from peach_mimo.files.snapshots import is_wideband, read_snapshots, read_wideban
 from peach_mimo.frames import Array
 from peach_mimo.learning.structures import STRUCTURES
 
-from .. import comparison, flowgraph, learning_replay, wideband
-from ..output import add_json_flag
+from ..comparing import comparison, learning_replay, wideband
+from ..reporting.output import add_json_flag
+from ..running import flowgraph
 
 _WARM_UP = 100
 
@@ -75,7 +76,7 @@ def run(arguments: argparse.Namespace) -> None:
         with flowgraph.logs_to_stderr():
             _, graph = flowgraph.build(flowgraph.example("measured_replay"))
             top_block = graph(**settings, variable=arguments.variable, axes=arguments.axes)
-            estimators = comparison.compare(top_block, played, truth=top_block.link)
+            estimators = comparison.compare(top_block, played, truth=flowgraph.variable(top_block, pm.Link))
     document = settings | {
         "n_rx": snapshots.shape[1],
         "n_tx": snapshots.shape[2],

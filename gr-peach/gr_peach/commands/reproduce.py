@@ -11,9 +11,9 @@ from pathlib import Path
 from peach_mimo import checks
 from peach_mimo.files.atomic import replacing
 
-from ..output import add_json_flag, print_json, progress
 from ..paper.claims import claims, markdown
 from ..paper.figures import FIGURES, TICKS, Study
+from ..reporting.output import add_json_flag, print_json, progress
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

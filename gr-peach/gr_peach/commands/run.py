@@ -14,7 +14,7 @@ from importlib import import_module
 
 from peach_mimo import checks
 
-from .. import flowgraph
+from ..running import flowgraph
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import peach_mimo as pm
 from peach_mimo.metrics import decibels
 
-from ..plots import Chart
+from ..reporting.plots import Chart
 from .figures import CONTAMINATIONS, Study, panel
 
 Curve = Mapping[float, float]

@@ -9,7 +9,7 @@ import numpy as np
 import peach_mimo as pm
 from peach_mimo.metrics import decibels
 
-from ..plots import Chart
+from ..reporting.plots import Chart
 
 NMSE = "NMSE (dB)"
 CONTAMINATIONS = (0, 0.1, 1)

@@ -10,7 +10,7 @@ import pytest
 
 import peach_mimo as pm
 from gnuradio import blocks, gr, peach
-from gr_peach import flowgraph
+from gr_peach.running import flowgraph
 from support import python
 from support.flow import Graph, post, until
 from support.naive import vec

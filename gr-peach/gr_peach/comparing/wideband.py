@@ -8,7 +8,7 @@ import peach_mimo as pm
 from peach_mimo.frames import Array
 from peach_mimo.metrics import decibels
 
-from .output import progress
+from ..reporting.output import progress
 
 
 def used_carriers(channels: Array) -> Array:

@@ -4,8 +4,8 @@ from typing import Any
 
 from peach_mimo.metrics import decibels
 
-from .flowgraph import run_to_end
-from .output import LABELS, print_json, table
+from ..reporting.output import LABELS, print_json, table
+from ..running.flowgraph import run_to_end
 
 
 def compare(top_block: Any, frames: int, truth: Any = None) -> dict[str, dict[str, float]]:

@@ -30,7 +30,7 @@ OLD_NUMPY_ADVICE = (
     "there from a plain venv. For the blocks, take GNU Radio from conda (`conda install -c conda-forge "
     "gnuradio`), or use Debian 12 or Ubuntu 24.04"
 )
-_PACKAGE = Path(__file__).resolve().parent
+_PACKAGE = Path(__file__).resolve().parents[1]
 
 
 class NeedsGnuRadio(Exception):

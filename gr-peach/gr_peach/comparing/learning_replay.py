@@ -15,7 +15,7 @@ from peach_mimo.learning.schedule import Schedule
 from peach_mimo.metrics import decibels
 from peach_mimo.model.simulator import Simulator
 
-from .output import progress
+from ..reporting.output import progress
 
 _PERIOD, _WINDOW = 20, 500  # frames, as in the flowgraph
 # A longer file than this gets links half as often, and down to the longest period while they hardly change.

@@ -11,10 +11,12 @@ from functools import cache
 from importlib import import_module, util
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
+from ..reporting.output import progress
 from . import runtime
-from .output import progress
+
+T = TypeVar("T")
 
 
 def blocks_path() -> str:
@@ -119,6 +121,12 @@ def build(path: Path, without: Collection[str] = ()) -> tuple[ModuleType, Any]:
         finally:
             sys.path.remove(folder)
     return module, getattr(module, graph.get_option("id"))
+
+
+def variable(top_block: Any, kind: type[T]) -> T:
+    """The flowgraph's one variable of this type, such as its Link, whatever its id is."""
+    (value,) = (value for value in vars(top_block).values() if isinstance(value, kind))
+    return value
 
 
 def run_to_end(

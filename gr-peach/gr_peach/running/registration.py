@@ -55,7 +55,7 @@ class Registration:
         self.remove()
         (self.packages / "gnuradio").mkdir(parents=True)
         (self.packages / "gnuradio" / "peach").symlink_to(
-            Path(__file__).resolve().parents[1] / "gnuradio" / "peach"
+            Path(__file__).resolve().parents[2] / "gnuradio" / "peach"
         )
         for spec in filter(None, map(find_spec, self.lacking)):
             source = Path(str(spec.origin))

@@ -14,7 +14,7 @@ from peach_mimo.metrics import decibels
 from peach_mimo.receiver.clock import Clock
 from peach_mimo.receiver.result import Result
 
-from .output import progress
+from ..reporting.output import progress
 from .saving import Saving, rntis
 from .tally import Tally
 
@@ -98,7 +98,7 @@ class Reception:
     def plot(self, path: Path) -> None:
         from matplotlib.figure import Figure
 
-        from .plots import save_figure
+        from ..reporting.plots import save_figure
 
         frame, users = self._frame, min(self._frame.n_users, _PLOTTED_USERS)
         assert self._channel is not None

@@ -1,0 +1,1 @@
+"""Scores estimators against the true channel, for `gr-peach demo` and `gr-peach replay`."""

@@ -1,0 +1,1 @@
+"""The parts of `gr-peach receive`."""

@@ -1,0 +1,1 @@
+"""Finds GNU Radio, shows it the blocks, and compiles and runs flowgraphs."""
