@@ -16,7 +16,7 @@ _COMMANDS = {
     "grc": "open GNU Radio Companion with the blocks",
     "estimate": "estimate channels from a file of received pilots",
     "receive": "decode the frames in a multichannel recording",
-    "run": "compile and run a flowgraph without a window",
+    "run": "compile and run a flowgraph, with its window if it has one",
     "reproduce": "draw the paper's figures and check its claims",
     "bench": "measure speed and memory on this machine",
     "doctor": "check the installation, and say how to fix it",

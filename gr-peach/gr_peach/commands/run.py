@@ -1,6 +1,7 @@
-"""Compile a flowgraph and run it without a window. Words after FILE go to its Parameter blocks.
+"""Compile a flowgraph and run it. Words after FILE go to its Parameter blocks.
 
-The status is the flowgraph's own, or 128 + N after signal N. Qt flowgraphs run offscreen.
+A Qt flowgraph opens its window. To run one without a display, set QT_QPA_PLATFORM=offscreen.
+The status is the flowgraph's own, or 128 + N after signal N.
 
 example: gr-peach run noise_limited --snr-db 10 --frames 500
 """
@@ -11,10 +12,13 @@ import signal
 import socket
 import sys
 from importlib import import_module
+from types import ModuleType
 
 from peach_mimo import checks
 
-from ..running import flowgraph
+from ..running import flowgraph, runtime
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGALRM)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -26,23 +30,50 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
-    module, _ = flowgraph.build(flowgraph.find(arguments.file))
+    if arguments.seconds is not None:
+        checks.number("--seconds", arguments.seconds, 0.01, 1e8)
+    script, top_block_class = flowgraph.build(flowgraph.find(arguments.file))
     import_module("gnuradio.peach.base.flowgraphs").exit_on_failure()
-    parameters = arguments.parameters[arguments.parameters[:1] == ["--"] :]
-    if parameters and not hasattr(module, "argument_parser"):
+    parameters = arguments.parameters
+    if parameters[:1] == ["--"]:
+        parameters = parameters[1:]
+    if parameters and not hasattr(script, "argument_parser"):
         raise ValueError(f"{arguments.file} has no Parameter blocks, so it cannot take {parameters[0]}")
     sys.argv = [f"gr-peach run {arguments.file}", *parameters]
+    if parameters:
+        script.argument_parser().parse_args()  # --help and a wrong option need no display.
 
+    has_window = hasattr(top_block_class, "show")  # A Qt flowgraph's top block is also a QWidget.
+    if has_window and not (runtime.has_display() or os.environ.get("QT_QPA_PLATFORM")):
+        raise ValueError(
+            f"{arguments.file} opens a window, and there is no display. Over ssh, log in with `ssh -X`; "
+            "to run it unseen, set QT_QPA_PLATFORM=offscreen"
+        )
+    stopped_by = _run_until_stopped(script, arguments.seconds)
+    if stopped_by is None or stopped_by == signal.SIGALRM:
+        return 0
+    return 128 + stopped_by
+
+
+def _run_until_stopped(script: ModuleType, seconds: float | None) -> int | None:
+    """The signal that stopped the flowgraph, if one did. The end of `seconds` is SIGALRM."""
     # The generated script catches SIGINT and SIGTERM and exits with 0. The wakeup socket still sees them.
     listener, notifier = socket.socketpair()
     notifier.setblocking(False)
     signal.set_wakeup_fd(notifier.fileno())
-    if arguments.seconds is not None:
+    if seconds is not None:
         signal.signal(signal.SIGALRM, lambda *_: signal.raise_signal(signal.SIGTERM))
-        signal.setitimer(signal.ITIMER_REAL, checks.number("--seconds", arguments.seconds, 0.01, 1e8))
+        signal.setitimer(signal.ITIMER_REAL, seconds)
+    _call_main(script)
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    signal.set_wakeup_fd(-1)
+    notifier.close()
+    return next((number for number in listener.recv(256) if number in _STOP_SIGNALS), None)
+
+
+def _call_main(script: ModuleType) -> None:
     try:
-        module.main()
+        script.main()
     except TypeError as error:
         if "incompatible" not in str(error):
             raise
@@ -51,10 +82,3 @@ def run(arguments: argparse.Namespace) -> int:
     except SystemExit as ending:
         if ending.code:
             raise
-    signal.setitimer(signal.ITIMER_REAL, 0)
-    signal.set_wakeup_fd(-1)
-    notifier.close()
-    stops = [
-        number for number in listener.recv(256) if number in (signal.SIGINT, signal.SIGTERM, signal.SIGALRM)
-    ]
-    return 128 + stops[0] if stops and stops[0] != signal.SIGALRM else 0

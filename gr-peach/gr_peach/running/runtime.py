@@ -50,6 +50,11 @@ def require_gnuradio() -> None:
         raise NeedsGnuRadio from error
 
 
+def has_display() -> bool:
+    """Whether a window can open. Only on Linux does the environment tell."""
+    return sys.platform != "linux" or bool(os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
+
+
 def ask(python: str, code: str, environment: Mapping[str, str] | None = None) -> tuple[bool, str]:
     """Run `code` in another interpreter. Return whether it worked, and the last line that it printed."""
     try:
