@@ -1,6 +1,8 @@
 import argparse
 import csv
 import json
+import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -201,6 +203,35 @@ def test_run_reports_a_signal_but_not_its_own_time_limit(tmp_path):
             assert process.wait(30) == 128 + signal.SIGTERM
         finally:
             process.kill()
+
+
+def test_run_opens_a_window_only_where_it_can():
+    headless = {
+        k: v for k, v in os.environ.items() if k not in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
+    }
+    refused(gr_peach("run", "live_view", env=headless), "no display", "QT_QPA_PLATFORM=offscreen")
+    result = gr_peach("run", "--seconds", 3, "live_view", env=headless | {"QT_QPA_PLATFORM": "offscreen"})
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("links_lead_to", ["this copy", "another copy", "nothing"])
+def test_installed_blocks_bring_no_warnings(tmp_path, links_lead_to):
+    home = {k: v for k, v in os.environ.items() if not k.startswith(("GRC_", "XDG_"))}
+    home["HOME"] = str(tmp_path)
+    links = Path(gr_peach("grc", "--install", env=home).stdout.splitlines()[-1].strip())
+    assert list(links.glob("*.block.yml"))
+    if links_lead_to != "this copy":
+        for link in list(links.iterdir()):
+            link.unlink()
+            link.symlink_to(tmp_path / "other" / link.name)
+    if links_lead_to == "another copy":
+        shutil.copytree(ROOT / "grc", tmp_path / "other")
+    # The user's own blocks, which lie beside the links, are still found.
+    (links.parent / "mine.block.yml").write_text("id: my_note\nlabel: Mine\nfile_format: 1\n")
+    result = gr_peach(
+        "run", edited(tmp_path, "id: note", "id: my_note"), "--frames", 5, "--n-rx", 4, env=home
+    )
+    assert (result.returncode, result.stderr) == (0, "")
 
 
 def test_the_benchmarks_baseline_is_the_mmse_estimate():

@@ -12,7 +12,7 @@ import pytest
 
 from gnuradio.peach.variable import sample
 from gr_peach.running import runtime
-from support import ROOT, refused
+from support import ROOT, gr_peach, refused
 
 pytestmark = pytest.mark.timeout(500)
 DEMO = ["demo", "--n-rx", 8, "--n-tx", 2, "--frames", 50, "--json"]
@@ -99,6 +99,15 @@ def test_wheel_in_a_plain_environment_with_numpy_2(tmp_path):
     site.must(*compile_example)
     assert "frames: 4" in site.must(site.system, "recording_receiver.py")
     assert "finds the blocks" in site.must(site.command, "doctor")
+
+    # The command keeps to its own code and blocks, also when the links lead to another version.
+    (links,) = (tmp_path / "home").rglob("gr-peach-links")
+    (tmp_path / "other").mkdir()
+    (tmp_path / "other" / "__init__.py").write_text("raise ImportError('another version')")
+    (links / "peach_mimo").unlink()
+    (links / "peach_mimo").symlink_to(tmp_path / "other")
+    demo = site.run(site.command, *DEMO)
+    assert (demo.returncode, demo.stderr) == (0, "")
     site.must(site.command, "grc", "--uninstall")
     assert site.run(site.system, "recording_receiver.py").returncode == 1
     assert not list((tmp_path / "home").rglob("*peach*"))
@@ -152,6 +161,7 @@ def test_the_companion_opens_a_writable_copy_of_an_example(tmp_path):
                 "DISPLAY": f":{display.stdout.readline().strip()}",
                 "HOME": str(tmp_path),
             }
+            assert gr_peach("grc", "--install", env=environment).returncode == 0
             log = tmp_path / "log"
             with log.open("w") as output:
                 words = [sys.executable, "-m", "gr_peach", "grc", "live_view"]
@@ -177,4 +187,5 @@ def test_the_companion_opens_a_writable_copy_of_an_example(tmp_path):
             display.terminate()
     assert f'Loading: "{tmp_path / "live_view.grc"}"\n>>> Done' in log.read_text()
     assert str(ROOT / "grc") in log.read_text()
+    assert "overwritten" not in log.read_text()
     assert (tmp_path / "live_view.grc").stat().st_mode & 0o200

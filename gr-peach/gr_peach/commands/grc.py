@@ -7,7 +7,7 @@ example: gr-peach grc live_view
 """
 
 import argparse
-import os
+import runpy
 import shutil
 import sys
 from pathlib import Path
@@ -51,7 +51,7 @@ def _open(name: str | None) -> None:
     )
     if companion is None:
         raise ValueError("gnuradio-companion is not on the PATH; add GNU Radio's bin folder to it")
-    if sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
+    if not runtime.has_display():
         raise ValueError("the Companion needs a display; without one, use `gr-peach run`")
     if not runtime.ask(sys.executable, GTK_CHECK)[0]:
         raise ValueError(f"the Companion cannot start; {GTK_ADVICE}")
@@ -61,6 +61,7 @@ def _open(name: str | None) -> None:
             copy.write_bytes(files[0].read_bytes())
         print(f"Opening {copy.resolve()}", flush=True)
         files = [copy]
-    # The Companion runs flowgraphs with its own interpreter, so it must be started with this one.
-    words = [sys.executable, companion, *(str(file.resolve()) for file in files)]
-    os.execve(sys.executable, words, os.environ | {"GRC_BLOCKS_PATH": flowgraph.blocks_path()})
+    # The Companion runs flowgraphs with its own interpreter, which must be this one to import the blocks.
+    flowgraph.use_own_blocks()
+    sys.argv = [companion, *(str(file.resolve()) for file in files)]
+    runpy.run_path(companion, run_name="__main__")

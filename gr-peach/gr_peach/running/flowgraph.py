@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 from ..reporting.output import progress
 from . import runtime
+from .registration import BLOCKS_FOLDER
 
 T = TypeVar("T")
 
@@ -22,6 +23,36 @@ T = TypeVar("T")
 def blocks_path() -> str:
     """GRC_BLOCKS_PATH with gr-peach's blocks on it."""
     return os.pathsep.join(filter(None, [os.environ.get("GRC_BLOCKS_PATH"), str(runtime.shared("grc"))]))
+
+
+@cache
+def use_own_blocks() -> None:
+    """Make GRC, in this process, take gr-peach's block descriptions from this installation alone.
+
+    GRC always searches the user's folder of hierarchical blocks, where `grc --install` puts its links. It
+    would find each block twice and warn of it, and the links may be those of another version, or dangle.
+    """
+    from gnuradio.grc.core.Config import Config
+
+    usual_paths = Config.block_paths.fget
+
+    def block_paths(config: Any) -> list[str]:
+        return [str(entry) for path in usual_paths(config) for entry in _without_links(Path(path), config)]
+
+    Config.block_paths = property(block_paths)
+    os.environ["GRC_BLOCKS_PATH"] = blocks_path()
+
+
+def _without_links(folder: Path, config: Any) -> list[Path]:
+    """The folder; or, if `grc --install` has written to it, all else that GRC would search there."""
+    links = Path(config.hier_block_lib_dir, BLOCKS_FOLDER)
+    if folder != links.parent or not links.is_dir():
+        return [folder]
+    return [
+        entry
+        for entry in sorted(folder.iterdir())
+        if entry.suffix == ".yml" or (entry.is_dir() and not entry.is_symlink() and entry != links)
+    ]
 
 
 def examples() -> list[str]:
@@ -52,7 +83,7 @@ def platform() -> Any:
     import gnuradio.gr as gr
     from gnuradio.grc.core.platform import Platform
 
-    os.environ["GRC_BLOCKS_PATH"] = blocks_path()
+    use_own_blocks()
     # GRC logs a traceback for errors that validation then reports, and warns of any graph with no throttle.
     logging.getLogger("gnuradio.grc.core.FlowGraph").disabled = True
     import_module("gnuradio.grc.core.Messages").MESSENGERS_LIST.clear()

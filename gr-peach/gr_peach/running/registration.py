@@ -12,12 +12,15 @@ from pathlib import Path
 
 from . import runtime
 
+BLOCKS_FOLDER = "gr-peach"  # in the user's folder of hierarchical blocks
+_PACKAGES_FOLDER = "gr-peach-links"  # in the user's site-packages; bridge/sitecustomize.py knows it too
+# What the blocks import beyond NumPy and SciPy. Those that GNU Radio's interpreter lacks are linked.
 _OPTIONAL = ("peach_mimo", "threadpoolctl", "sigmf", "defusedxml", "h5py")
 _PLACES = f"""
 import importlib.util, json, site, sys
 from gnuradio import gr
 from gnuradio.grc.core.Config import Config
-ours = [entry for entry in sys.path if entry.endswith("gr-peach-links")]
+ours = [entry for entry in sys.path if entry.endswith("{_PACKAGES_FOLDER}")]
 sys.path[:] = [entry for entry in sys.path if entry not in ours]
 lacking = [name for name in {_OPTIONAL} if not importlib.util.find_spec(name)]
 blocks = Config(gr.version(), prefs=gr.prefs()).hier_block_lib_dir
@@ -40,7 +43,7 @@ class Registration:
             raise ValueError(f"cannot find the Companion's folders: {answer}")
         site, blocks, lacking = json.loads(answer)
         return cls(
-            Path(site, "gr-peach.pth"), Path(site, "gr-peach-links"), Path(blocks, "gr-peach"), lacking
+            Path(site, "gr-peach.pth"), Path(site, _PACKAGES_FOLDER), Path(blocks, BLOCKS_FOLDER), lacking
         )
 
     def remove(self) -> list[Path]:
