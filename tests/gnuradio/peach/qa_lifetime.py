@@ -1,8 +1,11 @@
-"""Blocks that fail, blocks that nobody keeps, and second runs."""
+"""Blocks that fail, blocks that nobody keeps, stops, and second runs."""
 
 import gc
+import signal
 import subprocess
 import sys
+import threading
+import time
 import weakref
 
 import numpy as np
@@ -143,6 +146,75 @@ def test_a_block_that_was_swapped_out_is_let_go():
     top.wait()
     gc.collect()
     assert watched() is None
+
+
+LEFT_OVER = {
+    "the last frame was not sent: it had 3 of": lambda: peach.pilot_inserter(LINK, 5),
+    "no item was tagged frame_start": lambda: peach.pilot_extractor(pm.paper_link(2, 2), 5),
+    "an input had no share tag": lambda: peach.frame_aligner([5], [2]),
+}
+
+
+class stalling_source(gr.sync_block):
+    """Gives three items, and then none, without ending."""
+
+    def __init__(self):
+        super().__init__("stalling source", [], [(np.complex64, (2,))])
+
+    def work(self, inputs, outputs):
+        time.sleep(0.01)
+        outputs[0][:3] = 1
+        return 3 - self.nitems_written(0)
+
+
+def run_until_read(graph, block):
+    graph.start()
+    until(lambda: block.nitems_read(0) == 3)
+
+
+@pytest.mark.parametrize("warning", LEFT_OVER)
+def test_a_stop_or_an_unlock_inside_a_frame_is_silent(warning, capfd):
+    graph, block = Graph(), LEFT_OVER[warning]()
+    graph.sink(graph.chain(stalling_source(), block))
+    run_until_read(graph, block)
+    graph.stop()
+    graph.join()
+    run_until_read(graph, block)
+    graph.lock()
+    graph.unlock()
+    graph.stop()
+    graph.join()
+    assert "warning" not in "".join(capfd.readouterr())
+
+
+def test_ctrl_c_inside_a_frame_is_silent(capfd):
+    graph, block = Graph(), peach.pilot_inserter(LINK, 5)
+    graph.sink(graph.chain(stalling_source(), block))
+    run_until_read(graph, block)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
+        graph.wait()
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert "warning" not in "".join(capfd.readouterr())
+
+
+@pytest.mark.parametrize("warning", LEFT_OVER)
+def test_a_stream_that_ends_inside_a_frame_says_so(warning, capfd):
+    graph = Graph()
+    graph.sink(graph.chain(graph.source(np.ones((13, 2))), LEFT_OVER[warning]()))
+    graph.finish()
+    assert "".join(capfd.readouterr()).count(warning) == 1
+
+
+@pytest.mark.parametrize("warning", list(LEFT_OVER)[1:])
+def test_an_endless_stream_without_tags_says_so_while_it_runs(warning, capfd):
+    graph, block = Graph(), LEFT_OVER[warning]()
+    graph.sink(graph.chain(blocks.null_source(16), block))
+    with graph:
+        until(lambda: block.nitems_read(0) > 10**5)
+        assert "".join(capfd.readouterr()).count(warning) == 1
 
 
 def twice(path, between):

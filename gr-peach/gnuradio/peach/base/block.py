@@ -77,6 +77,10 @@ class Block(gr.basic_block):
     def stop(self) -> bool:
         with self._fatal():
             self._stopped()
+            # The scheduler marks a block as done only when its stream runs out. A stop, Ctrl-C or an unlock
+            # interrupts the block's thread instead.
+            if self.detail().done() and not self._flowgraph_has_failed():
+                self._stream_ended()
         blas.leave(self)
         self._ask_for_buffers(True)
         return True
@@ -86,6 +90,12 @@ class Block(gr.basic_block):
 
     def _stopped(self) -> None:
         """Called at each stop, and at each unlock."""
+
+    def _stream_ended(self) -> None:
+        """Called after `_stopped` if the stream ended by itself: the place to warn of what was left over."""
+
+    def _flowgraph_has_failed(self) -> bool:
+        return self._run is not None and self._run.error is not None
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         return [1] * ninputs

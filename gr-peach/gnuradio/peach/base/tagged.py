@@ -11,6 +11,10 @@ from peach_mimo.frames import Array
 from .block import FRAME_START, Port
 from .framed import BufferedBlock, Tag
 
+# An endless stream with no tags would never end, and so never be reported. This many frames' worth of items
+# is far more than any delay before the first frame, and passes within seconds.
+_UNTAGGED_FRAMES = 1000
+
 
 class Cutter:
     """Cuts frames of `length` items out of a stream, each from a tag with this `key`.
@@ -22,7 +26,19 @@ class Cutter:
         self._length, self._key = length, key
         self._items: list[Array] = []
         self._tags: list[tuple[int, Any, Any]] = []
-        self.dropped, self.tagged = 0, False
+        self.dropped = 0
+        self._has_seen_start = False
+        self._items_seen = 0
+
+    @property
+    def untagged(self) -> bool:
+        """Whether items have come, and none with the tag."""
+        return self._items_seen > 0 and not self._has_seen_start
+
+    @property
+    def long_untagged(self) -> bool:
+        """Whether that has lasted for so long that the tag is unlikely to come."""
+        return self.untagged and self._items_seen > _UNTAGGED_FRAMES * self._length
 
     @property
     def held(self) -> int:
@@ -38,7 +54,8 @@ class Cutter:
         starts, end = sorted({at for at, key, _ in tags if pmt.eq(key, self._key)}), held + len(new)
         whole = [at for at, limit in zip(starts, [*starts[1:], end], strict=False) if at + length <= limit]
         rest = starts[-1] if starts and starts[-1] + length > end else end
-        self.tagged |= bool(starts)
+        self._has_seen_start |= bool(starts)
+        self._items_seen += len(new)
         self.dropped += len(starts) - len(whole) - (rest < end)
         if rest == 0:
             self._items.append(new.copy())
@@ -73,13 +90,18 @@ class TaggedFrameBlock(BufferedBlock):
         if self._cutter.dropped:
             length = self._inputs[0].per_frame
             self._warn(f"dropped a frame of fewer than {length} items; is data_length right?", once="cut")
+        if self._cutter.long_untagged:
+            self._warn_of_no_tags()
         if found:
             self._process(*found, connected)
         return [len(inputs[0])]
 
-    def _stopped(self) -> None:
-        if not self._cutter.tagged and self.nitems_read(0):
-            self._warn("no item was tagged frame_start, so no frame came out", once="untagged")
+    def _stream_ended(self) -> None:
+        if self._cutter.untagged:
+            self._warn_of_no_tags()
+
+    def _warn_of_no_tags(self) -> None:
+        self._warn("no item was tagged frame_start, so no frame came out", once="untagged")
 
 
 def _cut(items: Array, starts: list[int], length: int) -> Array:

@@ -126,7 +126,7 @@ class estimate_sink(HoldsLink, FramedBlock):
     def _stopped(self) -> None:
         release_output(self)
         # What a failure has cut short does not take the place of an earlier recording.
-        cut_short = self._run is not None and self._run.error is not None and self._recorder.would_replace
+        cut_short = self._flowgraph_has_failed() and self._recorder.would_replace
         if self._keep_old or self._has_failed or cut_short:
             if (partial := self._recorder.abandon()) and cut_short:
                 self._warn(f"{self._recorder.path} stays as it was; the new frames are in {partial}")

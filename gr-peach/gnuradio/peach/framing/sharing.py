@@ -137,6 +137,8 @@ class frame_aligner(BufferedBlock):
     def _take(self, port: int, items: Array) -> None:
         cutter = self._cutters[port]
         frames, tags = cutter(items, self._read_tags(port, len(items), cutter.held)) or ((), [])
+        if cutter.long_untagged:
+            self._warn_of_no_tags()
         by_frame: list[list[Tag]] = [[] for _ in frames]
         for tag in tags:
             by_frame[tag.frame].append(tag)
@@ -152,8 +154,9 @@ class frame_aligner(BufferedBlock):
                 label = pmt.to_long(pmt.car(value)), pmt.to_long(pmt.cdr(value))
                 self._waiting[port].append(_Share(label, frame.copy(), own))
 
-    def _stopped(self) -> None:
-        if any(self.nitems_read(port) and not cutter.tagged for port, cutter in enumerate(self._cutters)):
-            self._warn(
-                "an input had no share tag, so no frame came out; turn on Pass Tags at both ends", "tags"
-            )
+    def _stream_ended(self) -> None:
+        if any(cutter.untagged for cutter in self._cutters):
+            self._warn_of_no_tags()
+
+    def _warn_of_no_tags(self) -> None:
+        self._warn("an input had no share tag, so no frame came out; turn on Pass Tags at both ends", "tags")
