@@ -10,27 +10,32 @@ from contextlib import ExitStack
 from threadpoolctl import threadpool_limits
 
 _lock = threading.Lock()
-_running: set[int] = set()
-_limit = ExitStack()
+_running: set[int] = set()  # the ids of the blocks between their start and their stop
+_limit = ExitStack()  # Closing it gives BLAS its threads back.
 
 
 def enter(block: object) -> None:
-    chosen = any(f"{name}_NUM_THREADS" in os.environ for name in ("OPENBLAS", "MKL", "OMP"))
+    """A block starts. The first to do so sets the limit."""
+    user_has_chosen = any(f"{name}_NUM_THREADS" in os.environ for name in ("OPENBLAS", "MKL", "OMP"))
     with _lock:
-        if not _running and not chosen:
-            _hold()
+        if not _running and not user_has_chosen:
+            _set_limit()
         _running.add(id(block))
 
 
 def leave(block: object) -> None:
+    """A block stops. The last to do so lifts the limit."""
     with _lock:
         _running.discard(id(block))
         if not _running:
             _limit.close()
 
 
-def _hold() -> None:
-    """threadpoolctl lets only the thread that set a limit lift it, and blocks stop in any order."""
+def _set_limit() -> None:
+    """Set the limit in a thread of its own, which lasts until `_limit` is closed.
+
+    threadpoolctl lets only the thread that set a limit lift it, and blocks stop in any order.
+    """
     held, released = threading.Event(), threading.Event()
 
     def keep() -> None:

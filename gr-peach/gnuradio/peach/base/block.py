@@ -1,5 +1,11 @@
-"""The base of all gr-peach blocks: ports, buffers, and what a failure does."""
+"""The base of all gr-peach blocks: ports, buffer sizes, and what a failure does.
 
+Subclasses leave `start` and `stop` alone, and override `_started`, `_stopped` and `_stream_ended`.
+"""
+
+from __future__ import annotations
+
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,6 +20,7 @@ from peach_mimo.model.link import checked_link
 
 from . import blas, flowgraphs
 
+# The keys of stream tags, which docs/blocks.md describes. `link` is also a message port.
 FRAME_START = pmt.intern("frame_start")
 LINK = pmt.intern("link")
 NOISE = pmt.intern("noise")
@@ -25,15 +32,20 @@ MISMATCH = pmt.intern("mismatch")
 RESTART = pmt.intern("restart")
 SYSTEM = pmt.intern("system")  # the port on which a block hears that a neighbour has ended
 
+_PAGE_BYTES = 4096  # GNU Radio rounds a buffer up to whole memory pages, and warns if that is a lot.
+_MOST_BUFFER_ITEMS = 2**15  # More would add latency on narrow ports, and no speed.
+
 flowgraphs.install()
 
 
 @dataclass(frozen=True)
 class Port:
-    vlen: int
-    per_frame: int = 1  # items
-    dtype: type = np.complex64
-    optional: bool = False
+    """One stream input or output."""
+
+    vlen: int  # values in an item
+    per_frame: int = 1  # items in a frame
+    dtype: type = np.complex64  # of a value
+    optional: bool = False  # whether it may stay unconnected; such ports come last
 
     @property
     def item(self) -> np.dtype[Any]:
@@ -43,10 +55,10 @@ class Port:
 class Block(gr.basic_block):
     """A block that gets large batches, and whose failure ends its flowgraph in order."""
 
-    _run: flowgraphs.Run | None = None  # Its flowgraph sets this as it starts.
-    _uses_kernels = False
-    _bytes_per_call = 2**22  # at its widest port
-    _input_items = 0  # for a block that needs more than that in a call, at its one input
+    _run: flowgraphs.Run | None = None  # where failures are reported; its flowgraph sets this as it starts
+    _uses_kernels = False  # whether to load the compiled loops now, so that the first frame need not wait
+    _bytes_per_call = 2**22  # at its widest port. A Python call costs about 0.2 ms, whatever it carries.
+    _input_items = 0  # for a block with one input that wants at least so many items in a call
 
     def __init__(self, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
         super().__init__(type(self).__name__, _signature(inputs), _signature(outputs))
@@ -56,15 +68,19 @@ class Block(gr.basic_block):
         self._logger = gr.logger(self.alias())
         self._warned: set[str] = set()
         self._has_failed = False
-        # GNU Radio sizes the buffers on both sides by the output multiple, before it calls start().
-        # Left in place, the multiple would drop the tail of a finite stream.
         self._buffer_items = _buffer_items([*inputs, *outputs], self._bytes_per_call)
         self._ask_for_buffers(True)
 
     def _ask_for_buffers(self, large: bool) -> None:
+        """Make GNU Radio allocate large buffers on both sides of this block, or withdraw that request.
+
+        It sizes them for twice the output multiple, times the decimation at an input, before it calls
+        `start`. While the block runs both must be 1, or the tail of a finite stream would be dropped.
+        """
         self.set_output_multiple(self._buffer_items if large else 1)
-        if self._input_items:  # An input's buffer also grows with the decimation.
-            self.set_relative_rate(1, max(self._input_items // self._buffer_items, 1) if large else 1)
+        if self._input_items:
+            decimation = max(self._input_items // self._buffer_items, 1) if large else 1
+            self.set_relative_rate(1, decimation)
 
     def start(self) -> bool:
         self._ask_for_buffers(False)
@@ -101,6 +117,7 @@ class Block(gr.basic_block):
         return [1] * ninputs
 
     def handle_general_work(self, *arguments: Any) -> int:
+        # GNU Radio calls `general_work` through this. Frames with NaN or Inf are tagged, not warned of.
         with self._fatal(), np.errstate(invalid="ignore", over="ignore"):
             if not self._has_failed:
                 return int(super().handle_general_work(*arguments))
@@ -116,7 +133,7 @@ class Block(gr.basic_block):
             flowgraphs.failed(self._run, self.alias(), error)
 
     def _warn(self, message: str, once: str | None = None) -> None:
-        """Log a warning; with `once`, only the first of that kind."""
+        """Log a warning. Of all warnings that give the same name as `once`, only the first is logged."""
         if once not in self._warned:
             self._logger.warn(message)
         if once:
@@ -124,7 +141,7 @@ class Block(gr.basic_block):
 
     @contextmanager
     def _refusing(self, what: str) -> Iterator[None]:
-        """Log a change that cannot be made, and carry on as before."""
+        """If the code in here rejects `what`, such as a setter's value, log that and carry on as before."""
         try:
             yield
         except (ValueError, TypeError, OverflowError, MemoryError) as error:
@@ -145,7 +162,7 @@ class Block(gr.basic_block):
         self.set_msg_handler(port, handle)
 
     def _publish(self, port: Any, message: Callable[[int], Any], count: int = 1) -> None:
-        """Send `count` messages, and build them only if somebody listens."""
+        """Send `message(0)` to `message(count − 1)`, and build them only if somebody listens."""
         if not pmt.is_null(self.message_subscribers(port)):
             for index in range(count):
                 self.message_port_pub(port, message(index))
@@ -158,6 +175,7 @@ class HoldsLink:
     _refusing: Any
 
     def link(self) -> Link:
+        """The link in use."""
         return self._link
 
     def set_link(self, link: Link) -> None:
@@ -167,6 +185,7 @@ class HoldsLink:
 
 
 def same_size(old: Link, new: Link) -> Link:
+    """`new`, if it has the antennas, users and pilot length of `old`; otherwise ValueError."""
     if checked_link(new).shape != old.shape:
         raise ValueError(f"its size, {new}, is not the running {old}; sizes change only in a new flowgraph")
     return new
@@ -177,8 +196,11 @@ def _signature(ports: Sequence[Port]) -> Any:
     return gr.py_io_signature(required, len(ports), [port.item for port in ports])
 
 
-def _buffer_items(ports: Sequence[Port], per_call: int) -> int:
-    """A power of two, large enough that buffers of twice as many items fill whole pages."""
-    sizes = [port.item.itemsize for port in ports] or [4096]
-    fitting = 2 ** int(np.log2(np.clip(per_call // max(sizes), 2, 2**15)))
-    return int(max(fitting, *(2048 // np.gcd(size, 4096) for size in sizes)))
+def _buffer_items(ports: Sequence[Port], bytes_per_call: int) -> int:
+    """The items that a call should be able to take: a power of two. A buffer holds twice as many."""
+    item_bytes = [port.item.itemsize for port in ports] or [_PAGE_BYTES]
+    wanted = np.clip(bytes_per_call // max(item_bytes), 2, _MOST_BUFFER_ITEMS)
+    power_of_two = 2 ** int(np.log2(wanted))
+    # A buffer of page / gcd(item, page) items is the smallest that ends on a page boundary.
+    for_whole_pages = max(_PAGE_BYTES // 2 // math.gcd(size, _PAGE_BYTES) for size in item_bytes)
+    return max(power_of_two, for_whole_pages)

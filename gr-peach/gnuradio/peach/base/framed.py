@@ -1,8 +1,21 @@
-"""Bases for blocks that work on whole frames, however the scheduler cuts the stream."""
+"""Base classes for blocks that work on whole frames, however the scheduler cuts the stream.
+
+GNU Radio hands a block any number of items, with room for any number. Our algorithms take and give whole
+frames, and one frame may be longer than a stream buffer. Two classes bridge that:
+
+    inputs → gather whole frames → `_process` → `_send` → queue → copy out what fits → outputs
+             └──────────── FramedBlock ─────────┘ └──────────── BufferedBlock ───────────┘
+
+An item is one vector of a port's `vlen` values. A frame is `per_frame` items, a number that each `Port` has
+for itself: one frame may be 100 items on one output, and a single item on another. A batch is the frames that
+are processed in one call. Frames change their length on the way, so GNU Radio's tag propagation is off, and a
+subclass passes on the tags that it wants kept.
+"""
 
 from collections import deque
 from collections.abc import Sequence
-from operator import itemgetter
+from dataclasses import dataclass, field
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
 import gnuradio.gr as gr
@@ -12,148 +25,247 @@ from peach_mimo.frames import Array
 
 from .block import Block, Port
 
-_FRAMES_AHEAD = 2  # A synchronizer needs all of one frame and, after a delay, some of the next.
+# A buffer on one of several outputs holds more than this many frames. Two, because a synchronizer downstream
+# of a delay needs all of one frame and some of the next before it gives anything.
+_FRAMES_IN_BUFFER = 2
+_BATCH_BYTES = 2**22  # of a batch at the port with the largest frames; it bounds the memory and the latency
 
-Pairs = list[tuple[Any, Any]]  # the keys and values of tags
+Pairs = list[tuple[Any, Any]]  # tags without their places: (key, value), both PMTs
 
 
 class Tag(NamedTuple):
-    frame: int  # within the batch
-    position: int  # within the frame
+    """A stream tag, placed within a batch of frames. Its key and value are PMTs."""
+
+    frame: int  # which frame of the batch, from 0
+    position: int  # which item of that frame, from 0
     key: Any
     value: Any
 
 
-class BufferedBlock(Block):
-    """Holds finished frames until the outputs have room, so that a frame may be longer than any buffer.
+class ItemTag(NamedTuple):
+    """A stream tag, placed within a run of items that is not yet cut into frames."""
 
-    The outputs advance together, frame by frame. If one ran ahead it could fill its buffer and block
-    the others, which its reader is waiting for. That reader may also wait for a path that needs whole frames,
-    as the combiner waits for the smoother. So where there are several outputs, each buffer holds whole
-    frames.
+    position: int
+    key: Any
+    value: Any
+
+
+def at_frame_start(tags: Sequence[Tag]) -> list[Tag]:
+    """The same tags, each moved to the first item of its frame."""
+    return [Tag(tag.frame, 0, tag.key, tag.value) for tag in tags]
+
+
+@dataclass
+class _OutputQueue:
+    """What one output has to write of the current batch."""
+
+    items: Array  # (items, vlen): the whole batch, including what is already written
+    tags: deque[tuple[int, Pairs]]  # those still to be written, in order, each with its index into `items`
+    written: int = 0  # how many of the `items` have been
+
+
+class BufferedBlock(Block):
+    """Queues a batch of output frames, and writes it out over as many calls as the buffers need.
+
+    A subclass implements `_step`, which reads input and calls `_send`. Only one batch is queued at a time:
+    `_step` is not called again until all of it is written, so a slow reader holds back the input as usual.
+
+    Several outputs often meet again downstream, in a block that needs a frame from each. That could deadlock:
+    this block waits for room on output A, whose reader waits for items from output B. Two rules prevent it.
+
+    1. The outputs advance in proportion. When one has written a third of its batch, so have the others.
+    2. Each output's buffer holds whole frames. Output A then has room for its frame while B's passes through
+       some block that gives nothing before it has a whole frame.
     """
 
     def __init__(self, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
         super().__init__(inputs, outputs)
         self.set_tag_propagation_policy(gr.TPP_DONT)
-        for index, port in enumerate(outputs if len(outputs) > 1 else ()):
+        if len(outputs) > 1:
+            self._make_room_for_whole_frames()
+        self._queues: list[_OutputQueue] = []  # by output port; an empty list while no batch is waiting
+        self._exhausted = False  # A subclass sets it to end the stream, once the queued batch is written.
+
+    def _make_room_for_whole_frames(self) -> None:
+        """Rule 2. Sizes are multiples of the buffer that `Block` asks for, which fills whole memory pages."""
+        default_size = 2 * self._buffer_items
+        for index, port in enumerate(self._outputs):
             if port.per_frame > 1:
-                usual = 2 * self._buffer_items  # It fills whole pages.
-                self.set_min_output_buffer(index, (_FRAMES_AHEAD * port.per_frame // usual + 1) * usual)
-        self._queues: list[Array] = []
-        self._queued_tags: list[deque[tuple[int, Pairs]]] = [deque() for _ in outputs]
-        self._sent: list[int] = []
-        self._exhausted = False
+                multiple = _FRAMES_IN_BUFFER * port.per_frame // default_size + 1
+                self.set_min_output_buffer(index, multiple * default_size)
 
     def _started(self) -> None:
-        # A restart or an unlock empties GNU Radio's buffers, so what is held here no longer lines up.
+        # A restart or an unlock empties GNU Radio's buffers, so the rest of a batch would no longer line up.
         self._queues = []
-        for tags in self._queued_tags:
-            tags.clear()
 
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
-        """Read from `inputs`, `_send` any frames for the `connected` outputs, and return the items used."""
+        """For subclasses: read some input, and call `_send` at most once.
+
+        inputs     the items that are available on each connected input, (items, vlen)
+        connected  how many outputs are connected; optional ones at the end may not be
+
+        Returns how many items to consume from each input.
+        """
         raise NotImplementedError
 
     def _send(
         self, frames: Sequence[Array], tags: Sequence[Sequence[Tag]] = (), common: Sequence[Pairs] = ()
     ) -> None:
-        """Queue the same number of frames, and their `tags`, for each of the first outputs.
+        """Queue one batch, with the same number of frames for each output.
 
-        `common` has more tags for each frame, which go on its first item in all of them.
+        frames  frames[p] is for output p, in any shape that flattens to (items, vlen). Every connected output
+                needs an entry; one for an unconnected output is dropped
+        tags    tags[p] are the tags for output p; outputs past the end of this list get none
+        common  common[f] are more tags for frame f, which go on its first item in every output
         """
-        self._queues = [
-            each.reshape(-1, port.vlen) for each, port in zip(frames, self._outputs, strict=False)
-        ]
-        self._sent = [0] * len(frames)
-        for index, port in enumerate(self._outputs[: len(frames)]):
+        self._queues = []
+        for index, (batch, port) in enumerate(zip(frames, self._outputs, strict=False)):
             placed = [(frame * port.per_frame, pairs) for frame, pairs in enumerate(common)]
-            for tag in tags[index] if index < len(tags) else ():
-                placed.append((tag.frame * port.per_frame + tag.position, [(tag.key, tag.value)]))
-            self._queued_tags[index].extend(sorted(placed, key=itemgetter(0)))
+            if index < len(tags):
+                for tag in tags[index]:
+                    placed.append((tag.frame * port.per_frame + tag.position, [(tag.key, tag.value)]))
+            placed.sort(key=itemgetter(0))
+            self._queues.append(_OutputQueue(batch.reshape(-1, port.vlen), deque(placed)))
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
-        return [0 if self._queues or self._exhausted else 1] * ninputs
+        # Writing out a batch and ending the stream need no input. If we asked for some, the scheduler would
+        # end this block as soon as its input ends, and the last batch would be lost.
+        needed = 0 if self._queues or self._exhausted else 1
+        return [needed] * ninputs
 
     def general_work(self, inputs: list[Array], outputs: list[Array]) -> int:
-        if self._exhausted and not self._queues:
-            return int(gr.WORK_DONE)
-        used = [] if self._queues else self._step(inputs, len(outputs))
-        self._flush(outputs)
-        for port, count in enumerate(used):  # Only now may the writer reuse what the queues looked at.
-            self._queues = [q.copy() if np.may_share_memory(q, inputs[port]) else q for q in self._queues]
+        consumed: list[int] = []
+        if not self._queues:
+            if self._exhausted:
+                return int(gr.WORK_DONE)
+            consumed = self._step(inputs, len(outputs))
+        self._write_what_fits(outputs)
+        for port, count in enumerate(consumed):
+            # A batch may be a view of the input buffer, which the block upstream overwrites once we consume.
+            for queue in self._queues:
+                if np.may_share_memory(queue.items, inputs[port]):
+                    queue.items = queue.items.copy()
             self.consume(port, count)
+        # The outputs write different numbers of items, so each has called `produce` for itself.
         return int(gr.WORK_CALLED_PRODUCE) if outputs else 0
 
-    def _flush(self, outputs: list[Array]) -> None:
-        live = list(zip(self._queues, outputs, strict=False))
-        total = max((len(queue) for queue, _ in live), default=0)
-        reached = min(max(self._sent[: len(live)]) + len(outputs[0]), total) if total else 0
-        for port, (queue, output) in enumerate(live if total else []):
-            start, stop = self._sent[port], -(-reached * len(queue) // total)
-            output[: stop - start] = queue[start:stop]
-            tags, origin = self._queued_tags[port], self.nitems_written(port) - start
-            add_tag = self.add_item_tag  # GNU Radio forwards each lookup of it, slowly.
-            while tags and tags[0][0] < stop:
-                offset, pairs = tags.popleft()
-                for key, value in pairs:
-                    add_tag(port, origin + offset, key, value)
-            self._sent[port] = stop
-            self.produce(port, stop - start)
+    def _write_what_fits(self, outputs: list[Array]) -> None:
+        """Rule 1: the longest queue writes as much as fits, and the others reach the same share of theirs.
+
+        The scheduler offers the same room on all outputs, so the shorter queues' shares fit as well. With
+        queues of 300 and 3 items and room for 150, the first call writes 150 and 2: shares are rounded up.
+        """
+        queues = self._queues[: len(outputs)]
+        longest = max(queues, key=lambda queue: len(queue.items), default=None)
+        if longest is None or not len(longest.items):
+            self._queues = []
+            return
+        total, room = len(longest.items), len(outputs[0])
+        reached = min(longest.written + room, total)
+        for port, queue in enumerate(queues):
+            stop = (reached * len(queue.items) + total - 1) // total  # ⌈its length · reached / total⌉
+            self._write(port, queue, stop, outputs[port])
         if reached == total:
             self._queues = []
-            for tags in self._queued_tags:
-                tags.clear()
 
-    def _read_tags(self, port: int, count: int, first: int = 0) -> list[tuple[int, Any, Any]]:
-        """(index, key, value) for the next `count` items of an input, which are numbered from `first`."""
+    def _write(self, port: int, queue: _OutputQueue, stop: int, output: Array) -> None:
+        """Write the queue's next items, up to the index `stop`, and the tags that lie on them."""
+        count = stop - queue.written
+        output[:count] = queue.items[queue.written : stop]
+        batch_offset = self.nitems_written(port) - queue.written  # where in the stream the batch begins
+        add_tag = self.add_item_tag  # Looked up once, since GNU Radio's attribute forwarding is slow.
+        while queue.tags and queue.tags[0][0] < stop:
+            index, pairs = queue.tags.popleft()
+            for key, value in pairs:
+                add_tag(port, batch_offset + index, key, value)
+        queue.written = stop
+        self.produce(port, count)
+
+    def _read_tags(self, port: int, count: int, first: int = 0) -> list[ItemTag]:
+        """The tags on an input's next `count` items, in order. The next item has the position `first`."""
         origin = self.nitems_read(port) - first
-        tags = [(tag.offset - origin, tag.key, tag.value) for tag in self.get_tags_in_window(port, 0, count)]
-        return sorted(tags, key=lambda tag: tag[0])
+        window = self.get_tags_in_window(port, 0, count)
+        tags = [ItemTag(tag.offset - origin, tag.key, tag.value) for tag in window]
+        return sorted(tags, key=attrgetter("position"))
+
+
+@dataclass
+class _PartialFrame:
+    """The beginning of one input's next frame: consumed from the stream, and kept until the rest comes."""
+
+    pieces: list[Array] = field(default_factory=list)  # copies, each (items, vlen)
+    tags: list[ItemTag] = field(default_factory=list)  # with positions from the frame's first item
+    length: int = 0  # items in all pieces; always less than a frame
 
 
 class FramedBlock(BufferedBlock):
-    """Counts each input into frames of `per_frame` items, from the first item on."""
+    """Cuts each input into frames of its port's `per_frame` items, and gives batches of them to `_process`.
+
+    Frames are found by counting from the first item, not by tags; `TaggedFrameBlock` does that. A last frame
+    that the stream leaves incomplete is dropped.
+    """
 
     def __init__(self, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
         super().__init__(inputs, outputs)
-        self._held: list[list[Array]] = [[] for _ in inputs]
-        self._held_tags: list[list[tuple[int, Any, Any]]] = [[] for _ in inputs]
-        self._frames_read = 0
-        largest = max(port.per_frame * port.item.itemsize for port in [*inputs, *outputs])
-        self._batch = max(1, 2**22 // largest)
+        self._partial = [_PartialFrame() for _ in inputs]
+        self._frames_read = 0  # before the current batch, so `_process` can number its frames; never reset
+        frame_bytes = max(port.per_frame * port.item.itemsize for port in [*inputs, *outputs])
+        self._batch = max(1, _BATCH_BYTES // frame_bytes)  # the most frames in a batch
 
     def _started(self) -> None:
         super()._started()
-        self._held, self._held_tags = [[] for _ in self._inputs], [[] for _ in self._inputs]
+        self._partial = [_PartialFrame() for _ in self._inputs]
 
     def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
-        """Handle (frames, per_frame, vlen) arrays, one for each connected input. They last for this call."""
+        """For subclasses: work on one batch, and `_send` the result if the block has outputs.
+
+        frames     for each connected input, (frames, per_frame, vlen), with as many frames on each. They may
+                   be views of the input buffers: `_send` takes those, but copy what you keep for later
+        tags       for each connected input, the tags on these frames
+        connected  how many outputs are connected
+        """
         raise NotImplementedError
 
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
-        held = [sum(map(len, parts)) for parts in self._held]
-        lengths = [port.per_frame for port in self._inputs]
-        ready = [(held[port] + len(items)) // lengths[port] for port, items in enumerate(inputs)]
-        count = min(*ready, self._batch)
-        used, frames, tags = [], [], []
-        for port, items in enumerate(inputs):
-            # Only a part of a frame is ever held, so an input that ends has nothing whole left in here.
-            take = count * lengths[port] - held[port] if count else 0 if ready[port] else len(items)
-            used.append(take)
-            self._held_tags[port] += self._read_tags(port, take, held[port])
-            if count:
-                whole = np.concatenate([*self._held[port], items[:take]]) if held[port] else items[:take]
-                frames.append(whole.reshape(count, lengths[port], -1))
-                tags.append([Tag(*divmod(at, lengths[port]), *tag) for at, *tag in self._held_tags[port]])
-                self._held[port], self._held_tags[port] = [], []
-            elif take:
-                self._held[port].append(items.copy())
+        whole_frames = [
+            (self._partial[port].length + len(items)) // self._inputs[port].per_frame
+            for port, items in enumerate(inputs)
+        ]
+        count = min(*whole_frames, self._batch)
         if count:
-            self._process(frames, tags, connected)
-            self._frames_read += count
-        return used
+            return self._process_batch(inputs, count, connected)
 
+        # Some input is short of a frame. Its items are moved out of the buffer, which may be too small ever
+        # to hold a frame. An input that could complete its frame is left alone: if its stream has ended and
+        # we emptied the buffer, the scheduler would end this block with that frame unprocessed.
+        consumed = [0] * len(inputs)
+        for port, items in enumerate(inputs):
+            if not whole_frames[port] and len(items):
+                self._keep(port, items)
+                consumed[port] = len(items)
+        return consumed
 
-def at_frame_start(tags: Sequence[Tag]) -> list[Tag]:
-    return [Tag(tag.frame, 0, tag.key, tag.value) for tag in tags]
+    def _keep(self, port: int, items: Array) -> None:
+        """Add all of an input's available `items` to its partial frame."""
+        partial = self._partial[port]
+        partial.tags += self._read_tags(port, len(items), first=partial.length)
+        partial.pieces.append(items.copy())
+        partial.length += len(items)
+
+    def _process_batch(self, inputs: list[Array], count: int, connected: int) -> list[int]:
+        """Process `count` frames of each input, its partial one first. Returns the items to consume."""
+        consumed, frames, tags = [], [], []
+        for port, available in enumerate(inputs):
+            partial, per_frame = self._partial[port], self._inputs[port].per_frame
+            needed = count * per_frame - partial.length
+            items = available[:needed]
+            if partial.length:
+                items = np.concatenate([*partial.pieces, items])
+            item_tags = partial.tags + self._read_tags(port, needed, first=partial.length)
+            consumed.append(needed)
+            frames.append(items.reshape(count, per_frame, -1))
+            tags.append([Tag(at // per_frame, at % per_frame, key, value) for at, key, value in item_tags])
+            self._partial[port] = _PartialFrame()
+        self._process(frames, tags, connected)
+        self._frames_read += count
+        return consumed

@@ -1,4 +1,4 @@
-"""The base for blocks that find frames in a stream of samples, and date them."""
+"""The base for blocks that search a stream of samples for frames, and tag each with what was measured."""
 
 import time
 from collections import deque
@@ -16,7 +16,7 @@ from peach_mimo.receiver.result import Measured
 from peach_mimo.receiver.synchronizer import Synchronizer
 
 from .block import FRAME_START, NOISE, RX_FREQ, RX_RATE, RX_TIME, Port
-from .framed import BufferedBlock, Tag
+from .framed import BufferedBlock, ItemTag, Pairs, Tag
 from .messages import flags, time_from_pmt, time_to_pmt, vector
 
 SAMPLE_OFFSET = pmt.intern("sample_offset")
@@ -24,17 +24,27 @@ FREQUENCY_OFFSET = pmt.intern("frequency_offset")
 USER_FREQUENCY_OFFSET = pmt.intern("user_frequency_offset")
 TIMING = pmt.intern("timing")
 PRESENT = pmt.intern("present")
-# A backlog of many frames is worked off in batches of up to this, and so much faster than frame by frame.
-_BATCH_VALUES, _BATCH_SAMPLES = 2**22, 2**19
-_FIRST_BATCH, _BATCH_SECONDS = 2**13, 0.5
-_MOST_WAITING_TAGS = 2**20
-# Tags that these blocks set themselves, or that would tell the stages behind them what does not hold here.
-_OWN_KEYS = {"frame_start", "sample_offset", "frequency_offset", "user_frequency_offset", "timing", "present"}
-_OWN_KEYS |= {"noise", "link", "rx_time", "sinr_db", "decoded", "slot", "restart", "bad_frame"}
+
+# A backlog of many frames is worked off in large batches, which is much faster than frame by frame.
+_MOST_BATCH_VALUES = 2**22  # samples times antennas: 32 MiB
+_MOST_BATCH_SAMPLES = 2**19  # for few antennas, where the limit above would allow seconds of signal
+_LEAST_BATCH_SAMPLES = 2**13  # also the first batch, before anything is known of the speed
+_BATCH_SECONDS = 0.5  # the work in one call, so that results keep coming and a stop is not held up
+_MOST_WAITING_TAGS = 2**20  # It bounds the memory when tags keep coming and frames do not.
+
+# Input tags that are not passed on: these blocks set them anew, or they would be untrue of the output.
+_DROPPED_KEYS = {
+    "frame_start", "sample_offset", "frequency_offset", "user_frequency_offset", "timing", "present", "noise",
+    "link", "rx_time", "sinr_db", "decoded", "slot", "restart", "bad_frame",
+}  # fmt: skip
 
 
 class SearchingBlock(BufferedBlock):
-    """Keeps a `Synchronizer` told of lost samples and retunes, by the tags of its one input."""
+    """Feeds its one input to a synchronizer, and follows the radio's tags. A subclass implements `_push`.
+
+    An `rx_time` that does not follow from the last means lost samples, and a new `rx_freq` a retune. Both are
+    breaks, which no frame may span. Positions count the samples that the synchronizer has been given.
+    """
 
     _uses_kernels = True
     _bytes_per_call = 2**24
@@ -46,15 +56,17 @@ class SearchingBlock(BufferedBlock):
         outputs: Sequence[Port],
         sample_rate: float,
     ) -> None:
-        self._input_items = min(_BATCH_VALUES // n_rx, _BATCH_SAMPLES)
+        self._input_items = min(_MOST_BATCH_VALUES // n_rx, _MOST_BATCH_SAMPLES)
         super().__init__([Port(n_rx)], outputs)
-        self._synchronizer, self._clock = synchronizer, Clock(checks.number("sample_rate", sample_rate, 0))
-        self._frames, self._batch = 0, min(_FIRST_BATCH, self._input_items)
-        self._frequency: Any = None
-        self._foreign: deque[tuple[int, Any, Any]] = deque(maxlen=_MOST_WAITING_TAGS)
-        self._shared: tuple[Any, ...] = ()
-        self._shared_tags: list[tuple[Any, Any]] = []
-        self._retunes: list[tuple[int, Any]] = []  # those that no frame has passed on yet
+        self._synchronizer = synchronizer
+        self._clock = Clock(checks.number("sample_rate", sample_rate, 0))
+        self._frames = 0
+        self._batch = min(_LEAST_BATCH_SAMPLES, self._input_items)  # the most samples for the next call
+        self._centre_frequency: Any = None  # the latest `rx_freq`
+        self._retunes: list[ItemTag] = []  # the `rx_freq` tags that no frame has passed on yet
+        self._waiting_tags: deque[ItemTag] = deque(maxlen=_MOST_WAITING_TAGS)  # likewise all other tags
+        self._cached_measurements: tuple[Any, ...] = ()
+        self._cached_tags: Pairs = []
 
     def frames(self) -> int:
         """How many frames have been found and passed on."""
@@ -77,71 +89,87 @@ class SearchingBlock(BufferedBlock):
 
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
         samples, began = inputs[0][: self._batch], time.monotonic()
-        for position, key, value in self._read_tags(0, len(samples), self._synchronizer.position):
-            with self._refusing(f"a malformed {key} tag"):
-                if pmt.eq(key, RX_RATE):
-                    self._clock.rate = checks.number("rx_rate", pmt.to_python(value), 0)
-                elif pmt.eq(key, RX_TIME) and self._clock.stamp(position, *time_from_pmt(value)):
-                    self._synchronizer.mark_break(position)
-                elif pmt.eq(key, RX_FREQ):
-                    if self._frequency is not None and not pmt.equal(value, self._frequency):
-                        self._synchronizer.mark_break(position)
-                    self._frequency = value
-                    self._retunes.append((position, value))
-                elif str(key) not in _OWN_KEYS:
-                    if len(self._foreign) == self._foreign.maxlen:
-                        self._warn(
-                            "too many tags came with no frame to put them on; the oldest are lost", "tags"
-                        )
-                    self._foreign.append((position, key, value))
+        for tag in self._read_tags(0, len(samples), first=self._synchronizer.position):
+            with self._refusing(f"a malformed {tag.key} tag"):
+                self._follow(tag)
         self._frames += self._push(samples, connected)
-        self._clock.forget(self._synchronizer.oldest)
-        while len(self._retunes) > 1 and self._retunes[1][0] <= self._synchronizer.oldest:
-            del self._retunes[0]
-        # Slow stretches go in smaller batches, so that results keep coming and a stop is not held up. At most
-        # half of the buffer is taken, and the source can fill the other meanwhile.
-        affordable = int(len(samples) * _BATCH_SECONDS / max(time.monotonic() - began, 1e-6))
-        if affordable < len(samples) or len(samples) == self._batch:
-            self._batch = min(
-                max(affordable, self._batch // 2, _FIRST_BATCH), 4 * self._batch, self._input_items
-            )
+        self._forget_before(self._synchronizer.oldest)
+        self._adapt_batch(len(samples), time.monotonic() - began)
         return [len(samples)]
 
-    def _passed_tags(self, index: int, arrival: Measured) -> list[Tag]:
-        """The input's other tags, at their places in this frame.
+    def _follow(self, tag: ItemTag) -> None:
+        """Act on one of the radio's tags, or keep any other for the frame that it falls into."""
+        if pmt.eq(tag.key, RX_RATE):
+            self._clock.rate = checks.number("rx_rate", pmt.to_python(tag.value), 0)
+        elif pmt.eq(tag.key, RX_TIME):
+            samples_were_lost = self._clock.stamp(tag.position, *time_from_pmt(tag.value))
+            if samples_were_lost:
+                self._synchronizer.mark_break(tag.position)
+        elif pmt.eq(tag.key, RX_FREQ):
+            if self._centre_frequency is not None and not pmt.equal(tag.value, self._centre_frequency):
+                self._synchronizer.mark_break(tag.position)
+            self._centre_frequency = tag.value
+            self._retunes.append(tag)
+        elif str(tag.key) not in _DROPPED_KEYS:
+            if len(self._waiting_tags) == _MOST_WAITING_TAGS:
+                self._warn("too many tags came with no frame to put them on; the oldest are lost", "tags")
+            self._waiting_tags.append(tag)
 
-        Those from before it go on its first sample.
+    def _forget_before(self, position: int) -> None:
+        """No frame can start before `position` any more, so only the last time and retune up to it matter."""
+        self._clock.forget(position)
+        while len(self._retunes) > 1 and self._retunes[1].position <= position:
+            del self._retunes[0]
+
+    def _adapt_batch(self, samples: int, seconds: float) -> None:
+        """Aim at calls of `_BATCH_SECONDS`, given that so many `samples` have just taken so many `seconds`.
+
+        The size at most halves or quadruples in a step. It never passes `_input_items`, which is half of the
+        input buffer, so that the source can fill the other half meanwhile.
+        """
+        affordable = int(samples * _BATCH_SECONDS / max(seconds, 1e-6))
+        too_slow, was_full = affordable < samples, samples == self._batch
+        if too_slow or was_full:
+            lowest = max(self._batch // 2, _LEAST_BATCH_SAMPLES)
+            highest = min(4 * self._batch, self._input_items)
+            self._batch = min(max(affordable, lowest), highest)
+
+    def _passed_tags(self, index: int, arrival: Measured) -> list[Tag]:
+        """The input's own tags for frame `index` of the batch. Call it once for each frame, in order.
+
+        They keep their samples. Those from before the frame go on its first sample.
         """
         tags, end = [], arrival.start + self._synchronizer.frame.length
-        while self._foreign and self._foreign[0][0] < end:
-            position, key, value = self._foreign.popleft()
+        while self._waiting_tags and self._waiting_tags[0].position < end:
+            position, key, value = self._waiting_tags.popleft()
             tags.append(Tag(index, max(position - arrival.start, 0), key, value))
         return tags
 
-    def _tags(self, index: int, arrival: Measured) -> list[tuple[Any, Any]]:
-        """For the first item of the frame with this `index` among those being sent."""
-        end = arrival.start + self._synchronizer.frame.length
-        # Frames in a row often share these arrays, and then their tags.
-        shared = arrival.offset, arrival.noise, arrival.present, arrival.frequency_offsets
-        if not self._shared or any(map(is_not, shared, self._shared)):
-            self._shared, self._shared_tags = (
-                shared,
-                [
-                    (FREQUENCY_OFFSET, pmt.from_double(arrival.offset)),
-                    (NOISE, vector(arrival.noise)),
-                    (PRESENT, flags(arrival.present)),
-                    (USER_FREQUENCY_OFFSET, vector(arrival.frequency_offsets)),
-                ],
-            )
+    def _tags(self, index: int, arrival: Measured) -> Pairs:
+        """Our tags for the first item of frame `index` of the batch. Call it once for each, in order."""
+        length = self._synchronizer.frame.length
         tags = [
             (FRAME_START, pmt.from_long(self._frames + index)),
             (SAMPLE_OFFSET, pmt.from_long(arrival.start)),
-            *self._shared_tags,
+            *self._measurement_tags(arrival),
             (TIMING, vector(arrival.timing)),
         ]
-        if stamp := self._clock.time(arrival.start, end - arrival.start):
+        if stamp := self._clock.time(arrival.start, length):
             tags.append((RX_TIME, time_to_pmt(*stamp)))
-        if passed := sum(position < end for position, _ in self._retunes):
-            tags.append((RX_FREQ, self._retunes[passed - 1][1]))
-            del self._retunes[:passed]
+        if retunes := sum(tag.position < arrival.start + length for tag in self._retunes):
+            tags.append((RX_FREQ, self._retunes[retunes - 1].value))
+            del self._retunes[:retunes]
         return tags
+
+    def _measurement_tags(self, arrival: Measured) -> Pairs:
+        """Frames in a row often share the very same measurements, which are then converted only once."""
+        measurements = arrival.offset, arrival.noise, arrival.present, arrival.frequency_offsets
+        if not self._cached_measurements or any(map(is_not, measurements, self._cached_measurements)):
+            self._cached_measurements = measurements
+            self._cached_tags = [
+                (FREQUENCY_OFFSET, pmt.from_double(arrival.offset)),
+                (NOISE, vector(arrival.noise)),
+                (PRESENT, flags(arrival.present)),
+                (USER_FREQUENCY_OFFSET, vector(arrival.frequency_offsets)),
+            ]
+        return self._cached_tags

@@ -9,7 +9,7 @@ import pmt
 from peach_mimo.frames import Array
 
 from .block import FRAME_START, Port
-from .framed import BufferedBlock, Tag
+from .framed import BufferedBlock, ItemTag, Tag
 
 # An endless stream with no tags would never end, and so never be reported. This many frames' worth of items
 # is far more than any delay before the first frame, and passes within seconds.
@@ -24,8 +24,8 @@ class Cutter:
 
     def __init__(self, length: int, key: Any) -> None:
         self._length, self._key = length, key
-        self._items: list[Array] = []
-        self._tags: list[tuple[int, Any, Any]] = []
+        self._items: list[Array] = []  # the pieces of an unfinished frame
+        self._tags: list[ItemTag] = []  # and its tags
         self.dropped = 0
         self._has_seen_start = False
         self._items_seen = 0
@@ -42,29 +42,39 @@ class Cutter:
 
     @property
     def held(self) -> int:
-        """The items of an unfinished frame. The places of new tags count on from these."""
+        """How many items of an unfinished frame are kept. The positions of new tags count on from these."""
         return sum(map(len, self._items))
 
     def clear(self) -> None:
         self._items, self._tags = [], []
 
-    def __call__(self, new: Array, new_tags: list[tuple[int, Any, Any]]) -> tuple[Array, list[Tag]] | None:
-        """The frames that end within the `new` items, and their tags. They may be a view of those."""
-        length, held, tags, found = self._length, self.held, self._tags + new_tags, None
-        starts, end = sorted({at for at, key, _ in tags if pmt.eq(key, self._key)}), held + len(new)
-        whole = [at for at, limit in zip(starts, [*starts[1:], end], strict=False) if at + length <= limit]
-        rest = starts[-1] if starts and starts[-1] + length > end else end
+    def __call__(self, new: Array, new_tags: list[ItemTag]) -> tuple[Array, list[Tag]] | None:
+        """The frames that end within the `new` items, (frames, length, vlen), and their tags; or None.
+
+        The frames may be a view of `new`. Positions count from the first item that is `held`.
+        """
+        length, held, tags = self._length, self.held, self._tags + new_tags
+        end = held + len(new)
+        starts = sorted({tag.position for tag in tags if pmt.eq(tag.key, self._key)})
         self._has_seen_start |= bool(starts)
         self._items_seen += len(new)
-        self.dropped += len(starts) - len(whole) - (rest < end)
-        if rest == 0:
+
+        # A frame is whole if it ends before the next starts. The last may only be waiting for more items.
+        limits = [*starts[1:], end]
+        whole = [start for start, limit in zip(starts, limits, strict=False) if start + length <= limit]
+        last_is_unfinished = bool(starts) and starts[-1] + length > end
+        self.dropped += len(starts) - len(whole) - last_is_unfinished
+
+        keep_from = starts[-1] if last_is_unfinished else end
+        self._tags = [ItemTag(at - keep_from, key, value) for at, key, value in tags if at >= keep_from]
+        if keep_from == 0:  # All belongs to one unfinished frame, whose pieces are joined only at its end.
             self._items.append(new.copy())
-        else:
-            items = np.concatenate([*self._items, new]) if held else new
-            self._items = [items[rest:].copy()]
-            found = (_cut(items, whole, length), _assign(tags, whole, length)) if whole else None
-        self._tags = [(at - rest, key, value) for at, key, value in tags if at >= rest]
-        return found
+            return None
+        items = np.concatenate([*self._items, new]) if held else new
+        self._items = [items[keep_from:].copy()]
+        if not whole:
+            return None
+        return _frames_at(items, whole, length), _tags_in_frames(tags, whole, length)
 
 
 class TaggedFrameBlock(BufferedBlock):
@@ -83,6 +93,7 @@ class TaggedFrameBlock(BufferedBlock):
         self._cutter.clear()
 
     def _process(self, frames: Array, tags: list[Tag], connected: int) -> None:
+        """For subclasses: as `FramedBlock._process`, for the one input's (frames, per_frame, vlen)."""
         raise NotImplementedError
 
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
@@ -104,16 +115,18 @@ class TaggedFrameBlock(BufferedBlock):
         self._warn("no item was tagged frame_start, so no frame came out", once="untagged")
 
 
-def _cut(items: Array, starts: list[int], length: int) -> Array:
+def _frames_at(items: Array, starts: list[int], length: int) -> Array:
+    """(frames, length, vlen): a view if the frames lie back to back, and otherwise a copy."""
     if starts[-1] - starts[0] == (len(starts) - 1) * length:
         return items[starts[0] : starts[-1] + length].reshape(len(starts), length, -1)
     return items[np.add.outer(starts, np.arange(length))]
 
 
-def _assign(tags: list[tuple[int, Any, Any]], starts: list[int], length: int) -> list[Tag]:
-    placed = [(bisect_right(starts, at) - 1, at, key, value) for at, key, value in tags]
-    return [
-        Tag(i, at - starts[i], key, value)
-        for i, at, key, value in placed
-        if i >= 0 and at < starts[i] + length
-    ]
+def _tags_in_frames(tags: list[ItemTag], starts: list[int], length: int) -> list[Tag]:
+    """Each tag by its frame and its position in that. Tags between the frames are left out."""
+    placed = []
+    for position, key, value in tags:
+        frame = bisect_right(starts, position) - 1
+        if frame >= 0 and position < starts[frame] + length:
+            placed.append(Tag(frame, position - starts[frame], key, value))
+    return placed

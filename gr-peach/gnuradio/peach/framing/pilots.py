@@ -54,7 +54,7 @@ class pilot_inserter(HoldsLink, FramedBlock):
         self._send([np.concatenate([pilots, data], 1)], [starts + moved])
 
     def _stream_ended(self) -> None:
-        if left := sum(map(len, self._held[0])):
+        if left := self._partial[0].length:
             self._warn(f"the last frame was not sent: it had {left} of its data symbols", once="partial")
 
 
