@@ -1,4 +1,6 @@
-"""The estimate that most receivers use, as a baseline: despread each patch, and interpolate linearly."""
+"""Least squares with linear interpolation: the textbook channel estimate, as a baseline for ours."""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,9 +11,18 @@ from .pattern import find_tiles
 
 
 class LeastSquares:
-    """For `pilots`, (pilot symbols, carriers, n_tx), in the `symbols` of a grid that has `length` of them.
+    """Despreads each block of pilots, and interpolates linearly between the blocks' centres.
 
-    Beyond the outer patches the channel is held. Each row of patches is one time mode of the result.
+    A block is the smallest patch on which a user's pilots p are orthogonal to all others (see `pattern`).
+    With received pilots y in white noise of the variance σ², the estimate at its centre is
+
+        ĥ = Σ p* y / Σ |p|²,   with the error variance σ² / Σ |p|².
+
+    Beyond the outer blocks the estimate is held. Each row of blocks is one time mode of the result.
+
+    pilots   (pilot symbols, carriers, n_tx), 0 where a user sends none
+    symbols  (pilot symbols,): their numbers in the grid
+    length   how many symbols the grid has
     """
 
     def __init__(self, pilots: Array, symbols: Array, length: int) -> None:
@@ -22,17 +33,19 @@ class LeastSquares:
         self._unit_errors = np.zeros((length, carriers, n_tx), np.float32)  # for a noise variance of 1
         self._along_carriers = []
         for tiles in (each.tiles for each in self._pilots):
-            time = _linear(tiles.symbols[tiles.rows].mean(1), np.arange(length))
-            frequency = _linear(tiles.offsets[tiles.columns].mean(1), tiles.served_offsets)
+            time = linear_interpolation(tiles.symbols[tiles.rows].mean(1), np.arange(length))
+            frequency = linear_interpolation(tiles.offsets[tiles.columns].mean(1), tiles.served_offsets)
             self._basis[:, tiles.user, : time.shape[1]] = time
             self._along_carriers.append(frequency)
-            errors = time**2 @ (1 / np.where(tiles.weights > 0, tiles.weights, np.inf)) @ frequency.T**2
+            block_errors = 1 / np.where(tiles.weights > 0, tiles.weights, np.inf)
+            errors = time**2 @ block_errors @ frequency.T**2
             for served, own in tiles.served_slices:
                 self._unit_errors[:, served, tiles.user] = errors[:, own]
 
     def __call__(self, received: Array, noise: float) -> Channels:
         """For (grids, pilot symbols, carriers, n_rx). The stated error is that of the `noise` alone."""
-        (grids, _, carriers, n_rx), (n_tx, rows) = received.shape, self._basis.shape[1:]
+        grids, _, carriers, n_rx = received.shape
+        _, n_tx, rows = self._basis.shape
         modes = np.zeros((grids, carriers, n_tx, rows, n_rx), np.complex64)
         for own, frequency in zip(self._pilots, self._along_carriers, strict=True):
             values = (frequency @ own.despread(received)).swapaxes(2, 3)
@@ -43,6 +56,33 @@ class LeastSquares:
         return Channels(self._basis, modes, errors, covariance, noise, np.zeros(n_tx, bool))
 
 
-def _linear(known: Array, wanted: Array) -> Array:
-    """The matrix that interpolates: (wanted, known)."""
+def linear_interpolation(known: Array, wanted: Array) -> Array:
+    """The matrix, (wanted, known), that interpolates between values at the places `known`."""
     return np.transpose([np.interp(wanted, known, row) for row in np.eye(len(known))]).astype(np.float32)
+
+
+def for_combining(channels: Channels) -> Channels:
+    """One grid's least-squares estimate, scaled so that a combiner's symbols come out at unit gain.
+
+    A combiner takes the estimate's error to be uncorrelated with the estimate. That of least squares is part
+    of it: ĥ = h + e, so the symbols would shrink by
+
+        g = ĥᴴh / ĥᴴĥ ≈ 1 − E|e|² / mean |ĥ|²,
+
+    which no stated variance would show. The error of g ĥ is uncorrelated with it, and has the variance
+    g E|e|². There is one real g for each user and symbol, so nothing is smoothed. The noise must be white.
+    """
+    basis, modes, errors = channels.basis, channels.modes[0].astype(complex), channels.error_variance
+    n_rx = modes.shape[-1]
+    grams = (modes @ modes.conj().swapaxes(2, 3)).sum(0)
+    energy = np.einsum("tki,kij,tkj->tk", basis, grams, basis.conj()).real
+    error_energy = n_rx * errors.sum(1)
+    gains = 1 - error_energy / np.where(energy > 0, energy, np.inf)
+    # A silent user's gain is 0 to within this standard error, and its symbols must stay finite.
+    standard_error = 1 / (1 + np.sqrt(n_rx * np.count_nonzero(errors, 1)))
+    gains = np.fmax(gains, standard_error).astype(np.float32)
+    errors = errors * gains[:, None]
+    covariance = errors.sum(2).mean() * np.eye(n_rx)
+    return replace(
+        channels, basis=basis * gains[..., None], error_variance=errors, error_covariance=covariance
+    )

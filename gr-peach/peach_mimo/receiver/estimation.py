@@ -17,6 +17,7 @@ from ..frames import Array, adjoint, is_diagonal
 from ..grid.estimate import Channels
 from ..grid.joint import Degree
 from ..grid.learner import GridLearner
+from ..grid.least_squares import for_combining, linear_interpolation
 from ..grid.model import Model
 from ..learning.fit import least_squares_link
 from ..learning.learner import CovarianceLearner
@@ -40,6 +41,7 @@ _ORTHOGONAL_DIGITS = 3
 class Run:
     channels: Channels
     link: Callable[[], Link]  # the statistics behind them; the same function for as long as they last
+    reported: Channels | None = None  # the estimate for `Result.H`, if it is not the one to combine with
 
 
 class GridStage:
@@ -91,15 +93,51 @@ def _link_of(pilots: Array, models: list[Model]) -> Link:
     return Link(pilots, PerUser(covariances), noise=models[0].noise)
 
 
+def _between_trainings(frame: TrainedFrame) -> Array:
+    """Linear interpolation from the trainings to the data symbols: (symbols, n_tx, trainings)."""
+    centres = frame.training_times.reshape(frame.trainings, -1).mean(1)
+    weights = linear_interpolation(centres, frame.data_times)
+    return np.repeat(weights[:, None], frame.n_tx, 1).astype(np.complex64)
+
+
+class LeastSquaresStage:
+    """The baseline: Ĥ = Y P⁺ for each training and carrier, interpolated linearly between the trainings."""
+
+    def __init__(self, frame: TrainedFrame) -> None:
+        require_separable(frame.pilots, "Least squares", 'Send more pilots, or use the estimator "auto"')
+        despread = despreader(frame.pilots)
+        self._frame, self._despread = frame, despread.astype(np.complex64)
+        self._basis = _between_trainings(frame)
+        at_a_training = frame.training_noise * np.linalg.norm(despread, axis=1) ** 2
+        errors = at_a_training * (np.abs(self._basis) ** 2).sum(2)
+        self._unit_errors = np.repeat(errors[:, None], frame.carriers, 1)  # for a noise variance of 1
+
+    def instead_of(self, run: Run, training: Array, noise: Array, shape: Shape | None) -> Iterator[Run]:
+        """A run for each frame of another stage's `run`. The disturbance is `noise` times its `shape`."""
+        frame, n_rx = self._frame, training.shape[-1]
+        for index, (received, level) in enumerate(zip(training, noise, strict=True)):
+            despread = self._despread @ received.reshape(frame.trainings, frame.n_pilots, -1)
+            by_training = despread.reshape(1, frame.trainings, frame.n_tx, frame.carriers, n_rx)
+            modes = np.ascontiguousarray(by_training.transpose(0, 3, 2, 1, 4))
+            errors = (level * self._unit_errors).astype(np.float32)
+            changed = run.channels.changed & (index == 0)
+            estimate = Channels(self._basis, modes, errors, np.zeros((n_rx, n_rx)), level, changed)
+            if shape is None:
+                scaled = for_combining(estimate)
+            else:
+                white = for_combining(replace(estimate, modes=shape.whiten(modes)))
+                covariance = shape.colour_covariance(white.error_covariance)
+                scaled = replace(white, modes=modes, error_covariance=covariance)
+            yield Run(scaled, run.link, reported=estimate)
+
+
 class _Filter:
     """An estimator for a link, and what the combiner needs to know of it."""
 
     def __init__(self, link: Link, frame: TrainedFrame, max_loss_db: float) -> None:
         self.estimator: Estimator = choose_estimator(link, max_loss_db, _PERIOD * frame.carriers)
         self.link, self._uncertainty = lambda: link, uncertainty(link)
-        centres = frame.training_times.reshape(frame.trainings, -1).mean(1)
-        linear = [np.interp(frame.data_times, centres, row) for row in np.eye(frame.trainings)]
-        self._basis = np.repeat(np.transpose(linear)[:, None], frame.n_tx, 1).astype(np.complex64)
+        self._basis = _between_trainings(frame)
         self._error_variance = np.ones((frame.symbols, frame.carriers, 1), np.float32)  # the same everywhere
 
     def __call__(self, training: Array, changed: Array) -> Run:

@@ -12,6 +12,8 @@ from .nr.chain import SlotChain
 from .result import Result
 from .trained import TrainedChain
 
+ESTIMATORS = ("auto", "least_squares")
+
 _PIECE_VALUES = 2**22  # samples over all antennas at a time: a batch of frames for each of a few threads
 
 
@@ -25,6 +27,7 @@ class Receiver:
     false_alarm  at most this chance that one sample starts a false frame, at any signal level
     background   refit the statistics in a thread, so that a live stream is not held up. Without it the
                  results do not depend on the pieces that the samples come in
+    estimator    "auto" for ours, or "least_squares" for the textbook baseline; see `set_estimator`
     """
 
     def __init__(
@@ -36,6 +39,7 @@ class Receiver:
         max_loss_db: float = 0.05,
         false_alarm: float = 1e-10,
         background: bool = False,
+        estimator: str = "auto",
     ) -> None:
         self._frame, self._n_rx = checked_frame(frame, Frame), checks.integer("n_rx", n_rx, 1, checks.MAX_RX)
         frame.check_size(self._n_rx)
@@ -51,6 +55,7 @@ class Receiver:
         else:
             raise ValueError("an NR receiver learns its statistics from the DM-RS; leave link= out")
         self._synchronizer = self._chain.synchronizer
+        self.set_estimator(estimator)
         kernels.load()
 
     @property
@@ -70,6 +75,17 @@ class Receiver:
     def set_link(self, link: Link) -> None:
         """For a receiver that was given a link: use this one from the next frame on."""
         self._trained().set_link(link)
+
+    def set_estimator(self, name: str) -> None:
+        """Choose the channel estimator, from the next frame on.
+
+        Least squares despreads the pilots and interpolates linearly, with no smoothing and no statistics. All
+        other stages stay the same, and `noise_variance` and `sinr_db` include its error. Our estimator goes
+        on learning beside it, so switching back costs nothing, and least squares saves no time.
+
+        name  "auto" or "least_squares"
+        """
+        self._chain.use_least_squares(checks.choice("estimator", name, ESTIMATORS) == "least_squares")
 
     def _trained(self) -> TrainedChain:
         if not isinstance(self._chain, TrainedChain):

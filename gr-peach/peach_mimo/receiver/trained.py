@@ -19,7 +19,7 @@ from . import own_offsets
 from .arrivals import Arrival, Radios
 from .combining import NEARLY_WHITE, Equalizer, checked_method, noise_changed
 from .disturbance import Disturbance, Shape
-from .estimation import GivenLinkStage, GridStage, LearnedLinkStage, Run, WhitenedStage
+from .estimation import GivenLinkStage, GridStage, LearnedLinkStage, LeastSquaresStage, Run, WhitenedStage
 from .follower import Combined, Follower
 from .result import Result, decode_payloads, repeated, sinr_db
 from .synchronizer import Found, Synchronizer
@@ -50,6 +50,7 @@ class TrainedChain:
         else:
             self._estimation = GivenLinkStage(frame, self._checked(link), max_loss_db)
         self._shape: Shape | None = None  # of the disturbance, which the learning stage is behind
+        self._least_squares: LeastSquaresStage | None = None
         self._follower = Follower(frame, unmix=method != "mr")
         self.frames = 0
         self._equalizer: tuple[Equalizer, Disturbance, Array] | None = None  # and what it was built for
@@ -61,6 +62,9 @@ class TrainedChain:
         if not isinstance(self._estimation, GivenLinkStage):
             raise ValueError("this receiver learns its statistics; to give them, build it with link=")
         self._estimation.set_link(self._checked(link))
+
+    def use_least_squares(self, wanted: bool) -> None:
+        self._least_squares = LeastSquaresStage(self._frame) if wanted else None
 
     def __call__(self, samples: Array) -> list[Result]:
         found = self.synchronizer.push(samples)
@@ -87,9 +91,20 @@ class TrainedChain:
             if shape is not self._shape and not isinstance(self._estimation, GivenLinkStage):
                 self._estimation = self._learning(shape)
             self._shape = shape
-            for run in self._estimation(training[part], levels[part]):
+            for run in self._estimates(training[part], levels[part]):
                 frames = slice(done, done := done + len(run.channels.modes))
                 yield from self._results(run, found.cuts[frames], arrivals[frames])
+
+    def _estimates(self, training: Array, levels: Array) -> Iterator[Run]:
+        """Our estimator runs in either case, so that it is up to date when it is wanted again."""
+        done = 0
+        for run in self._estimation(training, levels):
+            frames = slice(done, done + len(run.channels.modes))
+            done = frames.stop
+            if self._least_squares is None:
+                yield run
+            else:
+                yield from self._least_squares.instead_of(run, training[frames], levels[frames], self._shape)
 
     def _results(self, run: Run, cuts: Cuts, arrivals: list[Arrival]) -> Iterator[Result]:
         equalizers: list[Equalizer] = []
@@ -189,7 +204,7 @@ def _runs(items: Iterable[Item]) -> Iterator[tuple[Item, slice]]:
 
 def _channel(frame: TrainedFrame, run: Run, index: int, radios: Radios, symbols: slice) -> Array:
     """The run's channel is without the users' own offsets, which are put back here."""
-    channel = run.channels.expanded(index, symbols)
+    channel = (run.reported or run.channels).expanded(index, symbols)
     if not radios.user_offsets.any():
         return channel
     return channel * phasors(own_offsets.phases(frame, radios.user_offsets).T[symbols, None, None])

@@ -19,6 +19,7 @@ class BandEstimate:
     band: Band
     channels: Channels
     disturbance: Disturbance  # The channels are behind its whitening filter.
+    least_squares: Channels | None = None  # if given, it is combined with and reported instead
 
     def layers_of(self, frame: NRFrame, user: int) -> slice:
         """The user's among the band's."""
@@ -78,8 +79,7 @@ class SlotArrival:
         checks.fits(f"H on {shape[0]} symbols", int(np.prod(shape)))
         channel = np.zeros(shape, np.complex64)
         for each in self.estimates:
-            coloured = each.disturbance.colour(each.channels.expanded(0, symbols).swapaxes(2, 3)).swapaxes(
-                2, 3
-            )
+            whitened = (each.least_squares or each.channels).expanded(0, symbols)
+            coloured = each.disturbance.colour(whitened.swapaxes(2, 3)).swapaxes(2, 3)
             channel[:, each.band.carriers][..., each.band.layers] = coloured * each.band.in_band[:, None]
         return channel

@@ -1,6 +1,7 @@
 """Estimating and separating the users that share a stretch of PRBs."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -9,6 +10,7 @@ from ...frames import Array
 from ...grid.estimate import Channels
 from ...grid.joint import Degree
 from ...grid.learner import GridLearner
+from ...grid.least_squares import LeastSquares
 from ...kernels.samples import energies
 from ...waveforms.nr.dmrs import SYMBOLS
 from ...waveforms.nr.frame import NRFrame
@@ -109,6 +111,15 @@ class Band:
                 self.disturbance, self._learner = replace(found, frames=0), self._new_learner()
         return channels
 
+    @cached_property
+    def _least_squares(self) -> LeastSquares:
+        return LeastSquares(self.covers.astype(complex), self.pilot_symbols, SYMBOLS)
+
+    def least_squares(self, grid: Array, slot: int, ours: Channels) -> Channels:
+        """The baseline for the slot that `estimate` has just made `ours` of, which gives the noise level."""
+        pilots = self.disturbance.whiten(self.despread(grid, slot))
+        return self._least_squares(pilots[None], _noise_level(ours))
+
     def _measured(self, pilots: Array, channels: Channels, spurs: Array) -> Disturbance:
         """With what the estimate leaves of the pilots. Where no user stood out, that is all of them.
 
@@ -132,11 +143,7 @@ class Band:
     def combine(self, channels: Channels, grid: Array) -> tuple[Array, Array]:
         """The symbols and their noise variances, both (the band's carriers, data symbols, its layers)."""
         if self._equalizer is None or self._equalizer[1] is not channels.error_covariance:
-            noise = channels.noise
-            if np.isnan(noise):
-                noise = np.nan_to_num(
-                    _USUAL_NOISE * energies(channels.modes)[0] / channels.modes[0, :, 0, 0].size
-                )
+            noise = _noise_level(channels)
             white = _RELAXED_WHITE if self._learner.relaxed else NEARLY_WHITE
             equalizer = Equalizer(self._method, noise * np.eye(self._n_rx), channels.error_covariance, white)
             self._equalizer = equalizer, channels.error_covariance
@@ -153,6 +160,13 @@ class Band:
         modes = channels.modes[0]
         powers = energies(modes.reshape(-1, *modes.shape[2:])).reshape(modes.shape[:2]) / self._n_rx
         return np.array([powers, channels.error_variance.mean(0)])
+
+
+def _noise_level(channels: Channels) -> float:
+    """The noise variance that the estimator found, or a guess where the pilots were too few to show it."""
+    if not np.isnan(channels.noise):
+        return channels.noise
+    return np.nan_to_num(_USUAL_NOISE * energies(channels.modes)[0] / channels.modes[0, :, 0, 0].size)
 
 
 def _spurs(data: Array) -> Array:

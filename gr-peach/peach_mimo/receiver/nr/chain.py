@@ -8,6 +8,7 @@ from ...coding.constellations import constellation
 from ...estimators.trial import allowed_excess
 from ...frames import Array
 from ...grid.joint import Degree
+from ...grid.least_squares import for_combining
 from ...waveforms.nr.frame import NRFrame
 from ..decisions import FITS
 from ..result import Result, decode_payloads, sinr_db
@@ -35,6 +36,11 @@ class SlotChain:
         margin = _AT_EASE_DB if max_loss_db else np.inf
         self._at_ease_db = np.array([code.shannon_limit_db + margin for code in frame._codes])
         self._next_slot, self.frames = frame.slot, 0
+        self._least_squares = False
+
+    def use_least_squares(self, wanted: bool) -> None:
+        """Our estimator still runs, for the noise level, the disturbance and the users' offsets."""
+        self._least_squares = wanted
 
     def __call__(self, samples: Array) -> Iterator[Result]:
         for cut, grid in self.synchronizer.push(samples):
@@ -51,7 +57,8 @@ class SlotChain:
         estimates = []
         for band in self.bands:
             channels = band.estimate(grid, cut.slot)
-            estimates.append(BandEstimate(band, channels, band.disturbance))
+            baseline = band.least_squares(grid, cut.slot, channels) if self._least_squares else None
+            estimates.append(BandEstimate(band, channels, band.disturbance, baseline))
         result = self.decode(grid, cut, estimates)
         at_ease = result.decoded & (result.sinr_db > self._at_ease_db)
         for band in self.bands:
@@ -65,7 +72,8 @@ class SlotChain:
         present, changed = np.zeros((2, frame.n_users), bool)
         for estimate in estimates:
             band, channels = estimate.band, estimate.channels
-            combined, powers = band.combine(channels, grid), band.powers(channels)
+            used = channels if estimate.least_squares is None else for_combining(estimate.least_squares)
+            combined, powers = band.combine(used, grid), band.powers(channels)
             for user in band.users:
                 layers, places = estimate.layers_of(frame, user), band.data_places[user]
                 symbols[frame._places[user]], variances[frame._places[user]] = (
