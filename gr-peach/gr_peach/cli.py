@@ -11,7 +11,7 @@ from .running import runtime
 
 # A command's module is imported only when it is chosen: some need GNU Radio, and others must work without.
 _COMMANDS = {
-    "demo": "compare the estimators on the paper's pilot-contamination scenario",
+    "demo": "compare the estimators: in the paper's scenario, in a cell, or on 5G NR",
     "replay": "compare the estimators on measured channel snapshots",
     "grc": "open GNU Radio Companion with the blocks",
     "estimate": "estimate channels from a file of received pilots",

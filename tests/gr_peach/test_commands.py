@@ -20,6 +20,8 @@ from gr_peach.benchmark.period import Cell, Period
 from gr_peach.benchmark.replay import moving_user
 from gr_peach.commands import bench
 from gr_peach.comparing import comparison, learning_replay
+from gr_peach.demos import cell
+from gr_peach.demos.score import Score
 from gr_peach.running import flowgraph
 from support import ROOT, gr_peach, refused, shared
 
@@ -64,6 +66,45 @@ def test_demo_passes_its_options_on():
     assert first != pytest.approx(other, abs=1e-4)
 
 
+def test_demo_cell_measures_what_theory_predicts():
+    estimators, link = document("demo", "cell")["estimators"], cell.cell_link(cell.Settings())
+    for name, estimator in ("mvu", pm.MVU(link)), ("mmse", pm.MMSE(link)), ("wpeach", pm.WPEACH(link, 4)):
+        predicted = 10 * np.log10(estimator.nmse(per_user=True))
+        assert estimators[name]["user_nmse_db"] == pytest.approx(predicted, abs=0.4)
+    assert estimators["learned"]["user_nmse_db"] == pytest.approx(estimators["mmse"]["user_nmse_db"], abs=0.5)
+    sinr_db = {name: figures["worst_user_sinr_db"] for name, figures in estimators.items()}
+    assert sinr_db["mmse"] + 0.1 > sinr_db["learned"] > sinr_db["mvu"] + 3
+
+
+def test_demo_nr_lies_between_least_squares_and_the_true_channel():
+    least_squares, ours, true = document("demo", "nr")["estimators"].values()
+    assert least_squares["blocks_delivered"] < ours["blocks_delivered"] == true["blocks_delivered"] == 96
+    # A block of 6144 bits from each of 8 users every half millisecond.
+    assert ours["megabits_per_second"] == pytest.approx(8 * 6144 / 500)
+    assert least_squares["worst_user_sinr_db"] + 1.5 < ours["worst_user_sinr_db"] < true["worst_user_sinr_db"]
+    assert ours["worst_user_nmse_db"] < least_squares["worst_user_nmse_db"] - 6
+
+
+@pytest.mark.parametrize(
+    ("scenario", "frames", "row"), [("cell", 100, "gr-peach"), ("nr", 2, "true channel")]
+)
+def test_demos_print_a_table_and_follow_their_seed(scenario, frames, row, capsys):
+    def printed(seed):
+        assert cli.main(f"demo {scenario} --n-rx 6 --n-tx 2 --frames {frames} --seed {seed}".split()) == 0
+        return capsys.readouterr().out
+
+    assert printed(1) == printed(1) != printed(2)
+    assert any(line.startswith(row) and " dB" in line for line in printed(1).splitlines())
+
+
+def test_a_demos_sinr_does_not_depend_on_a_constant_gain():
+    rng, score = np.random.default_rng(0), Score(2)
+    sent = rng.choice(pm.constellation("qpsk"), (20000, 2))
+    noise = rng.normal(0, 0.5**0.5, (20000, 4)).view(complex) * [0.1, 1]
+    score.add_symbols((sent + noise) * [0.5j, 2], sent)
+    assert score.user_sinr_db == pytest.approx([20, 0], abs=0.15)
+
+
 def test_replay_of_a_measured_walk():
     result = document("replay", shared("techtile/walk1.npy"), "--snr-db", 0)
     measured = {name: figures["measured_nmse_db"] for name, figures in result["estimators"].items()}
@@ -77,7 +118,10 @@ def test_learning_replay_is_the_flowgraph(tmp_path):
     np.save(tmp_path / "h.npy", channels)
     _, graph = flowgraph.build(flowgraph.example("measured_learning"))
     top_block = graph(channels=str(tmp_path / "h.npy"), seed=3, scored=200)
-    expected = comparison.compare(top_block, 300, truth=top_block.link)
+    # Of its two links, the estimators' has only the sizes, and the measured one has correlations.
+    links = [value for value in vars(top_block).values() if isinstance(value, pm.Link)]
+    (measured,) = (link for link in links if np.triu(link.channel.dense(), 1).any())
+    expected = comparison.compare(top_block, 300, truth=measured)
     actual = document("replay", tmp_path / "h.npy", "--learn", "--seed", 3)["estimators"]
     assert list(actual) == list(expected)
     for name, figures in expected.items():
@@ -135,6 +179,14 @@ def test_replay_takes_several_transmitters_and_any_file_name(tmp_path):
         (["demo", "--frames", "0"], "--frames"),
         (["demo", "--snr-db", "nan"], "snr_db"),
         (["demo", "--seed", "x"], "--seed"),
+        (["demo", "city"], "invalid choice"),
+        (["demo", "--mcs", "3"], "--mcs applies only to `demo nr`"),
+        (["demo", "cell", "--contamination", "0"], "only to `demo paper`, not to `demo cell`"),
+        (["demo", "nr", "--degree", "2"], "only to `demo paper` and `demo cell`"),
+        (["demo", "nr", "--n-tx", "9"], "--n-tx"),
+        (["demo", "cell", "--frames", "3"], "--frames"),
+        (["demo", "cell", "--plot", "cell.txt"], "must end in .png"),
+        (["demo", "nr", "--plot", "missing/nr.png"], "does not exist"),
         (["replay", "missing.npy"], "missing.npy"),
         (["run", "missing.grc"], "noise_limited"),
         (["run", ROOT / "LICENSE"], "not a flowgraph"),

@@ -62,6 +62,28 @@ class Installed:
         return source
 
 
+def run_the_demos(site):
+    """`cell` and `nr` get no other interpreter to turn to. NumPy's twins spare them Numba's first compile."""
+    assert "wpeach" in json.loads(site.must(site.command, *DEMO, "--plot", "paper.png"))["estimators"]
+    alone = {"GR_PYTHON": "/no/such/python", "GR_PEACH_KERNELS": "numpy"}
+    small = ["--n-rx", 8, "--n-tx", 2, "--json"]
+    cell = site.must(site.command, "demo", "cell", *small, "--frames", 100, "--plot", "cell.png", **alone)
+    assert "learned" in json.loads(cell)["estimators"]
+    nr = site.must(
+        site.command, "demo", "nr", *small, "--frames", 2, "--snr-db", 10, "--plot", "nr.png", **alone
+    )
+    assert json.loads(nr)["estimators"]["grid"]["blocks_delivered"] == 4
+    for name in ("paper", "cell", "nr"):
+        assert (site.folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_git_install_in_a_plain_environment(tmp_path):
+    site = Installed(tmp_path)
+    site.pip("install", "--no-compile", f"git+file://{site.copy_of_the_source()}")
+    shutil.rmtree(tmp_path / "source")
+    run_the_demos(site)
+
+
 def test_git_install_beside_gnuradio(tmp_path):
     site = Installed(tmp_path, "--system-site-packages")
     site.pip("install", "--no-compile", f"git+file://{site.copy_of_the_source()}")
@@ -86,7 +108,7 @@ def test_wheel_in_a_plain_environment_with_numpy_2(tmp_path):
     site = wheel_on_numpy_2(tmp_path)
 
     # Commands that need GNU Radio find its interpreter, and bring what it lacks.
-    assert "wpeach" in json.loads(site.must(site.command, *DEMO))["estimators"]
+    run_the_demos(site)
     assert "frames: 4" in site.must(site.command, "run", "recording_receiver")
     assert "commands that need it run there" in site.must(site.command, "doctor")
     assert site.must(site.command, "grc", "--list").split() == sorted(

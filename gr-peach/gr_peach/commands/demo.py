@@ -1,55 +1,83 @@
-"""Run the pilot-contamination flowgraph, and print each estimator's measured and predicted error.
+"""Compare channel estimators in one of three simulated scenarios.
+
+  paper  (the default) the paper's pilot contamination: each estimator's measured and predicted error.
+         It runs a flowgraph, and so needs GNU Radio
+  cell   one narrow band, in which each user has its own angle and power: the error of the channel
+         estimates, and the SINR that the data then gets
+  nr     moving 5G NR users: least squares, gr-peach and the true channel, from the estimate to Mb/s
 
 example: gr-peach demo --n-rx 64 --n-tx 8 --snr-db 10 --degree 6
+example: gr-peach demo cell --plot cell.png
+example: gr-peach demo nr --snr-db 0 --speed-kmh 120
 """
 
 import argparse
-import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
 
-from peach_mimo import checks, paper_link
+from ..demos import cell, nr, paper
+from ..reporting.output import add_json_flag, check_plot_path, print_json
 
-from ..comparing import comparison
-from ..reporting.output import add_json_flag
-from ..running import flowgraph
-
-_SETTINGS = {
-    "n_rx": (100, "receive antennas"),
-    "n_tx": (10, "transmit antennas"),
-    "snr_db": (5.0, "pilot SNR in dB"),
-    "contamination": (0.1, "strength β of each of the two interfering cells"),
-    "degree": (4, "polynomial degree L"),
-    "frames": (3000, "frames to simulate"),
-    "seed": (0, "seed of the channel"),
+_SCENARIOS: dict[str, Any] = {"paper": paper, "cell": cell, "nr": nr}
+# A scenario takes those flags that are fields of its `Settings`, which also holds its defaults.
+_FLAGS = {
+    "n_rx": (int, "receive antennas"),
+    "n_tx": (int, "transmit antennas; in cell and nr, users"),
+    "snr_db": (float, "in dB at one antenna: of the pilots in paper, of the weakest user in cell"),
+    "contamination": (float, "strength β of each of the two interfering cells"),
+    "degree": (int, "polynomial degree L"),
+    "frames": (int, "frames to simulate; in nr, slots"),
+    "seed": (int, "seed of the channel"),
+    "power_range_db": (float, "from the weakest user to the strongest"),
+    "speed_kmh": (float, "of every user"),
+    "mcs": (int, "modulation and coding scheme, from the 64-QAM table of TS 38.214"),
 }
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    for name, (default, meaning) in _SETTINGS.items():
-        flag = "--" + name.replace("_", "-")
-        parser.add_argument(flag, type=type(default), default=default, help=f"{meaning} (default {default})")
+    parser.add_argument("scenario", nargs="?", choices=_SCENARIOS, default="paper", help="(default paper)")
+    for name, (kind, meaning) in _FLAGS.items():
+        defaults = ", ".join(f"{value:g} in {scenario}" for scenario, value in _defaults(name).items())
+        parser.add_argument(_flag(name), type=kind, help=f"{meaning} (default {defaults})")
+    parser.add_argument("--plot", type=Path, metavar="FILE.png", help="also draw the result")
     add_json_flag(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    settings = {name: getattr(arguments, name) for name in _SETTINGS}
-    # The blocks would refuse these too, but only after the flowgraph has been compiled.
-    checks.integer("--frames", arguments.frames, 1, 10**12)
-    checks.integer("--degree", arguments.degree, 0, checks.MAX_DEGREE)
-    paper_link(arguments.n_rx, arguments.n_tx, arguments.snr_db, arguments.contamination)
-    too_large = arguments.contamination > 0 and arguments.n_rx * arguments.n_tx > checks.MAX_DENSE
-    with flowgraph.logs_to_stderr():
-        _, graph = flowgraph.build(
-            flowgraph.example("pilot_contamination"),
-            ["mmse_estimator", "mmse_truth", "mmse_probe"] * too_large,
-        )
-        top_block = graph(**settings)
-        if too_large:
-            print(
-                f"MMSE is left out: its dense filter is limited to {checks.MAX_DENSE} values", file=sys.stderr
-            )
-        estimators = comparison.compare(top_block, arguments.frames)
-    title = (
-        "{n_rx} x {n_tx} antennas, SNR {snr_db:g} dB, contamination {contamination:g}, "
-        "degree {degree}, {frames} frames"
-    )
-    comparison.report(title.format(**settings), settings | {"estimators": estimators}, arguments.json)
+    scenario = _SCENARIOS[arguments.scenario]
+    settings = scenario.Settings(**_given(arguments))
+    if arguments.plot:
+        check_plot_path(arguments.plot)
+    scores = scenario.measure(settings)
+    if arguments.plot:
+        from ..reporting.plots import save_figure  # Matplotlib is slow to import.
+
+        save_figure(scenario.draw(settings, scores), arguments.plot)
+    if arguments.json:
+        print_json(asdict(settings) | {"estimators": scenario.figures(scores)})
+    else:
+        print(scenario.text(settings, scores))
+
+
+def _given(arguments: argparse.Namespace) -> dict[str, float]:
+    """The settings on the command line, if the scenario has them all."""
+    given = {name: value for name in _FLAGS if (value := getattr(arguments, name)) is not None}
+    for name in given:
+        if arguments.scenario not in _defaults(name):
+            takers = " and ".join(f"`demo {scenario}`" for scenario in _defaults(name))
+            raise ValueError(f"{_flag(name)} applies only to {takers}, not to `demo {arguments.scenario}`")
+    return given
+
+
+def _defaults(name: str) -> dict[str, float]:
+    """A setting's default in each scenario that has it."""
+    return {
+        key: getattr(scenario.Settings, name)
+        for key, scenario in _SCENARIOS.items()
+        if hasattr(scenario.Settings, name)
+    }
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

@@ -31,7 +31,7 @@ from ..receiving import advice
 from ..receiving.reception import Reception
 from ..receiving.saving import Saving, rntis
 from ..receiving.tally import Tally
-from ..reporting.output import add_json_flag, print_json, table
+from ..reporting.output import add_json_flag, check_plot_path, print_json, table
 
 _EVM_MODULATION = "qpsk"  # where none is stated
 
@@ -142,8 +142,8 @@ def _reception(
 ) -> Reception:
     for output in filter(None, (arguments.out, arguments.symbols, arguments.plot)):
         check_output(output, [*inputs, arguments.frame])
-    if arguments.plot and arguments.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise ValueError(f"the plot {arguments.plot} must end in .png, .pdf or .svg")
+    if arguments.plot:
+        check_plot_path(arguments.plot)
     saving = Saving(frame, n_rx, arguments.out, arguments.symbols, arguments.payloads)
     return Reception(frame, n_rx, arguments.method, frame.modulation or _EVM_MODULATION, saving)
 

@@ -14,6 +14,7 @@ example: gr-peach replay channels.npy --snr-db 0
 
 import argparse
 import sys
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from peach_mimo.frames import Array
 from peach_mimo.learning.structures import STRUCTURES
 
 from ..comparing import comparison, learning_replay, wideband
-from ..reporting.output import add_json_flag
+from ..reporting.output import add_json_flag, print_json
 from ..running import flowgraph
 
 _WARM_UP = 100
@@ -87,7 +88,7 @@ def run(arguments: argparse.Namespace) -> None:
     }
     title = "{channels}: {n_rx} x {n_tx} antennas, SNR {snr_db:g} dB, degree {degree}, {frames} frames scored"
     title += "" if usable.all() else ", {skipped_rows} rows with NaN or Inf skipped"
-    comparison.report(title.format(**document), document, arguments.json)
+    _report(title.format(**document), document, arguments.json)
 
 
 def _run_wideband(arguments: argparse.Namespace) -> None:
@@ -126,7 +127,14 @@ def _run_wideband(arguments: argparse.Namespace) -> None:
     )
     title += "" if (used == used[:, :1]).all() else ", carriers of each user: {user_carriers}"
     title += "" if usable.all() else ", {skipped_rows} rows with NaN or Inf skipped"
-    comparison.report(title.format(**document), document, arguments.json)
+    _report(title.format(**document), document, arguments.json)
+
+
+def _report(title: str, document: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print_json(document)
+    else:
+        print(title, comparison.error_table(document["estimators"]), sep="\n\n")
 
 
 def _on_its_grid(channels: Array, frame: pm.Frame) -> Array:

@@ -2,38 +2,41 @@
 
 from typing import Any
 
+import peach_mimo as pm
 from peach_mimo.metrics import decibels
 
-from ..reporting.output import LABELS, print_json, table
+from ..reporting.output import LABELS, table
 from ..running.flowgraph import run_to_end
 
+# For each estimator's name in LABELS: "measured_nmse_db" and "predicted_nmse_db", and for a wideband channel
+# also "worst_user" and "worst_user_nmse_db".
+Errors = dict[str, dict[str, Any]]
 
-def compare(top_block: Any, frames: int, truth: Any = None) -> dict[str, dict[str, float]]:
-    names = [name for name in LABELS if hasattr(top_block, f"{name}_probe")]
-    probes = [getattr(top_block, f"{name}_probe") for name in names]
-    run_to_end(top_block, lambda: min(probe.frames() for probe in probes), frames)
-    return {
-        name: {
-            "measured_nmse_db": float(decibels(probe.nmse())),
-            "predicted_nmse_db": float(
-                decibels(getattr(top_block, f"{name}_estimator").estimator().nmse(truth))
-            ),
-        }
-        for name, probe in zip(names, probes, strict=True)
+
+def compare(top_block: Any, frames: int, truth: pm.Link | None = None) -> Errors:
+    """Run the flowgraph to its end. Errors are predicted under `truth`, or else under each one's own link."""
+    probes = {
+        name: getattr(top_block, f"{name}_probe") for name in LABELS if hasattr(top_block, f"{name}_probe")
     }
+    run_to_end(top_block, lambda: min(probe.frames() for probe in probes.values()), frames)
+    errors = {}
+    for name, probe in probes.items():
+        estimator = getattr(top_block, f"{name}_estimator").estimator()
+        errors[name] = {
+            "measured_nmse_db": float(decibels(probe.nmse())),
+            "predicted_nmse_db": float(decibels(estimator.nmse(truth))),
+        }
+    return errors
 
 
-def report(title: str, document: dict[str, Any], as_json: bool) -> None:
-    if as_json:
-        print_json(document)
-        return
-    header, estimators = ["estimator", "measured NMSE", "predicted NMSE"], document["estimators"]
+def error_table(errors: Errors) -> str:
+    header = ["estimator", "measured NMSE", "predicted NMSE"]
     rows = [
         [LABELS[name], f"{figures['measured_nmse_db']:.2f} dB", f"{figures['predicted_nmse_db']:.2f} dB"]
-        for name, figures in estimators.items()
+        for name, figures in errors.items()
     ]
-    if all("worst_user" in figures for figures in estimators.values()):
+    if all("worst_user" in figures for figures in errors.values()):
         header.append("worst user's NMSE")
-        for row, figures in zip(rows, estimators.values(), strict=True):
+        for row, figures in zip(rows, errors.values(), strict=True):
             row.append("{worst_user_nmse_db:.2f} dB (user {worst_user})".format(**figures))
-    print(title, table(header, rows), sep="\n\n")
+    return table(header, rows)

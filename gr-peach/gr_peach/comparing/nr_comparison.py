@@ -4,6 +4,7 @@ All three go through the same combiner, soft bits and decoder. Only the two othe
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,55 +20,88 @@ from peach_mimo.receiver.result import Result
 from peach_mimo.simulation.signals import white_noise
 
 CHANNEL_RATE = 122.88e6  # so far above the band that the channel's delay filters are flat over it
+PRBS = 24  # a channel of 10 MHz at 30 kHz
+_SLOT_TIMES_SPACING = 15  # A slot lasts 1 ms at 15 kHz, and half as long at twice the spacing.
 
 
 def cell_frame(users: int = 8, mcs: int = 14) -> pm.NRFrame:
     """Up to 8 users on the same 24 PRBs at 30 kHz, with double-symbol DM-RS of type 1 in two positions."""
-    return pm.NRFrame([{"rnti": user + 1, "mcs": mcs, "dmrs": {"length": 2}} for user in range(users)], 24)
+    return pm.NRFrame([{"rnti": user + 1, "mcs": mcs, "dmrs": {"length": 2}} for user in range(users)], PRBS)
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One simulated slot: grid = channel · what was sent + white noise, on each symbol and carrier."""
+
+    frame: pm.NRFrame
+    payloads: list[bytes]  # each user's transport block
+    channel: Array  # (14, carriers, n_rx, n_tx)
+    grid: Array  # (14, carriers, n_rx)
+
+    @property
+    def symbols(self) -> Array:
+        """The data that was sent, (data_length, n_tx)."""
+        return self.frame.encode(self.payloads)
+
+
+def simulate(
+    frame: pm.NRFrame, cell: pm.CellChannel, snr_db: float, count: int, seed: int = 0
+) -> Iterator[Slot]:
+    """Consecutive slots with random payloads. `cell` runs at CHANNEL_RATE."""
+    generator, spacing = np.random.default_rng(seed), 1e3 * frame.spacing_khz
+    frequencies = (np.arange(frame.carriers) - frame.carriers // 2) * spacing
+    # A receiver's timing would take out the delay that the channel's filters add to every path.
+    without_latency = np.exp(2j * np.pi * frequencies * cell.latency / CHANNEL_RATE).astype(np.complex64)
+    for number in range(count):
+        times = (number + np.arange(frame.symbols) / frame.symbols) * _SLOT_TIMES_SPACING / spacing
+        channel = cell.response(times, frequencies) * without_latency[:, None, None]
+        payloads = [generator.bytes(size) for size in frame.payload_bytes]
+        sent = frame.grid(payloads, frame.slot + number)
+        noise = white_noise(generator, frame.symbols * frame.carriers, cell.n_rx, 10 ** (-snr_db / 10))
+        grid = (channel @ sent[..., None])[..., 0] + noise.reshape(frame.symbols, frame.carriers, -1)
+        yield Slot(frame, payloads, channel, grid)
 
 
 def slots(
     frame: pm.NRFrame, cell: pm.CellChannel, snr_db: float, count: int, seed: int = 0
 ) -> Iterator[tuple[Array, Array]]:
-    """Each slot's received grid, with random payloads, and its true channel. `cell` runs at CHANNEL_RATE."""
-    rng, spacing = np.random.default_rng(seed), 1e3 * frame.spacing_khz
-    frequencies = (np.arange(frame.carriers) - frame.carriers // 2) * spacing
-    without_latency = np.exp(2j * np.pi * frequencies * cell.latency / CHANNEL_RATE).astype(np.complex64)
-    for number in range(count):
-        times = (number + np.arange(frame.symbols) / frame.symbols) * 15 / spacing
-        channel = cell.response(times, frequencies) * without_latency[:, None, None]
-        sent = frame.grid([rng.bytes(size) for size in frame.payload_bytes], frame.slot + number)
-        noise = white_noise(rng, frame.symbols * frame.carriers, cell.n_rx, 10 ** (-snr_db / 10))
-        yield (channel @ sent[..., None])[..., 0] + noise.reshape(frame.symbols, frame.carriers, -1), channel
+    """Only the received grid and the true channel of each slot of `simulate`."""
+    return ((slot.grid, slot.channel) for slot in simulate(frame, cell, snr_db, count, seed))
 
 
-def compare(
-    frame: pm.NRFrame, cell: pm.CellChannel, snr_db: float, count: int, seed: int = 0
-) -> Iterator[dict[str, Result]]:
-    """Each contender's result, slot by slot. The frame's users must all share its whole band."""
-    ours, noise = pm.Receiver(frame, cell.n_rx), 10 ** (-snr_db / 10)
-    chain = SlotChain(frame, cell.n_rx, "mmse", 0.05, 1e-10, background=False)
-    (band,), white = chain.bands, Disturbance.unknown(cell.n_rx)
-    least_squares = LeastSquares(band.covers.astype(complex), band.pilot_symbols, frame.symbols)
-    for grid, channel in slots(frame, cell, snr_db, count, seed):
-        result = ours.from_grid(grid)
-        cut = Cut(result.start, result.slot or 0, 0.0)
-        others = {
-            "least squares": least_squares(band.despread(grid, cut.slot)[None], noise),
-            "true channel": _exact(channel, noise),
+class Receivers:
+    """Decodes consecutive slots in the three ways. The frame's users must all share its whole band."""
+
+    def __init__(self, frame: pm.NRFrame, n_rx: int, snr_db: float) -> None:
+        self._ours = pm.Receiver(frame, n_rx)
+        self._noise = 10 ** (-snr_db / 10)
+        # Of this chain only the stages after estimation run, so its loss and false-alarm rate do not matter.
+        self._chain = SlotChain(frame, n_rx, "mmse", 0.05, 1e-10, background=False)
+        (self._band,) = self._chain.bands
+        self._white = Disturbance.unknown(n_rx)
+        self._least_squares = LeastSquares(
+            self._band.covers.astype(complex), self._band.pilot_symbols, frame.symbols
+        )
+
+    def __call__(self, slot: Slot) -> dict[str, Result]:
+        ours = self._ours.from_grid(slot.grid)
+        cut = Cut(ours.start, ours.slot or 0, 0.0)
+
+        def decode_with(channels: Channels) -> Result:
+            return self._chain.decode(slot.grid, cut, [BandEstimate(self._band, channels, self._white)])
+
+        pilots = self._band.despread(slot.grid, cut.slot)
+        return {
+            "gr-peach": ours,
+            "least squares": decode_with(self._least_squares(pilots[None], self._noise)),
+            "true channel": decode_with(_as_estimate(slot.channel, self._noise)),
         }
-        decoded = {
-            name: chain.decode(grid, cut, [BandEstimate(band, each, white)]) for name, each in others.items()
-        }
-        yield {"gr-peach": result, **decoded}
 
 
-def _exact(channel: Array, noise: float) -> Channels:
-    """With each symbol as a time mode of its own."""
+def _as_estimate(channel: Array, noise: float) -> Channels:
+    """The true channel in the form of an estimate without error. Each symbol is a time mode of its own."""
     symbols, carriers, n_rx, n_tx = channel.shape
-    basis = np.repeat(np.eye(symbols, dtype=np.complex64)[:, None], n_tx, 1)
-    modes, errors = (
-        np.ascontiguousarray(channel.transpose(1, 3, 0, 2)),
-        np.zeros((symbols, carriers, n_tx), np.float32),
-    )
+    basis = np.repeat(np.eye(symbols, dtype=np.complex64)[:, None], n_tx, 1)  # (symbols, n_tx, modes)
+    modes = np.ascontiguousarray(channel.transpose(1, 3, 0, 2))  # (carriers, n_tx, modes, n_rx)
+    errors = np.zeros((symbols, carriers, n_tx), np.float32)
     return Channels(basis, modes[None], errors, np.zeros((n_rx, n_rx)), noise, np.zeros(n_tx, bool))

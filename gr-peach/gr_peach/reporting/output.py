@@ -4,9 +4,12 @@ import argparse
 import json
 import math
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
+
+from peach_mimo.files.atomic import check_output
 
 LABELS = {
     "mmse": "MMSE",
@@ -22,6 +25,13 @@ LABELS = {
 
 def add_json_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON document instead of text")
+
+
+def check_plot_path(path: Path) -> None:
+    """Refuse, before any work is done, a plot that could not be saved."""
+    check_output(path)
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"the plot {path} must end in .png, .pdf or .svg")
 
 
 def print_json(document: Any) -> None:

@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from peach_mimo.files.atomic import replacing
 
+BLUE = "#0072B2"
 # Okabe and Ito's palette, which colour-blind readers can tell apart. An estimator keeps its look everywhere.
 _LOOKS = {
     "MMSE": ("#000000", ""),
@@ -85,6 +86,13 @@ class Chart:
         figure.suptitle(self.title)
         figure.legend(legend.values(), legend, loc="outside right center", frameon=False)
         return figure
+
+
+def new_figure(title: str, width: float, height: float) -> Figure:
+    """The sizes are in inches. It is not pyplot's, and so needs no display."""
+    figure = Figure((width, height), layout="constrained")
+    figure.suptitle(title)
+    return figure
 
 
 def save_figure(figure: Figure, path: Path) -> None:
