@@ -131,6 +131,12 @@ def test_least_squares_until_something_is_learned(n_pilots, noise):
         np.testing.assert_allclose(estimator(received), received @ np.linalg.pinv(truth.pilots), atol=1e-3)
 
 
+def test_the_repr_has_sizes_and_settings():
+    learner = pm.CovarianceLearner(np.eye(2), 8, structure="kronecker", window=40)
+    learner.update(np.ones((3, 8, 2)))
+    assert repr(learner) == "CovarianceLearner(8 x 2, 'kronecker', window=40, 3 frames seen)"
+
+
 @pytest.mark.parametrize("fading", [False, True])
 def test_the_window_forgets(fading):
     before, after = (

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..frames import Array
-from ..learning.factor import isotonic
+from ..learning.factor import isotonic_regression
 
 _TELLING = 0.2  # A mode of much less power than this says little of the directions.
 _BANDWIDTH = 0.3  # of the smoothed eigenvalue density, in units of an eigenvalue over √(their number)
@@ -75,4 +75,4 @@ def _shrinkage(eigenvalues: Array, count: float) -> Array:
     gaps, widths = summed[:, None] - summed, _BANDWIDTH * summed[:, None] / min(count, n_rx) ** 0.5
     gains = 1 - (count - n_rx + 1) / summed - 2 * (gaps / (gaps**2 + widths**2)).sum(1)
     gains[: max(n_rx - round(count), 0)] = 0  # Fewer vectors than antennas leave these directions unseen.
-    return isotonic(gains.clip(-1, 1)).clip(0, 1)
+    return isotonic_regression(gains.clip(-1, 1)).clip(0, 1)

@@ -12,15 +12,25 @@ _THRESHOLD = 16.0  # A steady user's false alarms are at least exp(this) frames 
 _MAX_LOSS_DB = 0.2  # The estimator only has to show what the statistics filter out.
 
 
-class ChangeDetector:
-    """Page's CUSUM test (1954), for each user, on what the statistics filter out of its pilots.
+def cusum(start: Array | float, increments: Array) -> Array:
+    """Page's cumulative sum Sₙ = max(Sₙ₋₁ + xₙ, 0) along the first axis of the `increments` x, from `start`.
 
-    `estimators.check` defines that residual. Over its usual power it is a gamma variable x of shape ν and
-    mean 1. The log-likelihood ratio for a rise of its mean to a is ν (x (1 − 1/a) − ln a). These are summed
-    from the last time that the sum was 0. A large change passes the threshold in its first frame.
+    That is the plain running sum less its lowest negative value so far. (Page, "Continuous Inspection
+    Schemes", 1954.)
+    """
+    sums = start + increments.cumsum(0)
+    return sums - np.minimum(np.minimum.accumulate(sums), 0)
+
+
+class ChangeDetector:
+    """A CUSUM test, for each user, on the residual r = z − ĥ that an estimator filters out of its pilots.
+
+    `estimators.check` calibrates that residual. x = ‖r‖² / E‖r‖² is a gamma variable of shape ν and mean 1,
+    and the log-likelihood ratio for a rise of its mean to a is ν (x (1 − 1/a) − ln a). A user has changed
+    when the `cusum` of these passes a threshold. A large change does so in its first frame.
 
     Under slow fading the statistics lag behind, and the residual creeps up with no change at all. Forgetting
-    would only make that worse. So x counts only as far as it differs from the residual of the frame before.
+    would only make that worse. So r counts only as far as it differs from that of the frame before.
     """
 
     def __init__(self, n_tx: int) -> None:
@@ -48,19 +58,25 @@ class ChangeDetector:
         """
         changed = np.zeros_like(self._watched)
         if self._link is None or not (self._watched.any() and len(frames)):
-            self._previous = frames[-1:].copy() if len(frames) else self._previous
+            if len(frames):
+                self._previous = frames[-1:].copy()
             return len(frames), changed
+        sums = cusum(self._sums, self._log_likelihood_ratios(frames))
+        alarms = np.flatnonzero((sums > _THRESHOLD).any(1))
+        count = max(int(alarms[0]), 1) if len(alarms) else len(frames)
+        changed = sums[count - 1] > _THRESHOLD
+        self._previous = frames[count - 1 : count].copy()
+        self._sums = np.where(changed, 0, sums[count - 1])
+        self._watched = self._watched & ~changed
+        return count, changed
+
+    def _log_likelihood_ratios(self, frames: Array) -> Array:
+        """(frames, n_tx), and 0 for users that are not watched."""
         assert self._previous is not None
         estimator = self.estimator
         check, centred = estimator._check, estimator._centred(np.concatenate([self._previous, frames]))
-        removed = check.removed(centred, estimator._filter(centred))
-        news = user_energy(removed[1:] - removed[:-1]) - check.usual  # less the noise of the frame before
-        residuals = np.minimum(user_energy(removed[1:]), news) / check.usual
-        ratios = np.where(self._watched, check.degrees * (residuals * (1 - 1 / _RISE) - np.log(_RISE)), 0)
-        totals = self._sums + ratios.cumsum(0)
-        sums = totals - np.minimum(np.minimum.accumulate(totals), 0)
-        alarms = np.flatnonzero((sums > _THRESHOLD).any(1))
-        count = max(int(alarms[0]), 1) if len(alarms) else len(frames)
-        changed, self._previous = sums[count - 1] > _THRESHOLD, frames[count - 1 : count].copy()
-        self._sums, self._watched = np.where(changed, 0, sums[count - 1]), self._watched & ~changed
-        return count, changed
+        residuals = check.removed(centred, estimator._filter(centred))
+        # The difference of two residuals has the noise of both, so one frame's is taken off.
+        innovations = user_energy(residuals[1:] - residuals[:-1]) - check.usual
+        x = np.minimum(user_energy(residuals[1:]), innovations) / check.usual
+        return np.where(self._watched, check.degrees * (x * (1 - 1 / _RISE) - np.log(_RISE)), 0)

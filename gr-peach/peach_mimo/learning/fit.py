@@ -12,11 +12,12 @@ from ..model.kronecker import Kronecker
 from ..model.link import Link
 from ..model.per_user import from_users, own_covariance
 from ..model.pilots import despreader, spare_dimensions
-from .evidence import Evidence
+from .folds import Folds
+from .observations import Observations
 from .structures import STRUCTURES
-from .window import MIN_FRAMES, Folds, History
+from .window import MIN_FRAMES, History
 
-_VAGUE = 1e7  # How far the variance of an unknown channel lies above the noise.
+_VAGUE = 1e7  # An unknown channel's variance over the noise: the Wiener gain is then 1 in single precision.
 _HEADROOM = 2  # A user that has just changed is taken to be this much stronger than it was seen to be.
 _STANDARD_ERRORS = 4  # by which silent frames must pass the noise to show an interferer
 
@@ -34,9 +35,12 @@ class _Group:
 def fit_link(
     pilots: Array, structure: str, frames: History, silent: History, noise: Array, check: bool
 ) -> Link:
-    """The link for despread `frames` and `silent` frames, with the variance `noise` at each antenna."""
+    """The link for despread `frames` and `silent` frames, with the variance `noise` at each antenna.
+
+    A user that has changed has fewer valid frames. Users with equally many are fitted together.
+    """
     n_tx, level = len(pilots), float(noise.mean())
-    if not level and (frames.frames == frames.frames[0]).all():
+    if not level and (frames.frames == frames.frames[0]).all():  # Nothing varies, so no covariance shows.
         return least_squares_link(pilots, len(noise), 1.0)
     despread = despreader(pilots)
     despread_noise = level * despread @ adjoint(despread)
@@ -53,33 +57,40 @@ def fit_link(
     return Link(
         pilots,
         whole.channel,
-        [] if whole.interferer is None else [whole.interferer],
-        noise if np.ptp(noise) else float(noise[0]),
-        None if whole.channel_mean is None else whole.channel_mean.T,
-        None if whole.interferer_mean is None else whole.interferer_mean.T @ pilots,
-        check,
+        interferers=[] if whole.interferer is None else [whole.interferer],
+        noise=noise if np.ptp(noise) else float(noise[0]),
+        channel_mean=None if whole.channel_mean is None else whole.channel_mean.T,
+        disturbance_mean=None if whole.interferer_mean is None else whole.interferer_mean.T @ pilots,
+        check=check,
     )
 
 
 def _fit_group(structure: str, frames: History, silent: History, noise: Array, amplitudes: Array) -> _Group:
+    """`noise` and `amplitudes` are those of `Observations`."""
     if len(frames.frames) < MIN_FRAMES:
         return _Group(_white(frames.frames))
     fit = STRUCTURES[structure]
-    folds, mean = Folds.centred(frames, amplitudes)
+    folds, mean = Folds.centred(frames.frames, frames.weights, amplitudes)
     if len(silent.frames) < MIN_FRAMES:
-        return _Group(fit(Evidence(folds, noise, amplitudes)), channel_mean=mean)
-    quiet, offset = Folds.centred(silent, amplitudes)
-    if offset is not None:
-        mean = -offset if mean is None else mean - offset
-    # Power within the sampling error of the noise is no interferer, and the noise is known better.
-    powers = quiet.shares @ [user_energy(fold).sum(0) for fold in quiet.frames] / len(amplitudes)
-    margin = _STANDARD_ERRORS / np.sqrt(quiet.count * len(amplitudes))
-    one_heard = (powers > (1 + margin) * noise.diagonal().real).any()
-    if not (one_heard or powers.sum() > (1 + margin / np.sqrt(len(noise))) * noise.trace().real):
-        return _Group(fit(Evidence(folds, noise, amplitudes)), None, mean, offset)
-    return _Group(
-        fit(Evidence(folds, noise, amplitudes, quiet)), fit(Evidence(quiet, noise, amplitudes)), mean, offset
-    )
+        return _Group(fit(Observations(folds, noise, amplitudes)), channel_mean=mean)
+    silent_folds, silent_mean = Folds.centred(silent.frames, silent.weights, amplitudes)
+    if silent_mean is not None:
+        mean = -silent_mean if mean is None else mean - silent_mean
+    if not _shows_interference(silent_folds, noise):  # The given noise is then the better measure.
+        return _Group(fit(Observations(folds, noise, amplitudes)), None, mean, silent_mean)
+    channel = fit(Observations(folds, noise, amplitudes, silent_folds))
+    interferer = fit(Observations(silent_folds, noise, amplitudes))
+    return _Group(channel, interferer, mean, silent_mean)
+
+
+def _shows_interference(silent: Folds, noise: Array) -> bool:
+    """Whether silent frames exceed the `noise` by more than chance, on one user's pilots or on all."""
+    n_tx, n_rx = silent.frames[0].shape[1:]
+    powers = silent.shares @ [user_energy(fold).sum(0) for fold in silent.frames] / n_rx
+    margin = _STANDARD_ERRORS / np.sqrt(silent.count * n_rx)
+    on_one = (powers > (1 + margin) * noise.diagonal().real).any()
+    on_all = powers.sum() > (1 + margin / np.sqrt(n_tx)) * noise.trace().real
+    return bool(on_one or on_all)
 
 
 def _white(frames: Array) -> Covariance:
@@ -92,23 +103,28 @@ def _white(frames: Array) -> Covariance:
 def _joined(groups: dict[tuple[int, ...], _Group], n_tx: int, n_rx: int) -> _Group:
     """All users as one group. Those of different groups have no frames in common, so none are correlated."""
 
-    def covariance(name: str) -> Covariance | None:
+    def covariance(parts: list[Covariance | None]) -> Covariance | None:
         own: dict[int, Covariance] = {}
-        for users, group in groups.items():
-            if (part := getattr(group, name)) is not None:
+        for users, part in zip(groups, parts, strict=True):
+            if part is not None:
                 own |= {user: own_covariance(part, index, len(users)) for index, user in enumerate(users)}
         return from_users(own, n_tx) if own else None
 
-    def mean(name: str) -> Array | None:
+    def mean(parts: list[Array | None]) -> Array | None:
         result = np.zeros((n_tx, n_rx), complex)
-        for users, group in groups.items():
-            if (part := getattr(group, name)) is not None:
+        for users, part in zip(groups, parts, strict=True):
+            if part is not None:
                 result[list(users)] = part
         return result if result.any() else None
 
-    channel = covariance("channel")
+    channel = covariance([group.channel for group in groups.values()])
     assert channel is not None
-    return _Group(channel, covariance("interferer"), mean("channel_mean"), mean("interferer_mean"))
+    return _Group(
+        channel,
+        covariance([group.interferer for group in groups.values()]),
+        mean([group.channel_mean for group in groups.values()]),
+        mean([group.interferer_mean for group in groups.values()]),
+    )
 
 
 def forgetting(link: Link, changed: Array, frame: Array) -> Link:
@@ -130,7 +146,11 @@ def forgetting(link: Link, changed: Array, frame: Array) -> Link:
 
 
 def least_squares_link(pilots: Array, n_rx: int, noise: float) -> Link:
-    """A prior so vague that every estimator is least squares. Z is white, so polynomials are exact."""
+    """A prior so vague that every estimator is least squares.
+
+    The dimensions that the pilots leave spare get as much noise as the others get signal. The received pilots
+    then have a white covariance, which a polynomial of any degree inverts exactly.
+    """
     despread, spare, antennas = despreader(pilots), spare_dimensions(pilots), Hermitian(np.eye(n_rx))
     channel = Kronecker(Hermitian(_VAGUE * noise * despread @ adjoint(despread)), antennas)
     if not len(spare):

@@ -1,5 +1,7 @@
 """Learning a `Link` from noisy received pilots."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 
@@ -13,20 +15,23 @@ from ..model.link import Link, checked_pilots
 from ..model.pilots import despreader, require_separable, spare_dimensions
 from .changes import ChangeDetector
 from .fit import fit_link, forgetting, least_squares_link
+from .folds import Folds
 from .noise import antenna_levels, noise_floor, with_live_antennas
 from .structures import STRUCTURES
-from .window import MIN_FRAMES, Folds, History, Window
+from .window import MIN_FRAMES, Window
 
-_BATCH = 256  # frames
+BATCH = 256  # frames that are taken in at a time, which bounds the copies in double precision
 
 
 class CovarianceLearner:
     """Learns the mean and covariance of H from the last `window` frames of received pilots.
 
     pilots     P, (n_tx, n_pilots), of full row rank
+    n_rx       the number of receive antennas
     noise      the noise variance, or one for each antenna; None learns it from spare pilots or silent frames
     structure  "diagonal", "shrinkage", "kronecker", "toeplitz" (Kronecker, for a uniform linear array),
                "per_user", or "auto", which chooses and blends by cross-validation
+    window     how many frames are remembered, 8 or more
     fading     weigh frames by exp(−age / window) in place of a sharp cut
     check      test each frame against the last `link`, and start afresh for a user that has changed.
                The links then ask their estimators for a check too.
@@ -49,22 +54,25 @@ class CovarianceLearner:
         self._n_rx = checks.integer("n_rx", n_rx, 1, checks.MAX_RX)
         self._noise = None if noise is None else checks.antenna_variances(noise, self._n_rx)
         self._structure = checks.choice("structure", structure, STRUCTURES)
-        shape = len(self._pilots), self._n_rx
+        n_tx, n_rx = len(self._pilots), self._n_rx
         if structure == "shrinkage":
-            checks.integer(
-                'n_rx · n_tx for the structure "shrinkage"', shape[0] * shape[1], 1, checks.MAX_DENSE
-            )
+            checks.integer('n_rx · n_tx for the structure "shrinkage"', n_tx * n_rx, 1, checks.MAX_DENSE)
         if structure == "per_user":
-            checks.fits("a covariance for each user", shape[0] * shape[1] ** 2, 16)
+            checks.fits("a covariance for each user", n_tx * n_rx**2, np.dtype(complex).itemsize)
         self._despread, self._spare = despreader(self._pilots), spare_dimensions(self._pilots)
-        self._frames, self._silent = Window(window, fading, shape), Window(window, fading, shape)
-        self._measured_noise = Window(window, fading, (self._n_rx,), float)
+        self._frames = Window(window, fading, (n_tx, n_rx))
+        self._silent = Window(window, fading, (n_tx, n_rx))
+        self._measured_noise = Window(window, fading, (n_rx,), float)
         self._skipped = 0
-        self._check, self._detector = bool(check), ChangeDetector(shape[0])
-        self._latest: Link | None = None
-        self._restarts = np.zeros(shape[0], int)
+        self._check, self._detector = bool(check), ChangeDetector(n_tx)
+        self._latest: Link | None = None  # the link that frames are checked against
+        self._restarts = np.zeros(n_tx, int)
         # For each user, how many frames and silent frames had been seen when it last started afresh.
-        self._first, self._first_silent = np.zeros((2, shape[0]), int)
+        self._first, self._first_silent = np.zeros((2, n_tx), int)
+
+    def __repr__(self) -> str:
+        settings = f"{self._structure!r}, window={self._frames.length}"
+        return f"CovarianceLearner({self._n_rx} x {len(self._pilots)}, {settings}, {self.frames} frames seen)"
 
     @property
     def frames(self) -> int:
@@ -78,7 +86,7 @@ class CovarianceLearner:
 
     @property
     def restarts(self) -> Array:
-        """For each user, how often it has changed, so that learning started afresh."""
+        """For each user, (n_tx,), how often it has changed, so that learning started afresh."""
         return self._restarts.copy()
 
     @property
@@ -90,24 +98,37 @@ class CovarianceLearner:
         return knows_noise and len(self._frames) >= MIN_FRAMES
 
     def update(self, received: ArrayLike) -> None:
-        """Take in received pilots, (..., n_rx, n_pilots), oldest first."""
+        """Take in frames.
+
+        received  the received pilots Y, (..., n_rx, n_pilots), oldest first
+        """
         frames = self._stacked(received)
         while len(frames):
-            frames = frames[self._take_until_change(frames)[0] :]
+            taken, _ = self._take_until_change(frames)
+            frames = frames[taken:]
 
     def update_silent(self, received: ArrayLike) -> None:
-        """Take in what was received in the pilots' place while our own users sent nothing."""
+        """Take in what was received in the pilots' place while our own users sent nothing.
+
+        received  interference and noise alone, (..., n_rx, n_pilots), oldest first
+        """
         frames = self._stacked(received)
-        for start in range(0, len(frames), _BATCH):
-            part = frames[start : start + _BATCH].astype(complex)
+        for start in range(0, len(frames), BATCH):
+            part = frames[start : start + BATCH].astype(complex)
             self._take(part, self._usable(part), self._silent)
 
     def update_noise(self, variance: ArrayLike) -> None:
-        """For a learner that was given no noise: take in a measured variance, or one for each antenna."""
+        """For a learner that was given no noise: take in a measurement of it.
+
+        variance  the noise variance, or one for each antenna, (n_rx,)
+        """
         self._measured_noise.push(checks.antenna_variances(variance, self._n_rx)[None])
 
     def update_noises(self, variances: ArrayLike) -> None:
-        """`update_noise` for many measurements, oldest first: (count,), or (count, n_rx)."""
+        """`update_noise` for many measurements.
+
+        variances  (count,), or (count, n_rx), oldest first
+        """
         values = checks.constant("variances", variances)
         values = values[:, None] if values.ndim == 1 else values
         if values.ndim != 2 or values.shape[1] not in (1, self._n_rx):
@@ -124,6 +145,7 @@ class CovarianceLearner:
         return stack(checked_frames(received, self._n_rx, self._pilots.shape[1]))
 
     def _usable(self, frames: Array) -> Array:
+        """Which frames are not all zero, and are finite even in the window's single precision."""
         with np.errstate(invalid="ignore", over="ignore"):
             despread = (self._despread @ frames).astype(np.complex64)
             return np.isfinite(energy(frames) + energy(despread)) & frames.any((1, 2))
@@ -131,7 +153,7 @@ class CovarianceLearner:
     def _take(self, frames: Array, usable: Array, window: Window) -> None:
         self._skipped += int((~usable).sum())
         window.push(self._despread @ frames[usable])
-        if len(self._spare):
+        if len(self._spare):  # What is orthogonal to all pilots is noise.
             self._measured_noise.push((np.abs(self._spare @ frames[usable]) ** 2).mean(1))
 
     def _take_until_change(self, frames: Array) -> tuple[int, Array]:
@@ -139,7 +161,7 @@ class CovarianceLearner:
 
         A change is only ever in the first usable frame, so that the caller can act on it at that very frame.
         """
-        frames = frames[:_BATCH].astype(complex)
+        frames = frames[:BATCH].astype(complex)
         usable = self._usable(frames)
         places = np.flatnonzero(usable)
         count, changed = self._detector.scan(frames[usable])
@@ -148,25 +170,24 @@ class CovarianceLearner:
             self._first[changed], self._first_silent[changed] = self._frames.seen, self._silent.seen
             self._restarts += changed
             self._latest = forgetting(self._latest, changed, self._despread @ frames[places[0]])
-        taken = places[count - 1] + 1 if changed.any() or count < len(places) else len(frames)
+        stopped_early = changed.any() or count < len(places)
+        taken = places[count - 1] + 1 if stopped_early else len(frames)
         self._take(frames[:taken], usable[:taken], self._frames)
         return int(taken), changed
 
     def _pending_fit(self) -> Callable[[], Link]:
         """A function that fits the frames so far. It has its own copy of them, so any thread may call it."""
-        if not self.ready:
-            noise = 0.0 if (known := self._known_noise()) is None else float(known.mean())
-            return partial(least_squares_link, self._pilots, self._n_rx, noise or 1.0)
-        frames, silent = (
-            History(*window.contents(), np.minimum(window.seen - first, len(window)))
-            for window, first in ((self._frames, self._first), (self._silent, self._first_silent))
-        )
         known = self._known_noise()
+        if not self.ready:
+            level = 0.0 if known is None else float(known.mean())
+            return partial(least_squares_link, self._pilots, self._n_rx, level or 1.0)
+        frames, silent = self._frames.history(self._first), self._silent.history(self._first_silent)
 
         def fit() -> Link:
             noise = known
             if noise is None:
-                floor = noise_floor(Folds.centred(silent)[0], self._despread @ adjoint(self._despread))
+                folds, _ = Folds.centred(silent.frames, silent.weights)
+                floor = noise_floor(folds, self._despread @ adjoint(self._despread))
                 noise = np.full(self._n_rx, floor)
             return fit_link(self._pilots, self._structure, frames, silent, noise, self._check)
 
@@ -175,7 +196,8 @@ class CovarianceLearner:
     def _publish(self, link: Link, seen: int, estimator: Estimator | None = None) -> Link:
         """Check the frames to come against a link that was fitted when `seen` frames had been taken in."""
         self._latest = link
-        self._detector.watch(link, link.check & (seen - self._first >= MIN_FRAMES), estimator)
+        learned = seen - self._first >= MIN_FRAMES  # The other users have no statistics to contradict.
+        self._detector.watch(link, link.check & learned, estimator)
         return link
 
     def _known_noise(self) -> Array | None:

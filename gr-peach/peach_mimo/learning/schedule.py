@@ -10,12 +10,13 @@ from .. import checks
 from ..estimators.base import Estimator
 from ..frames import Array, user_energy
 from ..model.link import Link
-from .learner import CovarianceLearner
+from .learner import BATCH, CovarianceLearner
 from .window import MIN_FRAMES
 
-_BATCH = 256  # frames
-# Two links are compared on this many values of each user's latest frames, and on no fewer frames than this.
-_COMPARED_VALUES, _FEWEST_COMPARED = 1024, 16
+# Two links are compared on each user's latest frames: enough to measure their distance to a few percent.
+_COMPARED_VALUES = 1024
+_FEWEST_COMPARED_FRAMES = 16
+_MOST_FRAMES = 2**62  # Frame numbers must fit NumPy's integers.
 
 Prepared = TypeVar("Prepared")
 
@@ -46,14 +47,16 @@ class Schedule(Generic[Prepared]):
         estimator_of: Callable[[Prepared], Estimator | None] = lambda _: None,
     ) -> None:
         self.learner, self._prepare, self._estimator_of = learner, prepare, estimator_of
-        self._period = self._shortest = self._longest = checks.integer("period", period, 1, 2**62)
+        self._period = self._shortest = self._longest = checks.integer("period", period, 1, _MOST_FRAMES)
         if longest_period is not None:
-            self._longest = checks.integer("longest_period", longest_period, self._shortest, 2**62)
+            self._longest = checks.integer("longest_period", longest_period, self._shortest, _MOST_FRAMES)
         self._tolerance = checks.number("tolerance", tolerance, 0)
-        self._stride = checks.integer("stride", stride, 1, 2**62)
+        self._stride = checks.integer("stride", stride, 1, _MOST_FRAMES)
         self._pool = ThreadPoolExecutor(1, "gr-peach learner") if background else None
-        self._fit: Future[tuple[Link, int, Prepared]] | None = None
-        self._frames = self._due = self._origin = 0
+        self._fit: Future[tuple[Link, int, Prepared]] | None = None  # `_fitted`, in the background
+        self._frames = 0  # how many have passed, learned from or not
+        self._due = 0  # the frame at which the next link is due
+        self._origin = 0  # the frame of the latest change
         self._last: Estimator | None = None  # for the last link, if the next is to be compared with it
 
     @property
@@ -74,7 +77,7 @@ class Schedule(Generic[Prepared]):
         elif self._fit is None:
             self._fit = self._pool.submit(self._fitted, self.learner._pending_fit(), self.learner.frames)
         age = self._frames - self._origin
-        step = min(max(age, MIN_FRAMES * self._stride), self._period)
+        step = min(max(age, MIN_FRAMES * self._stride), self._period)  # The age doubles from link to link.
         if self._longest == self._shortest:  # A fixed period keeps to its multiples.
             step = min(step, self._period - age % self._period)
         self._due = self._frames + step
@@ -96,7 +99,7 @@ class Schedule(Generic[Prepared]):
     def _difference(self, old: Estimator, new: Estimator) -> float:
         """The squared distance of their estimates of the latest frames over the MSE, for the worst user."""
         link = new.link
-        despread = self.learner._frames.last(max(_FEWEST_COMPARED, _COMPARED_VALUES // link.n_rx))
+        despread = self.learner._frames.last(max(_FEWEST_COMPARED_FRAMES, _COMPARED_VALUES // link.n_rx))
         received = link.pilots.T @ despread
 
         def estimates(estimator: Estimator) -> Array:
@@ -112,15 +115,16 @@ class Schedule(Generic[Prepared]):
             self._period = min(2 * self._period, self._longest)
         # A drift changes the estimates by the square of the time, so half the period leaves a quarter.
         while difference > 2 * self._tolerance and self._period > self._shortest:
-            self._period, difference = max(self._period // 2, self._shortest), difference / 4
+            self._period = max(self._period // 2, self._shortest)
+            difference /= 4
 
     def learn(self, frames: Array) -> tuple[int, Array, Prepared | None]:
         """Take in a stack up to the next link. Return how many frames that was, and who changed in the last.
 
         If anybody did, the third result is from a link that has forgotten them. It applies from that frame.
         """
-        count = min(len(frames), self._due - self._frames, _BATCH * self._stride)
-        places = np.arange(-self._frames % self._stride, count, self._stride)
+        count = min(len(frames), self._due - self._frames, BATCH * self._stride)
+        places = np.arange(-self._frames % self._stride, count, self._stride)  # of the frames to learn from
         taken, changed = self.learner._take_until_change(frames[places])
         if changed.any() or taken < len(places):
             count = int(places[taken - 1]) + 1

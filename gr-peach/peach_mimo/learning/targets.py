@@ -8,15 +8,18 @@ from scipy import fft
 
 from ..frames import Array
 
-_LAG_WINDOWS = (np.inf, 1, 1 / 3, 1 / 9)  # widths of Bartlett windows, as shares of the array
+# Widths of Bartlett lag windows, as shares of the array. Long lags have few pairs of antennas and so the most
+# sampling error. Blends of these four cover everything from no taper to nearly white.
+_LAG_WINDOWS = (np.inf, 1, 1 / 3, 1 / 9)
 
 
 @dataclass(frozen=True)
-class Sample:
-    """Sample covariances, less that of the disturbance, of entries that were each divided by `amplitudes`.
+class SampleCovariances:
+    """The matrices that targets are made from. Each target has the shape of `matrix`.
 
-    `matrix` and `metric` are (samples, size, size), and so is each target.
-    The error E is largest where the signal is strong. `metric` is the W for which tr(W E W E) evens that out.
+    matrix      (count, size, size): sample covariances C, less that of the disturbance
+    metric      (count, size, size): the W by which an error E in each is measured, as tr(W E W E)
+    amplitudes  (size,): what each entry of the samples was divided by, to make the noise alike in all
     """
 
     matrix: Array
@@ -24,46 +27,55 @@ class Sample:
     amplitudes: Array
 
 
-Targets = Callable[[Sample], list[Array]]
+Targets = Callable[[SampleCovariances], list[Array]]
 
 
-def plain_targets(sample: Sample) -> list[Array]:
+def plain_targets(sample: SampleCovariances) -> list[Array]:
+    """C itself, and its diagonal."""
     return [sample.matrix, sample.matrix * np.eye(sample.matrix.shape[-1])]
 
 
-def toeplitz_targets(sample: Sample) -> list[Array]:
-    """The fit of a uniform linear array, under lag windows of several widths."""
+def toeplitz_targets(sample: SampleCovariances) -> list[Array]:
+    """The covariance of a uniform linear array that is nearest to C, under lag windows of several widths."""
     size = sample.matrix.shape[-1]
-    scale, places = sample.amplitudes[:, None] * sample.amplitudes, np.arange(size)
-    lags = places[:, None] - places
-    fitted = _weighted_toeplitz(sample.matrix * scale, sample.metric / scale)[:, lags + size - 1] / scale
+    lags = np.arange(size)[:, None] - np.arange(size)
+    scale = sample.amplitudes[:, None] * sample.amplitudes  # Only the undivided covariance is Toeplitz.
+    by_lag = _weighted_toeplitz(sample.matrix * scale, sample.metric / scale)
+    fitted = by_lag[:, lags + size - 1] / scale
     return [fitted * np.maximum(1 - np.abs(lags) / (width * size), 0) for width in _LAG_WINDOWS]
 
 
-def all_targets(sample: Sample) -> list[Array]:
+def all_targets(sample: SampleCovariances) -> list[Array]:
     return plain_targets(sample) + toeplitz_targets(sample)
 
 
 def _weighted_toeplitz(matrix: Array, metric: Array) -> Array:
-    """The lags from 1 − size to size − 1 of each Toeplitz matrix T with the least tr(W (T − C) W (T − C)).
+    """The Toeplitz matrix T with the least tr(W (T − C) W (T − C)), for each C and W, (count, size, size).
+
+    The result is (count, 2 size − 1): T's entries tₘ at the lags m from 1 − size to size − 1.
 
     This is covariance matching (Li, Stoica and Li, "Computationally Efficient Maximum Likelihood Estimation
     of Structured Covariance Matrices", 1999). Plain means along the diagonals would spill a strong user's
     sampling error over the directions that it leaves empty. With Jₘ the ones on the m-th diagonal below the
-    main one, the normal equations are Σₘ tr(Jₗᴴ W Jₘ W) tₘ = tr(Jₗᴴ W C W), and their matrix is the
-    two-dimensional autocorrelation of W. That is centro-Hermitian, so they are solved in the real form that
-    `estimators.spaces` explains.
+    main one, the normal equations are
+
+        Σₘ Aₗₘ tₘ = bₗ,    Aₗₘ = tr(Jₗᴴ W Jₘ W),    bₗ = tr(Jₗᴴ W C W).
+
+    A is the two-dimensional autocorrelation of W, which FFTs give.
     """
     size = matrix.shape[-1]
     lags, points = np.arange(1 - size, size), fft.next_fast_len(2 * size - 1, real=True)
     spectrum = fft.fft(fft.fft(metric, points, axis=-2), points, overwrite_x=True)
     # The transform of a real array gives the columns from lag 0 on, which mirror the others.
-    right = fft.ihfft2(spectrum.real**2 + spectrum.imag**2)[:, lags, :size]
-    normal = np.concatenate([right[:, ::-1, :0:-1].conj(), right], -1)
+    right_half = fft.ihfft2(spectrum.real**2 + spectrum.imag**2)[:, lags, :size]
+    normal_matrix = np.concatenate([right_half[:, ::-1, :0:-1].conj(), right_half], -1)  # A
     upper = lag_sums(metric @ matrix @ metric)
-    sums = np.concatenate([upper[:, :0:-1], upper.conj()], -1)
-    real = np.linalg.solve(normal.real - normal.imag[..., ::-1], (sums.real - sums.imag)[..., None])[..., 0]
-    return (real + real[:, ::-1]) / 2 - 0.5j * (real - real[:, ::-1])
+    right_side = np.concatenate([upper[:, :0:-1], upper.conj()], -1)  # b
+    # Reversing the lags conjugates A, b and t: the system is centro-Hermitian. So it is a real system of the
+    # same size for x = Re t − Im t, whose even part is Re t and whose odd part is −Im t.
+    real_matrix = normal_matrix.real - normal_matrix.imag[..., ::-1]
+    x = np.linalg.solve(real_matrix, (right_side.real - right_side.imag)[..., None])[..., 0]
+    return (x + x[:, ::-1]) / 2 - 0.5j * (x - x[:, ::-1])
 
 
 def lag_sums(matrices: Array) -> Array:
