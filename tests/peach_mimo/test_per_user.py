@@ -10,7 +10,8 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize_scalar
 
 import peach_mimo as pm
-from peach_mimo.estimators import mmse, prediction
+from peach_mimo import checks
+from peach_mimo.estimators import prediction
 from peach_mimo.files.snapshots import read_covariance
 from support import cells
 from support.cells import db
@@ -22,7 +23,7 @@ CELL = cells.cell(USERS)
 
 @pytest.fixture
 def no_dense_filter(monkeypatch):
-    monkeypatch.delattr(mmse, "_dense_filter")
+    monkeypatch.setattr(checks, "MAX_DENSE", 0)
 
 
 def test_the_operator_is_its_block_diagonal_matrix():

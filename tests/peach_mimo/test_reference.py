@@ -13,6 +13,18 @@ ROWS = list(csv.DictReader(Path(__file__).with_name("paper_nmse.csv").read_text(
 PLAIN = {"mmse": pm.MMSE, "mvu": pm.MVU, "diagonalized": pm.Diagonalized}
 
 
+def polynomial_nmse(link):
+    """The NMSE of R P̃ᴴ Σ wₗ Zˡ d as a function of w, for P = √p·I. At this size it is quicker than `nmse`."""
+    eigenvalues, vectors = np.linalg.eigh(link.received_covariance.dense())
+    masses = np.linalg.norm(link.pilots[0, 0] * link.channel.dense() @ vectors, axis=0) ** 2
+
+    def nmse(weights):
+        values = np.polynomial.polynomial.polyval(eigenvalues, weights)
+        return 1 + masses @ (eigenvalues * values**2 - 2 * values) / link.channel.trace()
+
+    return nmse
+
+
 @pytest.mark.parametrize(
     ("contamination", "snr_db"), sorted({(r["contamination"], r["snr_db"]) for r in ROWS})
 )
@@ -20,6 +32,7 @@ def test_paper_scenario(contamination, snr_db):
     link = pm.paper_link(100, 10, float(snr_db), float(contamination))
     rows = [row for row in ROWS if (row["contamination"], row["snr_db"]) == (contamination, snr_db)]
     assert len(rows) == 17
+    nmse_of_weights = polynomial_nmse(link)
     for row in rows:
         expected = float(row["nmse"])
         if row["estimator"] in PLAIN:
@@ -30,9 +43,10 @@ def test_paper_scenario(contamination, snr_db):
         assert exact.nmse() == pytest.approx(expected, rel=1e-6), row
         if degree <= 10:
             default = kind(link, degree)
-            if degree != 4:  # The same figure, much sooner than by sending every unit vector through.
-                default._spectrum = exact._spectrum
-            assert default.nmse() <= 1.03 * expected, row
+            nmse = nmse_of_weights(default.weights)
+            assert nmse <= 1.03 * expected, row
+            if degree == 4:
+                assert default.nmse() == pytest.approx(nmse, rel=1e-6), row
 
 
 @pytest.mark.parametrize(
