@@ -9,16 +9,17 @@ import numpy as np
 
 from .frames import Array
 
-MAX_RX = 4096
-MAX_TX = 2048
-MAX_PILOTS = 4096
-MAX_CHANNEL_VALUES = 2**20
-MAX_FRAME_VALUES = 2**24
-MAX_DENSE = 4096
-MAX_DEGREE = 1024
-MAX_WINDOW = 1_000_000
-MAX_DATA_LENGTH = 1_000_000
-MAX_ARRAY_BYTES = 2**32
+# The limits lie well past any real array. They stop a mistyped size before it takes all memory.
+MAX_RX = 4096  # receive antennas
+MAX_TX = 2048  # transmit antennas or users
+MAX_PILOTS = 4096  # pilot symbols
+MAX_CHANNEL_VALUES = 2**20  # entries of one H, or of one frame's received pilots
+MAX_FRAME_VALUES = 2**24  # samples of one frame on all antennas
+MAX_DENSE = 4096  # the side of a full matrix that is factored: 256 MiB in double precision
+MAX_DEGREE = 1024  # of a polynomial
+MAX_WINDOW = 1_000_000  # entries of a sliding window
+MAX_DATA_LENGTH = 1_000_000  # data symbols of one frame
+MAX_ARRAY_BYTES = 2**32  # of any one array
 
 
 def integer(name: str, value: Any, low: int, high: int) -> int:
@@ -32,13 +33,17 @@ def integer(name: str, value: Any, low: int, high: int) -> int:
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """Return `value` as a float, if it is a finite real number from `low` to `high`."""
     if not isinstance(value, numbers.Real) or not math.isfinite(value) or not low <= float(value) <= high:
-        above = f" of at least {low:g}" if low > -math.inf else ""
-        bounds = f" from {low:g} to {high:g}" if high < math.inf else above
+        bounds = ""
+        if high < math.inf:
+            bounds = f" from {low:g} to {high:g}"
+        elif low > -math.inf:
+            bounds = f" of at least {low:g}"
         raise ValueError(f"{name} must be a finite real number{bounds}, not {value!r}")
     return float(value)
 
 
 def seed(value: Any) -> int:
+    """Return `value` as an int, if it is a whole number that fits 64 bits."""
     return integer("seed", value, 0, 2**64 - 1)
 
 
@@ -48,6 +53,7 @@ def from_db(name: str, value: Any) -> float:
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:
+    """Return `value`, if it is one of the `options`."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
     return value

@@ -18,6 +18,9 @@ Filter = Callable[[Array], Array]  # A linear map from stacks to stacks.
 # the time of a batch. Freeing one large block, never touched, raises the size up to which it keeps them.
 np.empty(2**24, np.uint8)
 
+# The product of two values above this is still a normal number in single precision, which ends at 1e-38.
+_FLUSH_TO_ZERO = 1e-18
+
 
 def precision(array: Array) -> type:
     """Single precision stays single; everything else is computed in double."""
@@ -35,6 +38,7 @@ def finite_frames(frames: Array) -> Array:
     if not len(frames):
         return np.zeros(0, bool)
     values = np.ascontiguousarray(frames).reshape(len(frames), -1).view(frames.real.dtype)
+    # One NaN or Inf spoils a sum, and BLAS sums faster than NumPy tests each value.
     with np.errstate(invalid="ignore", over="ignore"):
         return np.isfinite(values @ np.ones(values.shape[1], values.dtype))
 
@@ -59,10 +63,12 @@ def phasors(angles: Array) -> Array:
 
 
 def adjoint(matrices: Array) -> Array:
+    """The conjugate transpose of the last two axes."""
     return matrices.conj().swapaxes(-1, -2)
 
 
 def is_diagonal(matrix: Array) -> bool:
+    """Whether a matrix is square, and exactly zero off its diagonal."""
     if matrix.shape[0] != matrix.shape[1] or (len(matrix) > 1 and matrix[0, 1]):
         return False
     return np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
@@ -90,17 +96,22 @@ class Operand:
         self._casts: dict[np.dtype[Any], Array] = {}
 
     def like(self, frames: Array) -> Array:
+        """The values in the dtype of `frames`. Each cast is made once."""
         if frames.dtype not in self._casts:
             cast = np.ascontiguousarray(self.values, frames.dtype)
             if self._unit_level and frames.real.dtype == np.float32:
                 parts = cast.view(np.float32)
-                parts[np.abs(parts) < 1e-18] = 0
+                parts[np.abs(parts) < _FLUSH_TO_ZERO] = 0
             self._casts[frames.dtype] = cast
         return self._casts[frames.dtype]
 
 
 def separable_product(lefts: Sequence[Array], rights: Sequence[Operand]) -> Filter:
-    """Σᵢ leftᵢ · frame · rightᵢ on a stack, in two BLAS calls however many terms there are."""
+    """Σᵢ leftᵢ · frame · rightᵢ on a stack, in two BLAS calls however many terms there are.
+
+    Each left is (new columns, columns) and each right is (n_rx, n_rx). The first call multiplies by all
+    rights side by side. The second multiplies by the lefts, interleaved to match, and so also sums.
+    """
     left = Operand(np.stack(lefts, -1).reshape(len(lefts[0]), -1))
     joined: dict[np.dtype[Any], Array] = {}
 

@@ -147,6 +147,22 @@ def test_shrinkage_is_the_papers_blend_with_nearly_the_best_kappa():
     assert pm.shrinkage_kappa(1e-30 * samples) == pytest.approx(kappa)
 
 
+def test_reprs_give_sizes_and_settings():
+    link = pm.paper_link(8, 2, contamination=0.1)
+    sizes = "Link(8 x 2, 2 pilots)"
+    expected = {
+        link: "Link(8 x 2, 2 pilots, channel=Kronecker, interferers=2, noise=1, check=False)",
+        link.channel
+        + pm.Diagonal(np.ones((8, 2))): "Kronecker(tx 2, rx 8) + Diagonal(8 x 2, mean variance 1)",
+        pm.MMSE(link): f"MMSE({sizes})",
+        pm.Angular(link): f"Angular({sizes}, shape=(8,))",
+        pm.PEACH(link, 3, epsilon=0.1): f"PEACH({sizes}, degree=3, epsilon=0.1)",
+        pm.WPEACH(link, 3, per_user=True): f"WPEACH({sizes}, degree=3, per_user=True)",
+        pm.OnlineWPEACH(link, 2): f"OnlineWPEACH({sizes}, degree=2, window=100, form='stable')",
+    }
+    assert [repr(each) for each in expected] == list(expected.values())
+
+
 def test_a_used_link_can_go_to_another_process():
     link = random_link()
     expected = pm.WPEACH(link, 2).nmse()

@@ -1,5 +1,7 @@
 """The diagonalized estimator in the DFT basis."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -12,43 +14,52 @@ from ..model.hermitian import Toeplitz
 from ..model.kronecker import Kronecker
 from ..model.link import Link
 from ..model.pilots import despreader
-from .base import Estimator
+from .base import BATCH_VALUES, Estimator
 from .diagonalized import coefficient_gains
+
+_FEWEST_BATCH_FRAMES = 8  # FFTs gain less from a large batch than matrix products do.
+_TIE = 1e-12  # Shapes whose variation is below this share of the squared diagonal fit equally well.
 
 
 class Angular(Estimator):
     """Weighs each angle of arrival and departure on its own, at O(M log M) a frame.
 
-    It is close to MMSE on a uniform, calibrated array, and never worse than least squares. `shape` is
-    (rows, columns) of a planar array whose antennas are numbered row by row, or (n_rx,) for a linear one.
-    By default it is found from R. Uncorrelated users are not transformed.
+    It is `Diagonalized` in the DFT basis: close to MMSE on a uniform, calibrated array, and never worse than
+    least squares. Uncorrelated users are not transformed.
+
+    link   the pilots and statistics
+    shape  (rows, columns) of a planar array whose antennas are numbered row by row, or (n_rx,) for a linear
+           one. By default it is found from R.
     """
 
     def __init__(self, link: Link, shape: Sequence[int] | None = None) -> None:
         super().__init__(link)
-        self._batch = max(8, 2**16 // (link.n_rx * link.n_pilots))
+        self._batch = max(_FEWEST_BATCH_FRAMES, BATCH_VALUES // (link.n_rx * link.n_pilots))
         self._basis = _best_basis(link) if shape is None else Fourier(_checked_shape(shape, link.n_rx))
         correlated = not is_diagonal(link.channel.summed_over_antennas(link.n_tx))
         transform = _dft(link.n_tx) if correlated else np.eye(link.n_tx, dtype=complex)
         despread = transform @ despreader(link.pilots)
-        gains, self._error = coefficient_gains(link, transform, despread, self._basis)
+        gains, self._summed_mse = coefficient_gains(link, transform, despread, self._basis)
         self._gains = Operand(gains.real.repeat(2, 1)[:, None])  # for the real and the imaginary part
         self._despread, self._restore = Operand(despread), Operand(transform.conj().T)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the array that it transforms over: (n_rx,) or (rows, columns)."""
         return self._basis.shape
 
     def _filter(self, centred: Array) -> Array:
         # With the columns as the first axis, each small matrix takes one BLAS call.
         frames, n_pilots, n_rx = centred.shape
-        angles = self._despread.like(centred) @ self._basis.forward(centred.swapaxes(0, 1)).reshape(
-            n_pilots, -1
-        )
+        transformed = self._basis.forward(centred.swapaxes(0, 1)).reshape(n_pilots, -1)
+        angles = self._despread.like(centred) @ transformed
         parts = angles.view(centred.real.dtype).reshape(-1, frames, 2 * n_rx)
         parts *= self._gains.like(parts)
         angles = (self._restore.like(centred) @ angles).reshape(-1, frames, n_rx)
         return self._basis.inverse(angles, overwrite=True).swapaxes(0, 1)
+
+    def _settings(self) -> dict[str, object]:
+        return {"shape": self.shape}
 
 
 @lru_cache(maxsize=4)
@@ -59,15 +70,17 @@ def _dft(size: int) -> Array:
 def _best_basis(link: Link) -> Fourier:
     """The shape along which the receive covariance is most nearly shift-invariant; linear, if in doubt."""
     n_rx, channel = link.n_rx, link.channel
-    if isinstance(channel, Kronecker) and isinstance(channel.right, Toeplitz):
+    if isinstance(channel, Kronecker) and isinstance(channel._rx, Toeplitz):
         return Fourier((n_rx,))
     receive = channel.summed_over_columns(link.n_tx) / channel.trace()
 
     def variation(shape: tuple[int, ...]) -> float:
+        """The mean squared change of an entry when both of its antennas move one place along a side."""
         grid = receive.reshape(2 * shape)
         pairs = (np.moveaxis(grid, (axis, axis + len(shape)), (0, 1)) for axis in range(len(shape)))
         steps = max(np.mean(np.abs(each[1:, 1:] - each[:-1, :-1]) ** 2) for each in pairs)
-        return float((steps + 1e-12 / n_rx**2) * len(shape) ** 2)
+        # A planar shape must fit four times as well as the linear one to be taken.
+        return float((steps + _TIE / n_rx**2) * len(shape) ** 2)
 
     planar = [(rows, n_rx // rows) for rows in range(2, n_rx // 2 + 1) if n_rx % rows == 0]
     return Fourier(min([(n_rx,), *planar], key=variation) if planar else (n_rx,))

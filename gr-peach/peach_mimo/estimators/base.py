@@ -1,5 +1,7 @@
 """What all estimators share."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Literal, overload
@@ -13,9 +15,14 @@ from ..model.link import Link, checked_link
 from .check import FrameCheck
 from .prediction import predicted_mse
 
+BATCH_VALUES = 2**16  # Frames are filtered in batches of about this many values, which stay in cache.
+_FEWEST_BATCH_FRAMES = 16  # Fewer would not keep BLAS busy.
+
 
 class Estimator(ABC):
     """An affine channel estimator, Ĥ = E[H] + W (Y − E[Y]), built from a `Link`.
+
+    link  the pilots and statistics
 
     If the link asks for a `check`, a user whose frame contradicts the statistics gets least squares or better
     instead, and `mismatches` counts that frame.
@@ -24,13 +31,12 @@ class Estimator(ABC):
     def __init__(self, link: Link) -> None:
         self._link = checked_link(link)
         self._assumed = link  # The statistics that W and the means come from.
-        # Few enough frames at a time to stay in cache, and enough to keep BLAS busy.
-        self._batch = max(16, 2**16 // (link.n_rx * max(link.n_tx, link.n_pilots)))
+        self._batch = max(_FEWEST_BATCH_FRAMES, BATCH_VALUES // (link.n_rx * max(link.n_tx, link.n_pilots)))
         self._mismatches = np.zeros(link.n_tx, int)
 
     @property
     def mismatches(self) -> Array:
-        """For each user, how many frames have contradicted the statistics."""
+        """For each user, how many frames have contradicted the statistics: (n_tx,)."""
         return self._mismatches.copy()
 
     @cached_property
@@ -39,6 +45,7 @@ class Estimator(ABC):
 
     @property
     def link(self) -> Link:
+        """The link that it was built from."""
         return self._link
 
     @abstractmethod
@@ -50,10 +57,12 @@ class Estimator(ABC):
         return self._filter(centred)
 
     def __call__(self, received: ArrayLike, out: Array | None = None) -> Array:
-        """Estimate H, (..., n_rx, n_tx), from received pilots Y, (..., n_rx, n_pilots).
+        """Estimate H, (..., n_rx, n_tx).
 
-        Single precision stays single. NaN or Inf in a frame spoils that frame alone. `out`, if given,
-        takes the estimates of a (frames, n_rx, n_pilots) batch.
+        received  the received pilots Y, (..., n_rx, n_pilots)
+        out       a complex (frames, n_rx, n_tx) array to take the estimates of a batch; by default a new one
+
+        Single precision stays single. NaN or Inf in a frame spoils that frame alone.
         """
         return self._run(received, out)[0]
 
@@ -95,9 +104,11 @@ class Estimator(ABC):
     def nmse(self, truth: Link | None = None, *, per_user: Literal[True]) -> Array: ...
 
     def nmse(self, truth: Link | None = None, per_user: bool = False) -> float | Array:
-        """The predicted E‖Ĥ − H‖² / tr(R), linear, on its own link or when the world follows `truth`.
+        """The predicted E‖Ĥ − H‖² / tr(R), linear.
 
-        With `per_user` it is (n_tx,): each user's error over that user's own power, or NaN for a silent one.
+        truth     the link that the frames really follow; by default the estimator's own
+        per_user  whether to give (n_tx,) values: each user's error over its own power, NaN for a silent one
+
         It describes the linear filter, without what the link's `check` would mend.
 
         It is exact while n_rx² · n_tx · n_pilots ≤ 2048², or n_rx² · n_tx if the users are uncorrelated and
@@ -110,13 +121,19 @@ class Estimator(ABC):
         if not per_user:
             return self._mse(truth) / truth.channel.trace()
         powers = truth.channel.diagonal().reshape(truth.n_tx, -1).sum(1)
-        return predicted_mse(self._filter, self._assumed, truth, True) / np.where(powers > 0, powers, np.nan)
+        errors = predicted_mse(self._filter, self._assumed, truth, per_user=True)
+        return errors / np.where(powers > 0, powers, np.nan)
 
     def _mse(self, truth: Link) -> float:
-        return float(predicted_mse(self._filter, self._assumed, truth, False).sum())
+        return float(predicted_mse(self._filter, self._assumed, truth, per_user=False).sum())
+
+    def _settings(self) -> dict[str, object]:
+        """What the repr shows after the link."""
+        return {}
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._link})"
+        settings = "".join(f", {name}={value!r}" for name, value in self._settings().items())
+        return f"{type(self).__name__}({self._link}{settings})"
 
 
 def checked_frames(received: ArrayLike, n_rx: int, n_pilots: int) -> Array:

@@ -1,8 +1,30 @@
-"""A quick proof that a short polynomial keeps every user within its allowed loss.
+"""Finding a short polynomial that keeps every user close to MMSE, without simulating any frames.
 
-Conjugate gradients on Z x = Gᴴv, for a few random probes v, show how much MSE a polynomial has beyond MMSE's,
-summed over the users. No user's excess is more than that sum. The bound is loose by up to n_tx, which costs
-about one degree where the users are alike, and much less time than simulating frames would.
+The MMSE estimate from centred pilots d is G Z⁻¹ d, where Z is their covariance, and G = R P̃ᴴ for the channel
+covariance R and the pilots P̃. With the `Preconditioner`'s whitener F and B = F Z Fᴴ ≈ I, that is
+G Fᴴ B⁻¹ F d. A polynomial p(B) in place of B⁻¹ adds to the MSE, summed over the n_tx users,
+
+    excess(p) = tr(G Fᴴ f(B) F Gᴴ),    f(λ) = (λ p(λ) − 1)² / λ.
+
+No user's excess is more than this sum. So every user's MSE is within a factor 1 + `allowed` of MMSE's if
+
+    excess(p) ≤ allowed · minₖ MSEₖ,    MSEₖ = tr(Rₖ − Gₖ Z⁻¹ Gₖᴴ),
+
+where Rₖ and Gₖ are user k's parts of R and G. One run of conjugate gradients gives both sides:
+
+1. Hutchinson's trace estimate. For random probes v with E[Σ v vᴴ] = I and b = F Gᴴ v, the sum of bᴴ f(B) b
+   estimates excess(p).
+2. Conjugate gradients solve B x = b. Then G Fᴴ x ≈ G Z⁻¹ Gᴴ v, which gives each MSEₖ. They also bound
+   rᴴ B⁻¹ r for their residual r, which is the MSE that further steps could remove. Call that bound δ.
+3. Gauss quadrature by Lanczos. The m steps of conjugate gradients are also Lanczos steps on B, and so yield
+   m nodes λᵢ and masses μᵢ with bᴴ f(B) b ≈ Σ μᵢ f(λᵢ). For a p of degree below m, f is 1/λ plus a polynomial
+   that the quadrature sums exactly. On 1/λ it falls short by rᴴ B⁻¹ r, so adding δ makes an upper bound
+   (Golub and Meurant, "Matrices, Moments and Quadrature", 2010).
+4. For degree 0, 1, 2, …, fit the p that minimizes Σ μᵢ f(λᵢ). The first that meets the inequality is taken.
+
+The probes are random, so the excess is taken at an upper confidence limit and each MSEₖ at a lower one. The
+certificate is thus statistical. It is also loose by up to n_tx, since it charges the whole sum to one user.
+That costs about one degree where the users are alike, and much less time than simulating frames would.
 """
 
 from dataclasses import dataclass
@@ -10,59 +32,97 @@ from itertools import islice
 
 import numpy as np
 from numpy.polynomial import Chebyshev
-from scipy.special import gammaincinv
 
 from ..frames import Array
-from .conjugate_gradients import conjugate_gradients, inner
+from .conjugate_gradients import conjugate_gradients
+from .lanczos import LanczosStep, inner
 from .preconditioner import Preconditioner
-from .spectrum import probes, quadrature, with_leak
-from .trial import gamma_shape
+from .probes import channel_probes, gamma_shape, lowest_share
+from .spectrum import dithered, gauss_quadrature
 
-LEAK = 1e-6  # See `with_leak`.
-SHORT = 5  # Up to this degree, a fit on few probes in single precision is good enough.
+# Enough on a large link, where each probe already averages over a thousand or more coefficients.
 PROBES = 6
-_MAX_STEPS = 12
-_UNRESOLVED = 0.1  # the share of the allowed excess that may be left to the bound on further steps
-RISK, _STANDARD_ERRORS = 1e-3, 2  # The probes' sampling error is allowed for: in the excess, and in the MSE.
+# Up to this degree, a polynomial can be fitted on so few probes, and in single precision.
+MAX_SHORT_DEGREE = 5
+# White noise of this relative amplitude is added to b, so that the fit also sees the eigenvalues of B in
+# directions that G ignores. It is just above single precision's rounding, and so adds next to no excess.
+DITHER = 1e-6
+# Twice the steps that the longest short polynomial needs. If the solve takes more, none is likely to do.
+_MAX_STEPS = 2 * (MAX_SHORT_DEGREE + 1)
+# The solve stops once δ takes no more than this share of an average user's allowed excess.
+_SOLVER_SHARE = 0.1
+# Each MSEₖ is lowered by this many standard errors. An error in it only scales the allowance, so two do.
+_STANDARD_ERRORS = 2
 
 
 @dataclass(frozen=True)
 class Certificate:
-    series: Chebyshev
-    excess: float  # a bound on any user's excess MSE, as a share of that user's least MSE
-    converged: Chebyshev  # the longest polynomial that the steps have paid for, which stands in for MMSE
+    """A polynomial that meets the inequality. Both polynomials approximate 1/λ on the spectrum of B."""
+
+    polynomial: Chebyshev
+    excess: float  # the bound on any user's excess MSE, as a share of its MSE under MMSE
+    near_mmse: Chebyshev  # the fit of degree m − 1, which stands in for MMSE when other estimators are judged
 
 
 def certify(system: Preconditioner, allowed: float, seed: int) -> Certificate | None:
-    """The shortest polynomial whose excess is proven to be within `allowed`, if there is a short one."""
+    """The shortest polynomial whose relative excess is within `allowed`, or None if no short one passes.
+
+    system   the products with B (`system.z`), G Fᴴ (`system.g`) and F Gᴴ (`system.g_adjoint`)
+    allowed  the largest excess MSE of a user, as a share of its MSE under MMSE
+    seed     of the probes
+
+    The products work in `space`, which may hold complex vectors as real ones to halve the work. Vectors
+    `enter` it first and `leave` it last. All MSEs in here are in that space's unit, and only their ratios
+    are used.
+    """
     problem, generator = system.problem, np.random.default_rng(seed)
     link, space = problem.link, problem.space
-    trial = probes(link, PROBES, generator)
-    entered = space.enter(trial)
-    prior = space.operator(problem.channel)(entered) * problem.channel_level  # R v
 
-    def least_mse(solution: Array) -> float:
-        """The least of the users' MSEs, by Hutchinson's estimate vᴴ (R − G Z⁻¹ Gᴴ) v, on the low side."""
-        samples = (trial.conj() * space.leave(prior - system.g(solution))).real.sum(2) * space.energy
-        return float((samples.sum(0) - _STANDARD_ERRORS * samples.std(0, ddof=1) * len(trial) ** 0.5).min())
+    # Step 1. The stack of all probes is one long vector, so each inner product sums over the probes.
+    probes = channel_probes(link, PROBES, generator)  # v, (probes, n_tx, n_rx)
+    probes_in_space = space.enter(probes)
+    channel_times_probes = space.operator(problem.channel)(probes_in_space) * problem.channel_level  # R v
+    right_side = dithered(system.g_adjoint(probes_in_space), generator, DITHER)  # b
 
-    start = with_leak(system.g_adjoint(entered), generator, LEAK)
-    mse, steps, shapes = inner(entered, prior), [], []
-    for step in islice(conjugate_gradients(system, start), _MAX_STEPS):
-        steps.append(step.lanczos)
-        shapes.append(float(gamma_shape(step.residual.reshape(len(trial), -1))) / space.energy)
-        mse -= step.gain
-        if step.unresolved <= _UNRESOLVED * allowed * mse / link.n_tx:
+    # Step 2. The summed MSE starts at vᴴ R v ≈ tr(R), the error of estimating zero, and falls to MMSE's.
+    summed_mse = inner(probes_in_space, channel_times_probes)
+    lanczos_steps: list[LanczosStep] = []
+    residual_dimensions: list[float] = []
+    for step in islice(conjugate_gradients(system, right_side), _MAX_STEPS):
+        lanczos_steps.append(step.lanczos)
+        # After L + 1 steps the residual is (I − B p(B)) b for the best p of degree L. So it shows over how
+        # many complex dimensions that polynomial's excess is spread. A real dimension counts as half.
+        dimensions = float(gamma_shape(step.residual.reshape(len(probes), -1)))
+        residual_dimensions.append(dimensions / space.parts)
+        summed_mse -= step.error_decrease
+        if step.error_bound <= _SOLVER_SHARE * allowed * summed_mse / link.n_tx:
             break
     else:
         return None
-    least = least_mse(step.solution) - step.unresolved
-    spectrum = quadrature(steps, inner(start, start), LEAK)
-    for degree, shape in enumerate(shapes[: SHORT + 1]):
-        # An excess that lies in few directions is one that few probes can miss.
-        share_seen = gammaincinv(len(trial) * shape, RISK) / (len(trial) * shape)
-        series = spectrum.fit(degree)
-        excess = (spectrum.distance(series) + step.unresolved) / share_seen
-        if excess <= allowed * least:
-            return Certificate(series, excess / least, spectrum.fit(len(steps) - 1))
+    solver_error = step.error_bound  # δ
+    error_times_probes = space.leave(channel_times_probes - system.g(step.solution))  # (R − G Z⁻¹ Gᴴ) v
+    # An unfinished solve overstates the summed MSE by up to δ, so that is taken off too.
+    smallest_mse = _smallest_user_mse(probes, error_times_probes, space.energy_gain) - solver_error
+
+    # Steps 3 and 4.
+    spectrum = gauss_quadrature(lanczos_steps, inner(right_side, right_side), DITHER)
+    for degree, dimensions_per_probe in enumerate(residual_dimensions[: MAX_SHORT_DEGREE + 1]):
+        polynomial = spectrum.fit(degree)
+        # The estimate is close to a gamma variable, whose shape is the dimensions of all probes together.
+        # With few of them it may come out far too low, so divide by the share of the true excess that it
+        # reaches 999 times in 1000.
+        share_seen = lowest_share(len(probes) * dimensions_per_probe)
+        excess = float((spectrum.excess_mse(polynomial) + solver_error) / share_seen)
+        if excess <= allowed * smallest_mse:
+            return Certificate(polynomial, excess / smallest_mse, spectrum.fit(len(lanczos_steps) - 1))
     return None
+
+
+def _smallest_user_mse(probes: Array, error_times_probes: Array, unit: float) -> float:
+    """A lower confidence limit of minₖ MSEₖ, times `unit`. Both stacks are (probes, n_tx, n_rx).
+
+    With the error covariance C = R − G Z⁻¹ Gᴴ, the sum of vₖᴴ (C v)ₖ over the probes estimates MSEₖ.
+    """
+    samples = (probes.conj() * error_times_probes).real.sum(2) * unit  # (probes, n_tx)
+    margins = _STANDARD_ERRORS * samples.std(0, ddof=1) * len(probes) ** 0.5  # standard errors of the sums
+    return float((samples.sum(0) - margins).min())

@@ -9,8 +9,8 @@ A frame contradicts the statistics if that is positive and ‖r‖² is also bey
 It then gets z − (t / ‖r‖²) r, the James-Stein estimate, which is better than least squares for any h.
 (Stein, "Estimation of the Mean of a Multivariate Normal Distribution", 1981.)
 
-With few antennas, chance reaches far. So short of that, ‖r‖² above a limit τ gets z − (τ / ‖r‖²) r, with τ as
-low as it can be at next to no cost to a steady user.
+With few antennas ‖r‖² varies widely by chance, so that threshold is high. Below it, a frame with ‖r‖² above a
+soft limit τ gets z − (τ / ‖r‖²) r. τ is as low as it can be at next to no cost while the statistics hold.
 """
 
 from weakref import WeakKeyDictionary
@@ -21,15 +21,18 @@ from scipy.special import gammaincc, gammainccinv, gammaln
 from ..frames import Array, Filter, Operand, user_energy
 from ..model.link import Link
 from ..model.pilots import despreader
-from .trial import gamma_shape, simulate
+from .probes import gamma_shape
+from .trial import simulate
 
 _FALSE_ALARM = 1e-5  # for each user and frame
 # An excess below this share of the least-squares error, 0.2 dB, is not worth acting on.
 _HARMLESS = 0.05
-_STEADY_COST = 0.003  # of a steady user's error, 0.013 dB
+_STEADY_COST = 0.003  # what the soft limit may add to the MSE while the statistics hold: 0.013 dB
 _LIMITS = np.geomspace(1, 20, 60)[:, None]  # the candidates for τ, over the mean of ‖r‖²
 # Frames to calibrate on: enough for the mean of ‖r‖² to a few percent, and few enough to compare in pairs.
-_CALIBRATION_VALUES, _FEWEST_FRAMES, _MOST_FRAMES = 4096, 32, 256
+_CALIBRATION_VALUES = 4096  # of each user, in all frames together
+_FEWEST_FRAMES = 32
+_MOST_FRAMES = 256
 
 
 class _Calibration:
@@ -58,22 +61,25 @@ class FrameCheck:
         if link not in _calibrations:
             _calibrations[link] = _Calibration(link)
         frames = _calibrations[link]
-        self._despread, disturbance, harmless = frames.despread, frames.disturbance, frames.harmless
+        self._despread, harmless = frames.despread, frames.harmless
         estimates = apply(frames.received)
         removed = self.removed(frames.received, estimates).astype(complex)
-        expected = _mean_inner(removed, removed)
-        self._noise_removed = np.maximum(_mean_inner(disturbance, removed), 0)  # t
+        mean_power = _mean_inner(removed, removed)  # E‖r‖²
+        self._noise_removed = np.maximum(_mean_inner(frames.disturbance, removed), 0)  # t
         self.degrees = gamma_shape(removed.swapaxes(0, 1))
-        self.usual = np.maximum(expected + harmless, np.finfo(float).tiny)
-        by_chance = expected * gammainccinv(self.degrees, _FALSE_ALARM) / self.degrees
-        self._limit: Array = np.maximum(2 * self._noise_removed, by_chance) + harmless
-        missed = np.subtract(estimates, frames.channels, dtype=complex)
-        error = _mean_inner(missed, missed)
-        self.error: Array = np.maximum(error, harmless)
-        affordable = expected * _tail_cost(self.degrees) <= _STEADY_COST * error
-        lowest = expected * np.where(affordable, _LIMITS, _LIMITS[-1]).min(0)
+        self.usual = np.maximum(mean_power + harmless, np.finfo(float).tiny)
+        errors = np.subtract(estimates, frames.channels, dtype=complex)
+        mse = _mean_inner(errors, errors)
+        self.error: Array = np.maximum(mse, harmless)
+
+        # Neither limit acts before Stein's estimate says that least squares would be better.
+        break_even = 2 * self._noise_removed
+        by_chance = mean_power * gammainccinv(self.degrees, _FALSE_ALARM) / self.degrees
+        self._limit: Array = np.maximum(break_even, by_chance) + harmless
+        affordable = mean_power * _tail_cost(self.degrees) <= _STEADY_COST * mse
+        lowest_affordable = mean_power * np.where(affordable, _LIMITS, _LIMITS[-1]).min(0)
         self._soft_limit: Array = np.minimum(
-            np.maximum(2 * self._noise_removed, lowest) + harmless, self._limit
+            np.maximum(break_even, lowest_affordable) + harmless, self._limit
         )
 
     def removed(self, centred: Array, estimates: Array) -> Array:
@@ -105,6 +111,8 @@ def _tail_cost(shape: Array) -> Array:
     """
     # Q(a + 1, x) = Q(a, x) + xᵃ e⁻ˣ / Γ(a + 1), for the regularized upper incomplete gamma function Q.
     x = shape * _LIMITS
-    above, step = gammaincc(shape, x), np.exp(shape * np.log(x) - x - gammaln(shape + 1))
-    first, second = above + step, above + step * (1 + x / (shape + 1))
-    return ((1 + 1 / shape) * second - 2 * _LIMITS * first + _LIMITS**2 * above) / _LIMITS
+    q0 = gammaincc(shape, x)  # Q(a, aτ), the probability of passing τ
+    step = np.exp(shape * np.log(x) - x - gammaln(shape + 1))
+    q1 = q0 + step  # Q(a + 1, aτ), the first moment of the tail
+    q2 = q0 + step * (1 + x / (shape + 1))  # Q(a + 2, aτ); the second moment is (1 + 1/a) times this
+    return ((1 + 1 / shape) * q2 - 2 * _LIMITS * q1 + _LIMITS**2 * q0) / _LIMITS

@@ -1,61 +1,73 @@
 """Choosing an estimator for the user."""
 
+from __future__ import annotations
+
 from .. import checks
 from ..model.link import Link, checked_link
 from .angular import Angular
 from .base import Estimator
 from .diagonalized import Diagonalized
 from .eigenbasis import Eigenbasis
-from .preconditioned import SINGLE_PRECISION_EXCESS, PreconditionedPEACH
+from .preconditioned import LARGE_LINK, SINGLE_PRECISION_EXCESS, PreconditionedPEACH
 from .trial import allowed_excess, trial_frames
 
-_PROMISING = 1.5  # A glance may overstate the worst user's excess by this factor.
-_CRUDER = 2  # Where the eigenbasis may take half of the allowed loss, no fixed basis is worth a look.
-_GLANCE, _TRIAL = 1 / 2, 8  # in units of `trial_frames`
-# Below this many coefficients, a trial is made only if it can pay within the period. Simulating and judging
-# a frame costs as much as estimating about five.
-_LARGE, _FRAMES_TO_PAY = 1000, 5 * _TRIAL
+# A candidate is screened on a few frames, and confirmed on many. Both are in units of `trial_frames`.
+_SCREENING_SIZE = 1 / 2
+_CONFIRMING_SIZE = 8
+_SCREENING_SLACK = 1.5  # The few frames may overstate the worst user's excess by this factor.
+_TRIAL_FRAME_COST = 5  # Simulating and judging a frame costs as much as estimating about this many.
+# Where the eigenbasis may take more than this share of the allowed excess, no fixed basis is worth a look.
+_EIGENBASIS_SHARE = 0.5
 
 
 def choose_estimator(link: Link, max_loss_db: float = 0.05, frames: int = 50, seed: int = 0) -> Estimator:
     """The cheapest estimator that keeps every user within `max_loss_db` of its MMSE error.
 
+    link         the pilots and statistics
+    max_loss_db  how far any user's MSE may lie above that of MMSE, in dB; 0 asks for the exact estimate
+    frames       how many frames the statistics are expected to last, which weighs set-up against work a frame
+    seed         of the random probes and simulated frames that the candidates are judged on
+
     It is `Diagonalized` or `Angular` if one of them is good enough on a few simulated frames, unless finding
     that out would cost more than it could save. For Kronecker cells the next choice is a gain for each
     coefficient in their eigenbasis. Otherwise it is `PreconditionedPEACH`, or `MMSE` where a precomputed
-    filter pays for itself within the `frames` frames that the statistics last.
+    filter pays for itself within `frames` frames.
     """
     allowed = allowed_excess(checks.number("max_loss_db", max_loss_db, 0, 100))
     frames, seed = checks.integer("frames", frames, 1, 2**62), checks.seed(seed)
     if Eigenbasis.suits(checked_link(link)) and allowed >= SINGLE_PRECISION_EXCESS:
-        quick = Eigenbasis(link)
-        error, excess = quick.assess(seed)
-        if excess <= allowed:
-            if _CRUDER * excess > allowed:
-                return quick
+        eigenbasis = Eigenbasis(link)
+        summed_mse, excess = eigenbasis.assess(seed)
+        if excess <= _EIGENBASIS_SHARE * allowed:
             # What is good enough for each user is so for their sum, which needs no simulated frames.
-            cheap = [e for e in (Diagonalized(link), Angular(link)) if e._error <= (1 + allowed) * error]
-            if not cheap:
-                return quick
-            return _good_enough(PreconditionedPEACH(link, max_loss_db, frames, seed), *cheap) or quick
+            limit = (1 + allowed) * summed_mse
+            cheaper = [each for each in (Diagonalized(link), Angular(link)) if each._summed_mse <= limit]
+            if cheaper:
+                accurate = PreconditionedPEACH(link, max_loss_db, frames, seed)
+                return _first_good_enough(accurate, *cheaper) or eigenbasis
+        if excess <= allowed:
+            return eigenbasis
     accurate = PreconditionedPEACH(link, max_loss_db, frames, seed)
     best = accurate._exact or accurate
     # A solve for each batch means few frames, and a trial would put as many through it again.
     solves_each_batch = best is accurate and accurate.basis == "direct"
-    cannot_pay = link.n_rx * link.n_tx < _LARGE and frames < _FRAMES_TO_PAY * trial_frames(link)
+    # On a small link, a trial is made only if it can pay for itself within the period.
+    trial_cost = _TRIAL_FRAME_COST * _CONFIRMING_SIZE * trial_frames(link)
+    cannot_pay = link.n_rx * link.n_tx < LARGE_LINK and frames < trial_cost
     if not allowed or solves_each_batch or cannot_pay:
         return best
-    return _good_enough(accurate, Diagonalized(link), Angular(link)) or best
+    return _first_good_enough(accurate, Diagonalized(link), Angular(link)) or best
 
 
-def _good_enough(accurate: PreconditionedPEACH, *candidates: Estimator) -> Estimator | None:
+def _first_good_enough(accurate: PreconditionedPEACH, *candidates: Estimator) -> Estimator | None:
     """The first candidate that keeps the promise of `accurate` on simulated frames."""
     allowed, count = accurate._allowed, trial_frames(accurate.link)
-    # A glance at a few frames rules most candidates out. Being sure of one takes many more.
-    glance = accurate._trial(int(_GLANCE * count))
+    screening = accurate._trial(int(_SCREENING_SIZE * count))
+    if screening is None:
+        return None
     for candidate in candidates:
-        if glance and glance.judge(candidate._filter, allowed).excess <= _PROMISING * allowed:
-            trial = accurate._trial(_TRIAL * count)
-            if trial and trial.judge(candidate._filter, allowed).sure:
+        if screening.judge(candidate._filter, allowed).excess <= _SCREENING_SLACK * allowed:
+            confirming = accurate._trial(_CONFIRMING_SIZE * count)
+            if confirming and confirming.judge(candidate._filter, allowed).passed:
                 return candidate
     return None

@@ -8,23 +8,27 @@ from ..model.hermitian import loaded
 from ..model.link import Link
 from ..model.per_user import PerUser
 from ..model.users import UserLinks
+from .normalized import Normalized
 from .spaces import ComplexSpace, RealSpace
-from .spectrum import Normalized
 
 # The range of tr(Rₖ) / σₖ² for `UserSolves`. Rounding by ε adds about (ε tr(Rₖ) / σₖ²)² to a strong user's
 # MSE, and ε² n_rx σₖ² / tr(Rₖ) to a weak one's, as shares. In this range, single precision adds under 1e-4.
-_LEAST_SNR, _MOST_SNR = 1e-4, 1e5
+_LEAST_SNR = 1e-4
+_MOST_SNR = 1e5
+_LOADING = 1e-13  # of the diagonal: just enough to factor a singular Z in double precision
 # Far below the rounding of 1. Added to every entry, it keeps out subnormal numbers, which slow BLAS down.
 _AGAINST_UNDERFLOW = 1e-17
-_FROM_THE_RIGHT, _ADJOINT = 1, 2  # BLAS's codes. It solves from the right in half the time of `cho_solve`.
+# Codes of BLAS's triangular solve, which from the right takes half the time of `cho_solve`.
+_FROM_THE_RIGHT = 1
+_ADJOINT = 2
 
 
-def cholesky_filter(problem: Normalized, exact: bool) -> Filter:
-    """Single precision serves unless the result must be `exact`, or Z may be ill-conditioned."""
+def cholesky_filter(problem: Normalized, double: bool) -> Filter:
+    """G Z⁻¹ on stacks. It works in single precision, unless `double` is set or Z may be ill-conditioned."""
     z = problem.covariance
-    single = not exact and problem.suits_single_precision
+    single = not double and problem.suits_single_precision
     dtype = np.complex64 if single else np.complex128
-    matrix = z.dense().astype(dtype) if single else loaded(z.dense(), 1e-13)
+    matrix = z.dense().astype(dtype) if single else loaded(z.dense(), _LOADING)
     # The transpose is conj(Z) in the order that LAPACK wants. NumPy would factor in double precision.
     factor = cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
     despread = Operand(problem.gain * problem.pilots.conj())
@@ -40,21 +44,24 @@ def cholesky_filter(problem: Normalized, exact: bool) -> Filter:
 
 def suits_user_solves(link: Link, users: UserLinks) -> bool:
     """Whether users that decouple each have their own covariance, in white noise of a comparable level."""
-    if not isinstance(link.channel, PerUser) or (noise := users.white_noise) is None or not noise.all():
+    if not isinstance(link.channel, PerUser):
         return False
-    snrs = link.n_rx * np.array([power for power, _ in link.channel.factors]) / noise
+    noise = users.white_noise
+    if noise is None or not noise.all():
+        return False
+    snrs = link.n_rx * np.array([power for power, _ in link.channel._user_factors]) / noise
     return bool(((snrs == 0) | ((snrs >= _LEAST_SNR) & (snrs <= _MOST_SNR))).all())
 
 
 class UserSolves:
     """ĥₖ = zₖ − (Rₖ / σₖ² + I)⁻¹ zₖ for the despread pilots zₖ = hₖ + nₖ, by a Cholesky factor for each user.
 
-    It works in the frames' precision, or in double if the result must be `exact`.
+    It works in the frames' precision, or always in `double`.
     """
 
-    def __init__(self, link: Link, users: UserLinks, exact: bool) -> None:
+    def __init__(self, link: Link, users: UserLinks, double: bool) -> None:
         assert isinstance(link.channel, PerUser)
-        self._users, self._exact = link.channel.factors, exact
+        self._users, self._double = link.channel._user_factors, double
         self._snrs = (np.array([power for power, _ in self._users]) / users.white_noise).tolist()
         self._despread = Operand(users.despread)
         self._real = all(user.real_form is not None for _, user in self._users)
@@ -80,7 +87,7 @@ class UserSolves:
         return self._factors[like.dtype]
 
     def __call__(self, centred: Array) -> Array:
-        frames = centred.astype(complex, copy=False) if self._exact else centred
+        frames = centred.astype(complex, copy=False) if self._double else centred
         # With the users as the first axis, each one's frames are the rows of one matrix.
         rows = self._space.enter((self._despread.like(frames) @ frames).swapaxes(0, 1))
         solve = get_blas_funcs("trsm", (rows,))

@@ -30,7 +30,8 @@ class EachUser(Generic[Kind]):
         for user, estimator in enumerate(self.estimators):
             own = np.ascontiguousarray(estimates[:, user : user + 1])
             if estimator is None:
-                estimates[:, user] *= 0
+                estimates[:, user] *= 0  # A NaN in the frame stays one.
             else:
-                estimates[:, user] = (estimator._estimate if adapting else estimator._filter)(own)[:, 0]
+                apply = estimator._estimate if adapting else estimator._filter
+                estimates[:, user] = apply(own)[:, 0]
         return estimates

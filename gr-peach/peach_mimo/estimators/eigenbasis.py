@@ -15,21 +15,19 @@ below γ, then D + E ≥ Λ + γ I, and user k's MSE beyond that of MMSE is
 
 import numpy as np
 from scipy.linalg import eigh, get_lapack_funcs
-from scipy.special import gammaincinv
 
 from ..frames import Array, Operand, adjoint, user_energy
 from ..model.kronecker import Kronecker
 from ..model.link import Link
-from ..model.simulator import random_phases
 from .base import Estimator
-from .certificate import RISK
 from .mmse import coupling_factors
-from .spaces import ComplexSpace, RealSpace
-from .spectrum import SINGLE_CONDITION
-from .trial import gamma_shape
+from .normalized import SINGLE_CONDITION
+from .probes import gamma_shape, lowest_share, random_phases
+from .spaces import ComplexSpace, RealSpace, kronecker_factors
 
 _SMALLEST = 500  # With fewer coefficients than this, an exact solve takes little longer.
-_PROBES, _PROBE_VALUES = 6, 8000  # Small links average over fewer values, and get more probes.
+_PROBES = 6  # Enough on a large link, where each probe averages over many coefficients.
+_PROBE_VALUES = 8000  # in all probes together, so that a smaller link gets more of them
 _LEAST_FLOOR = 1e-9  # Where γ is zero the bound is of no use, but must stay finite.
 
 
@@ -40,13 +38,13 @@ class Eigenbasis(Estimator):
     def suits(link: Link) -> bool:
         """Whether a large link is Kronecker cells in white noise, with no basis that decouples them all."""
         cells = (link.channel, *link.interferers)
-        separable = [cell for cell in cells if isinstance(cell, Kronecker)]
+        separable = [cell._kronecker_factors() for cell in cells if isinstance(cell, Kronecker)]
         if link.n_rx * link.n_tx < _SMALLEST or len(separable) < len(cells):
             return False
         if not isinstance(link.noise, float) or coupling_factors(link) is not None:
             return False
         largest = sum(  # The Frobenius norm bounds the largest eigenvalue.
-            np.linalg.norm(link.pilots.T @ cell.left @ link.pilots.conj()) * cell.right.relative_norm
+            np.linalg.norm(link.pilots.T @ cell.tx @ link.pilots.conj()) * cell.rx.relative_norm
             for cell in separable
         )
         return bool(largest < SINGLE_CONDITION * link.noise)
@@ -54,29 +52,32 @@ class Eigenbasis(Estimator):
     def __init__(self, link: Link) -> None:
         super().__init__(link)
         assert isinstance(link.noise, float)
-        cells = [cell for cell in (link.channel, *link.interferers) if isinstance(cell, Kronecker)]
-        real = all(cell.right.real_form is not None for cell in cells)
+        cells = [term for cell in (link.channel, *link.interferers) for term in kronecker_factors(cell)]
+        real = all(cell.rx.real_form is not None for cell in cells)
         space = self._space = RealSpace() if real else ComplexSpace()
-        single = np.empty(0, np.float32 if real else np.complex64)
+        single = np.empty(0, np.float32 if real else np.complex64)  # only its dtype is used
 
+        # The transmit side: T₀, the Tᵢ with the noise's I last, Uₜ, the Lᵢ, the wᵢ and γ.
         # Outside the span of the pilots there is only noise, which would make γ zero.
         span = np.linalg.qr(link.pilots.T)[0] if link.n_pilots > link.n_tx else np.eye(link.n_pilots)
         pilots = link.pilots @ span.conj() / np.sqrt(link.noise)
-        own_tx, *txs = pilots.T @ np.array([cell.left for cell in cells]) @ pilots.conj()
-        disturbing = np.array([*txs, np.eye(len(own_tx))])
+        own_tx, *interferer_txs = pilots.T @ np.array([cell.tx for cell in cells]) @ pilots.conj()
+        disturbing = np.array([*interferer_txs, np.eye(len(own_tx))])
         tx_eigenvalues, tx = _generalized_eigh(own_tx, disturbing.sum(0))
         self._lefts = adjoint(tx) @ disturbing @ tx
-        spectra = np.linalg.eigvalsh(self._lefts)
-        weights = spectra.sum(1) / len(tx)
-        gamma = (spectra[weights > 0, 0] / weights[weights > 0]).min()  # An interferer may be silent.
+        left_eigenvalues = np.linalg.eigvalsh(self._lefts)
+        weights = left_eigenvalues.sum(1) / len(tx)
+        active = weights > 0  # An interferer may be silent.
+        gamma = (left_eigenvalues[active, 0] / weights[active]).min()
 
+        # The receive side: C₀, the Cᵢ, C̄, Uᵣ and the Mᵢ.
         # Frames are rows, so the receive factors are transposed and multiply from the right.
-        own_rx, *rxs = (space.factor(cell.right).like(single) for cell in cells)
+        own_rx, *interferer_rxs = (space.factor(cell.rx).like(single) for cell in cells)
         mean_rx: Array = np.diag(np.full(link.n_rx, weights[-1], single.dtype))
-        for weight, factor in zip(weights[:-1].tolist(), rxs, strict=True):
+        for weight, factor in zip(weights[:-1].tolist(), interferer_rxs, strict=True):
             mean_rx += weight * factor
         rx_eigenvalues, rx = _generalized_eigh(own_rx, mean_rx)
-        self._rights = [*(adjoint(rx) @ factor @ rx for factor in rxs), adjoint(rx) @ rx]
+        self._rights = [*(adjoint(rx) @ factor @ rx for factor in interferer_rxs), adjoint(rx) @ rx]
 
         self._signal = np.outer(tx_eigenvalues, rx_eigenvalues)  # Λ
         self._floor = np.maximum(self._signal + gamma, _LEAST_FLOOR)  # Λ + γ I
@@ -84,9 +85,9 @@ class Eigenbasis(Estimator):
         self._diagonal = self._signal + self._lefts.diagonal(0, 1, 2).real.T @ rx_diagonals  # D
         # G U = A ⊗ Bᵀ. A is held for users of unit power, so that single precision serves at any scale.
         own = cells[0]
-        self._powers = own.left.diagonal().real
+        self._powers = own.tx.diagonal().real
         amplitudes = np.sqrt(self._powers)[:, None]
-        self._a = own.left @ pilots.conj() @ tx / np.where(amplitudes > 0, amplitudes, 1)
+        self._a = own.tx @ pilots.conj() @ tx / np.where(amplitudes > 0, amplitudes, 1)
         self._b = Operand(adjoint(rx) @ own_rx)
 
         self._forward = space.product([adjoint(span @ tx) / np.sqrt(link.noise)], [Operand(rx)])
@@ -100,38 +101,43 @@ class Eigenbasis(Estimator):
 
     def assess(self, seed: int) -> tuple[float, float]:
         """The MSE of all users together, and a bound on any user's excess as a share of its least MSE."""
-        heard = self._powers > 0
-        errors, excess = self._errors()[heard], self._excess_bounds(seed)[heard]
+        active = self._powers > 0
+        errors, excess = self._errors()[active], self._excess_bounds(seed)[active]
         worst = (excess / (errors - excess)).max() if (excess < errors).all() else np.inf
-        return float(self._powers[heard] @ errors), float(worst)
+        return float(self._powers[active] @ errors), float(worst)
 
     def _errors(self) -> Array:
         """Each user's MSE at unit power: tr(Rₖ) − 2 tr(Gₖ U D⁻¹ Uᴴ Gₖᴴ) + tr(Gₖ U D⁻¹ Uᴴ Z U D⁻¹ Uᴴ Gₖᴴ)."""
         a, gram, inverse = self._a, self._b.values @ adjoint(self._b.values), 1 / self._diagonal
+        # Uᴴ Z U is Λ + Σ Lᵢ ⊗ Mᵢ. The middle trace and Λ's part of the last give `explained`.
         explained = np.abs(a) ** 2 @ ((2 - self._signal * inverse) * inverse @ gram.diagonal().real)
         inverse = inverse.astype(gram.dtype)
-        passed = sum(
+        disturbance = sum(
             left * (inverse @ (gram * right.T) @ inverse.T)
             for left, right in zip(self._lefts, self._rights, strict=True)
         )
-        return self._link.n_rx - explained + (a @ passed * a.conj()).real.sum(1)
+        return self._link.n_rx - explained + (a @ disturbance * a.conj()).real.sum(1)
 
     def _excess_bounds(self, seed: int) -> Array:
-        """Each user's bound at unit power, by Hutchinson's trace estimate, on the high side."""
+        """Each user's ‖Gₖ U D⁻¹ E (Λ + γ I)^(−1/2)‖² at unit power, as an upper confidence limit.
+
+        By Hutchinson's trace estimate, that is the mean energy of white probes after the four factors.
+        """
         space, count = self._space, max(_PROBES, _PROBE_VALUES // self._diagonal.size)
         single = self._b.values.dtype
         probes = random_phases(np.random.default_rng(seed), (count, *self._diagonal.shape))
         # They are as white in one space as in another, so they need not enter it.
         probes = probes.view(single).reshape(count, -1, self._link.n_rx)
         probes *= space.weights(self._floor**-0.5).astype(single)
-        leaked = space.product(list(self._lefts), [Operand(right) for right in self._rights])(probes)
-        leaked -= space.weights(self._diagonal - self._signal).astype(single) * probes
-        leaked *= self._gains.like(leaked)
-        samples = space.product([self._a], [self._b])(leaked).reshape(count, space.energy, len(self._a), -1)
+        off_diagonal = space.product(list(self._lefts), [Operand(right) for right in self._rights])(probes)
+        off_diagonal -= space.weights(self._diagonal - self._signal).astype(single) * probes
+        off_diagonal *= self._gains.like(off_diagonal)
+        samples = space.product([self._a], [self._b])(off_diagonal)
+        samples = samples.reshape(count, space.parts, len(self._a), -1)
         samples = samples.transpose(2, 0, 1, 3).reshape(len(self._a), count, -1)  # each user's, as rows
         # An excess that lies in few directions is one that few probes can miss.
-        shapes = count * gamma_shape(samples) / space.energy
-        return user_energy(samples).sum(1) / count * shapes / gammaincinv(shapes, RISK)
+        shapes = count * gamma_shape(samples) / space.parts
+        return user_energy(samples).sum(1) / count / lowest_share(shapes)
 
 
 def _generalized_eigh(matrix: Array, metric: Array) -> tuple[Array, Array]:

@@ -1,5 +1,7 @@
 """The Bayesian MMSE estimator."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from .. import checks
@@ -13,6 +15,8 @@ from ..model.rounding import DOUBLE
 from ..model.users import UserLinks, users_decouple
 from .base import Estimator
 
+DENSE_BATCH = 256  # A large matrix is read from memory once a batch, so it needs this many frames to pay.
+
 
 class MMSE(Estimator):
     """ĥ = h̄ + R P̃ᴴ Z⁻¹ d, the best linear estimate, as a filter that is computed once.
@@ -20,6 +24,8 @@ class MMSE(Estimator):
     Where one basis of the antenna space decouples all covariances, the filter is a small matrix for each
     basis vector. Where users are uncorrelated and their pilots are orthogonal or shared, it is one matrix
     for each user. Otherwise it is dense, and n_rx · n_pilots may not pass 4096.
+
+    link  the pilots and statistics
     """
 
     def __init__(self, link: Link) -> None:
@@ -28,19 +34,24 @@ class MMSE(Estimator):
             self._apply = _decoupled_filter(link, factors)
         else:
             self._apply = _per_user_filter(link) if users_decouple(link) else _dense_filter(link)
-            self._batch = max(self._batch, 256)
+            self._batch = max(self._batch, DENSE_BATCH)
 
     def _filter(self, centred: Array) -> Array:
         return self._apply(centred)
 
 
 def coupling_factors(link: Link) -> list[Array] | None:
-    """The receive factors that one eigenbasis must diagonalize: none or one. None if that cannot be done."""
+    """What one basis of the antennas must diagonalize to decouple all the link's covariances.
+
+    The list is empty if the antennas are uncorrelated. It has one matrix if all correlated receive factors
+    are multiples of that one, and all else is white across the antennas. Otherwise there is no such basis
+    that is cheap to find, and the result is None.
+    """
     noise = [] if isinstance(link.noise, float) else [link.noise]  # White noise is white in any basis.
     terms = [term for each in (link.channel, *link.interferers, *noise) for term in each.terms]
     if not all(isinstance(term, Diagonal | Kronecker) for term in terms):
         return None
-    coupling = [term.right for term in terms if isinstance(term, Kronecker) and term.trace()]
+    coupling = [term._rx for term in terms if isinstance(term, Kronecker) and term.trace()]
     tolerance = max((factor.rounding for factor in coupling), default=0)
     # One column usually tells two factors apart, and spares a look at all of them.
     for whole in (False, True):
@@ -48,23 +59,29 @@ def coupling_factors(link: Link) -> list[Array] | None:
         parts = [(factor.matrix if whole else factor.first_column) / factor.level for factor in correlated]
         if any(np.abs(part - parts[0]).max() > tolerance for part in parts[1:]):
             return None
-    uneven = any(isinstance(term, Diagonal) and not term.is_white for term in terms) or any(
-        factor.is_diagonal and np.ptp(factor.matrix.diagonal().real) for factor in coupling
-    )
-    return None if parts and uneven else parts[:1]
+    if not parts:
+        return []
+    # Variances that differ between the antennas would not stay diagonal in the factor's eigenbasis.
+    if any(isinstance(term, Diagonal) and not term._is_white for term in terms):
+        return None
+    if any(factor.is_diagonal and np.ptp(factor.matrix.diagonal().real) for factor in coupling):
+        return None
+    return parts[:1]
 
 
 def _decoupled_filter(link: Link, factors: list[Array]) -> Filter:
+    """An (n_tx, n_pilots) Wiener filter for each eigenvector of the `coupling_factors`."""
     # The solve holds four arrays of the filter's size.
     values = 4 * link.n_rx * link.n_pilots * max(link.n_tx, link.n_pilots)
     checks.fits(f"the exact filter for {link} (use Diagonalized, Angular or WPEACH)", values, 16)
     basis = Unitary(np.linalg.eigh(factors[0])[1]) if factors else ANTENNAS
-    cross = link.channel.blocks(link.n_tx, basis) @ link.pilots.conj()
-    gains = Operand(wiener(cross, link.received_covariance.blocks(link.n_pilots, basis)))
+    cross = link.channel._antenna_blocks(link.n_tx, basis) @ link.pilots.conj()
+    gains = Operand(wiener(cross, link.received_covariance._antenna_blocks(link.n_pilots, basis)))
     return lambda centred: basis.inverse(per_antenna(gains.like(centred), basis.forward(centred)))
 
 
 def _per_user_filter(link: Link) -> Filter:
+    """Despreading, and then Rₖ (Rₖ + Sₖ)⁻¹ for each user's channel Rₖ and disturbance Sₖ."""
     checks.fits("MMSE's matrix for each user (use PreconditionedPEACH)", link.n_tx * link.n_rx**2, 16)
     users, transposed = UserLinks(link), np.zeros((link.n_tx, link.n_rx, link.n_rx), complex)
     for user, (channel, disturbance) in enumerate(users.covariances()):
@@ -87,14 +104,14 @@ def summed_error_covariance(link: Link) -> Array:
         variances = np.outer(np.maximum(eigenvalues, 0), link.channel.tx.diagonal().real)
         total = vectors * (variances * noise / (variances + noise)).sum(1) @ adjoint(vectors)
         return (total + adjoint(total)) / 2
-    total, solved = np.zeros((link.n_rx, link.n_rx), complex), np.zeros(())
+    total, last_solved = np.zeros((link.n_rx, link.n_rx), complex), np.zeros(())
     for channel, disturbance in users.covariances():
         if disturbance is None:  # Nothing is known of it, so all of its channel is error.
             total += channel
             continue
         problem = np.array([channel, disturbance]).view(float)
-        if np.abs(problem - solved).max() > DOUBLE * np.abs(problem).max():  # Users are often all alike.
-            error, solved = wiener(disturbance, channel + disturbance) @ channel, problem
+        if np.abs(problem - last_solved).max() > DOUBLE * np.abs(problem).max():  # Users are often all alike.
+            error, last_solved = wiener(disturbance, channel + disturbance) @ channel, problem
         total += error
     return (total + adjoint(total)) / 2
 
@@ -106,6 +123,7 @@ def _dense_filter(link: Link) -> Filter:
 
 
 def matrix_filter(matrix: Array) -> Filter:
+    """The product of stacks with a full matrix, (n_rx · n_tx, n_rx · n_pilots)."""
     transposed = Operand(np.ascontiguousarray(matrix.T))
 
     def apply(centred: Array) -> Array:
@@ -116,6 +134,7 @@ def matrix_filter(matrix: Array) -> Filter:
 
 
 def require_dense(link: Link, who: str, advice: str) -> None:
+    """Refuse a link whose full matrices would pass the size limit."""
     if (size := link.n_rx * max(link.n_tx, link.n_pilots)) > checks.MAX_DENSE:
         raise ValueError(
             f"{who} needs a dense {size} x {size} matrix for {link}, past the limit of "

@@ -1,5 +1,7 @@
 """The minimum-variance unbiased estimator."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from ..frames import Array, Filter, Operand, per_antenna
@@ -17,6 +19,8 @@ class MVU(Estimator):
 
     It is computed as least squares minus the noise that the spare pilot dimensions predict. That form needs
     no inverse of S, and interferers drop out of it because they share the pilots.
+
+    link  the pilots, which must have rank n_tx, and the noise
     """
 
     def __init__(self, link: Link) -> None:
@@ -32,16 +36,22 @@ class MVU(Estimator):
 
 
 def _coloured_filter(link: Link, despread: Array) -> Filter:
+    """MVU where the noise in the spare pilot dimensions says something about that in the estimates.
+
+    The pilots are split into the least-squares estimate z and the rest w, which is only noise. Then
+    ĥ = z − C_zw C_ww⁻¹ w, with the blocks of the noise covariance after that split.
+    """
     split = np.vstack([despread, spare_dimensions(link.pilots)])
     noise = link.noise_covariance.mixed(split)
 
     def cancelling(covariance: Array, kept: int) -> Array:
+        """[I, −C_zw C_ww⁻¹], where z is the first `kept` entries."""
         predicted = wiener(covariance[..., :kept, kept:], covariance[..., kept:, kept:])
         identity = np.broadcast_to(np.eye(kept), (*predicted.shape[:-1], kept))
         return np.concatenate([identity, -predicted], -1)
 
     if isinstance(link.noise, Kronecker | Diagonal):
-        gains = Operand(cancelling(noise.blocks(link.n_pilots), link.n_tx) @ split)
+        gains = Operand(cancelling(noise._antenna_blocks(link.n_pilots), link.n_tx) @ split)
         return lambda centred: per_antenna(gains.like(centred), centred)
     require_dense(link, "MVU", "Give the noise as a variance, a Diagonal or a Kronecker")
     rows = cancelling(noise.dense(), link.n_rx * link.n_tx).reshape(-1, link.n_pilots, link.n_rx)

@@ -1,5 +1,7 @@
 """The unweighted PEACH estimator."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.polynomial import Chebyshev
 from numpy.polynomial.polynomial import polyval
@@ -7,28 +9,37 @@ from numpy.polynomial.polynomial import polyval
 from .. import checks
 from ..frames import Array
 from ..model.link import Link
-from ..model.pilots import despreader, spare_dimensions
+from ..model.pilots import despreader, pilot_rank
+from .lanczos import extreme_eigenvalues
 from .polynomial import PolynomialEstimator
 from .prediction import sampled_mse
-from .spectrum import exact_spectrum, extreme_eigenvalues
+from .spectrum import exact_spectrum
 
 ALPHAS = ("lanczos", "exact", "trace", "gershgorin")
 
+_CHECKING_STEPS = (
+    120  # Lanczos steps for λmax when a given α is checked, since it may lie close to the limit.
+)
+# Comparing with least squares starts with a rough MSE, which settles it if it is four standard errors lower.
+_ROUGH_STANDARD_ERROR = 0.05
+_CLEARLY_BETTER = 0.8
+_CLEARLY_WORSE = 1.001  # A ratio closer to 1 is a tie.
+
 
 class PEACH(PolynomialEstimator):
-    """ĥ = h̄ + R P̃ᴴ Σₗ α (I − αZ)ˡ d for l = 0 … `degree`.
+    """ĥ = h̄ + R P̃ᴴ Σₗ α (I − αZ)ˡ d for l = 0 … L: MMSE, with a truncated Neumann series for Z⁻¹.
 
-    `alpha` is a number below 2 / λmax(Z), or a way to get 2 / (λmax + λmin):
-      "lanczos"     from a few products with Z, started at a random vector of `seed`
-      "exact"       from a dense eigendecomposition
-      "gershgorin"  from the Gershgorin discs of Z's terms
-      "trace"       with tr(Z) for the sum: safe, and very slow to converge
-
-    With `epsilon` it is the MVU form, which ignores the channel statistics: R is I and Z is P̃P̃ᴴ + εS.
-
-    With `per_user` the pilots are despread, and each user gets its own polynomial of its own covariance.
-    Use it where the users' powers differ, since one polynomial would have to span them all. It ignores any
-    correlation between the users. `alpha` is then for the despread pilots, and may differ by user.
+    link      the pilots and statistics
+    degree    L; a frame takes L products with Z
+    alpha     α: a number below 2 / λmax(Z), or a way to get 2 / (λmax + λmin). "lanczos" takes a few products
+              with Z, "exact" a dense eigendecomposition, and "gershgorin" the Gershgorin discs of Z's terms.
+              "trace" puts tr(Z) for the sum, which is safe and very slow to converge.
+    seed      of the random vector that "lanczos" starts from
+    epsilon   ε > 0 for the MVU form, which ignores the channel statistics: R is I and Z is P̃P̃ᴴ + εS
+    per_user  whether the pilots are despread, and each user gets its own polynomial of its own covariance.
+              Use it where the users' powers differ, since one polynomial would have to span them all. It
+              ignores any correlation between the users. `alpha` is then for the despread pilots, and may
+              be (n_tx,).
     """
 
     def __init__(
@@ -53,8 +64,12 @@ class PEACH(PolynomialEstimator):
         else:
             step = self._checked_step(checks.number("alpha", alpha), seed)
         self._alpha = step / self._problem.level
-        ones = np.full(self._degree + 1, step)
-        self._adopt(Chebyshev.interpolate(lambda z: polyval(1 - step * z, ones), self._degree, [0, 2 / step]))
+
+        def neumann_series(eigenvalues: Array) -> Array:
+            return polyval(1 - step * eigenvalues, np.full(self._degree + 1, step))
+
+        # Interpolating a polynomial at its own degree is exact, and only changes its basis.
+        self._adopt(Chebyshev.interpolate(neumann_series, self._degree, [0, 2 / step]))
 
     @property
     def alpha(self) -> float | Array:
@@ -66,18 +81,22 @@ class PEACH(PolynomialEstimator):
     def _loss_to_least_squares(self) -> float | None:
         """The ratio of its predicted error to that of least squares, if that is clearly above 1."""
         link, despread = self._link, despreader(self._link.pilots)
-        if link.n_pilots - len(spare_dimensions(link.pilots)) < link.n_tx:
+        if pilot_rank(link.pilots) < link.n_tx:
             return None
-        plain = float(link.disturbance_covariance.variances(despread, despread).real.sum())
+        least_squares = float(link.disturbance_covariance._variances(despread, despread).real.sum())
+        if not least_squares:
+            return None
         # A rough estimate is enough to clear the usual case, and costs little more than building did.
-        if not plain or sampled_mse(self._filter, link, 0.05).sum() < 0.8 * plain:
+        if sampled_mse(self._filter, link, _ROUGH_STANDARD_ERROR).sum() < _CLEARLY_BETTER * least_squares:
             return None
-        ratio = self._mse(link) / plain
-        return ratio if ratio > 1.001 else None
+        ratio = self._mse(link) / least_squares
+        return ratio if ratio > _CLEARLY_WORSE else None
 
     def _eigenvalue_sum(self, method: str, seed: int) -> float:
+        """λmax + λmin of the normalized Z, or an estimate that is no less than λmax."""
         z = self._problem.covariance
         if method == "lanczos":
+            # The error bound is added too, since Lanczos approaches λmax from below.
             return sum(extreme_eigenvalues(self._problem, seed))
         if method == "exact":
             self._spectrum = exact_spectrum(self._problem)
@@ -86,10 +105,13 @@ class PEACH(PolynomialEstimator):
             return max(z.trace(), 2.0)  # With a single eigenvalue, 2 / tr(Z) would not converge.
         sums = z.row_sums()
         noise = self._assumed.noise / self._problem.level if isinstance(self._assumed.noise, float) else 0.0
-        return float(sums.max() + max((2 * z.diagonal() - sums).min(), noise))
+        greatest = sums.max()
+        least = max((2 * z.diagonal() - sums).min(), noise)  # the left edge of the discs, or the noise floor
+        return float(greatest + least)
 
     def _checked_step(self, alpha: float, seed: int) -> float:
-        greatest = extreme_eigenvalues(self._problem, seed, steps=120)[1] * self._problem.level
+        """α for the normalized Z, if the series converges with it."""
+        greatest = extreme_eigenvalues(self._problem, seed, _CHECKING_STEPS)[1] * self._problem.level
         if not 0 < alpha * greatest < 2:
             raise ValueError(
                 f"PEACH diverges with alpha = {alpha:.6g}: alpha must lie between 0 and 2 / λmax = "

@@ -1,6 +1,33 @@
-"""A polynomial estimator that keeps each user within a stated loss of MMSE."""
+"""An estimator that keeps each user within a stated loss of MMSE, by the cheapest method that it finds.
 
+The MMSE estimate from centred pilots d is G Z⁻¹ d, where Z is their covariance, and G = R P̃ᴴ for the channel
+covariance R and the pilots P̃. Inverting Z takes (n_rx · n_pilots)³ operations whenever the statistics
+change. The polynomial estimator, for the channel mean h̄, is instead
+
+    ĥ = h̄ + G Fᴴ p(B) F d,    B = F Z Fᴴ ≈ I,    p(λ) ≈ 1/λ,
+
+with the whitener F of `Preconditioner`. It takes one product with B for each degree of p. A user's *excess*
+is its MSE beyond that of MMSE, as a share of MMSE's. The promise is that no user's excess is more than
+
+    allowed = 10^(max_loss_db / 10) − 1.
+
+The first of these methods that applies is taken:
+
+1. MMSE itself, if one basis of the antennas decouples all covariances. It is then both exact and cheap.
+2. A short polynomial that `certify` vouches for from a few random probes. This is for large, well-conditioned
+   links, where simulating frames would take most of the time.
+3. A polynomial that passes a `Trial`: rising degrees are compared with MMSE on simulated frames.
+4. A direct solve, which is exact.
+
+Methods 2 and 3 are skipped or abandoned when `Costs` expects method 4 to be cheaper, counting both the set-up
+and the frames that the statistics last.
+"""
+
+from __future__ import annotations
+
+import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -10,33 +37,41 @@ from .. import checks
 from ..frames import Array, Filter
 from ..model.link import Link
 from .base import Estimator
-from .certificate import LEAK, PROBES, SHORT, certify
-from .conjugate_gradients import inner, mmse_estimates
+from .certificate import DITHER, MAX_SHORT_DEGREE, PROBES, certify
+from .conjugate_gradients import mmse_estimates
 from .costs import Costs
 from .direct import UserSolves, cholesky_filter
-from .mmse import MMSE, coupling_factors
-from .polynomial import clenshaw
+from .lanczos import LanczosStep, inner, lanczos
+from .mmse import DENSE_BATCH, MMSE, coupling_factors
 from .preconditioner import Preconditioner
-from .spectrum import lanczos, probes, quadrature, with_leak
+from .probes import channel_probes
+from .spectrum import dithered, gauss_quadrature
 from .trial import Reference, Trial, allowed_excess, run_trial, trial_frames
 
-# The reference's distance from MMSE, as a share of the allowed excess. It is a bound, and a loose one.
+# Rounding in single precision can add about this much excess, so a smaller allowance needs double.
+SINGLE_PRECISION_EXCESS = 1e-4
+# From this many coefficients, n_rx · n_tx, a few probes are enough, and simulated frames take real time.
+LARGE_LINK = 1000
+# A trial's stand-in for MMSE may have this share of the allowed excess: too little to sway the verdict.
 _REFERENCE_ACCURACY = 0.01
-_MAX_STEPS = 8 * checks.MAX_DEGREE  # The reference must go much further than the polynomial.
-_PROBE_VALUES = 6000  # Small links average over fewer eigenvalues, and get more probes.
-_LARGE = 1000  # From this many coefficients a few probes are enough, and simulated frames take real time.
-SINGLE_PRECISION_EXCESS = 1e-4  # A smaller allowance would drown in single precision's rounding.
+# That stand-in is found by conjugate gradients, which must go much further than the longest polynomial.
+_MAX_REFERENCE_STEPS = 8 * checks.MAX_DEGREE
+# The least number of values in all probes of a fit. A small link averages over fewer eigenvalues in each.
+_PROBE_VALUES = 6000
+# A polynomial past `MAX_SHORT_DEGREE` follows finer detail of the spectrum, and needs more probes.
+_LONG_FIT_PROBES = 4 * PROBES
 
 
 class PreconditionedPEACH(Estimator):
     """The cheapest way found to keep every user within `max_loss_db` of its MMSE error, on any link.
 
     It rotates Z into a basis where it is nearly diagonal, and fits the shortest polynomial that keeps the
-    promise. Where a direct solve is cheaper for `frames` frames, it is exact instead.
+    promise. Where a direct solve is cheaper, it is exact instead.
 
-    basis    "eigen"; "antenna" if the antennas are uncorrelated; "direct" for a dense solve, or one a user
-    degree   of the polynomial; 0 where the estimate is exact
-    loss_db  the worst user's loss against MMSE, or a bound on it, from the random draws of `seed`
+    link         the pilots and statistics
+    max_loss_db  how far any user's MSE may lie above that of MMSE, in dB; 0 asks for the exact estimate
+    frames       how many frames the statistics are expected to last, which weighs set-up against work a frame
+    seed         of the random probes and simulated frames that the polynomial is fitted and judged on
     """
 
     _apply: Filter
@@ -45,134 +80,169 @@ class PreconditionedPEACH(Estimator):
         super().__init__(link)
         self._allowed = allowed_excess(checks.number("max_loss_db", max_loss_db, 0, 100))
         frames, self._seed = checks.integer("frames", frames, 1, 2**62), checks.seed(seed)
+        # These hold for the exact methods. A polynomial replaces all but `_exact`.
         self._degree, self._excess = 0, 0.0
-        self._exact: MMSE | None = None
+        self._exact: MMSE | None = None  # the MMSE estimator, where that is the method
         self._reference: Reference = lambda _, received: self._apply(received)
-        if (factors := coupling_factors(link)) is not None:
+
+        if (factors := coupling_factors(link)) is not None:  # Method 1. With no factors, antennas decouple.
             self._use_mmse("eigen" if factors else "antenna")
             return
         costs = Costs(link, frames)
-        direct = min(costs.cholesky(), costs.precomputed())
-        if self._fit(costs, direct):
-            return
-        if direct == float("inf"):
+        direct_cost = min(costs.cholesky(), costs.precomputed())  # infinite if the matrices are too large
+        if (found := _find_polynomial(costs, direct_cost, self._allowed, self._seed)) is not None:
+            self._basis, self._degree, self._excess = "eigen", found.degree, found.excess
+            self._apply, self._reference = found.apply, found.reference
+        elif direct_cost == math.inf:
             raise ValueError(
                 f"no polynomial comes within {max_loss_db:g} dB of MMSE on {link}, which is also too large "
                 "for a direct solve. Allow more loss, or give the link a noise floor"
             )
-        if direct == costs.precomputed():
+        elif direct_cost == costs.precomputed():
             self._use_mmse("direct")
         else:
-            self._basis, self._batch = "direct", max(self._batch, 256)
-            exact = self._allowed < SINGLE_PRECISION_EXCESS
-            if costs.users and costs.user_solves:
-                self._apply = UserSolves(link, costs.users, exact)
-            else:
-                self._apply = cholesky_filter(costs.problem, exact)
+            self._use_cholesky(costs)
 
     def _use_mmse(self, basis: str) -> None:
+        """Compute the whole filter G Z⁻¹ once. It is the slowest to set up and the fastest a frame."""
         self._exact = MMSE(self._link)
         self._basis, self._batch = basis, self._exact._batch
         self._apply = self._exact._filter
 
+    def _use_cholesky(self, costs: Costs) -> None:
+        """Only factor Z, or each user's part of it, and solve for each batch. That suits few frames."""
+        self._basis, self._batch = "direct", max(self._batch, DENSE_BATCH)
+        double = self._allowed < SINGLE_PRECISION_EXCESS
+        if costs.users and costs.user_solves:
+            self._apply = UserSolves(self._link, costs.users, double)
+        else:
+            self._apply = cholesky_filter(costs.problem, double)
+
     @property
     def basis(self) -> str:
+        """Where it works: "eigen", "antenna" if the antennas are uncorrelated, or "direct" for a solve."""
         return self._basis
 
     @property
     def degree(self) -> int:
+        """The degree of the polynomial, or 0 where the estimate is exact."""
         return self._degree
 
     @property
     def loss_db(self) -> float:
+        """The worst user's loss against MMSE in dB, or a bound on it, from the random draws of `seed`."""
         return float(10 * np.log10(1 + self._excess))
 
     def _trial(self, count: int) -> Trial | None:
+        """`count` simulated frames with MMSE's estimates, on which `choose_estimator` judges rivals."""
         return run_trial(self._link, count, self._seed, self._reference)
-
-    def _fit(self, costs: Costs, rival: float) -> bool:
-        """Adopt a polynomial, unless none keeps the promise at less than the `rival` cost."""
-        if not self._allowed or costs.preconditioner() > rival:
-            return False
-        problem, link = costs.problem, self._link
-        single = problem.suits_single_precision and self._allowed >= SINGLE_PRECISION_EXCESS
-        quick = single and link.n_rx * link.n_tx >= _LARGE
-        if costs.typical_polynomial(PROBES if quick else trial_frames(link)) > rival:
-            return False
-        system = Preconditioner(problem)
-        if quick and (proof := certify(system, self._allowed, self._seed)):
-            self._reference = lambda _, received: _polynomial_filter(system, proof.converged, False)(received)
-            self._adopt(_polynomial_filter(system, proof.series, False), proof.series, proof.excess)
-            return True
-        return self._fit_by_trial(system, single, costs, rival)
-
-    def _fit_by_trial(self, system: Preconditioner, single: bool, costs: Costs, rival: float) -> bool:
-        """Try polynomials of rising degree on simulated frames, which also show what rounding costs."""
-        count = trial_frames(self._link)
-        steps = int(min(_MAX_STEPS, 2 * rival / costs.step(count) + 1))
-
-        def reference(channels: Array, received: Array) -> Array | None:
-            frames = received if single else received.astype(complex)
-            return mmse_estimates(system, channels, frames, _REFERENCE_ACCURACY * self._allowed, steps)
-
-        if (trial := run_trial(self._link, count, self._seed, reference)) is None:
-            return False
-        for series in _fits(system, trial.errors.mean(0), single, self._seed):
-            if costs.frames_at(series.degree()) > rival:
-                return False
-            for double in (False,) if single and series.degree() <= SHORT else (False, True):
-                apply = _polynomial_filter(system, series, double)
-                if (verdict := trial.judge(apply, self._allowed)).sure:
-                    self._reference = reference
-                    self._adopt(apply, series, verdict.excess)
-                    return True
-        return False
-
-    def _adopt(self, apply: Filter, series: Chebyshev, excess: float) -> None:
-        self._apply, self._basis, self._degree, self._excess = apply, "eigen", series.degree(), excess
 
     def _filter(self, centred: Array) -> Array:
         return self._apply(centred)
 
-    def __repr__(self) -> str:
-        return f"PreconditionedPEACH({self._link}, basis={self._basis!r}, degree={self._degree})"
+    def _settings(self) -> dict[str, object]:
+        return {"basis": self._basis, "degree": self._degree}
 
 
-def _fits(system: Preconditioner, errors: Array, single: bool, seed: int) -> Iterator[Chebyshev]:
-    """The best polynomials of rising degree, for the sum of the users' MSEs, each over its least `errors`."""
+@dataclass(frozen=True)
+class _Found:
+    """A polynomial estimator that keeps the promise."""
+
+    apply: Filter  # G Fᴴ p(B) F
+    degree: int
+    excess: float  # the worst user's: a bound from the certificate, or a measurement from the trial
+    reference: Reference  # a much closer approximation of MMSE, for later trials
+
+
+def _find_polynomial(costs: Costs, direct_cost: float, allowed: float, seed: int) -> _Found | None:
+    """Methods 2 and 3. None if no polynomial is found that is `allowed` and cheaper than `direct_cost`."""
+    if allowed == 0 or costs.preconditioner() > direct_cost:
+        return None
+    link, problem = costs.link, costs.problem
+    single = problem.suits_single_precision and allowed >= SINGLE_PRECISION_EXCESS
+    # The certificate does not see the rounding in real frames, so it needs single precision to be safe.
+    certifiable = single and link.n_rx * link.n_tx >= LARGE_LINK
+    if costs.typical_polynomial(PROBES if certifiable else trial_frames(link)) > direct_cost:
+        return None
+    system = Preconditioner(problem)
+    if certifiable and (certificate := certify(system, allowed, seed)):
+        return _Found(
+            system.polynomial_filter(certificate.polynomial),
+            certificate.polynomial.degree(),
+            certificate.excess,
+            reference=lambda _, received: system.polynomial_filter(certificate.near_mmse)(received),
+        )
+    return _find_by_trial(system, costs, direct_cost, allowed, single, seed)
+
+
+def _find_by_trial(
+    system: Preconditioner, costs: Costs, direct_cost: float, allowed: float, single: bool, seed: int
+) -> _Found | None:
+    """Method 3: the first polynomial whose estimates are close enough to MMSE's, for every user.
+
+    Each candidate runs on the simulated frames just as it would on real ones, so its rounding is judged too.
+    `single` says whether Z is conditioned well enough for single precision.
+    """
+    frames = trial_frames(costs.link)
+    # The costs are good to a factor of two. Once the reference has cost two direct solves, give up.
+    max_steps = int(min(_MAX_REFERENCE_STEPS, 2 * direct_cost / costs.step(frames) + 1))
+
+    def reference(channels: Array, received: Array) -> Array | None:
+        """MMSE's estimates, by conjugate gradients that run until a bound shows them accurate."""
+        received = received if single else received.astype(complex)
+        return mmse_estimates(system, channels, received, _REFERENCE_ACCURACY * allowed, max_steps)
+
+    trial = run_trial(costs.link, frames, seed, reference)
+    if trial is None:
+        return None
+    for polynomial in _candidates(system, trial.errors.mean(0), single, seed):
+        degree = polynomial.degree()
+        if costs.frames_at(degree) > direct_cost:
+            return None
+        # If rounding may be what fails a polynomial, it gets a second chance in double precision.
+        rounding_is_harmless = single and degree <= MAX_SHORT_DEGREE
+        for double in (False,) if rounding_is_harmless else (False, True):
+            apply = system.polynomial_filter(polynomial, double)
+            verdict = trial.judge(apply, allowed)
+            if verdict.passed:
+                return _Found(apply, degree, verdict.excess, reference)
+    return None
+
+
+def _candidates(system: Preconditioner, user_mses: Array, single: bool, seed: int) -> Iterator[Chebyshev]:
+    """Polynomials of rising degree. Each minimizes Σₖ MSEₖ(p) / user_mses[k], the sum of relative errors.
+
+    `user_mses`, (n_tx,), are MMSE's. Dividing by them keeps a user with a large error from hiding the others.
+    Each fit is that of `Spectrum`: Hutchinson's trace estimate from probes F Gᴴ v, Gauss quadrature by
+    Lanczos on B, and a weighted least-squares fit of 1/λ on the nodes.
+    """
     link, space, generator = system.problem.link, system.problem.space, np.random.default_rng(seed)
-    weights = np.sqrt(errors[errors > 0].min() / np.where(errors > 0, errors, np.inf))[:, None]
-    few = max(PROBES, _PROBE_VALUES // (link.n_rx * link.n_tx))
-    degree = 0
-    # A long polynomial follows finer detail of the spectrum, and so gets more probes and more digits.
-    for count, dtype, last in (
-        (few, np.complex64 if single else complex, SHORT),
-        (max(few, 4 * PROBES), complex, checks.MAX_DEGREE),
-    ):
-        weighted = (weights * probes(link, count, generator)).astype(dtype)
-        start = with_leak(system.g_adjoint(space.enter(weighted)), generator, LEAK)
-        recurrence, steps = lanczos(system.z, start), list[tuple[float, float]]()
-        while degree <= last:
+    # Scaling a user's part of the probes by w scales its MSE in the fit by w². A silent user gets 0.
+    active = user_mses > 0
+    user_weights = np.sqrt(user_mses[active].min() / np.where(active, user_mses, np.inf))[:, None]
+
+    def fits(degrees: list[int], probe_count: int, dtype: type) -> Iterator[Chebyshev]:
+        """One Lanczos run serves all `degrees`. It is continued only when the next one is asked for."""
+        probe_count = max(probe_count, _PROBE_VALUES // (link.n_rx * link.n_tx))
+        probes = (user_weights * channel_probes(link, probe_count, generator)).astype(dtype)
+        start = dithered(system.g_adjoint(space.enter(probes)), generator, DITHER)
+        recurrence = lanczos(system.z, start)
+        steps: list[LanczosStep] = []
+        for degree in degrees:
             # With only degree + 1 nodes the fit would pass through them, and swing wildly in between.
-            steps += islice(recurrence, 2 * degree + 1 - len(steps))
-            yield quadrature(steps, inner(start, start), LEAK).fit(degree)
-            degree += 1 + degree // 4
+            nodes = 2 * degree + 1
+            steps += islice(recurrence, nodes - len(steps))
+            yield gauss_quadrature(steps, inner(start, start), DITHER).fit(degree)
+
+    short = [degree for degree in _degrees() if degree <= MAX_SHORT_DEGREE]
+    long = [degree for degree in _degrees() if degree > MAX_SHORT_DEGREE]
+    yield from fits(short, PROBES, np.complex64 if single else np.complex128)
+    yield from fits(long, _LONG_FIT_PROBES, np.complex128)
 
 
-def _polynomial_filter(system: Preconditioner, series: Chebyshev, double: bool) -> Filter:
-    """G Fᴴ p(F Z Fᴴ) F, in the frames' precision or always in `double`."""
-    problem, slope = system.problem, 4 / float(series.domain[1])
-    coefficients = problem.gain * series.coef
-
-    def step(frames: Array) -> Array:
-        result = system.z(frames)
-        result *= slope
-        result -= 2 * frames
-        return result
-
-    def apply(centred: Array) -> Array:
-        whitened = system.whiten(problem.space.enter(centred.astype(complex) if double else centred))
-        estimates = problem.space.leave(system.g(clenshaw(step, coefficients, whitened)))
-        return estimates.astype(centred.dtype, copy=False)
-
-    return apply
+def _degrees() -> Iterator[int]:
+    """0, 1, 2, 3, 4, 6, 8, 11, …: each about a quarter higher, so that a high degree takes few trials."""
+    degree = 0
+    while degree <= checks.MAX_DEGREE:
+        yield degree
+        degree += 1 + degree // 4

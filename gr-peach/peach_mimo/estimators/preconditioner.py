@@ -1,153 +1,242 @@
-"""Z, rotated into a basis where it is nearly diagonal and scaled to a unit diagonal.
+"""A change of basis and a scaling that bring Z close to I, so that a short polynomial can invert it.
 
-The basis is U = Uₜ ⊗ Uᵣ. Uᵣ holds the eigenvectors of Z's receive covariance, interferers included. On the
-paper's scenario it needs degree 1 or 2 where the DFT basis needs 4 to 6. Where each user has its own
-covariance, the pilots are despread instead, and each user gets its own eigenvectors.
+The MMSE estimate from centred pilots d is G Z⁻¹ d, where Z is their covariance, and G = R P̃ᴴ for the channel
+covariance R and the pilots P̃ = Pᵀ ⊗ I. The degree that a polynomial p needs to approximate Z⁻¹ grows with the
+spread of Z's eigenvalues. So choose a basis U in which Z is nearly diagonal, and let D be the diagonal of
+Uᴴ Z U. Then
 
-With D the diagonal of Uᴴ Z U, the whitener is F = D^(−1/2) Uᴴ. The MMSE estimate is (G Fᴴ) (F Z Fᴴ)⁻¹ F d,
-and the matrix in the middle is close to I, so a short polynomial inverts it.
+    F = D^(−1/2) Uᴴ,    B = F Z Fᴴ ≈ I,    G Z⁻¹ d = G Fᴴ B⁻¹ F d ≈ G Fᴴ p(B) F d.
+
+This is Jacobi preconditioning in the basis U. The whitener F drops out of the exact estimate, so a poor basis
+costs only a higher degree. There are three ways to choose U, by the structure of Z:
+
+    Kronecker terms in white noise    U = Uₜ ⊗ Uᵣ, taken into each term's factors   `_rotate_factors`
+    a covariance for each user        despreading, then each user's eigenvectors    `_rotate_users`
+    anything else                     U = Uₜ ⊗ Uᵣ, applied to the frames            `_rotate_frames`
+
+Uₜ acts across the pilot symbols and Uᵣ across the antennas. Uᵣ comes from the receive covariance of all of Z,
+interferers included. On the paper's scenario that needs degree 1 or 2 where the DFT basis needs 4 to 6.
+
+All of this works on the `Normalized` problem, where Z has a mean diagonal of 1, and on stacks of shape
+(frames, n_pilots, n_rx). A frame X of a stack has a row for each pilot symbol and a column for each antenna,
+so T ⊗ C acts on it as T X Cᵀ, and (Uₜ ⊗ Uᵣ)ᴴ as Uₜᴴ X conj(Uᵣ).
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial import Chebyshev
 
 from .. import checks
 from ..frames import Array, Filter, Operand, adjoint
 from ..model.bases import Unitary
 from ..model.covariance import Covariance
-from ..model.per_user import Spread
+from ..model.per_user import SpreadUsers
 from ..model.pilots import despreader, spare_dimensions
-from .spaces import is_separable, kronecker_terms, white_level
-from .spectrum import Normalized
+from .clenshaw import clenshaw
+from .normalized import Normalized
+from .spaces import is_separable, kronecker_factors, white_level
+
+# Z has a mean diagonal of 1. Without noise an entry of D can be zero, and D^(−1/2) must stay finite.
+_LEAST_DIAGONAL = 1e-12
 
 
 @dataclass(frozen=True)
 class Rotated:
-    """A problem in the basis U. No vector is shorter after `forward`, so Z keeps its noise floor."""
+    """A problem in the basis U, as products with stacks. Each returns a new array.
+
+    U need not be unitary, but Uᴴ must shorten no vector. Then the noise floor of Z is also a floor under the
+    eigenvalues of Uᴴ Z U, which the error bound of `conjugate_gradients` relies on.
+    """
 
     diagonal: Array  # D, (n_pilots, n_rx)
     forward: Filter  # Uᴴ
     z: Filter  # Uᴴ Z U
     g: Filter  # G U
-    g_adjoint: Filter
+    g_adjoint: Filter  # Uᴴ Gᴴ
 
 
 class Preconditioner:
-    """`whiten` is F, `z` is F Z Fᴴ and `g` is G Fᴴ, all on stacks of the problem's space."""
+    """The whitened problem. Its products take and give stacks of `problem.space`, real or complex."""
 
     def __init__(self, problem: Normalized) -> None:
         self.problem = problem
         if is_separable(problem.channel, problem.covariance):
             self._rotated = _rotate_factors(problem)
-        elif has_own_bases(problem.covariance):
+        elif has_user_covariances(problem.covariance):
             self._rotated = _rotate_users(problem)
         else:
             self._rotated = _rotate_frames(problem)
-        self.diagonal = np.maximum(self._rotated.diagonal, 1e-12)
+        self.diagonal = np.maximum(self._rotated.diagonal, _LEAST_DIAGONAL)  # D
         self._scale = Operand(problem.space.weights(self.diagonal**-0.5))
 
-    def _scaled(self, frames: Array) -> Array:
+    def _scale_in_place(self, frames: Array) -> Array:
         frames *= self._scale.like(frames)
         return frames
 
     def whiten(self, frames: Array) -> Array:
-        return self._scaled(self._rotated.forward(frames))
+        """The product with F."""
+        return self._scale_in_place(self._rotated.forward(frames))
 
     def z(self, frames: Array) -> Array:
-        return self._scaled(self._rotated.z(frames * self._scale.like(frames)))
+        """The product with B = F Z Fᴴ."""
+        return self._scale_in_place(self._rotated.z(frames * self._scale.like(frames)))
 
     def g(self, frames: Array) -> Array:
+        """The product with G Fᴴ."""
         return self._rotated.g(frames * self._scale.like(frames))
 
     def g_adjoint(self, frames: Array) -> Array:
-        return self._scaled(self._rotated.g_adjoint(frames))
+        """The product with F Gᴴ."""
+        return self._scale_in_place(self._rotated.g_adjoint(frames))
+
+    def polynomial_filter(self, polynomial: Chebyshev, double: bool = False) -> Filter:
+        """The estimator G Fᴴ p(B) F, from complex stacks of centred pilots to estimates in the link's units.
+
+        `polynomial` is p, as a Chebyshev series on [0, λmax]. Clenshaw's recurrence applies it with one
+        product by B for each degree. It runs in the frames' precision, or always in `double`.
+        """
+        space, slope = self.problem.space, 4 / float(polynomial.domain[1])
+        coefficients = self.problem.gain * polynomial.coef
+
+        def twice_argument(frames: Array) -> Array:
+            """The product with 2t, where t = 2B/λmax − I maps the series' domain onto [−1, 1]."""
+            result = self.z(frames)
+            result *= slope
+            result -= 2 * frames
+            return result
+
+        def apply(centred: Array) -> Array:
+            whitened = self.whiten(space.enter(centred.astype(complex) if double else centred))
+            estimates = space.leave(self.g(clenshaw(twice_argument, coefficients, whitened)))
+            return estimates.astype(centred.dtype, copy=False)
+
+        return apply
 
 
-def has_own_bases(covariance: Covariance) -> bool:
-    return any(isinstance(term, Spread) for term in covariance.terms)
+def has_user_covariances(covariance: Covariance) -> bool:
+    """Whether some term gives each user a receive covariance of its own, so that no one Uᵣ suits all."""
+    return any(isinstance(term, SpreadUsers) for term in covariance.terms)
 
 
 def _rotate_factors(problem: Normalized) -> Rotated:
-    """For Kronecker terms: rotate each factor once, so that a product needs no transform.
+    """For Z = σ² I + Σᵢ Tᵢ ⊗ Cᵢ: rotate each factor once, so that a product needs no transform of the frames.
 
-    Write Σ Tᵢ ⊗ Cᵢ as T̄ ⊗ Σ tᵢ Cᵢ + Σ (Tᵢ − tᵢ T̄) ⊗ Cᵢ, with tᵢ = tr Tᵢ and T̄ the strongest Tᵢ at unit trace.
-    The basis makes the first part diagonal, and the second has one term fewer than Z.
+    Each Cᵢ has a mean diagonal of 1, so tᵢ = tr(Tᵢ) measures a term's power. Let term 0 be the strongest, and
+    put T̄ = T₀ / t₀ and C̄ = Σᵢ tᵢ Cᵢ. Then
+
+        Z = σ² I + T̄ ⊗ C̄ + Σᵢ (Tᵢ − tᵢ T̄) ⊗ Cᵢ.
+
+    Uₜ and Uᵣ are the eigenvectors of T̄ and C̄, so the main part, σ² I + T̄ ⊗ C̄, becomes exactly diagonal. The
+    sum is the remainder. It is small where the Tᵢ are nearly proportional, and its term 0 vanishes, which
+    saves one matrix product each time that Z is applied.
     """
-    space, own = problem.space, kronecker_terms(problem.channel)
-    strongest, *rest = terms = sorted(kronecker_terms(problem.covariance), key=lambda term: -term.trace())
-    # Frames are rows, so the factors are transposed and `rx` is conjugated.
-    factors = {term.right: space.factor(term.right).values for term in (*terms, *own)}
-    tx_levels, tx = np.linalg.eigh(strongest.left / strongest.left.trace().real)
-    rx_levels, rx = np.linalg.eigh(sum(term.left.trace().real * factors[term.right] for term in terms))
-    halves = {term.right: factors[term.right] @ rx for term in (*own, *rest)}
-    lefts = [adjoint(tx) @ term.left @ tx - np.diag(term.left.trace().real * tx_levels) for term in rest]
-    rights = [adjoint(rx) @ halves[term.right] for term in rest]
+    space = problem.space
+    received_terms = kronecker_factors(problem.covariance, strongest_first=True)  # Tᵢ ⊗ Cᵢ
+    channel_terms = kronecker_factors(problem.channel)  # R = Σⱼ Aⱼ ⊗ Cⱼ
+    strongest, *weaker = received_terms
 
-    diagonal = white_level(problem.covariance) + tx_levels[:, None] * rx_levels
-    first = Operand(space.weights(diagonal))
-    for left, right in zip(lefts, rights, strict=True):
-        diagonal = diagonal + left.diagonal().real[:, None] * right.diagonal().real
-    second = (
-        space.product(lefts, [Operand(right, unit_level=True) for right in rights]) if rest else np.zeros_like
+    # Receive factors multiply a frame from the right, so they are held as Cᵀ and `rx_vectors` is conj(Uᵣ).
+    # For a symmetric array, `space` gives them in a real form, on which all that follows works alike.
+    rx_transposed = {term.rx: space.factor(term.rx).values for term in (*received_terms, *channel_terms)}
+    tx_eigenvalues, tx_vectors = np.linalg.eigh(strongest.tx / strongest.tx.trace().real)
+    rx_eigenvalues, rx_vectors = np.linalg.eigh(
+        sum(term.tx.trace().real * rx_transposed[term.rx] for term in received_terms)
     )
+    # Cᵀ conj(Uᵣ), once for each receive factor: Z and G have some in common.
+    rx_times_vectors = {term.rx: rx_transposed[term.rx] @ rx_vectors for term in (*channel_terms, *weaker)}
+
+    # Uᴴ Z U is the main part's diagonal, plus the remainder's factors Uₜᴴ (Tᵢ − tᵢ T̄) Uₜ and (Uᵣᴴ Cᵢ Uᵣ)ᵀ.
+    main_diagonal = white_level(problem.covariance) + tx_eigenvalues[:, None] * rx_eigenvalues
+    remainder_tx = [
+        adjoint(tx_vectors) @ term.tx @ tx_vectors - np.diag(term.tx.trace().real * tx_eigenvalues)
+        for term in weaker
+    ]
+    remainder_rx = [adjoint(rx_vectors) @ rx_times_vectors[term.rx] for term in weaker]
+    diagonal = main_diagonal
+    for tx, rx in zip(remainder_tx, remainder_rx, strict=True):
+        diagonal = diagonal + tx.diagonal().real[:, None] * rx.diagonal().real
+
+    def product(tx_factors: list[Array], rx_factors: list[Array]) -> Filter:
+        """X ↦ Σ tx X rx, for each frame X."""
+        return space.product(tx_factors, [Operand(rx, unit_level=True) for rx in rx_factors])
+
+    main = Operand(space.weights(main_diagonal))
+    remainder = product(remainder_tx, remainder_rx) if weaker else np.zeros_like
 
     def z(frames: Array) -> Array:
-        result = second(frames)
-        result += first.like(frames) * frames
+        result = remainder(frames)
+        result += main.like(frames) * frames
         return result
 
-    crossed = [term.left @ problem.pilots.conj() @ tx for term in own]
+    # G U = Σⱼ (Aⱼ conj(P) Uₜ) ⊗ (Cⱼ Uᵣ).
+    g_tx = [term.tx @ problem.pilots.conj() @ tx_vectors for term in channel_terms]
+    g_rx_adjoint = [rx_times_vectors[term.rx] for term in channel_terms]
     return Rotated(
         diagonal,
-        space.product([adjoint(tx)], [Operand(rx, unit_level=True)]),
-        z,
-        space.product(crossed, [Operand(adjoint(halves[term.right]), unit_level=True) for term in own]),
-        space.product(
-            [adjoint(each) for each in crossed],
-            [Operand(halves[term.right], unit_level=True) for term in own],
-        ),
+        forward=product([adjoint(tx_vectors)], [rx_vectors]),
+        z=z,
+        g=product(g_tx, [adjoint(rx) for rx in g_rx_adjoint]),
+        g_adjoint=product([adjoint(tx) for tx in g_tx], g_rx_adjoint),
     )
-
-
-def _rotate_frames(problem: Normalized) -> Rotated:
-    """For any other covariance: transform there and back around each product."""
-    tx = np.linalg.eigh(problem.covariance.summed_over_antennas(problem.link.n_pilots))[1]
-    rx = np.linalg.eigh(problem.covariance.summed_over_columns(problem.link.n_pilots))[1]
-    forward = problem.space.product([adjoint(tx)], [Operand(rx.conj())])
-    back = problem.space.product([tx], [Operand(rx.T)])
-    diagonal = problem.covariance.variances(adjoint(tx), adjoint(tx), Unitary(rx)).real
-    return _around(problem, diagonal, forward, back)
 
 
 def _rotate_users(problem: Normalized) -> Rotated:
-    """Block Jacobi after despreading: off the diagonal is only the noise that users have in common."""
-    link, spare = problem.link, spare_dimensions(problem.pilots)
-    if link.n_pilots - len(spare) == link.n_tx:
-        split = np.vstack([despreader(problem.pilots), spare])
-        split /= np.linalg.svd(split, compute_uv=False)[-1]
-    else:  # The users cannot be separated, so take the strongest mixtures of them apart instead.
-        split = adjoint(np.linalg.eigh(problem.covariance.summed_over_antennas(link.n_pilots))[1])
+    """For users with their own covariances: block Jacobi after despreading.
+
+    A square matrix W first mixes the pilot symbols, so that each row of W X holds one user and the
+    interferers on its pilot, or only noise. Each row is then rotated onto the eigenvectors of its own
+    (n_rx, n_rx) covariance, whose eigenvalues make its row of D. Off the diagonal there remains only what
+    different rows have in common, such as the noise of pilots that are not orthogonal.
+    """
+    link, noise_rows = problem.link, spare_dimensions(problem.pilots)
+    pilot_rank = link.n_pilots - len(noise_rows)
+    if pilot_rank == link.n_tx:
+        unmixing = np.vstack([despreader(problem.pilots), noise_rows])  # W
+        # With a least singular value of 1 it shortens no vector, as `Rotated` requires.
+        unmixing /= np.linalg.svd(unmixing, compute_uv=False)[-1]
+    else:  # The pilots cannot separate the users, so W only decorrelates the pilot symbols.
+        unmixing = adjoint(np.linalg.eigh(problem.covariance.summed_over_antennas(link.n_pilots))[1])
     checks.fits("the eigenvectors of each user", link.n_pilots * link.n_rx**2, 16)
-    eigenvalues, vectors = np.linalg.eigh([problem.covariance.mixed(row[None]).dense() for row in split])
-    left, into, out_of = Operand(split), Operand(vectors.conj()), Operand(vectors.swapaxes(1, 2))
+    row_covariances = [problem.covariance.mixed(row[None]).dense() for row in unmixing]
+    eigenvalues, vectors = np.linalg.eigh(row_covariances)  # (n_pilots, n_rx) and (n_pilots, n_rx, n_rx)
+    unmix = Operand(unmixing)
+    to_eigenbases, from_eigenbases = Operand(vectors.conj()), Operand(vectors.swapaxes(1, 2))
 
-    def each_column(frames: Array, transposed: Operand) -> Array:
-        return np.ascontiguousarray((frames.swapaxes(0, 1) @ transposed.like(frames)).swapaxes(0, 1))
+    def each_row_times(frames: Array, matrices: Operand) -> Array:
+        """Row k of every frame, times matrix k."""
+        return np.ascontiguousarray((frames.swapaxes(0, 1) @ matrices.like(frames)).swapaxes(0, 1))
 
-    return _around(
-        problem,
-        eigenvalues,
-        lambda frames: each_column(left.like(frames) @ frames, into),
-        lambda frames: adjoint(left.like(frames)) @ each_column(frames, out_of),
-    )
+    def forward(frames: Array) -> Array:
+        return each_row_times(unmix.like(frames) @ frames, to_eigenbases)
+
+    def back(frames: Array) -> Array:
+        return adjoint(unmix.like(frames)) @ each_row_times(frames, from_eigenbases)
+
+    return _by_transforms(problem, eigenvalues, forward, back)
 
 
-def _around(problem: Normalized, diagonal: Array, forward: Filter, back: Filter) -> Rotated:
+def _rotate_frames(problem: Normalized) -> Rotated:
+    """For any other Z: Uₜ and Uᵣ are the eigenvectors of its two partial traces.
+
+    These are the covariance between the pilot symbols, summed over the antennas, and the reverse. They would
+    make Z exactly diagonal if it were one Kronecker product in white noise.
+    """
+    covariance, n_pilots = problem.covariance, problem.link.n_pilots
+    _, tx_vectors = np.linalg.eigh(covariance.summed_over_antennas(n_pilots))
+    _, rx_vectors = np.linalg.eigh(covariance.summed_over_columns(n_pilots))
+    forward = problem.space.product([adjoint(tx_vectors)], [Operand(rx_vectors.conj())])
+    back = problem.space.product([tx_vectors], [Operand(rx_vectors.T)])
+    diagonal = covariance._variances(adjoint(tx_vectors), adjoint(tx_vectors), Unitary(rx_vectors)).real
+    return _by_transforms(problem, diagonal, forward, back)
+
+
+def _by_transforms(problem: Normalized, diagonal: Array, forward: Filter, back: Filter) -> Rotated:
+    """The rotated problem, with the transforms Uᴴ (`forward`) and U (`back`) around each product."""
     return Rotated(
         diagonal,
         forward,
-        lambda frames: forward(problem.z(back(frames))),
-        lambda frames: problem.g(back(frames)),
-        lambda frames: forward(problem.g_adjoint(frames)),
+        z=lambda frames: forward(problem.z(back(frames))),
+        g=lambda frames: problem.g(back(frames)),
+        g_adjoint=lambda frames: forward(problem.g_adjoint(frames)),
     )

@@ -23,10 +23,10 @@ class Basis(ABC):
         """The diagonal of Uᴴ C U on the last two axes."""
 
     def powers(self, factor: Hermitian) -> Array:
-        """`diagonal` for one covariance."""
+        """The diagonal of Uᴴ C U for one covariance C: its power along each basis vector, (n_rx,)."""
         return np.maximum(self.diagonal(factor.matrix).real, 0)
 
-    def spread(self, diagonals: Array) -> Array:
+    def rotated_variances(self, diagonals: Array) -> Array:
         """The diagonal of Uᴴ C U for diagonal matrices C, given along the last axis."""
         return diagonals @ np.abs(self.forward(np.eye(diagonals.shape[-1], dtype=complex))) ** 2
 
@@ -43,7 +43,7 @@ class Antennas(Basis):
     def diagonal(self, matrices: Array) -> Array:
         return np.diagonal(matrices, 0, -2, -1)
 
-    def spread(self, diagonals: Array) -> Array:
+    def rotated_variances(self, diagonals: Array) -> Array:
         return diagonals
 
 
@@ -79,22 +79,22 @@ class Fourier(Basis):
     def _transform(self, transform: Callable[..., Array], frames: Array, overwrite: bool) -> Array:
         grid = frames.reshape(*frames.shape[:-1], *self.shape)
         for axis in range(-len(self.shape), 0):
-            grid, overwrite = transform(grid, axis=axis, norm="ortho", overwrite_x=overwrite), True
+            grid = transform(grid, axis=axis, norm="ortho", overwrite_x=overwrite)
+            overwrite = True  # After the first axis the array is our own.
         return grid.reshape(frames.shape)
 
     def diagonal(self, matrices: Array) -> Array:
-        """The DFT of the sums along the wrapped diagonals."""
+        """The DFT of the sums along the wrapped diagonals, which takes O(n²) and not O(n³)."""
         size = matrices.shape[-1]
         places = np.unravel_index(np.arange(size), self.shape)
+        # rows[lag, j] is the antenna that lies `lag` on from antenna j, wrapping around each side.
         rows = np.ravel_multi_index([place[:, None] + place for place in places], self.shape, mode="wrap")
         return self.forward(matrices[..., rows, np.arange(size)].sum(-1)) / math.sqrt(size)
 
     def powers(self, factor: Hermitian) -> Array:
-        return (
-            factor.dft_powers
-            if len(self.shape) == 1 and isinstance(factor, Toeplitz)
-            else super().powers(factor)
-        )
+        if len(self.shape) == 1 and isinstance(factor, Toeplitz):
+            return factor.dft_powers
+        return super().powers(factor)
 
 
 ANTENNAS = Antennas()

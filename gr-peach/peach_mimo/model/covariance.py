@@ -1,99 +1,139 @@
-"""Covariances as operators on stacks of frames (see `frames`), and their sums."""
+"""Covariances as operators on stacks of frames (see `frames`), and their sums.
+
+Methods that begin with an underscore are the interface between the covariances and the estimators.
+"""
+
+from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .. import checks
-from ..frames import Array
+from ..frames import Array, Filter, separable_product
 from .bases import ANTENNAS, Basis
+from .hermitian import Hermitian
+
+
+@dataclass(frozen=True)
+class KroneckerFactors:
+    """A term tx ⊗ (rx / rx.level). All of its power is in `tx`, so the large factor has unit level."""
+
+    tx: Array
+    rx: Hermitian
+
+
+def kronecker_product(terms: Sequence[KroneckerFactors]) -> Filter:
+    """The product of a stack with the sum of `terms`, by (A ⊗ B) vec(X) = vec(B X Aᵀ)."""
+    return separable_product([term.tx for term in terms], [term.rx.transposed for term in terms])
 
 
 class Covariance(ABC):
-    """The covariance C of vec(X). Scale one with `*` and add two with `+`.
+    """The covariance C of vec(X), for a matrix X of shape (n_rx, columns) such as H or the noise.
 
-    `size`, `dense`, `diagonal` and `trace` are for users; the other methods serve the estimators.
+    Scale one with `*` and add two with `+`. `size`, `dense`, `diagonal` and `trace` are stable. The other
+    methods work on C without expanding it; they serve the estimators, and may change between releases.
     """
 
     __array_ufunc__ = None  # Makes NumPy scalars defer to __rmul__.
 
     @property
     @abstractmethod
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """The length of vec(X): n_rx · columns."""
 
     @abstractmethod
     def dense(self) -> Array:
         """C as a new (size, size) array."""
 
     @abstractmethod
-    def diagonal(self) -> Array: ...
+    def diagonal(self) -> Array:
+        """The variance of each entry of vec(X), (size,)."""
 
     def trace(self) -> float:
+        """tr(C) = E‖X‖²."""
         return float(self.diagonal().sum())
+
+    @property
+    def terms(self) -> tuple[Covariance, ...]:
+        """The covariances of different structure that add up to C. Unless C is a sum, that is C alone."""
+        return (self,)
 
     @abstractmethod
     def apply(self, frames: Array) -> Array:
-        """C vec(X) for each frame, as a new stack in the frames' precision."""
+        """C vec(X) for each X, as a new array of the same shape and precision.
+
+        frames  the matrices Xᵀ, (frames, columns, n_rx), complex
+        """
 
     @abstractmethod
-    def scaled(self, gain: float) -> "Covariance": ...
+    def mixed(self, matrix: Array) -> Covariance:
+        """The covariance of vec(X Aᵀ), which is (A ⊗ I) C (A ⊗ I)ᴴ: what pilots do to a channel.
 
-    @abstractmethod
-    def mixed(self, matrix: Array) -> "Covariance":
-        """The covariance of vec(X Aᵀ) for a `matrix` A: what pilots do to a channel."""
-
-    def of_mixture(self, weights: Array) -> Array:
-        """The covariance of X w for `weights` w, as a new (n_rx, n_rx) array."""
-        return self.mixed(weights[None]).dense()
-
-    @abstractmethod
-    def blocks(self, columns: int, basis: Basis = ANTENNAS) -> Array:
-        """The covariance of each row of Uᴴ X, as (n_rx, columns, columns)."""
-
-    def variances(self, left: Array, right: Array, basis: Basis = ANTENNAS) -> Array:
-        """The diagonal of (left ⊗ Uᴴ) C (right ⊗ Uᴴ)ᴴ, as (rows of left, n_rx)."""
-        return ((left @ self.blocks(left.shape[1], basis)) * right.conj()).sum(-1).T
+        matrix  A, (new columns, columns); for pilots it is Pᵀ
+        """
 
     def summed_over_antennas(self, columns: int) -> Array:
-        """The covariance of a row of X, summed over the antennas: (columns, columns)."""
-        return self.blocks(columns).sum(0)
+        """The covariance of a row of X, summed over the antennas: a partial trace, (columns, columns).
+
+        columns  how many columns X has: n_tx for a channel, n_pilots for noise
+        """
+        return self._antenna_blocks(columns).sum(0)
 
     def summed_over_columns(self, columns: int) -> Array:
-        """The covariance of a column of X, summed over the columns: (n_rx, n_rx).
+        """The covariance of a column of X, summed over the columns: a partial trace, (n_rx, n_rx).
 
-        This form is for uncorrelated antennas; other covariances override it.
+        columns  how many columns X has: n_tx for a channel, n_pilots for noise
         """
+        # This form is for uncorrelated antennas. Other covariances override it.
         return np.diag(self.diagonal().reshape(columns, -1).sum(0)).astype(complex)
 
     @abstractmethod
     def row_sums(self) -> Array:
-        """An upper bound on the sum of magnitudes in each row."""
+        """An upper bound on Σⱼ |Cᵢⱼ| for each row, (size,). The largest bounds λmax(C), by Gershgorin."""
 
-    def couples_columns(self, columns: int) -> bool:
+    @abstractmethod
+    def _scaled(self, gain: float) -> Covariance:
+        """gain · C, with no check of `gain`."""
+
+    def _of_mixture(self, weights: Array) -> Array:
+        """The covariance of X w for `weights` w, (columns,), as a new (n_rx, n_rx) array."""
+        return self.mixed(weights[None]).dense()
+
+    @abstractmethod
+    def _antenna_blocks(self, columns: int, basis: Basis = ANTENNAS) -> Array:
+        """The covariance of each row of Uᴴ X for the `basis` U, as (n_rx, columns, columns)."""
+
+    def _variances(self, left: Array, right: Array, basis: Basis = ANTENNAS) -> Array:
+        """The diagonal of (left ⊗ Uᴴ) C (right ⊗ Uᴴ)ᴴ, as (rows, n_rx). Both matrices are (rows, columns)."""
+        return ((left @ self._antenna_blocks(left.shape[1], basis)) * right.conj()).sum(-1).T
+
+    def _couples_columns(self, columns: int) -> bool:
         """Whether different columns of X may be correlated: users of a channel, or symbols of noise."""
         return columns > 1
 
-    def colour(self, white: Array) -> Array:
-        """Give frames of unit white noise this covariance. Sums are drawn term by term instead."""
+    def _colour(self, white: Array) -> Array:
+        """Give a stack of unit white noise this covariance. Sums are drawn term by term instead."""
         raise NotImplementedError
 
-    def joined(self, other: "Covariance") -> "Covariance | None":
-        """The sum as a single term, where it has the same structure."""
+    def _joined(self, other: Covariance) -> Covariance | None:
+        """The sum with `other` as a single term, or None if their structures differ."""
         return None
 
-    @property
-    def terms(self) -> tuple["Covariance", ...]:
-        return (self,)
+    def _kronecker_factors(self) -> KroneckerFactors | None:
+        """The two factors, if C is a single Kronecker product."""
+        return None
 
-    def __mul__(self, gain: float) -> "Covariance":
-        return self.scaled(checks.number("the factor on a covariance", gain, 0))
+    def __mul__(self, gain: float) -> Covariance:
+        return self._scaled(checks.number("the factor on a covariance", gain, 0))
 
     __rmul__ = __mul__
 
-    def __add__(self, other: "Covariance") -> "Covariance":
+    def __add__(self, other: Covariance) -> Covariance:
         if not isinstance(other, Covariance):
             return NotImplemented
         if other.size != self.size:
@@ -129,10 +169,16 @@ class Sum(Covariance):
         return self._terms[0].size
 
     @cached_property
-    def _products(self) -> list[Any]:
-        from .kronecker import fused  # Kronecker builds on this module.
-
-        return fused(self._terms)
+    def _products(self) -> list[Filter]:
+        """Products that add up to C. All Kronecker terms share one, which takes two BLAS calls."""
+        separable: list[KroneckerFactors] = []
+        others: list[Filter] = []
+        for term in self._terms:
+            if factors := term._kronecker_factors():
+                separable.append(factors)
+            else:
+                others.append(term.apply)
+        return [kronecker_product(separable), *others] if separable else others
 
     def apply(self, frames: Array) -> Array:
         return _accumulate(product(frames) for product in self._products)
@@ -146,14 +192,14 @@ class Sum(Covariance):
     def trace(self) -> float:
         return sum(term.trace() for term in self._terms)
 
-    def blocks(self, columns: int, basis: Basis = ANTENNAS) -> Array:
-        return _accumulate(term.blocks(columns, basis) for term in self._terms)
+    def _antenna_blocks(self, columns: int, basis: Basis = ANTENNAS) -> Array:
+        return _accumulate(term._antenna_blocks(columns, basis) for term in self._terms)
 
-    def variances(self, left: Array, right: Array, basis: Basis = ANTENNAS) -> Array:
-        return _accumulate(term.variances(left, right, basis) for term in self._terms)
+    def _variances(self, left: Array, right: Array, basis: Basis = ANTENNAS) -> Array:
+        return _accumulate(term._variances(left, right, basis) for term in self._terms)
 
-    def of_mixture(self, weights: Array) -> Array:
-        return _accumulate(term.of_mixture(weights) for term in self._terms)
+    def _of_mixture(self, weights: Array) -> Array:
+        return _accumulate(term._of_mixture(weights) for term in self._terms)
 
     def summed_over_antennas(self, columns: int) -> Array:
         return _accumulate(term.summed_over_antennas(columns) for term in self._terms)
@@ -164,23 +210,27 @@ class Sum(Covariance):
     def row_sums(self) -> Array:
         return _accumulate(term.row_sums() for term in self._terms)
 
-    def couples_columns(self, columns: int) -> bool:
-        return any(term.couples_columns(columns) for term in self._terms)
+    def _couples_columns(self, columns: int) -> bool:
+        return any(term._couples_columns(columns) for term in self._terms)
 
-    def scaled(self, gain: float) -> Covariance:
-        return Sum(term.scaled(gain) for term in self._terms)
+    def _scaled(self, gain: float) -> Covariance:
+        return Sum(term._scaled(gain) for term in self._terms)
 
     def mixed(self, matrix: Array) -> Covariance:
         return total(term.mixed(matrix) for term in self._terms)
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self._terms))
 
 
 def total(covariances: Iterable[Covariance]) -> Covariance:
     """Add covariances into as few terms as their structure allows."""
     given = [term for covariance in covariances for term in covariance.terms]
+    nonzero = [term for term in given if term.trace()]
     terms: list[Covariance] = []
-    for term in [term for term in given if term.trace()] or given[:1]:
+    for term in nonzero or given[:1]:
         for index, earlier in enumerate(terms):
-            if (joined := earlier.joined(term)) is not None:
+            if (joined := earlier._joined(term)) is not None:
                 terms[index] = joined
                 break
         else:
@@ -189,6 +239,7 @@ def total(covariances: Iterable[Covariance]) -> Covariance:
 
 
 def _accumulate(arrays: Iterable[Array]) -> Array:
+    """The sum of `arrays`, in the memory of the first."""
     remaining = iter(arrays)
     result = next(remaining)
     for array in remaining:

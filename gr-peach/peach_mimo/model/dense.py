@@ -27,26 +27,25 @@ class Dense(Covariance):
     def apply(self, frames: Array) -> Array:
         return _times(frames, self._matrix.transposed.like(frames), self._gain * self._matrix.level)
 
-    def colour(self, white: Array) -> Array:
-        return _times(
-            white, self._matrix.root_transposed.like(white), (self._gain * self._matrix.level) ** 0.5
-        )
+    def _colour(self, white: Array) -> Array:
+        amplitude = (self._gain * self._matrix.level) ** 0.5
+        return _times(white, self._matrix.root_transposed.like(white), amplitude)
 
-    def scaled(self, gain: float) -> Covariance:
+    def _scaled(self, gain: float) -> Covariance:
         return Dense(self._matrix, gain * self._gain)
 
     def mixed(self, matrix: Array) -> Covariance:
         rows, columns = matrix.shape
-        if is_diagonal(matrix) and (matrix.diagonal() == matrix[0, 0]).all():
-            return self.scaled(abs(matrix[0, 0]) ** 2)
+        if is_diagonal(matrix) and (matrix.diagonal() == matrix[0, 0]).all():  # a multiple of I
+            return self._scaled(abs(matrix[0, 0]) ** 2)
         n_rx = self.size // columns
-        half = (matrix @ self._matrix.matrix.reshape(columns, -1)).reshape(rows * n_rx, columns, n_rx)
-        return Dense(Hermitian((matrix.conj() @ half).reshape(rows * n_rx, -1)), self._gain)
+        mixed_rows = (matrix @ self._matrix.matrix.reshape(columns, -1)).reshape(rows * n_rx, columns, n_rx)
+        return Dense(Hermitian((matrix.conj() @ mixed_rows).reshape(rows * n_rx, -1)), self._gain)
 
-    def joined(self, other: Covariance) -> Covariance | None:
+    def _joined(self, other: Covariance) -> Covariance | None:
         return Dense(Hermitian(self.dense() + other.dense())) if isinstance(other, Dense) else None
 
-    def blocks(self, columns: int, basis: Basis = ANTENNAS) -> Array:
+    def _antenna_blocks(self, columns: int, basis: Basis = ANTENNAS) -> Array:
         n_rx = self.size // columns
         pairs = self._matrix.matrix.reshape(columns, n_rx, columns, n_rx).swapaxes(1, 2)
         return self._gain * np.moveaxis(basis.diagonal(pairs), -1, 0)
@@ -60,6 +59,7 @@ class Dense(Covariance):
 
 
 def _times(frames: Array, transposed: Array, gain: float) -> Array:
+    """gain · M vec(X) for each frame of a stack, given the transpose of M."""
     result = frames.reshape(len(frames), -1) @ transposed
     result *= gain
     return result.reshape(frames.shape)

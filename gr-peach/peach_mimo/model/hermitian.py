@@ -14,14 +14,19 @@ from .rounding import DOUBLE, hankel_view, rounding, toeplitz_view, with_exact_s
 # Frobenius norm. Both tolerances sit just above what such rounding can do.
 _ASYMMETRY = 3e-4
 _NEGATIVITY = 1e-4
-_ROOT_LOADING = 1e-10
-_SOLVE_LOADING = 1e-14
+# Diagonal loading, as a share of the diagonal, which lets a singular matrix through a factorization.
+_ROOT_LOADING = 1e-10  # A root only colours single-precision draws, which cannot show this much.
+_SOLVE_LOADING = 1e-14  # just above the rounding of double precision
 _QUICK_CHOLESKY = 64  # Up to this size, a Cholesky factor costs little more than an FFT.
 _SMALL = 24  # Up to this size, looking for structure costs more than it saves.
 
 
 class Hermitian:
-    """A positive semi-definite matrix that keeps its derived forms, so that covariances can share them."""
+    """A positive semi-definite matrix that keeps its derived forms, so that covariances can share them.
+
+    `level` is the mean of its diagonal, or 1 for a zero matrix. The constructor trusts its argument, and
+    `checked` is for what users give.
+    """
 
     rounding = DOUBLE  # the relative precision that it was given in
 
@@ -31,7 +36,8 @@ class Hermitian:
         self._measure(len(matrix), float(self._matrix.trace().real))
 
     def _measure(self, size: int, trace: float) -> None:
-        self.size, self.trace, self.level = size, trace, trace / size if trace > 0 else 1.0
+        self.size, self.trace = size, trace
+        self.level = trace / size if trace > 0 else 1.0
 
     @property
     def matrix(self) -> Array:
@@ -55,18 +61,20 @@ class Hermitian:
             tolerance = rounding(matrix)
             if np.count_nonzero(matrix != matrix.T.conj()):
                 matrix = _symmetrized(name, matrix)
-            result = _holding(with_exact_structure(matrix, tolerance))
+            result = _toeplitz_or_full(with_exact_structure(matrix, tolerance))
         if not result._is_semidefinite():
-            result = _holding(_repaired(name, result, tolerance))
+            result = _toeplitz_or_full(_repaired(name, result, tolerance))
         result.rounding = tolerance
         return result
 
     def _is_semidefinite(self) -> bool:
+        """Whether it has a Cholesky factor once it is loaded. The real form serves where there is one."""
         if self.size <= _SMALL and _is_definite(self.matrix.copy()):  # A definite matrix needs no loading.
             return True
         if self.real_form is None:
             return _is_definite(loaded(self.matrix, _ROOT_LOADING))
         real = self.real_form.values.copy()
+        # Half the loading of `root`, so that `root` succeeds on whatever passes here.
         real.ravel()[:: self.size + 1] += (_ROOT_LOADING / 2 / self.level) * self.diagonal
         return _is_definite(real)
 
@@ -89,7 +97,10 @@ class Hermitian:
 
     @cached_property
     def real_form(self) -> Operand | None:
-        """Qᴴ (matrix / level) Q, where that is real. `estimators.spaces` explains it."""
+        """Qᴴ C Q = Re C − (Im C) J for C = matrix / level, or None unless C is centro-Hermitian.
+
+        J reverses the antennas, and Q = (I + jJ)/√2. `estimators.spaces` explains the transform.
+        """
         matrix = self.matrix
         if (matrix[0] != matrix[::-1, -1]).any() or (matrix != matrix[::-1, ::-1].T).any():
             return None
@@ -126,12 +137,12 @@ class Toeplitz(Hermitian):
 
     @cached_property
     def _spectra(self) -> Array:
-        """The DFT of all lags on twice as many points: plain, and weighted by how often each lag occurs."""
+        """Two power spectra on 2 · size frequencies: the DFT of the lags, plain and Bartlett-windowed."""
         return np.fft.fft(_lag_weights(self.size) * self._column, 2 * self.size).real
 
     @property
     def dft_powers(self) -> Array:
-        """The diagonal in the DFT basis."""
+        """The diagonal in the DFT basis: every other value of the Bartlett spectrum."""
         return np.maximum(self._spectra[1, ::2], 0)
 
     @cached_property
@@ -148,21 +159,23 @@ class Toeplitz(Hermitian):
         return self._column[:1].real.repeat(self.size)
 
     def _is_semidefinite(self) -> bool:
-        # The matrix is a corner of the circulant one that has these eigenvalues.
+        # Circulant embedding: the matrix is a corner of the circulant one that has these eigenvalues.
         if self.size > _QUICK_CHOLESKY and self._spectra[0].min() >= 0:
             return True
         return super()._is_semidefinite()
 
     @cached_property
     def real_form(self) -> Operand:
+        # Re C is a Toeplitz matrix and −(Im C) J a Hankel matrix, so both are views of the lags.
         lags = np.concatenate([self._column[::-1], self._column[1:].conj()]) / self.level
         return Operand(hankel_view(lags.real.copy())[::-1] + hankel_view(lags.imag.copy()), unit_level=True)
 
 
 @lru_cache(maxsize=8)
 def _lag_weights(size: int) -> Array:
-    weights = 2 * np.array([np.ones(size), np.arange(size, 0, -1) / size], complex)  # Each lag has a mirror,
-    weights[:, 0] = 1  # except lag 0.
+    """(2, size): a rectangular and a Bartlett window, doubled for every lag that has a negative twin."""
+    weights = 2 * np.array([np.ones(size), np.arange(size, 0, -1) / size], complex)
+    weights[:, 0] = 1
     return weights
 
 
@@ -172,12 +185,10 @@ def _is_definite(matrix: Array) -> bool:
     return not factorize(matrix.T, lower=True, clean=False, overwrite_a=True)[1]
 
 
-def _holding(matrix: Array) -> Hermitian:
-    return (
-        Toeplitz(matrix[:, 0].copy())
-        if len(matrix) > _SMALL and _is_hermitian_toeplitz(matrix)
-        else Hermitian(matrix)
-    )
+def _toeplitz_or_full(matrix: Array) -> Hermitian:
+    if len(matrix) > _SMALL and _is_hermitian_toeplitz(matrix):
+        return Toeplitz(matrix[:, 0].copy())
+    return Hermitian(matrix)
 
 
 def _is_hermitian_toeplitz(matrix: Array) -> bool:
@@ -211,6 +222,7 @@ def _repaired(name: str, given: Hermitian, tolerance: float) -> Array:
 
 
 def _without_negative_part(name: str, matrix: Array) -> Array:
+    """The nearest semi-definite matrix: negative eigenvalues become zero. Dead antennas stay dead."""
     values, vectors = np.linalg.eigh(matrix)
     if values[0] < -_NEGATIVITY * np.linalg.norm(values):
         raise ValueError(
@@ -227,7 +239,8 @@ def loaded(matrices: Array, loading: float) -> Array:
     result = matrices.copy()
     diagonal = np.einsum("...ii->...i", result)
     power = diagonal.real
-    diagonal += loading * np.where(power > 0, power, max(power.max(), 0) or 1.0)
+    for_dead_antennas = max(power.max(), 0) or 1.0
+    diagonal += loading * np.where(power > 0, power, for_dead_antennas)
     return result
 
 

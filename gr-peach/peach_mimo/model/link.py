@@ -1,7 +1,8 @@
 """The one description of an estimation problem."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,18 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..frames import Array
-from .covariance import Covariance, total
+from .covariance import Covariance
 from .diagonal import Diagonal
 from .kronecker import Kronecker
-from .per_user import PerUser, from_full, gathered
+from .per_user import PerUser, from_full, merged_per_user
 from .pilots import require_separable
+from .signal_model import SignalModel
 from .simulator import Simulator
 
 _FIELDS = ("pilots", "channel", "interferers", "noise", "channel_mean", "disturbance_mean", "check")
 
 
-class Link:
+class Link(SignalModel):
     """Pilots and statistics of Y = H P + Σᵢ Hᵢ P + N. Immutable; it checks itself.
 
     pilots            P, (n_tx, n_pilots), power included
@@ -30,18 +32,11 @@ class Link:
     disturbance_mean  E[Y − H P], (n_rx, n_pilots)
     check             whether the statistics are a guess, which estimators check against each frame. A user
                       whose frame contradicts them gets least squares or better. Learned links ask for it.
+
+    The arguments are also attributes, as are `n_rx`, `n_tx` and `n_pilots`.
     """
 
-    pilots: Array
-    channel: Covariance
-    interferers: tuple[Covariance, ...]
-    noise: float | Covariance
-    channel_mean: Array | None
-    disturbance_mean: Array | None
     check: bool
-    n_rx: int
-    n_tx: int
-    n_pilots: int
 
     def __init__(
         self,
@@ -84,12 +79,19 @@ class Link:
             n_pilots=n_pilots,
         )
 
-    def replace(self, **changes: Any) -> "Link":
-        """A new link with some arguments changed. The covariances that stay are not checked again."""
+    def replace(self, **changes: Any) -> Link:
+        """A new link with some arguments changed. The covariances that stay are not checked again.
+
+        changes  any of the constructor's arguments, by name
+        """
         return Link(**{name: getattr(self, name) for name in _FIELDS} | changes)
 
     def draw(self, frames: int, seed: int = 0) -> tuple[Array, Array]:
-        """Draw channels H, (frames, n_rx, n_tx), and received pilots Y, (frames, n_rx, n_pilots)."""
+        """Draw channels H, (frames, n_rx, n_tx), and received pilots Y, (frames, n_rx, n_pilots): complex64.
+
+        frames  how many independent frames to draw
+        seed    of the random numbers; the same seed gives the same frames
+        """
         frames = checks.integer("frames", frames, 1, 2**40)
         checks.fits(f"{frames} frames", frames * self.n_rx * (self.n_tx + self.n_pilots))
         simulator = Simulator(seed)
@@ -97,45 +99,20 @@ class Link:
         sent = np.broadcast_to(self.pilots.T.astype(np.complex64), (frames, self.n_pilots, self.n_tx))
         return channels.swapaxes(1, 2), simulator.receive(self, channels, sent).swapaxes(1, 2)
 
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        """(n_rx, n_tx, n_pilots)."""
-        return self.n_rx, self.n_tx, self.n_pilots
-
-    @cached_property
-    def noise_covariance(self) -> Covariance:
-        if isinstance(self.noise, Covariance):
-            return self.noise
-        return Diagonal(np.full(self.n_rx * self.n_pilots, self.noise))
-
-    @cached_property
-    def disturbance_covariance(self) -> Covariance:
-        """S, the covariance of vec(Y − H P)."""
-        return self._through_pilots(self.interferers)
-
-    @cached_property
-    def received_covariance(self) -> Covariance:
-        """Z, the covariance of vec(Y)."""
-        return self._through_pilots((self.channel, *self.interferers))
-
-    def _through_pilots(self, channels: tuple[Covariance, ...]) -> Covariance:
-        if not channels:
-            return self.noise_covariance
-        return total([total(channels).mixed(self.pilots.T), self.noise_covariance])
-
-    @cached_property
-    def received_mean(self) -> Array | None:
-        """E[Y], or None where both means are."""
-        if self.channel_mean is None:
-            return self.disturbance_mean
-        mean = self.channel_mean @ self.pilots
-        return mean if self.disturbance_mean is None else mean + self.disturbance_mean
-
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a Link is immutable; use link.replace({name}=...)")
 
-    def __repr__(self) -> str:
+    def __str__(self) -> str:
+        """The sizes alone, for messages."""
         return f"Link({self.n_rx} x {self.n_tx}, {self.n_pilots} pilots)"
+
+    def __repr__(self) -> str:
+        channel = "+".join(type(term).__name__ for term in self.channel.terms)
+        noise = type(self.noise).__name__ if isinstance(self.noise, Covariance) else f"{self.noise:.3g}"
+        return (
+            f"Link({self.n_rx} x {self.n_tx}, {self.n_pilots} pilots, channel={channel}, "
+            f"interferers={len(self.interferers)}, noise={noise}, check={self.check})"
+        )
 
 
 def checked_link(link: object, name: str = "link") -> Link:
@@ -150,6 +127,7 @@ def checked_channel(link: Link, name: str, value: Covariance | ArrayLike) -> Cov
 
 
 def checked_pilots(value: ArrayLike) -> Array:
+    """P as a read-only (n_tx, n_pilots) array, if it is finite, not all zero and within the limits."""
     pilots = checks.constant("pilots", value)
     if pilots.ndim != 2:
         raise ValueError(f"pilots must be a matrix of shape (n_tx, n_pilots), not of shape {pilots.shape}")
@@ -192,10 +170,11 @@ def _covariance(name: str, value: Any, axis: str, columns: int, n_rx: int | None
             f"the {name} covariance has shape ({value.size}, {value.size}), but its size must be "
             f"n_rx · {axis}, {needed}, for pilots of shape (n_tx, n_pilots)"
         )
-    return gathered(value, columns)
+    return merged_per_user(value, columns)
 
 
 def _noise(value: Any, n_pilots: int, n_rx: int) -> float | Covariance:
+    """A variance stays a float. One for each antenna, or a matrix, becomes a covariance of vec(N)."""
     if not isinstance(value, Covariance) and np.ndim(value) == 1:
         value = Diagonal(np.tile(checks.antenna_variances(value, n_rx), n_pilots))
     if isinstance(value, Covariance) or np.ndim(value):

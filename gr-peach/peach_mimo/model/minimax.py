@@ -1,5 +1,7 @@
 """The minimax-regret estimator, as the MMSE estimator of another link."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -21,10 +23,12 @@ _ORDER_TOLERANCE = 1e-3  # By how much rounding may let the lower bound pass the
 def minimax_regret_link(link: Link, lower: Covariance | ArrayLike, upper: Covariance | ArrayLike) -> Link:
     """`link` with the channel covariance to assume when only bounds on its eigenvalues are known.
 
-    `lower` and `upper` are numbers that bound every eigenvalue, or covariances of vec(H) that bound each
-    on its own, such as `0.5 * link.channel` and `2 * link.channel`. `MMSE` on the result has the least
-    worst-case regret, which is the MSE beyond that of an estimator that knows the covariance. Any other
-    estimator approximates it, as the paper remarks of PEACH.
+    link          the pilots and the disturbance; its channel covariance is replaced
+    lower, upper  L and U: numbers that bound every eigenvalue, or covariances of vec(H) that bound each on
+                  its own, such as `0.5 * link.channel` and `2 * link.channel`
+
+    `MMSE` on the result has the least worst-case regret, which is the MSE beyond that of an estimator that
+    knows the covariance. Any other estimator approximates it, as the paper remarks of PEACH.
 
     In a direction with the pilot SNR λ and the bounds l and u, the eigenvalue γ to assume has
 
@@ -38,7 +42,7 @@ def minimax_regret_link(link: Link, lower: Covariance | ArrayLike, upper: Covari
     link = checked_link(link)
     require_separable(link.pilots, "The minimax-regret estimator", "Send more pilots")
     low, high = _bound(link, "lower", lower), _bound(link, "upper", upper)
-    if not (users_decouple(link.replace(channel=high)) and not low.couples_columns(link.n_tx)):
+    if not users_decouple(link.replace(channel=high)) or low._couples_columns(link.n_tx):
         size = link.n_rx * link.n_pilots
         checks.integer(
             "n_rx · n_pilots, for bounds or pilots that couple the users,", size, 1, checks.MAX_DENSE
@@ -69,7 +73,10 @@ def _mvu_error(link: Link) -> Array:
 
 
 def _between(lower: Array, upper: Array, error: Array) -> Hermitian:
-    """Γ. With F Fᴴ = U + N, the geometric mean is F (F⁻¹ (L + N) F⁻ᴴ)^½ Fᴴ."""
+    """The covariance Γ to assume, from the matrices L, U and N.
+
+    With F Fᴴ = U + N, the geometric mean Γ + N is F (F⁻¹ (L + N) F⁻ᴴ)^½ Fᴴ.
+    """
     if not (upper.any() or lower.any()):
         return Hermitian(upper)
     root = np.linalg.cholesky(loaded(upper + error, _LOADING))

@@ -1,5 +1,7 @@
 """The covariance of a real cell: users are uncorrelated, and each has its own matrix across the antennas."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -15,8 +17,12 @@ from .kronecker import Kronecker
 from .rounding import rounding
 
 
-class Spread(Covariance):
-    """Σₖ aₖ aₖᴴ ⊗ Rₖ: what pilots make of a `PerUser` covariance. aₖ is column k of `mixing`."""
+class SpreadUsers(Covariance):
+    """Σₖ aₖ aₖᴴ ⊗ Rₖ: what pilots make of a `PerUser` covariance.
+
+    users   Rₖ for each user, (n_rx, n_rx)
+    mixing  (columns, n_tx); its column k is aₖ, the sequence that user k is spread by
+    """
 
     def __init__(self, users: Sequence[Hermitian], mixing: Array) -> None:
         self._users, self._mixing = tuple(users), mixing
@@ -44,9 +50,10 @@ class Spread(Covariance):
             parts[:, index] = parts[:, index] @ user.transposed.like(frames)
         return mixing @ parts
 
-    def scaled(self, gain: float) -> Covariance:
+    def _scaled(self, gain: float) -> Covariance:
+        # A PerUser stays one. Its own __init__ is passed by, since the gain goes into the mixing matrix.
         result = object.__new__(type(self))
-        Spread.__init__(result, self._users, self._mixing * gain**0.5)
+        SpreadUsers.__init__(result, self._users, self._mixing * gain**0.5)
         return result
 
     def mixed(self, matrix: Array) -> Covariance:
@@ -54,19 +61,22 @@ class Spread(Covariance):
         heard = np.flatnonzero(mixing.any(0))
         if len(heard) == 1:
             return Kronecker(Hermitian(mixing @ adjoint(mixing)), self._users[heard[0]])
-        spread = Spread(self._users, mixing)
-        return Dense(Hermitian(spread.summed_over_columns(1))) if len(mixing) == 1 else spread
+        spread = SpreadUsers(self._users, mixing)
+        if len(mixing) == 1:  # A single column has one (n_rx, n_rx) matrix for all the users together.
+            return Dense(Hermitian(spread.summed_over_columns(1)))
+        return spread
 
-    def of_mixture(self, weights: Array) -> Array:
-        return Spread(self._users, (weights @ self._mixing)[None]).summed_over_columns(1)
+    def _of_mixture(self, weights: Array) -> Array:
+        return SpreadUsers(self._users, (weights @ self._mixing)[None]).summed_over_columns(1)
 
-    def blocks(self, columns: int, basis: Basis = ANTENNAS) -> Array:
+    def _antenna_blocks(self, columns: int, basis: Basis = ANTENNAS) -> Array:
         return (self._mixing * self._powers(basis).T[:, None]) @ adjoint(self._mixing).astype(complex)
 
-    def variances(self, left: Array, right: Array, basis: Basis = ANTENNAS) -> Array:
+    def _variances(self, left: Array, right: Array, basis: Basis = ANTENNAS) -> Array:
         return ((left @ self._mixing) * (right @ self._mixing).conj()).astype(complex) @ self._powers(basis)
 
     def _powers(self, basis: Basis) -> Array:
+        """The diagonal of Uᴴ Rₖ U for each user, (n_tx, n_rx)."""
         return np.array([basis.powers(user) for user in self._users])
 
     def summed_over_columns(self, columns: int) -> Array:
@@ -80,15 +90,15 @@ class Spread(Covariance):
         magnitudes = np.abs(self._mixing)
         return (magnitudes * magnitudes.sum(0) @ [np.abs(user.matrix).sum(1) for user in self._users]).ravel()
 
-    def couples_columns(self, columns: int) -> bool:
+    def _couples_columns(self, columns: int) -> bool:
         return not is_diagonal(self._mixing)
 
 
-class PerUser(Spread):
+class PerUser(SpreadUsers):
     """The block-diagonal covariance diag(R₁, …, R_K) of vec(H), which is never expanded.
 
-    `covariances` has one (n_rx, n_rx) matrix E[hₖ hₖᴴ] for each user, with the user's power in it. A silent
-    user's is zero.
+    covariances  one (n_rx, n_rx) matrix Rₖ = E[hₖ hₖᴴ] for each user, with the user's power in it.
+                 A silent user's is zero.
     """
 
     def __init__(self, covariances: Iterable[ArrayLike | Hermitian]) -> None:
@@ -108,27 +118,28 @@ class PerUser(Spread):
 
     @property
     def n_tx(self) -> int:
+        """The number of users."""
         return len(self._users)
 
     @property
     def covariances(self) -> Array:
-        """A new array, (n_tx, n_rx, n_rx)."""
+        """Each user's Rₖ, as a new (n_tx, n_rx, n_rx) array."""
         return np.array([user.matrix for user in self._users]) * self._mixing.diagonal()[:, None, None] ** 2
 
     @property
-    def factors(self) -> list[tuple[float, Hermitian]]:
+    def _user_factors(self) -> list[tuple[float, Hermitian]]:
         """Each user's covariance as its mean variance, and a matrix that it is proportional to."""
         gains = (self._mixing.diagonal() ** 2).tolist()
         return [(gain * user.trace / user.size, user) for gain, user in zip(gains, self._users, strict=True)]
 
-    def colour(self, white: Array) -> Array:
+    def _colour(self, white: Array) -> Array:
         result = np.empty_like(white)
         for index, (amplitude, user) in enumerate(zip(self._mixing.diagonal(), self._users, strict=True)):
             result[:, index] = white[:, index] @ user.root_transposed.like(white)
             result[:, index] *= float(amplitude * user.level**0.5)
         return result
 
-    def joined(self, other: Covariance) -> Covariance | None:
+    def _joined(self, other: Covariance) -> Covariance | None:
         if not isinstance(other, PerUser):
             return None
         if other.n_tx != self.n_tx:
@@ -151,7 +162,7 @@ def from_users(own: Mapping[int, Covariance], n_tx: int) -> Covariance:
         for term in covariance.terms:
             small = Kronecker([[1]], Hermitian(term.dense())) if isinstance(term, Dense) else term
             terms.append(small.mixed(np.eye(n_tx, 1, -user)))
-    return gathered(total(terms), n_tx)
+    return merged_per_user(total(terms), n_tx)
 
 
 def from_full(name: str, value: ArrayLike, n_tx: int) -> Covariance:
@@ -165,6 +176,7 @@ def from_full(name: str, value: ArrayLike, n_tx: int) -> Covariance:
 
 
 def _is_block_diagonal(matrix: Array, n_tx: int) -> bool:
+    """Whether every correlation coefficient between two users is within the rounding of the matrix."""
     n_rx = len(matrix) // n_tx
     amplitudes = np.sqrt(np.abs(matrix.diagonal()).astype(float))
     for start in range(0, len(matrix), n_rx):
@@ -178,10 +190,13 @@ def _is_block_diagonal(matrix: Array, n_tx: int) -> bool:
     return True
 
 
-def gathered(covariance: Covariance, n_tx: int) -> Covariance:
+def merged_per_user(covariance: Covariance, n_tx: int) -> Covariance:
     """A sum of terms that keep the users apart, as one `PerUser` where that takes little more memory."""
     terms = covariance.terms
-    matrices = sum(n_tx if isinstance(term, PerUser) else isinstance(term, Kronecker) for term in terms)
-    if len(terms) == 1 or min(n_tx, matrices) < 2 or 2 * matrices < n_tx or covariance.couples_columns(n_tx):
+    if len(terms) == 1 or n_tx == 1:
+        return covariance
+    # The result holds n_tx receive matrices. That may be up to twice as many as the terms hold.
+    matrices = sum(isinstance(term, Kronecker) + n_tx * isinstance(term, PerUser) for term in terms)
+    if matrices < 2 or 2 * matrices < n_tx or covariance._couples_columns(n_tx):
         return covariance
     return PerUser(Hermitian(own_covariance(covariance, user, n_tx).dense()) for user in range(n_tx))

@@ -10,16 +10,22 @@ import numpy as np
 
 from ..frames import Array
 
-# Relative errors of a value that took some hundred operations to compute, or was printed with five digits.
-DOUBLE, SINGLE, PRINTED = 1e-12, 1e-5, 5e-4
-_PRINTED_DIGITS, _SINGLE_BITS = 6, 24
+# Relative errors that a value may carry.
+DOUBLE = 1e-12  # after some hundred operations in double precision
+SINGLE = 1e-5  # the same in single precision
+PRINTED = 5e-4  # after being printed with about five digits
+
+_PRINTED_DIGITS = 6  # what printf's %g writes
+_SINGLE_BITS = 24  # of a float32's mantissa
 _LARGE = 24  # Past this size a look at two rows comes first, since they nearly always settle it.
 
 
 def rounding(values: Array) -> float:
     """SINGLE if single precision holds all `values` exactly, whatever their type is now; else DOUBLE."""
-    if any(math.frexp(value.real)[0] * 2**_SINGLE_BITS % 1 for value in values.flat[:8].tolist()):
-        return DOUBLE  # A few values nearly always settle it.
+    # A few values nearly always settle it, by a mantissa with more bits than single precision has.
+    mantissas = (math.frexp(value.real)[0] for value in values.flat[:8].tolist())
+    if any(mantissa * 2**_SINGLE_BITS % 1 for mantissa in mantissas):
+        return DOUBLE
     with np.errstate(over="ignore"):
         return DOUBLE if np.count_nonzero(values.astype(np.complex64) != values) else SINGLE
 
@@ -46,11 +52,14 @@ def with_exact_structure(matrix: Array, tolerance: float) -> Array:
         parts = (slice(2), slice(2, None)) if len(matrix) > _LARGE else (slice(None),)
         return all((np.abs(matrix[rows] - ideal[rows]) <= allowed[rows]).all() for rows in parts)
 
-    if abs(matrix[0, 1]) <= amplitudes[0] * amplitudes[1] and near(diagonal := np.diag(matrix.diagonal())):
-        matrix = diagonal
-    if near(toeplitz := toeplitz_view(matrix[:, 0])):
+    if abs(matrix[0, 1]) <= allowed[0, 1]:
+        diagonal = np.diag(matrix.diagonal())
+        if near(diagonal):
+            matrix = diagonal
+    toeplitz = toeplitz_view(matrix[:, 0])
+    if near(toeplitz):
         return toeplitz.copy()
-    mirrored = matrix[::-1, ::-1].T
+    mirrored = matrix[::-1, ::-1].T  # J Cᵀ J, which equals C if it is centro-Hermitian
     return (matrix + mirrored) / 2 if near(mirrored) else matrix
 
 

@@ -50,7 +50,10 @@ def paper_link(
 
 @lru_cache(maxsize=2)  # A slider asks for the same cells many times a second.
 def paper_cells(n_rx: int, n_tx: int) -> tuple[Kronecker, ...]:
+    """The channel covariances of our cell and of the two that interfere, each of unit variance."""
+
     def factor(n: int, magnitude: float, phase: float) -> Toeplitz:
+        """`exponential_correlation` for r = magnitude · exp(−jπ phase), from its first column."""
         return Toeplitz((magnitude * np.exp(1j * np.pi * phase)) ** np.arange(n))
 
     return tuple(Kronecker(factor(n_tx, *tx), factor(n_rx, *rx)) for tx, rx in _CELLS)

@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .. import checks
 from ..frames import Array
 from .covariance import Covariance
+from .signal_model import SignalModel
 
-if TYPE_CHECKING:
-    from .link import Link
-
+# The keys of the generators. Changing one changes what every seed draws.
 _CHANNEL, _INTERFERER, _INTERFERER_DATA, _NOISE = range(4)
 _QPSK = np.exp(0.25j * np.pi * np.array([1, 3, 5, 7])).astype(np.complex64)
 
@@ -28,14 +26,14 @@ class Simulator:
         self._seed = checks.seed(seed)
         self._generators: dict[tuple[int, ...], np.random.SFC64] = {}
 
-    def channels(self, link: "Link", frames: int) -> Array:
+    def channels(self, link: SignalModel, frames: int) -> Array:
         """Draw H as (frames, n_tx, n_rx)."""
         channels = self._gaussian(link.channel, (frames, link.n_tx, link.n_rx), _CHANNEL)
         if link.channel_mean is not None:
             channels += link.channel_mean.T
         return channels
 
-    def receive(self, link: "Link", channels: Array, sent: Array) -> Array:
+    def receive(self, link: SignalModel, channels: Array, sent: Array) -> Array:
         """Pass frames of pilots and then data, (frames, symbols, n_tx), to the antennas.
 
         Interferers send the link's pilots and then unit-power QPSK. Coloured noise repeats its covariance
@@ -54,7 +52,7 @@ class Simulator:
         return received
 
     def interferers(
-        self, link: "Link", frames: int, symbols: int, taps: int = 1
+        self, link: SignalModel, frames: int, symbols: int, taps: int = 1
     ) -> Iterator[tuple[Array, Array]]:
         """The data, (frames, symbols, n_tx), and the channels, (frames · taps, n_tx, n_rx), of each cell."""
         for index, interferer in enumerate(link.interferers):
@@ -63,16 +61,23 @@ class Simulator:
                 channels = self._gaussian(
                     interferer, (frames * taps, link.n_tx, link.n_rx), _INTERFERER, index
                 )
-                yield _QPSK[(words >> np.uint64(62)).astype(np.intp)], channels
+                top_two_bits = (words >> np.uint64(62)).astype(np.intp)
+                yield _QPSK[top_two_bits], channels
 
-    def noise(self, link: "Link", frames: int, symbols: int) -> Array:
+    def noise(self, link: SignalModel, frames: int, symbols: int) -> Array:
+        """Draw N as (frames, symbols, n_rx)."""
         if not isinstance(link.noise, Covariance):
             return self._white((frames, symbols, link.n_rx), _NOISE, variance=link.noise)
-        shape = (frames * -(-symbols // link.n_pilots), link.n_pilots, link.n_rx)
+        repeats = math.ceil(symbols / link.n_pilots)
+        shape = (frames * repeats, link.n_pilots, link.n_rx)
         return self._gaussian(link.noise, shape, _NOISE).reshape(frames, -1, link.n_rx)[:, :symbols]
 
     def _white(self, shape: tuple[int, ...], *key: int, variance: float = 1.0) -> Array:
-        """White circular Gaussian values. Box-Muller vectorizes, which NumPy's own method does not."""
+        """White circular Gaussian values, by the Box-Muller transform, which vectorizes as NumPy's does not.
+
+        The two halves of a 64-bit word give u in (0, 1] and θ in [−π, π). Then √(−ln u) cos θ and
+        √(−ln u) sin θ are independent Gaussian values of variance 1/2. Every step works in place.
+        """
         halves = self._words(shape, *key).view(np.int32).reshape(shape[0], 2, -1)
         radius, angle = halves[:, 0].astype(np.float32), halves[:, 1].astype(np.float32)
         np.abs(radius, out=radius)
@@ -90,21 +95,12 @@ class Simulator:
         return parts.reshape(shape[0], -1).view(np.complex64).reshape(shape)
 
     def _gaussian(self, covariance: Covariance, shape: tuple[int, ...], *key: int) -> Array:
-        parts = [term.colour(self._white(shape, *key, index)) for index, term in enumerate(covariance.terms)]
+        """A stack of this covariance: the sum of an independent draw for each of its terms."""
+        parts = [term._colour(self._white(shape, *key, index)) for index, term in enumerate(covariance.terms)]
         return sum(parts[1:], parts[0])
 
     def _words(self, shape: tuple[int, ...], *key: int) -> Array:
+        """Random 64-bit words from the generator of `key`."""
         if key not in self._generators:
             self._generators[key] = np.random.SFC64(np.random.SeedSequence(self._seed, spawn_key=key))
         return np.asarray(self._generators[key].random_raw(shape))
-
-
-def random_signs(generator: np.random.Generator, shape: tuple[int, ...]) -> Array:
-    count = math.prod(shape)
-    bits = np.unpackbits(generator.bit_generator.random_raw(count // 64 + 1).view(np.uint8), count=count)
-    return (bits.astype(np.float32) * 2 - 1).reshape(shape)
-
-
-def random_phases(generator: np.random.Generator, shape: tuple[int, ...]) -> Array:
-    """Probes for trace estimates: unit magnitude, so that the diagonal adds no variance."""
-    return (random_signs(generator, (*shape[:-1], 2 * shape[-1])) * np.float32(0.5**0.5)).view(np.complex64)

@@ -18,6 +18,8 @@ from .per_user import own_covariance
 from .pilots import despreader
 from .rounding import PRINTED, SINGLE, looks_printed
 
+_NEGLIGIBLE_GAIN = SINGLE**2  # Below this, an entry of (Pᵀ)⁺ Pᵀ is the pseudo-inverse's rounding.
+
 
 class UserLinks:
     """Iterating gives each user's link for zₖ = hₖ + nₖ, or None for a user that is silent or has no pilot.
@@ -30,10 +32,10 @@ class UserLinks:
         self._link, despread = link, despreader(link.pilots)
         through = despread @ link.pilots.T
         own = through.diagonal().real
-        self._heard = own > SINGLE**2
+        self._heard = own > _NEGLIGIBLE_GAIN
         scale = (1 / np.where(self._heard, own, np.inf))[:, None]
         self.despread, self.leakage = scale * despread, scale * through
-        self.leakage[np.eye(link.n_tx, dtype=bool) | (np.abs(through) < SINGLE**2)] = 0
+        self.leakage[np.eye(link.n_tx, dtype=bool) | (np.abs(through) < _NEGLIGIBLE_GAIN)] = 0
 
     def __iter__(self) -> Iterator[Link | None]:
         return map(self._alone, range(self._link.n_tx))
@@ -47,18 +49,18 @@ class UserLinks:
         return link.noise * energy(self.despread)
 
     def covariances(self) -> Iterator[tuple[Array, Array | None]]:
-        """For each user, the covariances of hₖ and of nₖ as matrices. The second is None as for its link."""
+        """For each user, the (n_rx, n_rx) covariances of hₖ and of nₖ. The second is None with no link."""
         link = self._link
         for user, (alone, leakage) in enumerate(zip(np.eye(link.n_tx), self.leakage, strict=True)):
-            own = link.channel.of_mixture(alone)
+            own = link.channel._of_mixture(alone)
             if not (self._heard[user] and own.trace()):
                 yield own, None
                 continue
-            disturbance = link.noise_covariance.of_mixture(self.despread[user])
+            disturbance = link.noise_covariance._of_mixture(self.despread[user])
             for cell in link.interferers:
-                disturbance += cell.of_mixture(leakage + alone)
+                disturbance += cell._of_mixture(leakage + alone)
             if leakage.any():
-                disturbance += link.channel.of_mixture(leakage)
+                disturbance += link.channel._of_mixture(leakage)
             yield own, disturbance
 
     def _alone(self, user: int) -> Link | None:
@@ -81,10 +83,10 @@ def users_decouple(link: Link) -> bool:
     It does if the users are uncorrelated, any two pilots are orthogonal or the same, and the noise is
     uncorrelated between pilot symbols and alike in all.
     """
-    if any(cell.couples_columns(link.n_tx) for cell in (link.channel, *link.interferers)):
+    if any(cell._couples_columns(link.n_tx) for cell in (link.channel, *link.interferers)):
         return False
     if isinstance(link.noise, Covariance):
-        if link.noise.couples_columns(link.n_pilots):
+        if link.noise._couples_columns(link.n_pilots):
             return False
         alike = all(_is_stationary(term, link.n_pilots) for term in link.noise.terms)
         if not (alike or is_diagonal(link.pilots)):
@@ -93,20 +95,23 @@ def users_decouple(link: Link) -> bool:
 
 
 def _is_stationary(noise: Covariance, n_pilots: int) -> bool:
+    """Whether a term of the noise has the same covariance across the antennas in every pilot symbol."""
     variances = noise.diagonal().reshape(n_pilots, -1)
     return isinstance(noise, Diagonal | Kronecker) and bool((variances == variances[0]).all())
 
 
 def _orthogonal_or_shared(pilots: Array) -> bool:
-    """Despreading is exact, so a correlation ρ between pilots only tints the noise, and costs ρ² of the MSE.
+    """Whether any two users' pilots are either orthogonal or multiples of each other, up to rounding.
 
+    Despreading is exact, so a correlation ρ between pilots only tints the noise, and costs ρ² of the MSE.
     Pilots are therefore allowed single precision's rounding even if they have since been scaled in double.
     """
     norms = np.linalg.norm(pilots, axis=1, keepdims=True)
     unit = pilots / np.where(norms > 0, norms, 1)
     correlations = np.abs(unit @ adjoint(unit))
-    worst = correlations[correlations < 1 - SINGLE**2].max(initial=0)
-    return bool(worst <= SINGLE or (worst <= PRINTED and looks_printed(pilots)))
+    shared = correlations >= 1 - SINGLE**2
+    largest = correlations[~shared].max(initial=0)
+    return bool(largest <= SINGLE or (largest <= PRINTED and looks_printed(pilots)))
 
 
 def antenna_noise(link: Link) -> Array | None:
