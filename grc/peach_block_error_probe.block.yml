@@ -45,10 +45,10 @@ templates:
 documentation: |
     Measures the share of each user's transport blocks that fail their CRC. A Function Probe can call block_error_rate and frames.
 
-    Message report (in): a receiver's.
+    Message report (in): from a receiver's report port.
     Message bler (out): after each frame, a PDU of floats with each user's rate.
 
-    Frame: the receiver's.
+    Frame: the id of the receiver's frame variable.
     Window (frames): measure over the last so many, or with 0 over all.
     Count Absent Users: a user whose pilots do not show has an error. Choose No if users fall silent on purpose.
     Count Missed Frames: each frame that would fit between two that were found is an error for all users. Choose Yes if the transmitter never pauses; with No, frames that are not found do not show.

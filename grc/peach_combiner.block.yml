@@ -55,6 +55,6 @@ documentation: |
 
     Link: the id of a Link variable.
     Data Length: data symbols for each estimate; after a Frame Demodulator, frame.symbols.
-    Combining: mmse, which allows for noise, interferers and the estimation error; zf, zero forcing; or mr, maximum ratio.
+    Combining: MMSE allows for noise, interferers and the estimation error. Zero forcing cancels the other users, and maximum ratio ignores them.
 
 file_format: 1

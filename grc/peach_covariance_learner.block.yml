@@ -113,9 +113,10 @@ documentation: |
     Message link (out): each new link.
 
     Link: gives the sizes, the pilots and the noise variance. Its channel statistics are not used.
-    Structure: auto chooses by cross-validation. The others are diagonal, shrinkage, kronecker, toeplitz (for a uniform linear array) and per_user (a covariance for each user).
+    Structure: what is assumed of the covariance. Auto chooses by cross-validation. Toeplitz is for a uniform linear array, and Per user learns a covariance for each user.
     Window: how many frames to remember. With Fading Window, the time constant in frames.
-    Period: frames between links.
+    Period: frames between links. The first ones come sooner, after 8, 16, 32 … frames.
+    Fading Window: weigh older frames less and less, in place of a sharp cut.
     Learn Noise: take each antenna's noise level from spare pilots, from silence or from the tags of a Frame Synchronizer, and not from the Link.
     Check Each Frame: when a user joins or moves, or the antennas change, learning restarts for that user at that frame. Estimators check the links too. A Function Probe can call restarts.
     Frames per Silence: how many frames of Y go with one silent frame.

@@ -55,7 +55,8 @@ templates:
 documentation: |
     Passes on the frames that arrive whole on all inputs, by the tags of a Frame Splitter. Put it behind streams from another process, which can then restart. A Function Probe can call frames and lost_frames.
 
-    Inputs and outputs, the first and the others: the same streams, in step. ZeroMQ blocks need Pass Tags at both ends.
+    Inputs first and other: one stream for each of Lengths, with the splitter's tags. ZeroMQ blocks need Pass Tags at both ends.
+    Outputs first and other: the same streams, in step.
 
     Lengths: the items of a frame in each stream.
     First Vector Length, Other Vector Lengths: the values in an item of the first stream, and of the others.

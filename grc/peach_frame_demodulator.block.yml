@@ -45,6 +45,6 @@ documentation: |
     Output data (optional): frame.symbols items for each carrier, with the same tags.
 
     Frame: the id of a Frame variable.
-    Rx Antennas: how many.
+    Rx Antennas: the number of receive antennas.
 
 file_format: 1

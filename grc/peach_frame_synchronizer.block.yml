@@ -50,7 +50,7 @@ documentation: |
     Output frames: back to back. The first sample has the tags frame_start (the count of frames before it), sample_offset (its place in the input), frequency_offset (cycles a sample), noise (the power of noise and interference at each antenna), each user's present, user_frequency_offset and timing, and rx_time and rx_freq if the input has them.
 
     Frame: the id of a Frame variable.
-    Rx Antennas: how many.
+    Rx Antennas: the number of receive antennas.
     False Alarm Rate: at most this chance that one sample starts a false frame, at any signal level.
     Sample Rate: in Hz, for rx_time. A tag rx_rate replaces it, and 0 means unknown.
 

@@ -57,9 +57,9 @@ documentation: |
     Output H est: the estimate of vec(H) at each element, with the input's tags. A tag restart lists the users that changed in a grid, and a Function Probe can call restarts. A grid with NaN or Inf at a pilot comes out as NaN, with the tag bad_frame.
     Output error (optional): the expected squared error of each user at each element.
 
-    Rx Antennas: how many.
+    Rx Antennas: the number of receive antennas.
     Pilots: a NumPy array of (symbols, carriers, users), with 0 where a user sends none. With one more axis in front, the grids take its pilots in turn. Users must be orthogonal over a few neighbouring pilots: combs, cover codes, scattered pilots or parts of the band.
-    Noise Variance: None, to have it found.
-    Degree: of the polynomial that separates the users. None takes as many as each grid needs.
+    Noise Variance: at each antenna, or None to have it learned.
+    Degree: of the polynomial that separates the users. None takes as high a degree as each grid needs.
 
 file_format: 1

@@ -43,7 +43,7 @@ templates:
 documentation: |
     Sends each user's PDUs in NR slots, or in a Frame with a Code Rate. The stream ends once the sources of the PDUs have ended and all is sent.
 
-    Messages in0, in1 …: each user's PDUs of bytes, of any length. A short one goes out with the next frame.
+    Messages in0, in1 … (in, for a single user): each user's PDUs of bytes. Packets may have any length. A short one goes out with the next frame.
     Output tx: one sample for each layer. The first of each frame has the tag frame_start.
 
     Frame: the id of an NR Frame variable, or of a Frame variable with a Code Rate.

@@ -34,6 +34,6 @@ documentation: |
     Input symbols: from a Combiner, carrier by carrier.
     Output data: in the order it was sent, without the pilot tones. The frame's tags are on the first symbol.
 
-    Frame: the id of a Frame variable.
+    Frame: the id of a Frame variable of the OFDM kind.
 
 file_format: 1

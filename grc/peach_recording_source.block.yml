@@ -63,7 +63,8 @@ documentation: |
     File: SigMF, WAV, a File Meta Sink's, MAT, HDF5, .npy, or bare samples. For one file an antenna, give a pattern such as ant*.sc16.
     Rx Antennas: how many there are in all.
     Sample Type: of bare samples whose suffix does not name it. UHD writes sc16 by default.
-    Variable: which array, in a file that holds several. Axes: samples,rx or rx,samples, where the sizes leave it open.
+    Variable: which array, in a file that holds several.
+    Axes: samples,rx or rx,samples, where the sizes leave it open.
     Sample Rate: in Hz, for a file that does not state its own; 0 means unknown.
     Repeat: start again at the end. Otherwise the stream ends there.
 

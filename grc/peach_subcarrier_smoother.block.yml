@@ -42,6 +42,6 @@ documentation: |
     Output Y: the same, smoothed. A tag named link tells the blocks that follow how much noise is left.
 
     Link: the id of a Link variable.
-    Frame: the id of a Frame variable.
+    Frame: the id of a Frame variable of the OFDM kind.
 
 file_format: 1

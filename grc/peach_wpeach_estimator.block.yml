@@ -79,7 +79,8 @@ documentation: |
 
     Link: the id of a Link variable.
     Degree: the polynomial degree L. Each one costs a product with the covariance.
-    Weights: Probed is cheap and nearly optimal, and Exact needs a dense eigendecomposition. Online fits them to the last Window frames, and copes with a wrong covariance. A list is taken as the paper's w.
+    Weights: Probed is cheap and nearly optimal, and Exact needs a dense eigendecomposition. Online fits them to the latest frames, and copes with a wrong covariance. A list is taken as the paper's w.
+    Window: how many of the latest frames the online weights are fitted to.
     Per User: a polynomial for each user, in place of the paper's one for all. Use it when the users' powers differ. It ignores correlation between users.
     Rebuild in Background: a changed variable takes effect a little later, and its slider never waits.
 

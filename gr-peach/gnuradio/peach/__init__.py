@@ -18,8 +18,9 @@ from .estimators.narrow_band import (
     preconditioned_estimator,
     wpeach_estimator,
 )
+from .files.estimates import estimate_sink
 from .files.pdus import file_pdu_source
-from .files.recordings import estimate_sink, recording_source
+from .files.recordings import recording_source
 from .framing.modulator import frame_modulator
 from .framing.pilots import pilot_extractor, pilot_inserter
 from .framing.sharing import frame_aligner, frame_splitter

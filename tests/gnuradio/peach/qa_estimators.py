@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import peach_mimo as pm
 from gnuradio import blocks, peach
+from gnuradio.peach.estimators.base import EstimatorBlock
 from support import python
 from support.flow import Graph, post, tag, until
 from support.naive import KINDS, Model, random_link, vec
@@ -148,19 +149,28 @@ def test_probe_gives_the_running_nmse(window, cuts):
     ("sabotage", "message"),
     [
         ("channel = peach.kronecker_channel(link, 5)", "data_length of the pilot inserter"),
-        ("pm.MVU._filter = lambda *_: 1 / 0", "mvu_estimator"),
-        ("peach.mvu_estimator._started = lambda *_: 1 / 0", "division by zero"),
+        ("estimator = fails_in_work(link)", "fails_in_work"),
+        ("estimator = fails_at_start(link)", "division by zero"),
     ],
 )
 def test_a_failure_ends_the_run_with_its_message(sabotage, message):
     script = f"""if True:
         import peach_mimo as pm
         from gnuradio import blocks, gr, peach
+
+        class fails_in_work(peach.mvu_estimator):
+            def estimator(self):
+                return 1 / 0
+
+        class fails_at_start(peach.mvu_estimator):
+            def _started(self):
+                return 1 / 0
+
         link = pm.paper_link(4, 2)
-        channel = peach.kronecker_channel(link, 4)
+        channel, estimator = peach.kronecker_channel(link, 4), peach.mvu_estimator(link)
         {sabotage}
         chain = [blocks.null_source(16), peach.pilot_inserter(link, 4), channel,
-                 peach.pilot_extractor(link, 4), peach.mvu_estimator(link)]
+                 peach.pilot_extractor(link, 4), estimator]
         top_block = gr.top_block()
         top_block.connect(*chain)
         top_block.run()
@@ -199,17 +209,17 @@ def test_peach_says_once_that_it_is_worse_than_least_squares():
     assert (before.count("worse than least squares"), after.count("worse than least squares")) == (0, 1)
 
 
-def test_the_stream_runs_on_while_a_message_is_being_built(monkeypatch):
-    building, release, build = threading.Event(), threading.Event(), pm.MMSE.__init__
-    graph, block = Graph(), peach.mmse_estimator(LINK)
+def test_the_stream_runs_on_while_a_message_is_being_built():
+    building, release = threading.Event(), threading.Event()
+
+    def slowly(link):
+        if link is not LINK:
+            building.set()
+            release.wait(30)
+        return pm.MMSE(link)
+
+    graph, block = Graph(), EstimatorBlock(slowly, LINK, background=False)
     graph.chain(graph.frames(RECEIVED, repeat=True), block)
-
-    def slowly(self, link):
-        building.set()
-        release.wait(30)
-        build(self, link)
-
-    monkeypatch.setattr(pm.MMSE, "__init__", slowly)
     with graph:
         until(block.frames)
         post(block, "link", peach.link_to_pmt(LINK.replace(noise=7)))

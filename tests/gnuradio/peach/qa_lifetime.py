@@ -13,6 +13,7 @@ import pytest
 
 import peach_mimo as pm
 from gnuradio import blocks, gr, peach
+from gnuradio.peach.estimators.base import EstimatorBlock
 from gr_peach.running import flowgraph
 from support import python
 from support.flow import Graph, post, until
@@ -57,28 +58,43 @@ def test_what_a_failure_cut_short_does_not_replace_an_earlier_recording(tmp_path
     assert len(pm.read_array(*tmp_path.glob("h.*.partial.npy"))) == 20
 
 
-@pytest.mark.parametrize("where", ["_started", "_stopped", "handler"])
-def test_a_failure_outside_the_work_in_a_hier_block(where):
-    def fail(*_):
-        raise KeyError("ours")
+class fails_once(EstimatorBlock):
+    """At its first start, at its first stop, or in the handler of its first link message."""
 
-    block, inner, top = (
-        peach.mvu_estimator(LINK),
-        gr.hier_block2("inner", *[gr.io_signature(1, 1, 64)] * 2),
-        gr.top_block(),
-    )
-    setattr(*((block._rebuilder, "change") if where == "handler" else (block, where)), fail)
+    def __init__(self, where):
+        self.where = where
+        super().__init__(self.build, LINK, background=False)
+
+    def fail_in(self, place):
+        if place == self.where:
+            self.where = None
+            raise KeyError("ours")
+
+    def build(self, link):
+        if link is not LINK:
+            self.fail_in("handler")
+        return pm.MVU(link)
+
+    def _started(self):
+        self.fail_in("start")
+
+    def _stopped(self):
+        self.fail_in("stop")
+
+
+@pytest.mark.parametrize("where", ["start", "stop", "handler"])
+def test_a_failure_outside_the_work_in_a_hier_block(where):
+    block, top = fails_once(where), gr.top_block()
+    inner = gr.hier_block2("inner", *[gr.io_signature(1, 1, 64)] * 2)
     inner.connect(inner, block, inner)
-    top.connect(source(where != "_stopped"), inner, blocks.null_sink(64))
+    top.connect(source(repeat=where != "stop"), inner, blocks.null_sink(64))
     post(block, "link", peach.link_to_pmt(LINK))
     with pytest.raises(peach.BlockError, match="ours"):
         top.run()
-    if where != "handler":
-        delattr(block, where)
-        top.start()
-        until(block.frames)
-        top.stop()
-        top.wait()
+    top.start()
+    until(block.frames)
+    top.stop()
+    top.wait()
 
 
 SCRIPT = """if True:
@@ -95,14 +111,24 @@ def test_a_script_ends_with_status_1(rest, tmp_path, monkeypatch):
     assert len(pm.read_array(tmp_path / "h.npz")) == 20
 
 
+FAILING_RECEIVER = """
+from gnuradio import peach
+
+class failing_receiver(peach.ofdm_receiver):
+    def general_work(self, inputs, outputs):
+        raise ValueError("the cable is out")
+
+peach.ofdm_receiver = failing_receiver
+"""
+
+
 def test_the_companions_script_does_not_wait_at_its_prompt(tmp_path):
     graph = flowgraph.load(flowgraph.example("recording_receiver"))
     graph.options_block.params["run_options"].set_value("prompt")
     graph.rewrite()
     (generator := flowgraph.platform().Generator(graph, str(tmp_path))).write()
-    sabotage = "from gnuradio import peach\npeach.ofdm_receiver._push = None\n"
     script = tmp_path / "sabotaged.py"
-    script.write_text(sabotage + (tmp_path / generator.file_path).read_text())
+    script.write_text(FAILING_RECEIVER + (tmp_path / generator.file_path).read_text())
     with subprocess.Popen([sys.executable, script], stdin=subprocess.PIPE, cwd=tmp_path) as process:
         try:
             assert process.wait(60) == 1

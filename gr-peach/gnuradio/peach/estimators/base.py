@@ -1,5 +1,7 @@
 """What all estimator blocks share."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -20,13 +22,14 @@ ESTIMATE = pmt.intern("estimate")
 class EstimatorBlock(Block):
     """Runs a `peach_mimo` estimator on a stream.
 
-    in   vec(Y), one item a frame. A tag `link` changes the statistics at exactly its frame
-    out  optional: vec(Ĥ). A frame with NaN or Inf comes out as NaN, tagged `bad_frame`. If the link
-         asks for a check, a tag `mismatch` lists the users whose frame contradicted it
-    messages  in `link`: new statistics; out `estimate`: a PDU of vec(Ĥ) for each good frame
+    link        the pilots and the statistics
+    background  whether a setter returns at once, which keeps a window responsive. Otherwise it builds the new
+                estimator in the caller's thread. Either way the stream runs on with the old one meanwhile
 
-    A setter builds the new estimator in the caller's thread while the stream runs on with the old one.
-    With `background` it returns at once instead, which keeps a window responsive.
+    in        vec(Y), one item a frame. A tag `link` changes the statistics at exactly its frame
+    out       optional: vec(Ĥ). A frame with NaN or Inf comes out as NaN, tagged `bad_frame`. If the link asks
+              for a check, a tag `mismatch` lists the users whose frame contradicted it
+    messages  in `link`: new statistics; out `estimate`: a PDU of vec(Ĥ) for each good frame
     """
 
     def __init__(
@@ -39,11 +42,11 @@ class EstimatorBlock(Block):
         self._latest: Array | None = None
         self._frames = self._bad_frames = 0
         self._mismatches = np.zeros(link.n_tx, int)
-        self.message_port_register_in(LINK)
+        self._listen(LINK, self._take_link_message)
         self.message_port_register_out(ESTIMATE)
-        self.set_msg_handler(LINK, self._handle_link)
 
     def link(self) -> pm.Link:
+        """The link of the estimator in use."""
         return self.estimator().link
 
     def set_link(self, link: pm.Link) -> None:
@@ -64,43 +67,35 @@ class EstimatorBlock(Block):
         return self._frames
 
     def bad_frames(self) -> int:
+        """How many frames held NaN or Inf."""
         return self._bad_frames
 
     def mismatches(self) -> list[int]:
         """For each user, how many frames contradicted the statistics, and got least squares or better."""
         return self._mismatches.tolist()
 
-    def _handle_link(self, message: Any) -> None:
+    def _take_link_message(self, message: Any) -> None:
         # A message that precedes the stream applies to all of it. Later ones must not hold it up.
-        with self._fatal():
-            self._rebuilder.change(not self._frames, message)
+        self._rebuilder.change(wait=not self._frames, message=message)
 
     def _stopped(self) -> None:
         self._rebuilder.finish()
 
     def general_work(self, inputs: list[Array], outputs: list[Array]) -> int:
-        count, first = min(len(items) for items in (*inputs, *outputs)), self.nitems_read(0)
-        for tag in self.get_tags_in_window(0, 0, count, LINK):
-            if tag.offset == first:
-                self._rebuilder.change(self._wait or not self._frames, tag.value)
-            else:
-                count = min(count, tag.offset - first)
+        count = self._frames_with_one_link(min(len(items) for items in (*inputs, *outputs)))
         estimator = self.estimator()
         n_rx, n_tx, n_pilots = estimator.link.shape
         received = inputs[0][:count]
         vectors = outputs[0][:count] if outputs else np.empty((count, n_rx * n_tx), np.complex64)
+        # vec stacks a matrix's columns, so these are views of the stream buffers, and nothing is copied.
         estimates = vectors.reshape(count, n_tx, n_rx).swapaxes(1, 2)
         _, contradicted = estimator._run(received.reshape(count, n_pilots, n_rx).swapaxes(1, 2), estimates)
-        self._mismatches += contradicted.sum(0)
-        for index in np.flatnonzero(contradicted.any(1)).tolist() if outputs else ():
-            self.add_item_tag(0, self.nitems_written(0) + index, MISMATCH, users_to_pmt(contradicted[index]))
 
         finite = finite_frames(received)
-        good = np.flatnonzero(finite)
-        for index in np.flatnonzero(~finite).tolist():
-            vectors[index] = complex(np.nan, np.nan)
-            if outputs:
-                self.add_item_tag(0, self.nitems_written(0) + index, BAD_FRAME, pmt.PMT_T)
+        good, bad = np.flatnonzero(finite), np.flatnonzero(~finite)
+        vectors[bad] = complex(np.nan, np.nan)
+        if outputs:
+            self._add_tags(contradicted, bad)
         if len(good):
             self._latest = estimates[good[-1]].copy()
 
@@ -109,7 +104,25 @@ class EstimatorBlock(Block):
             return pmt.cons(dictionary(about), vector(vectors[good[index]]))
 
         self._publish(ESTIMATE, pdu, len(good))
+        self._mismatches += contradicted.sum(0)
         self._frames += count
-        self._bad_frames += count - len(good)
+        self._bad_frames += len(bad)
         self.consume(0, count)
         return count
+
+    def _frames_with_one_link(self, available: int) -> int:
+        """Take in a `link` tag on the next frame, and return how many frames come before any later one."""
+        count, first = available, self.nitems_read(0)
+        for tag in self.get_tags_in_window(0, 0, available, LINK):
+            if tag.offset == first:
+                self._rebuilder.change(wait=self._wait or not self._frames, message=tag.value)
+            else:
+                count = min(count, tag.offset - first)
+        return count
+
+    def _add_tags(self, contradicted: Array, bad: Array) -> None:
+        """For this call's frames: `contradicted` is a mask, (frames, n_tx), and `bad` has their indices."""
+        for index in np.flatnonzero(contradicted.any(1)).tolist():
+            self.add_item_tag(0, self.nitems_written(0) + index, MISMATCH, users_to_pmt(contradicted[index]))
+        for index in bad.tolist():
+            self.add_item_tag(0, self.nitems_written(0) + index, BAD_FRAME, pmt.PMT_T)

@@ -1,5 +1,7 @@
 """The estimator for a resource grid."""
 
+from __future__ import annotations
+
 import numpy as np
 import pmt
 from numpy.typing import ArrayLike
@@ -18,11 +20,17 @@ from ..base.messages import users_to_pmt
 class grid_estimator(FramedBlock):
     """`peach_mimo.GridEstimator` on a stream of grids, from the first item on.
 
-    in   one item for each resource element, vlen n_rx: all carriers of the first symbol, then of the next
-    out  0: vec(Ĥ) at each element; 1, optional: each user's error variance there, as floats
+    n_rx    receive antennas
+    pilots  (symbols, carriers, n_tx), with 0 where a user sends none; or (grids, symbols, carriers, n_tx) for
+            patterns that take turns
+    noise   the noise variance, or None to learn it
+    degree  of the polynomial that stands in for the joint inverse, or None for as high as each grid needs
 
-    `pilots` is (symbols, carriers, n_tx), or (grids, symbols, carriers, n_tx) for pilots that take turns. A
-    tag `restart` on a grid's first item lists the users that changed, and `bad_frame` marks a grid of NaN.
+    in     one item for each resource element, vlen n_rx: all carriers of the first symbol, then of the next
+    out 0  vec(Ĥ) at each element
+    out 1  optional: each user's error variance there, as floats
+
+    A tag `restart` on a grid's first item lists the users that changed, and `bad_frame` marks a grid of NaN.
     """
 
     _uses_kernels = True
@@ -31,10 +39,8 @@ class grid_estimator(FramedBlock):
         self, n_rx: int, pilots: ArrayLike, noise: float | None = None, degree: int | None = None
     ) -> None:
         array = checks.numeric("pilots", pilots)
-        self._pilots = [
-            checked_grid_pilots(each).copy()
-            for each in (array if array.ndim == 4 and len(array) else [array])
-        ]
+        patterns = array if array.ndim == 4 and len(array) else [array]
+        self._pilots = [checked_grid_pilots(each).copy() for each in patterns]
         symbols, carriers, n_tx = self._pilots[0].shape
         self._estimator = pm.GridEstimator(n_rx, n_tx, noise, degree)
         for each in self._pilots:  # A pattern that is not orthogonal is refused now, and not in the stream.

@@ -1,4 +1,6 @@
-"""The estimator blocks."""
+"""The estimator blocks for one narrow band: each runs one estimator of the library."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,11 +13,18 @@ from peach_mimo.metrics import decibels
 
 from .base import EstimatorBlock
 
-_ONLINE_FORMS = {"online": "stable", "printed": "printed"}
+_ONLINE_FORMS = {"online": "stable", "printed": "printed"}  # from `weights` to `OnlineWPEACH`'s `form`
 
 
 class PolynomialBlock(EstimatorBlock):
+    """An estimator that replaces MMSE's inverse by a polynomial.
+
+    degree    the polynomial's degree L; each costs one product with the covariance
+    per_user  whether each user gets a polynomial of its own, which suits users of different powers
+    """
+
     def set_degree(self, degree: int) -> None:
+        """Change the degree, between two frames. A bad value is logged and ignored."""
         self._rebuilder.change(self._wait, degree=degree)
 
 
@@ -27,7 +36,7 @@ class mmse_estimator(EstimatorBlock):
 
 
 class mvu_estimator(EstimatorBlock):
-    """`peach_mimo.MVU` on a stream."""
+    """`peach_mimo.MVU` on a stream: least squares, if the noise is white."""
 
     def __init__(self, link: pm.Link, *, background: bool = False) -> None:
         super().__init__(pm.MVU, link, background)
@@ -41,7 +50,10 @@ class diagonalized_estimator(EstimatorBlock):
 
 
 class peach_estimator(PolynomialBlock):
-    """`peach_mimo.PEACH` on a stream. If it predicts a worse error than least squares, it logs that once."""
+    """`peach_mimo.PEACH` on a stream. If it predicts a worse error than least squares, it logs that once.
+
+    alpha  the step of the series, or how to find it: "lanczos", "exact", "gershgorin" or "trace"
+    """
 
     def __init__(
         self,
@@ -68,7 +80,9 @@ class peach_estimator(PolynomialBlock):
 class wpeach_estimator(PolynomialBlock):
     """`peach_mimo.WPEACH` on a stream.
 
-    `weights` may also be "online" or "printed": the two forms of `OnlineWPEACH`, over `window` frames.
+    weights  "probed", "exact" or an array, as for `WPEACH`; or "online" or "printed", for the stable and the
+             printed form of `OnlineWPEACH`
+    window   how many of the latest frames the online forms fit their weights to
     """
 
     def __init__(
@@ -98,7 +112,11 @@ class wpeach_estimator(PolynomialBlock):
 
 
 class angular_estimator(EstimatorBlock):
-    """`peach_mimo.Angular` on a stream."""
+    """`peach_mimo.Angular` on a stream.
+
+    shape  (rows, columns) of a planar array numbered row by row, (n_rx,) for a linear one, or None to find it
+           from the statistics
+    """
 
     def __init__(
         self, link: pm.Link, shape: Sequence[int] | None = None, *, background: bool = False
@@ -107,12 +125,19 @@ class angular_estimator(EstimatorBlock):
 
 
 class BoundedLossBlock(EstimatorBlock):
+    """An estimator that promises to stay close to MMSE.
+
+    max_loss_db  how much more error than MMSE any user may have, in dB
+    frames       about how many frames the statistics last; it weighs set-up against the cost of each frame
+    """
+
     def set_max_loss_db(self, max_loss_db: float) -> None:
+        """Change the allowed loss, between two frames. A bad value is logged and ignored."""
         self._rebuilder.change(self._wait, max_loss_db=max_loss_db)
 
 
 class preconditioned_estimator(BoundedLossBlock):
-    """`peach_mimo.PreconditionedPEACH` on a stream whose statistics last for about `frames` frames."""
+    """`peach_mimo.PreconditionedPEACH` on a stream."""
 
     def __init__(
         self, link: pm.Link, max_loss_db: float = 0.05, frames: int = 1000, *, background: bool = False

@@ -11,9 +11,14 @@ from peach_mimo import Estimator
 from ..base.block import same_size
 from ..base.messages import link_from_pmt
 
+_MOST_MESSAGES = 8  # Only the newest valid link counts; a few older ones stand by in case it is malformed.
+
 
 class Rebuilder:
     """Holds an estimator and its arguments. `current` changes in one step, and only to a finished estimator.
+
+    build     makes an estimator from the `arguments`, given as keywords
+    refusing  the block's `_refusing`, which logs a change that cannot be made
 
     Changes that pile up during a build are merged into the next one, so a slider never queues work.
     """
@@ -27,9 +32,10 @@ class Rebuilder:
         self.current = build(**arguments)
         self._build, self._arguments, self._refusing = build, arguments, refusing
         self._changes: dict[str, Any] = {}
-        self._messages: deque[Any] = deque(maxlen=8)
-        self._scheduled = False
-        self._queue_lock, self._build_lock = threading.Lock(), threading.Lock()
+        self._messages: deque[Any] = deque(maxlen=_MOST_MESSAGES)
+        self._scheduled = False  # whether a thread has been started that will take up the above
+        self._queue_lock = threading.Lock()  # for those three, and never held for long
+        self._build_lock = threading.Lock()  # held for a whole build
 
     def change(self, wait: bool, message: Any = None, **changes: Any) -> None:
         """Rebuild with changed arguments or the link in a `message`: here if `wait`, else in a thread."""
@@ -53,7 +59,7 @@ class Rebuilder:
                 changes, messages = self._changes, list(self._messages)
                 self._changes, self._scheduled = {}, False
                 self._messages.clear()
-            for message in reversed(messages):
+            for message in reversed(messages):  # The newest that is not refused wins.
                 with self._refusing("a link message"):
                     changes["link"] = same_size(self.current.link, link_from_pmt(message))
                     break
@@ -63,6 +69,7 @@ class Rebuilder:
                     self._apply({name: value})
 
     def _apply(self, changes: dict[str, Any]) -> bool:
+        """Build with these changes, and say whether that worked."""
         with self._refusing(f"a new {' and '.join(changes)}"):
             arguments = self._arguments | changes
             self.current, self._arguments = self._build(**arguments), arguments

@@ -1,5 +1,7 @@
 """A file as PDUs."""
 
+from __future__ import annotations
+
 from pathlib import Path
 
 import pmt
@@ -16,7 +18,10 @@ PDUS = pmt.intern("pdus")
 
 
 class file_pdu_source(Block):
-    """Sends a whole file as PDUs of `packet_length` bytes, the last one shorter, and then ends.
+    """Sends a whole file as PDUs, and then ends.
+
+    file           any file of up to 256 MiB; all of it is queued at the start
+    packet_length  bytes in each PDU but the last, which may be shorter
 
     messages  out `pdus`
 
@@ -42,4 +47,5 @@ class file_pdu_source(Block):
         with self._path.open("rb") as file:
             while data := file.read(self._length):
                 self.message_port_pub(PDUS, pdu({}, data))
+        # A block without streams ends on this message, and then tells its subscribers.
         self.to_basic_block()._post(SYSTEM, pmt.cons(pmt.intern("done"), pmt.from_long(1)))

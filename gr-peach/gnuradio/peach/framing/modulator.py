@@ -1,5 +1,7 @@
 """Making whole frames."""
 
+from __future__ import annotations
+
 import pmt
 
 from peach_mimo import Frame, OFDMFrame
@@ -13,6 +15,8 @@ from ..base.framed import FramedBlock, Tag
 class frame_modulator(FramedBlock):
     """Builds single-carrier or OFDM frames around data symbols.
 
+    frame  a `SingleCarrierFrame` or an `OFDMFrame`
+
     in   data, vlen n_tx, `frame.data_length` items a frame
     out  samples, vlen n_tx; the first of each frame is tagged `frame_start` with the frame's number
 
@@ -25,24 +29,27 @@ class frame_modulator(FramedBlock):
         super().__init__(
             [Port(frame.n_tx, frame.data_length)], [Port(frame.n_tx, frame.length + frame.silence)]
         )
-        # A probe that compares the data with what was received holds it back for a whole frame or two.
+        # A probe that compares the data with what was received reads it a frame or two later than this block.
+        # The buffer that they share must hold that much, or the flowgraph would deadlock.
         self._buffer_items *= frame.data_length // self._buffer_items + 1
         self._ask_for_buffers(True)
 
     def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
         starts = [Tag(i, 0, FRAME_START, pmt.from_long(self._frames_read + i)) for i in range(len(frames[0]))]
         moved = [
-            tag._replace(position=self._place(tag)) for tag in tags[0] if not pmt.eq(tag.key, FRAME_START)
+            tag._replace(position=self._sample_of(tag)) for tag in tags[0] if not pmt.eq(tag.key, FRAME_START)
         ]
         self._send([self._frame.modulate(frames[0])], [starts + moved])
 
-    def _place(self, tag: Tag) -> int:
-        frame, index = self._frame, tag.position
+    def _sample_of(self, tag: Tag) -> int:
+        """The sample of the frame that gets a tag of the data."""
+        frame = self._frame
         if str(tag.key) == "tx_eob":
             return int(frame.length + frame.silence - 1)
-        if not index:
+        if tag.position == 0:
             return 0
-        centre = frame.data_centres[index * frame.symbols // frame.data_length]
-        return int(
-            centre - (frame.fft_size - 1) / 2 - frame.prefix if isinstance(frame, OFDMFrame) else centre
-        )
+        symbol = tag.position * frame.symbols // frame.data_length
+        centre = frame.data_centres[symbol]
+        if isinstance(frame, OFDMFrame):
+            return int(centre - (frame.fft_size - 1) / 2 - frame.prefix)
+        return int(centre)

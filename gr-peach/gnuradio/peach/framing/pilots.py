@@ -1,5 +1,7 @@
 """Putting pilots into a stream and taking them out."""
 
+from __future__ import annotations
+
 import numpy as np
 import pmt
 
@@ -11,8 +13,11 @@ from ..base.block import FRAME_START, HoldsLink, Port
 from ..base.framed import FramedBlock, Tag, at_frame_start
 from ..base.tagged import TaggedFrameBlock
 
+_PILOT_ONLY_BATCH = 64  # frames; few, so that a new link soon takes effect
+
 
 def checked_data_length(link: Link, data_length: int) -> int:
+    """`data_length` as an int, if frames of the link's pilots and so much data are not too large."""
     link = checked_link(link)
     length = checks.integer("data_length", data_length, 0, checks.MAX_DATA_LENGTH)
     values = (link.n_pilots + length) * max(link.n_rx, link.n_tx)
@@ -23,7 +28,10 @@ def checked_data_length(link: Link, data_length: int) -> int:
 class pilot_inserter(HoldsLink, FramedBlock):
     """Sends the link's pilots before every `data_length` data symbols.
 
-    in   data, vlen n_tx. With `data_length` 0 nothing is read, and pilots repeat without end.
+    link         gives the pilots
+    data_length  data symbols in a frame. With 0 nothing is read, and pilots repeat without end
+
+    in   data, vlen n_tx. Data that does not fill a last frame is not sent
     out  frames, vlen n_tx; the first pilot is tagged `frame_start` with the frame's number
     """
 
@@ -37,7 +45,8 @@ class pilot_inserter(HoldsLink, FramedBlock):
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
         if self._inputs[0].per_frame:
             return super()._step(inputs, connected)
-        count = min(self._batch, 64)
+        # With no data to wait for, this block is a source.
+        count = min(self._batch, _PILOT_ONLY_BATCH)
         self._process([np.zeros((count, 0, self._link.n_tx), np.complex64)], [[]], connected)
         self._frames_read += count
         return []
@@ -61,8 +70,12 @@ class pilot_inserter(HoldsLink, FramedBlock):
 class pilot_extractor(HoldsLink, TaggedFrameBlock):
     """Splits each tagged frame into its received pilots and its data.
 
-    in   frames, vlen n_rx, each from a `frame_start` tag
-    out  0: vec(Y), one item a frame; 1, optional: data, vlen n_rx
+    link         gives the numbers of antennas and pilots
+    data_length  data symbols in a frame, after the pilots
+
+    in     frames, vlen n_rx, each from a `frame_start` tag
+    out 0  vec(Y), one item a frame
+    out 1  optional: data, vlen n_rx
 
     Tags on the pilots go to the frame's first item on both outputs. Tags on the data stay with the data.
     """

@@ -1,9 +1,11 @@
 """Sharing frames out to other processes, and bringing streams in step again after one of those restarts."""
 
+from __future__ import annotations
+
 import time
 from collections import deque
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pmt
@@ -16,7 +18,7 @@ from ..base.framed import BufferedBlock, FramedBlock, Tag, at_frame_start
 from ..base.tagged import Cutter
 
 SHARE, SHARE_END = pmt.intern("share"), pmt.intern("share_end")
-_STARTED = time.time_ns()  # tells this process's frames from those of the one before it
+_THIS_PROCESS = time.time_ns()  # Its start time tells its frames from those of the process before it.
 _MOST_PORTS = 256
 
 
@@ -35,12 +37,15 @@ def _ports(lengths: list[int], vlens: list[int]) -> list[Port]:
 
 
 class frame_splitter(FramedBlock):
-    """Cuts each frame into shares of these `lengths`, which a `frame_aligner` can find again.
+    """Cuts each frame into shares for other processes, labelled so that a `frame_aligner` finds them again.
 
-    in   items of `vlen` values, as many in a frame as all shares have
-    out  one for each share. Its first item has all of the frame's tags, and `share`: a pair of when this
-         process started, and the frame's `frame_start` or else its count. Its last item has the same as
-         `share_end`
+    lengths  the items in each share; a frame has their sum
+    vlen     the values in an item
+
+    in   frames, counted from the first item on
+    out  one for each share. Its first item has all of the frame's tags, and its label as the tag `share`: a
+         pair of when this process started, and the frame's `frame_start` or else its count. Its last item has
+         the same label as `share_end`
     """
 
     def __init__(self, lengths: Sequence[int], vlen: int) -> None:
@@ -53,7 +58,7 @@ class frame_splitter(FramedBlock):
         for tag in tags[0]:
             if pmt.eq(tag.key, FRAME_START) and pmt.is_integer(tag.value):
                 numbers[tag.frame] = pmt.to_long(tag.value)
-        labels = [pmt.cons(pmt.from_long(_STARTED), pmt.from_long(each)) for each in numbers]
+        labels = [pmt.cons(pmt.from_long(_THIS_PROCESS), pmt.from_long(each)) for each in numbers]
         others = at_frame_start([tag for tag in tags[0] if str(tag.key) not in (str(SHARE), str(SHARE_END))])
         ends = [
             [Tag(i, port.per_frame - 1, SHARE_END, label) for i, label in enumerate(labels)]
@@ -66,19 +71,36 @@ class frame_splitter(FramedBlock):
         )
 
 
+class _Label(NamedTuple):
+    """The value of a `share` tag. Later frames compare as greater, also across a restart of their process."""
+
+    process: int  # when it started, in nanoseconds
+    frame: int
+
+
 class _Share(NamedTuple):
-    label: tuple[int, int]  # as in the tag
+    label: _Label
     items: Array
     tags: list[Tag]
+
+
+def _label(value: Any) -> _Label | None:
+    if pmt.is_pair(value) and pmt.is_integer(pmt.car(value)) and pmt.is_integer(pmt.cdr(value)):
+        return _Label(pmt.to_long(pmt.car(value)), pmt.to_long(pmt.cdr(value)))
+    return None
 
 
 class frame_aligner(BufferedBlock):
     """Passes on the frames that arrive whole on all inputs, by the `share` tags of a `frame_splitter`.
 
-    in, out  for each of `lengths`: so many items in a frame, of that entry of `vlens` values
+    lengths  the items of a frame in each stream
+    vlens    the values in an item of each stream
+    own      whether to take only frames that this process has split, and none that are still on their way
+             from an earlier one
 
-    Put it behind streams that come from another process. With `own` it takes only frames that this process
-    has split, and none that are still on their way from an earlier one.
+    in, out  one for each stream
+
+    Put it behind streams that come from another process, which can then restart.
     """
 
     def __init__(self, lengths: Sequence[int], vlens: Sequence[int], own: bool = False) -> None:
@@ -88,8 +110,9 @@ class frame_aligner(BufferedBlock):
         super().__init__(ports, ports)
         self._cutters = [Cutter(port.per_frame, SHARE) for port in ports]
         self._waiting: list[deque[_Share]] = [deque() for _ in ports]
-        self._has_ends = [False] * len(ports)  # Blocks on the way may have dropped those tags.
-        self._own, self._next = own, (_STARTED * own, 0)
+        self._has_ends = [False] * len(ports)  # whether `share_end` tags arrive; a block may drop them
+        self._own = own
+        self._expected = _Label(_THIS_PROCESS if own else 0, 0)  # the next frame, if none is lost
         self._frames = self._lost = 0
 
     def frames(self) -> int:
@@ -97,7 +120,7 @@ class frame_aligner(BufferedBlock):
         return self._frames
 
     def lost_frames(self) -> int:
-        """How many are missing between those. With `own`, also before the first."""
+        """How many frames are missing between those passed on. With `own`, also before the first."""
         return self._lost
 
     def _started(self) -> None:
@@ -106,53 +129,60 @@ class frame_aligner(BufferedBlock):
             cutter.clear()
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
-        return [int(not (self._queues or shares)) for shares in self._waiting]
+        # Items are needed only on the inputs that have no share waiting.
+        return [0 if self._queues or shares else 1 for shares in self._waiting]
 
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
         # An input is read only once its earlier frames have gone, which bounds what is held.
         used = [0 if shares else len(items) for shares, items in zip(self._waiting, inputs, strict=True)]
         for port in np.flatnonzero(used).tolist():
             self._take(port, inputs[port])
-        frames: list[list[_Share]] = []
+        if frames := self._complete_frames():
+            by_port = list(zip(*frames, strict=True))
+            tags = [
+                [tag._replace(frame=index) for index, share in enumerate(shares) for tag in share.tags]
+                for shares in by_port
+            ]
+            self._send([np.array([share.items for share in shares]) for shares in by_port], tags)
+            self._frames += len(frames)
+        return used
+
+    def _complete_frames(self) -> list[list[_Share]]:
+        """Take out the frames that wait on all inputs. A share that another input has passed is dropped."""
+        frames = []
         while all(self._waiting):
             latest = max(shares[0].label for shares in self._waiting)
             if behind := [shares for shares in self._waiting if shares[0].label < latest]:
                 behind[0].popleft()
                 continue
             frames.append([shares.popleft() for shares in self._waiting])
-            if latest[0] == self._next[0] and latest[1] > self._next[1]:
-                self._lost += latest[1] - self._next[1]
-                self._warn(f"lost {latest[1] - self._next[1]} frames before frame {latest[1]}")
-            self._next = latest[0], latest[1] + 1
-        if frames:
-            by_port = list(zip(*frames, strict=True))
-            tags = [
-                [tag._replace(frame=i) for i, share in enumerate(own) for tag in share.tags]
-                for own in by_port
-            ]
-            self._send([np.array([share.items for share in own]) for own in by_port], tags)
-            self._frames += len(frames)
-        return used
+            missing = latest.frame - self._expected.frame
+            if latest.process == self._expected.process and missing > 0:
+                self._lost += missing
+                self._warn(f"lost {missing} frames before frame {latest.frame}")
+            self._expected = _Label(latest.process, latest.frame + 1)
+        return frames
 
     def _take(self, port: int, items: Array) -> None:
+        """Cut an input's items into shares, and let the sound ones wait for the other inputs."""
         cutter = self._cutters[port]
-        frames, tags = cutter(items, self._read_tags(port, len(items), cutter.held)) or ((), [])
+        shares, all_tags = cutter(items, self._read_tags(port, len(items), cutter.held)) or ((), [])
         if cutter.long_untagged:
             self._warn_of_no_tags()
-        by_frame: list[list[Tag]] = [[] for _ in frames]
-        for tag in tags:
-            by_frame[tag.frame].append(tag)
-        for frame, own in zip(frames, by_frame, strict=True):
-            value = next(tag.value for tag in own if pmt.eq(tag.key, SHARE))
-            ends = [pmt.equal(tag.value, value) for tag in own if pmt.eq(tag.key, SHARE_END)]
-            self._has_ends[port] |= bool(ends)
-            if self._has_ends[port] and not (ends and all(ends)):
-                continue  # It is the head of one frame and a part of a later one.
-            if not (pmt.is_pair(value) and pmt.is_integer(pmt.car(value)) and pmt.is_integer(pmt.cdr(value))):
+        tags_by_share: list[list[Tag]] = [[] for _ in shares]
+        for tag in all_tags:
+            tags_by_share[tag.frame].append(tag)
+        for share, tags in zip(shares, tags_by_share, strict=True):
+            value = next(tag.value for tag in tags if pmt.eq(tag.key, SHARE))
+            ends_match = [pmt.equal(tag.value, value) for tag in tags if pmt.eq(tag.key, SHARE_END)]
+            self._has_ends[port] |= bool(ends_match)
+            if self._has_ends[port] and not (ends_match and all(ends_match)):
+                continue  # Items were lost: it is the head of one frame and a part of a later one.
+            label = _label(value)
+            if label is None:
                 self._warn("ignored a share tag that no frame_splitter made", once="foreign")
-            elif pmt.to_long(pmt.car(value)) == _STARTED or not self._own:
-                label = pmt.to_long(pmt.car(value)), pmt.to_long(pmt.cdr(value))
-                self._waiting[port].append(_Share(label, frame.copy(), own))
+            elif label.process == _THIS_PROCESS or not self._own:
+                self._waiting[port].append(_Share(label, share.copy(), tags))
 
     def _stream_ended(self) -> None:
         if any(cutter.untagged for cutter in self._cutters):

@@ -1,5 +1,7 @@
 """Sending PDUs."""
 
+from __future__ import annotations
+
 import time
 from collections import deque
 from functools import partial
@@ -18,30 +20,29 @@ from ..base.framed import BufferedBlock, Tag
 from ..base.messages import pdu_bytes, user_ports
 
 TX_SOB, TX_EOB = pmt.intern("tx_sob"), pmt.intern("tx_eob")
-_MOST_WAITING = 2**29  # bytes for one user. Messages have no way to hold their sender back.
-_GRACE = 1.0  # seconds from the start in which a source that is yet to send keeps the stream from ending
+_MOST_WAITING_BYTES = 2**29  # for one user. Messages have no way to hold their sender back.
+_GRACE_SECONDS = 1.0  # from the start, in which a source that is yet to send keeps the stream from ending
 
 
 class packet_transmitter(BufferedBlock):
-    """Sends each user's PDUs in coded frames.
+    """Sends each user's PDUs in coded frames. The stream ends once their sources have ended and all is sent.
+
+    frame       an `NRFrame`, or another frame with a `code_rate`
+    continuous  whether to send padding while nothing is waiting. Otherwise it sends bursts, with UHD's tags
+                `tx_sob` and `tx_eob`, and each closes with a frame of padding and one of silence
+    packets     whether PDUs are numbered, split and padded to fit. Otherwise each is one transport block,
+                filled up with zeros, and a user with no PDU sends no data
 
     messages  in `in0`, `in1` …, or `in` for a single user: PDUs of bytes, of any length
     out       samples, vlen n_tx. The first of each frame is tagged `frame_start`
-
-    By default it sends only while something is waiting, in bursts that have UHD's tags `tx_sob` and `tx_eob`.
-    A burst closes with a frame of padding and one of silence. With `continuous` it fills the gaps with
-    padding. The stream ends once the sources of the PDUs have ended and all is sent.
-
-    Without `packets`, each PDU is one transport block as it is: filled up with zeros, never split, and with
-    no sequence number. A user with no PDU then sends no data.
     """
 
     def __init__(self, frame: pm.Frame, continuous: bool = False, packets: bool = True) -> None:
         self._transmitter = pm.PacketTransmitter(frame) if packets else _TransportBlocks(frame)
         super().__init__([], [Port(frame.n_tx)])
         self._continuous, self._in_burst, self._refused = continuous, False, 0
-        self._senders: set[int] = set()
-        self._ended, self._start_time = 0, 0.0
+        self._senders: set[int] = set()  # the users that have had a message
+        self._sources_ended, self._start_time = 0, 0.0
         for user, port in enumerate(user_ports("in", frame.n_users)):
             self._listen(port, partial(self._queue, user))
         # GNU Radio's own handler would end this block with the first of its sources.
@@ -57,13 +58,13 @@ class packet_transmitter(BufferedBlock):
 
     def _started(self) -> None:
         super()._started()
-        self._ended, self._exhausted, self._start_time = 0, False, time.monotonic()
+        self._sources_ended, self._exhausted, self._start_time = 0, False, time.monotonic()
 
     def _queue(self, user: int, message: Any) -> None:
         self._senders.add(user)
         try:
-            if self._transmitter.waiting[user] > _MOST_WAITING:
-                raise ValueError(f"{_MOST_WAITING >> 20} MiB are waiting already; send more slowly")
+            if self._transmitter.waiting[user] > _MOST_WAITING_BYTES:
+                raise ValueError(f"{_MOST_WAITING_BYTES >> 20} MiB are waiting already; send more slowly")
             self._transmitter.send(user, pdu_bytes(message))
         except ValueError as error:
             self._refused += 1
@@ -72,18 +73,23 @@ class packet_transmitter(BufferedBlock):
             )
 
     def _source_ended(self, message: Any) -> None:
-        self._ended += 1
+        self._sources_ended += 1
 
     def _finished(self) -> bool:
         """Whether no PDU can come any more. A block cannot see which of its ports have a source."""
-        if self._ended < max(len(self._senders), 1) or not self.to_basic_block().empty_p():
+        known_sources = max(len(self._senders), 1)
+        if self._sources_ended < known_sources:
             return False
-        return self._ended >= len(self._transmitter.waiting) or time.monotonic() > self._start_time + _GRACE
+        if not self.to_basic_block().empty_p():  # Messages are still to be handled.
+            return False
+        users = len(self._transmitter.waiting)
+        return self._sources_ended >= users or time.monotonic() > self._start_time + _GRACE_SECONDS
 
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
         tags = [Tag(0, 0, FRAME_START, pmt.from_long(self._transmitter.frames))]
         if any(self._transmitter.waiting) or (self._continuous and not self._finished()):
-            tags += [Tag(0, 0, TX_SOB, pmt.PMT_T)] * (not self._in_burst)
+            if not self._in_burst:
+                tags.append(Tag(0, 0, TX_SOB, pmt.PMT_T))
             self._send([self._transmitter.next_frame()], [tags])
             self._in_burst = True
         elif self._in_burst:

@@ -1,5 +1,7 @@
 """Counting the transport blocks that fail."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -19,13 +21,15 @@ _MOST_MISSED = 2**16  # frames in one gap, which bounds the memory
 
 
 class block_error_probe(Block):
-    """Measures each user's block error rate over the last `window` frames, or over all with `window` 0.
+    """Measures each user's block error rate: the share of its transport blocks that did not decode.
 
-    messages  in `report`: a receiver's. Out `bler`: a PDU of each user's rate as floats, after each frame
+    frame         the receiver's
+    window        how many of the latest frames to count, or 0 for all
+    count_absent  whether a user whose pilots do not show has an error. Otherwise that block is not counted
+    count_missed  for a transmitter that never pauses: whether each frame that would fit between two reports
+                  is an error for all users. Otherwise frames that the receiver does not find do not show
 
-    A block counts if its user was present, or with `count_absent` in any case. It is an error unless it
-    decoded. A frame that the receiver does not find has no report. With `count_missed`, for a transmitter
-    that never pauses, each one that would fit between two reports is an error for all users.
+    messages  in `report`: a receiver's; out `bler`: a PDU of each user's rate as floats, after each frame
     """
 
     def __init__(
@@ -40,7 +44,7 @@ class block_error_probe(Block):
         self.message_port_register_out(BLER)
 
     def block_error_rate(self) -> list[float]:
-        """For each user; NaN before its first block."""
+        """Each user's rate; NaN before its first block."""
         return self._ratio.values[:-1].tolist()
 
     def frames(self) -> int:
@@ -57,23 +61,26 @@ class block_error_probe(Block):
             counted = present | self._count_absent
             missed = np.ones((self._missed(report), self._users), bool)
             errors, blocks = np.vstack([missed, counted & ~decoded]), np.vstack([missed, counted])
+            # A row for each frame; a column for each user, and a last one for all together.
             rates = self._ratio.update(errors, blocks)[-1, :-1].astype(np.float32)
             self._publish(BLER, lambda _: pmt.cons(dictionary({"frames": self._ratio.count}), vector(rates)))
 
     def _missed(self, report: Any) -> int:
+        """How many frames would fit between the last report and this one; 0 without `count_missed`."""
         if not self._period:
             return 0
-        start = pmt.dict_ref(report, SAMPLE_OFFSET, pmt.PMT_NIL)
-        if not pmt.is_integer(start):
+        offset = pmt.dict_ref(report, SAMPLE_OFFSET, pmt.PMT_NIL)
+        if not pmt.is_integer(offset):
             raise ValueError("it has no sample_offset, by which missed frames are counted")
-        last, self._last_start = self._last_start, pmt.to_long(start)
-        return (
-            0
-            if last is None
-            else min(max(round((self._last_start - last) / self._period) - 1, 0), _MOST_MISSED)
-        )
+        start = pmt.to_long(offset)
+        previous, self._last_start = self._last_start, start
+        if previous is None:
+            return 0
+        between = round((start - previous) / self._period) - 1
+        return min(max(between, 0), _MOST_MISSED)
 
     def _flags(self, report: Any, key: Any) -> Any:
+        """One entry of a report as a mask, (users,)."""
         try:
             flags = np.array(pmt.u8vector_elements(pmt.dict_ref(report, key, pmt.PMT_NIL)), bool)
         except (ValueError, TypeError, RuntimeError):

@@ -1,5 +1,7 @@
 """Blocks that measure error."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import gnuradio.gr as gr
@@ -20,13 +22,16 @@ USER_NMSE_DB = pmt.intern("user_nmse_db")
 
 
 class mse_probe(HoldsLink, Block):
-    """Measures Σ‖Ĥ − H‖² / Σ‖H − E[H]‖² over the last `window` frames, or over all with `window` 0.
+    """Measures the normalized error Σ‖Ĥ − H‖² / Σ‖H − E[H]‖². Frames with NaN or Inf are left out.
 
-    in   0: vec(Ĥ); 1: vec(H)
-    out  optional, one item a frame. 0: the running NMSE in dB; 1: that of each user, over its own power
+    link    gives the sizes and E[H]
+    window  how many of the latest frames to sum over, or 0 for all
+
+    in 0      vec(Ĥ)
+    in 1      vec(H)
+    out 0     optional: the running NMSE in dB, one float a frame
+    out 1     optional: the same for each user, over that user's own power
     messages  out `nmse`: a dictionary of `frame`, `nmse`, `nmse_db` and `user_nmse_db` for each frame
-
-    Frames with NaN or Inf are counted and left out.
     """
 
     def __init__(self, link: Link, window: int = 0) -> None:
@@ -39,7 +44,10 @@ class mse_probe(HoldsLink, Block):
         self.set_tag_propagation_policy(gr.TPP_DONT)
 
     def nmse(self, per_user: bool = False) -> float | list[float]:
-        """The linear NMSE, or with `per_user` each user's. NaN before the first frame, or with no power."""
+        """The linear NMSE. It is NaN before the first frame, or if the channel has no power.
+
+        per_user  whether to give a list with each user's
+        """
         *users, total = self._ratio.values.tolist()
         return users if per_user else total
 
@@ -48,6 +56,7 @@ class mse_probe(HoldsLink, Block):
         return self._ratio.count
 
     def bad_frames(self) -> int:
+        """How many frames were left out for holding NaN or Inf."""
         return self._ratio.skipped
 
     def reset(self) -> None:
@@ -60,17 +69,17 @@ class mse_probe(HoldsLink, Block):
         mean, first = self._link.channel_mean, self.nitems_read(0)
         fading = truth if mean is None else truth - mean.T.ravel().astype(np.complex64)
         shape = count, self._link.n_tx, self._link.n_rx
-        ratios = self._ratio.update(
-            *(user_energy(each.reshape(shape)) for each in (estimates - truth, fading))
-        )
-        levels = decibels(ratios)
-        for output, columns in zip(outputs, (levels[:, -1:], levels[:, :-1]), strict=False):
+        errors = user_energy((estimates - truth).reshape(shape))
+        powers = user_energy(fading.reshape(shape))
+        ratios = self._ratio.update(errors, powers)  # (count, n_tx + 1): each user's, and then the total
+        ratios_db = decibels(ratios)
+        for output, columns in zip(outputs, (ratios_db[:, -1:], ratios_db[:, :-1]), strict=False):
             output[:count] = columns
 
         def message(index: int) -> Any:
-            total = {"nmse": float(ratios[index, -1]), "nmse_db": float(levels[index, -1])}
+            total = {"nmse": float(ratios[index, -1]), "nmse_db": float(ratios_db[index, -1])}
             fields = dictionary({"frame": first + index, **total})
-            return pmt.dict_add(fields, USER_NMSE_DB, vector(levels[index, :-1]))
+            return pmt.dict_add(fields, USER_NMSE_DB, vector(ratios_db[index, :-1]))
 
         self._publish(NMSE, message, count)
         self.consume_each(count)
@@ -78,13 +87,18 @@ class mse_probe(HoldsLink, Block):
 
 
 class evm_probe(Block):
-    """Measures each user's error vector magnitude and symbol errors, for unit-power constellations.
+    """Measures each user's error vector magnitude and symbol errors. NaN and Inf are left out.
 
-    in   0: symbols, vlen n_tx; 1, optional: the symbols that were sent
-    out  optional: the running EVM in dB, one float for each user and symbol
+    n_tx        users
+    modulation  the name of a unit-power constellation, as for `peach_mimo.constellation`
+    window      how many of the latest symbols to average, or 0 for all
 
-    Without input 1 the EVM is taken against the nearest point of `modulation`, which flatters a poor signal,
-    and there are no symbol errors to count. `window` is in symbols, or 0 for all. NaN and Inf are left out.
+    in 0  symbols, vlen n_tx
+    in 1  optional: the symbols that were sent
+    out   optional: the running EVM in dB, one float for each user and symbol
+
+    Without input 1 the EVM is taken against the nearest point, which flatters a poor signal, and there are no
+    symbol errors to count.
     """
 
     def __init__(self, n_tx: int, modulation: str = "qpsk", window: int = 0) -> None:
@@ -97,11 +111,11 @@ class evm_probe(Block):
         self.set_tag_propagation_policy(gr.TPP_DONT)
 
     def evm_db(self) -> list[float]:
-        """For each user; NaN before the first symbol."""
+        """Each user's mean squared error in dB; NaN before the first symbol."""
         return decibels(self._errors.evm).tolist()
 
     def symbol_error_rate(self) -> list[float]:
-        """For each user; NaN without input 1."""
+        """Each user's share of wrong decisions; NaN without input 1."""
         return self._errors.error_rate.tolist()
 
     def symbols(self) -> int:
@@ -109,6 +123,7 @@ class evm_probe(Block):
         return self._errors.count
 
     def bad_symbols(self) -> int:
+        """How many items were left out for holding NaN or Inf."""
         return self._errors.skipped
 
     def reset(self) -> None:

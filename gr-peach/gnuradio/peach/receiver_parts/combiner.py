@@ -1,5 +1,7 @@
 """The combiner."""
 
+from __future__ import annotations
+
 from itertools import pairwise
 
 import numpy as np
@@ -17,12 +19,16 @@ from ..framing.pilots import checked_data_length
 
 
 class combiner(HoldsLink, FramedBlock):
-    """`peach_mimo.Combiner` on a stream: "mr", "zf" or "mmse".
+    """`peach_mimo.Combiner` on a stream: separates the users' data with a channel estimate.
 
-    in   0: vec(Ĥ), one item a frame; 1: data, vlen n_rx, `data_length` items a frame
-    out  symbols, vlen n_tx, with the tags of the data. A frame with NaN or Inf is tagged `bad_frame`
+    link         gives the sizes, and for "mmse" the noise, the interferers and the estimation error
+    data_length  data symbols for each estimate
+    method       "mmse", "zf" (zero forcing) or "mr" (maximum ratio)
 
-    For "mmse", tags on input 0 update what it knows: `link` the statistics, and `noise` each antenna's noise.
+    in 0  vec(Ĥ), one item a frame. For "mmse", a tag `link` updates the statistics, and `noise` the noise
+          at each antenna
+    in 1  data, vlen n_rx, `data_length` items a frame
+    out   symbols, vlen n_tx, with the tags of the data. A frame with NaN or Inf is tagged `bad_frame`
     """
 
     def __init__(self, link: Link, data_length: int, method: str = "mmse") -> None:
@@ -36,31 +42,40 @@ class combiner(HoldsLink, FramedBlock):
         self._bad_frames = 0
 
     def bad_frames(self) -> int:
+        """How many frames came out with NaN or Inf."""
         return self._bad_frames
 
     def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
         link, (estimates, data) = self._link, frames
-        if link is not self._built_for:
-            self._combiner, self._built_for = Combiner(link, self._method, self._noise), link
-        combiners = {0: self._combiner}
-        for tag in tags[0] if self._method == "mmse" else ():
-            if self._changes(tag):
-                self._built_for = self._link
-                combiners[tag.frame] = self._combiner = Combiner(self._built_for, self._method, self._noise)
         estimates = estimates.reshape(len(data), link.n_tx, link.n_rx).swapaxes(1, 2)
         symbols = np.empty((*data.shape[:2], link.n_tx), np.complex64)
+        combiners = self._combiners(link, tags[0])
         for start, stop in pairwise([*combiners, len(data)]):
-            symbols[start:stop] = combiners[start](
-                estimates[start:stop], data[start:stop].swapaxes(1, 2)
-            ).swapaxes(1, 2)
+            combined = combiners[start](estimates[start:stop], data[start:stop].swapaxes(1, 2))
+            symbols[start:stop] = combined.swapaxes(1, 2)
         bad = [
             Tag(index, 0, BAD_FRAME, pmt.PMT_T) for index in np.flatnonzero(~finite_frames(symbols)).tolist()
         ]
         self._bad_frames += len(bad)
         self._send([symbols], [tags[1] + bad])
 
-    def _changes(self, tag: Tag) -> bool:
-        """Take in a tag, and say whether it calls for a new filter."""
+    def _combiners(self, link: Link, tags: list[Tag]) -> dict[int, Combiner]:
+        """The combiners for a batch with these `tags`, each under the first frame that it serves."""
+        if link is not self._built_for:  # `set_link` has been called.
+            self._rebuild(link)
+        combiners = {0: self._combiner}
+        if self._method == "mmse":
+            for tag in tags:
+                if self._take_tag(tag):
+                    self._rebuild(self._link)
+                    combiners[tag.frame] = self._combiner
+        return combiners
+
+    def _rebuild(self, link: Link) -> None:
+        self._combiner, self._built_for = Combiner(link, self._method, self._noise), link
+
+    def _take_tag(self, tag: Tag) -> bool:
+        """Take in a tag, and say whether it calls for a new combiner."""
         with self._refusing(f"a {tag.key} tag"):
             if pmt.eq(tag.key, LINK):
                 self._link = same_size(self._link, link_from_pmt(tag.value))

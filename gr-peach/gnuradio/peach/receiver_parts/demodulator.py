@@ -1,5 +1,7 @@
 """From frames to the narrow-band streams that estimators and combiners take, and back."""
 
+from __future__ import annotations
+
 import numpy as np
 import pmt
 
@@ -18,8 +20,12 @@ from ..base.tagged import TaggedFrameBlock
 class frame_demodulator(TaggedFrameBlock):
     """Splits tagged frames into received pilots and data, carrier by carrier.
 
-    in   frames, vlen n_rx, each from a `frame_start` tag
-    out  0: vec(Y), one item a carrier; 1, optional: data, vlen n_rx, `frame.symbols` items a carrier
+    frame  a `SingleCarrierFrame` or an `OFDMFrame`
+    n_rx   receive antennas
+
+    in     frames, vlen n_rx, each from a `frame_start` tag
+    out 0  vec(Y), one item a carrier
+    out 1  optional: data, vlen n_rx, `frame.symbols` items a carrier
 
     From here on, each carrier of each frame looks like one single-carrier frame. The frame's tags go to its
     first item on both outputs. Of training that is repeated within the frame, Y is the first.
@@ -45,6 +51,9 @@ class frame_demodulator(TaggedFrameBlock):
 class subcarrier_smoother(HoldsLink, FramedBlock):
     """Takes noise out of received OFDM pilots by their correlation across subcarriers, which it learns.
 
+    link   the statistics of one carrier
+    frame  the `OFDMFrame`
+
     in   vec(Y) from `frame_demodulator`. The tag `noise` gives the noise level; without it, the link does
     out  vec(Y). A tag `link` tells the blocks that follow how much noise is left
     """
@@ -56,7 +65,7 @@ class subcarrier_smoother(HoldsLink, FramedBlock):
         port = Port(link.n_rx * frame.n_pilots, frame.carriers)
         super().__init__([port], [port])
         self._link, self._frame, self._smoother = link, frame, SubcarrierSmoother(frame, port.vlen)
-        self._announced: tuple[Link | None, float] = None, 0.0
+        self._announced: tuple[Link | None, float] = None, 0.0  # the link and noise of the last `link` tag
 
     def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
         link, smoothed, passed = self._link, np.empty_like(frames[0]), list(tags[0])
@@ -75,8 +84,9 @@ class subcarrier_smoother(HoldsLink, FramedBlock):
 
 
 class phase_tracker(FramedBlock):
-    """Corrects each user's phase, sample clock and gain by the pilot tones, and restores the order of the
-    data.
+    """Corrects each user's phase, sample clock and gain by the pilot tones, and puts the data back in order.
+
+    frame  the `OFDMFrame`
 
     in   combined symbols, vlen n_tx, carrier by carrier
     out  data, vlen n_tx, `frame.data_length` items a frame, with the frame's tags on the first
@@ -93,5 +103,6 @@ class phase_tracker(FramedBlock):
     def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
         frame = self._frame
         combined = frames[0].reshape(-1, frame.carriers, frame.symbols, frame.n_tx).swapaxes(1, 2)
+        # A frame may carry the same tag on many of its carriers. The last of each key is kept.
         once = {(tag.frame, str(tag.key)): tag for tag in tags[0]}
         self._send([tracked_data(frame, combined)], [at_frame_start(list(once.values()))])

@@ -1,5 +1,7 @@
 """The frame synchronizer."""
 
+from __future__ import annotations
+
 from peach_mimo import Frame
 from peach_mimo.frames import Array
 from peach_mimo.receiver.synchronizer import Synchronizer
@@ -12,19 +14,26 @@ from ..base.searching import SearchingBlock
 class frame_synchronizer(SearchingBlock):
     """Finds frames in the samples of all antennas together, and removes DC and the carrier offset.
 
-    in   samples, vlen n_rx. A tag `rx_time` marks a break, and with `rx_rate` or `sample_rate` gives the
-         time. A tag `rx_freq` with a new value marks a retune
-    out  whole frames, back to back. The first sample of each is tagged
-           frame_start       how many frames came before it
-           sample_offset     its place in the input
-           frequency_offset  what was removed, in cycles a sample
-           noise             the power of noise and interference at each antenna
-           present, user_frequency_offset, timing
-                             for each user: 1 if its pilots show, its whole carrier offset, and its mean delay
-           rx_time, rx_freq  if the input has times; and on the first frame after such a tag
-         Other tags stay with their samples, and those between two frames go on the second
+    frame        a `SingleCarrierFrame` or an `OFDMFrame`
+    n_rx         receive antennas
+    false_alarm  at most this chance that one input sample starts a false frame, at any signal level
+    sample_rate  in Hz, to work out each frame's `rx_time`. A tag `rx_rate` replaces it, and 0 means unknown
 
-    `false_alarm` bounds the chance that one input sample starts a false frame, at any signal level.
+    in   samples, vlen n_rx. A tag `rx_time` that jumps marks lost samples, and a new `rx_freq` a retune
+    out  whole frames, back to back. Other tags stay with their samples, and those between two frames go on
+         the second
+
+    The first sample of each frame has these tags:
+
+    frame_start            how many frames came before it
+    sample_offset          its place in the input
+    frequency_offset       what was removed, in cycles a sample
+    noise                  the power of noise and interference at each antenna
+    present                for each user, 1 if its pilots show
+    user_frequency_offset  each user's whole carrier offset, in cycles a sample
+    timing                 each user's mean delay, in samples
+    rx_time                if the input has times
+    rx_freq                on the first frame after such a tag
     """
 
     _synchronizer: Synchronizer

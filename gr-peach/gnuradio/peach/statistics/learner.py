@@ -1,5 +1,7 @@
 """The block that learns statistics from the stream."""
 
+from __future__ import annotations
+
 import threading
 import time
 from typing import Any
@@ -21,26 +23,35 @@ from ..base.block import LINK, NOISE, RESTART, Block, Port, same_size
 from ..base.inputs import checked_output, claim_output, release_output
 from ..base.messages import link_from_pmt, link_to_pmt, noise_from_pmt, users_to_pmt
 
-_SECONDS_BETWEEN_SAVES = 10
+_SECONDS_BETWEEN_SAVES = 10  # It bounds what a kill can lose; a stop saves in any case.
+_FRAMES_TO_FIND_NOISE = 8 * MIN_FRAMES  # By then any source of a noise level would have given one.
 
 
 class covariance_learner(Block):
-    """Runs `peach_mimo.CovarianceLearner` on a stream, and publishes a link every `period` frames.
+    """Runs `peach_mimo.CovarianceLearner` on a stream, and publishes the links that it learns.
 
-    in   0: vec(Y); 1, optional: vec(Y) while our users are silent, one for every `silent_period` frames
-    out  optional: input 0, with each new link as a tag `link` on the first frame that follows it
+    link           gives the sizes, the pilots and, unless `learn_noise` is set, the noise variance
+    structure      "auto", "diagonal", "shrinkage", "kronecker", "toeplitz" or "per_user"
+    window         how many frames to remember
+    period         frames between links. The first link gives least squares, and the next ones come after 8,
+                   16, 32 … frames, up to this
+    fading         whether to weigh frames by exp(−age / window) in place of a sharp cut
+    learn_noise    whether to learn the noise: from spare pilots, from silence, or from the tags `link` and
+                   `noise` of the blocks before this one
+    silent_period  how many frames of input 0 go with one of input 1
+    stride         only one frame in so many is learned from
+    file           a .npz file that keeps the latest link, or "" for none
+    background     whether the fit runs beside the stream. A turn is then skipped while the last is unfinished
+    check          whether each frame is tested against the last link. Where a user has changed, that very
+                   frame gets a tag `restart`, which lists such users, and a link that has forgotten them.
+                   Links then come as at first
+
+    in 0      vec(Y)
+    in 1      optional: vec(Y) while our users are silent
+    out       optional: input 0, with each new link as a tag `link` on the first frame that follows it
     messages  out `link`
 
-    `link` gives the sizes, the pilots and, unless `learn_noise` is set, the noise variance. The first link
-    published gives least squares, and the next ones come after 8, 16, 32 … frames, up to `period`. Only every
-    `stride`-th frame is learned from. To learn the noise it uses spare pilots, silence, or the tags `link`
-    and `noise` of the blocks before it.
-
-    With `check`, each frame is tested against the last link. Where a user has changed, that very frame gets
-    a tag `restart`, which lists such users, and a link that has forgotten them. Links then come as at first.
-
-    Tags make a run reproducible; a message takes effect whenever it arrives. With `background` the fit runs
-    beside the stream, and a turn is skipped while the last one is unfinished. `file` keeps the latest link.
+    Tags make a run reproducible; a message takes effect whenever it arrives.
     """
 
     def __init__(
@@ -72,10 +83,10 @@ class covariance_learner(Block):
         self._learn_noise, self._file = learn_noise, checked_output(file) if file else None
         self._schedule = self._new_schedule(link)
         self._learned = self._schedule.learner.link()
-        self._lock = threading.Lock()
+        self._lock = threading.Lock()  # `set_link` runs in another thread than work.
         self._frames = self._bad_frames = 0
         self._restarts = np.zeros(link.n_tx, int)
-        self._stated_noise = 0.0
+        self._stated_noise = 0.0  # the variance in the last `link` tag, if there has been one
         self._saved_at = time.monotonic()
         self.message_port_register_out(LINK)
         self.set_tag_propagation_policy(TPP_DONT)
@@ -127,37 +138,50 @@ class covariance_learner(Block):
                 "without silent frames, the link's interferers are learned as part of the channel", "silence"
             )
         with self._lock:
-            self._read_noise(self.get_tags_in_window(0, 0, 1))
-            if (link := self._schedule.news()) is not None:
-                self._announce(link, 0, bool(outputs))
-            count = min(len(items) for items in (inputs[0], *outputs))
-            before_silence, skipped = -self._frames % self._silent_period, self._learner.skipped
-            if len(inputs) > 1:
-                count = min(count, before_silence + len(inputs[1]) * self._silent_period)
-            count, changed, forgetful = self._schedule.learn(self._stack(inputs[0][:count]))
-            if forgetful is not None:
-                self._restarts += changed
-                self._announce(forgetful, count - 1, bool(outputs))
-                if outputs:
-                    self.add_item_tag(0, self.nitems_written(0) + count - 1, RESTART, users_to_pmt(changed))
-            if len(inputs) > 1:
-                silent = -((before_silence - count) // self._silent_period)
-                self._learner.update_silent(self._stack(inputs[1][:silent]).swapaxes(1, 2))
-                self.consume(1, silent)
-            self._read_noise(self.get_tags_in_window(0, 1, count))
-            self._bad_frames += self._learner.skipped - skipped
-            self._frames += count
+            count = self._learn(inputs, min(len(items) for items in (inputs[0], *outputs)), bool(outputs))
         if outputs:
             outputs[0][:count] = inputs[0][:count]
             shift = self.nitems_written(0) - self.nitems_read(0)
             for tag in self.get_tags_in_window(0, 0, count):
-                if not pmt.eq(tag.key, LINK):
+                if not pmt.eq(tag.key, LINK):  # Ours replace those.
                     self.add_item_tag(0, tag.offset + shift, tag.key, tag.value)
         self.consume(0, count)
         return count
 
+    def _learn(self, inputs: list[Array], available: int, has_output: bool) -> int:
+        """Learn from the `available` frames, up to the next link or changed user, and return how many."""
+        self._read_noise(self.get_tags_in_window(0, 0, 1))  # A link for this frame needs this frame's noise.
+        if (link := self._schedule.news()) is not None:
+            self._announce(link, 0, has_output)
+
+        # A silent frame goes with every frame whose number is a multiple of the silent period.
+        has_silence = len(inputs) > 1
+        before_silence = -self._frames % self._silent_period
+        if has_silence:
+            available = min(available, before_silence + len(inputs[1]) * self._silent_period)
+        skipped_before = self._learner.skipped
+        count, changed, restarted_link = self._schedule.learn(self._stack(inputs[0][:available]))
+        if restarted_link is not None:
+            self._restarts += changed
+            self._announce(restarted_link, count - 1, has_output)
+            if has_output:
+                self.add_item_tag(0, self.nitems_written(0) + count - 1, RESTART, users_to_pmt(changed))
+        if has_silence:
+            silent = len(range(before_silence, count, self._silent_period))
+            self._learner.update_silent(self._stack(inputs[1][:silent]).swapaxes(1, 2))
+            self.consume(1, silent)
+
+        self._read_noise(self.get_tags_in_window(0, 1, count))
+        self._bad_frames += self._learner.skipped - skipped_before
+        self._frames += count
+        return count
+
     def _read_noise(self, tags: list[Any]) -> None:
-        """A block that changes the noise of the pilots says so in a link, which then rules."""
+        """Take noise levels from the tags `link` and `noise`.
+
+        A block that changes the noise of the pilots, as the smoother does, says so in a link. From then on
+        that rules over the `noise` tags, which were measured before it.
+        """
         if not self._learn_noise:
             return
         for tag in sorted(tags, key=lambda tag: (tag.offset, not pmt.eq(tag.key, LINK))):
@@ -172,17 +196,19 @@ class covariance_learner(Block):
                     )
 
     def _stack(self, items: Array) -> Array:
+        """Items of vec(Y) as (frames, n_pilots, n_rx)."""
         return items.reshape(len(items), self._link.n_pilots, self._link.n_rx)
 
-    def _announce(self, link: pm.Link, place: int, tag: bool) -> None:
-        if self._learner.frames > 8 * MIN_FRAMES * self._silent_period and not self._learner.ready:
+    def _announce(self, link: pm.Link, index: int, has_output: bool) -> None:
+        """Publish a link, and tag it on the frame with this `index` among those of this call."""
+        if self._learner.frames > _FRAMES_TO_FIND_NOISE * self._silent_period and not self._learner.ready:
             self._warn(
                 "no noise level, so still least squares; give one, spare pilots or silence", once="noise"
             )
         self._learned, message = link, link_to_pmt(link)
         self.message_port_pub(LINK, message)
-        if tag:
-            self.add_item_tag(0, self.nitems_written(0) + place, LINK, message)
+        if has_output:
+            self.add_item_tag(0, self.nitems_written(0) + index, LINK, message)
         if time.monotonic() > self._saved_at + _SECONDS_BETWEEN_SAVES:
             self._save(link)
 
