@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 
 import peach_mimo as pm
 from peach_mimo.grid.joint import Degree, solve
+from peach_mimo.grid.learner import GridLearner
+from peach_mimo.grid.pilots import Pilots
 from support import grids, shared
 from support.cells import db
 from support.grids import PATTERNS, Paths, pattern, received, user_nmse_db
@@ -129,16 +131,14 @@ def test_on_white_channels_it_is_no_worse_than_least_squares(name, n_rx, snr_db,
 
 
 def test_the_polynomial_converges_to_the_dense_mmse_estimate():
-    paths, estimator, rng = (
-        Paths(3, 4, delay=0.08, doppler=0.01),
-        pm.GridEstimator(3, 4, 0.01),
-        np.random.default_rng(0),
-    )
+    paths, rng = Paths(3, 4, delay=0.08, doppler=0.01), np.random.default_rng(0)
+    pilots, symbols = pattern("cover codes", 24), np.array([2, 11])
+    learner = GridLearner(3, 4, Degree())
+    learner.use(pilots[symbols], symbols, 14)
     for _ in range(3):
-        pilots = pattern("cover codes", 24)
         Y = received(paths(14, 24), pilots, 0.01, rng)
-        estimator(Y, pilots)
-    models, columns = estimator._learner.models, []
+        list(learner.estimate(Y[None, symbols].astype(np.complex64), np.array([0.01])))
+    models, columns = learner.models, []
     for user, model in enumerate(models):
         frequency = model.frequency.everywhere[-24:] if user < 2 else model.frequency.everywhere[:24]
         basis = np.einsum("ti,fj,am->tfaijm", model.time.everywhere, frequency, model.antennas)
@@ -149,9 +149,8 @@ def test_the_polynomial_converges_to_the_dense_mmse_estimate():
     )
 
     def distance(degree):
-        found = solve(
-            estimator._learner._pilots, models, (Y[None, [2, 11]] / 0.1).astype(np.complex64), Degree(degree)
-        )
+        maps = [Pilots(model.tiles, pilots[symbols], symbols) for model in models]
+        found = solve(maps, models, (Y[None, symbols] / 0.1).astype(np.complex64), Degree(degree))
         return np.linalg.norm(np.concatenate([each.ravel() for each in found.coefficients]) - best)
 
     distances = [distance(degree) for degree in (0, 1, 3, 30)]
@@ -317,8 +316,18 @@ def test_a_notch_is_not_taken_for_noise(gain):
 def test_a_user_that_fades_anew_in_each_grid_is_learned_in_the_end():
     rng = np.random.default_rng(0)
     echoes = np.exp(-2j * np.pi * np.outer(np.arange(48), np.arange(3)) / 64)
-    pilots, estimator = np.ones((1, 48, 1)), pm.GridEstimator(32, 1)
+    learner, models = GridLearner(32, 1, Degree()), []
+    learner.use(np.ones((1, 48, 1), complex), np.array([0]), 1)
     for _ in range(80):
-        estimator((echoes @ gaussian(rng, 3, 32) + 0.03 * gaussian(rng, 48, 32))[None], pilots)
-    assert estimator.restarts.sum() <= 1
-    assert estimator._learner._memories[0]._period > 2
+        grid = echoes @ gaussian(rng, 3, 32) + 0.03 * gaussian(rng, 48, 32)
+        list(learner.estimate(grid[None, None].astype(np.complex64), None))
+        models += learner.models
+    assert learner.restarts.sum() <= 1
+    assert len(set(models[-16:])) <= 4  # In the end, a model serves four grids or more.
+
+
+def test_reprs_have_sizes_and_settings():
+    estimator, pilots = pm.GridEstimator(2, 4, noise=0.5, degree=3), pattern("combs")
+    assert repr(pm.GridEstimator(2, 4)) == "GridEstimator(2 x 4)"
+    assert repr(estimator) == "GridEstimator(2 x 4, noise=0.5, degree=3)"
+    assert repr(estimator(np.ones((14, 120, 2)), pilots)) == "GridEstimate(14 symbols, 120 carriers, 2 x 4)"

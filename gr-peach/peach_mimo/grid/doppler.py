@@ -5,10 +5,11 @@ from scipy import fft
 
 from ..frames import Array, adjoint
 from .pattern import Tiles, pilot_spacing
-from .spectrum import Modes, Samples, Spectrum, fit_spectrum, karhunen_loeve, sample_covariance
+from .spectrum import Modes, Samples, Spectrum, fit_spectrum, karhunen_loeve, sample_covariance, z_score
 
 _OVERSAMPLING = 64  # A slow user's whole spectrum is a small part of what the rows resolve.
-_STEPS, _FEWEST_STEPS = 16, 5  # for two rows, and for many
+_STEPS_TIMES_ROWS = 32  # Few rows have a wide periodogram, which `fit_spectrum` needs more steps to narrow.
+_FEWEST_STEPS = 5
 _STANDARD_ERRORS = 3  # by which the rows must differ for the channel to count as moving
 _WEAKEST = 0.02  # A mode with less power than this, over the noise's, is left out.
 
@@ -21,15 +22,21 @@ def time_modes(tiles: Tiles, despread: Array, frequency: Modes, symbols: int) ->
     """
     blocks, weights = tiles.symbols[tiles.rows], tiles.weights.sum(1) / tiles.weights.sum()
     samples = _across_rows(tiles, despread, frequency) if len(blocks) > 1 else None
-    if samples is None:
+    if samples is None:  # The channel stands still.
         return Modes(
-            np.ones(1), np.ones((len(blocks), 1)), np.ones((symbols, 1), np.complex64), np.zeros(symbols)
+            powers=np.ones(1),
+            at_blocks=np.ones((len(blocks), 1)),
+            everywhere=np.ones((symbols, 1), np.complex64),
+            unexplained=np.zeros(symbols),
         )
     spacing = pilot_spacing(samples.places)
     places = np.arange(symbols).clip(blocks.min() - spacing, blocks.max() + spacing)
-    points = spacing * fft.next_fast_len(_OVERSAMPLING * (np.ptp(places) // spacing + 1))
-    allowed = (np.arange(points) + points // spacing // 2) % points < points // spacing
-    fitted = fit_spectrum([samples], allowed, 1.0, max(2 * _STEPS // len(blocks), _FEWEST_STEPS))
+    # Doppler shifts alias with the period 1 / spacing. The one period around 0 is allowed.
+    period = fft.next_fast_len(_OVERSAMPLING * (np.ptp(places) // spacing + 1))
+    points = spacing * period
+    allowed = (np.arange(points) + period // 2) % points < period
+    steps = max(_STEPS_TIMES_ROWS // len(blocks), _FEWEST_STEPS)
+    fitted = fit_spectrum([samples], allowed, noise=1.0, steps=steps)
     doppler = Spectrum(fitted.powers / fitted.powers.sum(), 0)
     return karhunen_loeve(doppler, allowed, blocks, weights, places, _WEAKEST / frequency.powers.max())
 
@@ -38,27 +45,33 @@ def _across_rows(tiles: Tiles, despread: Array, frequency: Modes) -> Samples | N
     """The covariance between the rows' frequency coefficients, or None if they differ only by noise.
 
     Rows may have their pilots on different carriers. So each row's coefficients are those of all rows
-    together, plus the Wiener estimate of what that row adds.
-    """
-    basis = frequency.at_blocks
-    still = adjoint(basis) @ (despread * tiles.weights[..., None]).sum(1)  # (samples, modes, n_rx)
-    changes = np.empty((len(despread), len(tiles.rows), *still.shape[1:]), complex)
-    noises, passed, dimensions = np.empty(len(tiles.rows)), np.zeros((len(basis.T),) * 2, complex), 0.0
-    for rows, columns in tiles.row_classes():
-        weights, seen = tiles.weights[np.ix_(rows, columns)].mean(0), basis[columns]
-        matched = adjoint(seen) * weights
-        wiener = np.linalg.solve(matched @ seen + np.diag(1 / frequency.powers), matched)
-        changes[:, rows] = wiener @ (despread[:, rows][:, :, columns] - (seen @ still)[:, None])
-        leak = (wiener / weights) @ adjoint(wiener)
-        noises[rows] = leak.trace().real
-        dimensions += len(rows) * leak.trace().real ** 2 / np.linalg.norm(leak) ** 2
-        passed += wiener @ seen * len(rows) / len(tiles.rows)
+    together, c, plus the Wiener estimate of what that row adds. For its despread pilots z, with F the modes
+    at its blocks, W their weights and Λ the modes' powers, that is
 
+        K (z − F c),    K = (Fᴴ W F + Λ⁻¹)⁻¹ Fᴴ W,    and its noise has the covariance K W⁻¹ Kᴴ.
+    """
+    basis, n_rows, modes = frequency.at_blocks, len(tiles.rows), len(frequency.powers)
+    common = adjoint(basis) @ (despread * tiles.weights[..., None]).sum(1)  # c, (samples, modes, n_rx)
+    changes = np.empty((len(despread), n_rows, *common.shape[1:]), complex)
+    noises = np.empty(n_rows)  # the noise energy in each row's change
+    dimensions = 0.0  # the effective number of dimensions of that noise, over all rows
+    mean_gain = np.zeros((modes, modes), complex)  # K F, which c must pass too, to be on the changes' scale
+    for rows, columns in tiles.row_classes():
+        weights, own_basis = tiles.weights[np.ix_(rows, columns)].mean(0), basis[columns]
+        matched = adjoint(own_basis) * weights
+        wiener = np.linalg.solve(matched @ own_basis + np.diag(1 / frequency.powers), matched)
+        changes[:, rows] = wiener @ (despread[:, rows][:, :, columns] - (own_basis @ common)[:, None])
+        noise = (wiener / weights) @ adjoint(wiener)
+        noises[rows] = noise.trace().real
+        dimensions += len(rows) * noise.trace().real ** 2 / np.linalg.norm(noise) ** 2
+        mean_gain += wiener @ own_basis * len(rows) / n_rows
+
+    # Taking out c has removed each row's share of the noise, and one row's worth of degrees of freedom.
     vectors = len(despread) * despread.shape[-1]
     expected = vectors * noises @ (1 - tiles.weights.sum(1) / tiles.weights.sum())
-    degrees = vectors * dimensions * (1 - 1 / len(tiles.rows))
-    if 3 * (np.cbrt(np.linalg.norm(changes) ** 2 / expected) - 1) * degrees**0.5 < _STANDARD_ERRORS:
+    degrees = vectors * dimensions * (1 - 1 / n_rows)
+    if z_score(np.linalg.norm(changes) ** 2 / expected, degrees) < _STANDARD_ERRORS:
         return None
-    coefficients = (changes + (passed @ still)[:, None]).reshape(*changes.shape[:2], -1)
+    coefficients = (changes + (mean_gain @ common)[:, None]).reshape(*changes.shape[:2], -1)
     places = tiles.symbols[tiles.rows[:, 0]]
-    return Samples(places, sample_covariance(coefficients), len(passed) / noises, degrees)
+    return Samples(places, sample_covariance(coefficients), weights=modes / noises, count=degrees)

@@ -1,5 +1,7 @@
 """Channel estimates on a resource grid, in their compact form."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -28,7 +30,8 @@ class Channels:
     noise: float
     changed: Array  # (n_tx,): who contradicted their statistics in the first of these grids
 
-    def restricted(self, symbols: Array, carriers: Array) -> "Channels":
+    def restricted(self, symbols: Array, carriers: Array) -> Channels:
+        """The same at only these symbols and carriers."""
         errors = self.error_variance[np.ix_(symbols, carriers)]
         return replace(
             self, basis=self.basis[symbols], modes=self.modes.take(carriers, 1), error_variance=errors
@@ -60,6 +63,7 @@ class Assembly:
         self._basis = np.zeros((symbols, n_tx, max(basis.shape[1] for basis in bases.values())), np.complex64)
         for user, basis in bases.items():
             self._basis[:, user, : basis.shape[1]] = basis
+        # Each model's time modes in its user's basis, whose columns have the energy `symbols`.
         self._in_basis = [
             self._basis[:, model.tiles.user].conj().T @ model.time.everywhere / np.float32(symbols)
             for model in models
@@ -69,18 +73,17 @@ class Assembly:
         for model in models:
             for served, own in model.tiles.served_slices:
                 self._error_variance[:, served, model.tiles.user] = model.error_variance[:, own]
-            self._error_covariance = self._error_covariance + model.error_covariance * (
-                np.diff(model.tiles.served).sum() / carriers
-            )
+            share_of_band = np.diff(model.tiles.served).sum() / carriers
+            self._error_covariance = self._error_covariance + model.error_covariance * share_of_band
         self._error_variance.flags.writeable = False
 
     def channels(self, coefficients: Sequence[Array], noise: float, changed: Array) -> Channels:
-        """With a `noise` that is NaN, any of what was received may be noise, and so be error."""
-        (_, carriers, n_tx), grids, n_rx = (
-            self._error_variance.shape,
-            len(coefficients[0]),
-            len(self._error_covariance),
-        )
+        """The estimates that each model's `coefficients` give.
+
+        With a `noise` that is NaN, any of what was received may be noise, and so be error.
+        """
+        _, carriers, n_tx = self._error_variance.shape
+        grids, n_rx = len(coefficients[0]), len(self._error_covariance)
         modes = np.zeros((grids, carriers, n_tx, self._basis.shape[2], n_rx), np.complex64)
         for model, time, each in zip(self.models, self._in_basis, coefficients, strict=True):
             model.fill(each, time, modes[:, :, model.tiles.user].swapaxes(1, 2))
@@ -100,11 +103,16 @@ def _common_basis(bases: Sequence[Array]) -> Array:
 
 
 def without_signal(value: complex, shape: tuple[int, ...], n_rx: int) -> Channels:
-    """For a grid whose pilots are all 0, or hold NaN. `shape` is (symbols, carriers, n_tx)."""
+    """The `value` everywhere, for a grid that is all 0 or holds NaN. `shape` is (symbols, carriers, n_tx)."""
     symbols, carriers, n_tx = shape
-    modes = np.full((1, carriers, n_tx, 1, n_rx), value, np.complex64)
-    errors = np.full(shape, abs(value), np.float32), np.zeros((n_rx, n_rx))
-    return Channels(np.ones((symbols, n_tx, 1), np.complex64), modes, *errors, np.nan, np.zeros(n_tx, bool))
+    return Channels(
+        basis=np.ones((symbols, n_tx, 1), np.complex64),
+        modes=np.full((1, carriers, n_tx, 1, n_rx), value, np.complex64),
+        error_variance=np.full(shape, abs(value), np.float32),
+        error_covariance=np.zeros((n_rx, n_rx)),
+        noise=np.nan,
+        changed=np.zeros(n_tx, bool),
+    )
 
 
 class GridEstimate:
@@ -122,10 +130,10 @@ class GridEstimate:
 
     @cached_property
     def H(self) -> Array:
+        """The channel estimate, (symbols, carriers, n_rx, n_tx). It is kept once it has been built."""
         return self._channels.expanded(0)
 
     def __repr__(self) -> str:
         symbols, carriers, _, n_tx = self.error_variance.shape
-        return (
-            f"GridEstimate({symbols} symbols, {carriers} carriers, {self._channels.modes.shape[-1]} x {n_tx})"
-        )
+        n_rx = self._channels.modes.shape[-1]
+        return f"GridEstimate({symbols} symbols, {carriers} carriers, {n_rx} x {n_tx})"

@@ -1,5 +1,7 @@
 """The estimator for a resource grid."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,7 +20,9 @@ class GridEstimator:
     It learns each user's delays, directions and speed, and the noise level, from the grids themselves. A user
     whose grid contradicts what was learned starts afresh from that grid, and `restarts` counts that.
 
-    noise   the noise variance, if it is known
+    n_rx    the number of receive antennas
+    n_tx    the number of users, or of their layers
+    noise   the noise variance on one resource element at one antenna; by default it is measured
     degree  of the polynomial that stands in for the joint inverse; by default, as high as each grid needs
     """
 
@@ -26,24 +30,25 @@ class GridEstimator:
         self._n_rx = checks.integer("n_rx", n_rx, 1, checks.MAX_RX)
         self._n_tx = checks.integer("n_tx", n_tx, 1, checks.MAX_TX)
         self._noise = None if noise is None else checks.number("the noise variance", noise, 0)
-        fixed = None if degree is None else checks.integer("degree", degree, 0, checks.MAX_DEGREE)
-        self._learner = GridLearner(self._n_rx, self._n_tx, Degree(fixed))
+        self._degree = None if degree is None else checks.integer("degree", degree, 0, checks.MAX_DEGREE)
+        self._learner = GridLearner(self._n_rx, self._n_tx, Degree(self._degree))
 
     @property
     def restarts(self) -> Array:
-        """For each user, how often it has changed, so that learning started afresh."""
+        """For each user, (n_tx,), how often it has changed, so that learning started afresh."""
         return self._learner.restarts.copy()
 
     def __call__(self, received: ArrayLike, pilots: ArrayLike) -> GridEstimate:
-        """Estimate one grid, (symbols, carriers, n_rx), from `pilots`, (symbols, carriers, n_tx).
+        """Estimate one grid, and learn from it.
 
-        `pilots` is 0 where a user sends none, and may change from grid to grid. The users must be orthogonal
-        over a few neighbouring pilots. A grid with NaN or Inf at a pilot gives NaN, and is not learned from.
+        received  Y, (symbols, carriers, n_rx). Only the places of pilots are looked at.
+        pilots    (symbols, carriers, n_tx), and 0 where a user sends none. They may change from grid to grid.
+                  The users must be orthogonal over a few neighbouring pilots.
+
+        A grid with NaN or Inf at a pilot gives NaN, and is not learned from.
         """
-        received, pilots = (
-            checks.numeric("the received grid", received),
-            checked_grid_pilots(pilots, self._n_tx),
-        )
+        received = checks.numeric("the received grid", received)
+        pilots = checked_grid_pilots(pilots, self._n_tx)
         if received.shape != (*pilots.shape[:2], self._n_rx):
             raise ValueError(
                 "the received grid must have shape (symbols, carriers, n_rx) = "
@@ -55,13 +60,14 @@ class GridEstimator:
         self._learner.use(pilots[symbols].astype(complex), symbols, len(pilots))
         with np.errstate(over="ignore"):
             at_pilots = received[None, symbols].astype(np.complex64)
-        (channels,) = self._learner.estimate(
-            at_pilots, None if self._noise is None else np.array([self._noise])
-        )
+        noises = None if self._noise is None else np.array([self._noise])
+        (channels,) = self._learner.estimate(at_pilots, noises)
         return GridEstimate(channels)
 
     def __repr__(self) -> str:
-        return f"GridEstimator({self._n_rx} x {self._n_tx})"
+        noise = "" if self._noise is None else f", noise={self._noise:g}"
+        degree = "" if self._degree is None else f", degree={self._degree}"
+        return f"GridEstimator({self._n_rx} x {self._n_tx}{noise}{degree})"
 
 
 def checked_grid_pilots(value: ArrayLike, n_tx: int | None = None) -> Array:

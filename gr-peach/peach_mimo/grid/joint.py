@@ -1,170 +1,179 @@
-"""All users' coefficients at once: the paper's remedy, on an operator that is too large to invert.
+"""The MMSE estimate of all users' channels at once, with a polynomial in place of the matrix inverse.
 
-Echoes and Doppler turn the channel within a cover code, so users leak into each other. With Φ the map from
-all coefficients c to the received pilots y, and P their variances, the MMSE estimate solves
+Each user's channel is a sum of basis functions over symbols, carriers and antennas, with uncorrelated
+coefficients (see `model`). With all users' coefficients in one vector c, a grid's received pilots are
 
-    (ΦᴴΦ + P⁻¹) c = Φᴴ y.
+    y = Φ c + n,    E[c cᴴ] = P,  which is diagonal,    E[n nᴴ] = I.
 
-Scaled to a unit diagonal, that matrix is close to I, and a short polynomial stands in for its inverse. Degree
-0 is a Wiener filter for each user alone. The best weights for each degree come from conjugate gradients.
+Φ builds each user's channel, multiplies it by that user's pilots, and adds the users up. y and c have been
+divided by the noise's standard deviation σ, so P holds SNRs. The linear MMSE estimate solves
+
+    A c = Φᴴ y,    A = ΦᴴΦ + P⁻¹.
+
+A would be diagonal if the channels were constant within each block of orthogonal pilots, and all pilot
+symbols used the same carriers. But echoes and Doppler turn a channel within a cover code, so the users leak
+into each other, and A is too large to invert. With the Jacobi preconditioner M = diag(A)⁻¹, the product M A
+is still close to I, so a short polynomial in it stands in for its inverse:
+
+    c ≈ Σₗ wₗ (M A)ˡ M Φᴴ y,    l = 0 … degree.
+
+That is the paper's polynomial expansion. Degree 0 is a Wiener filter for each user alone, and each further
+degree cancels more leakage. The weights wₗ are never formed: starting from degree 0, each step of
+preconditioned conjugate gradients raises the degree by one, with weights fitted to this very y. (Hestenes
+and Stiefel, "Methods of Conjugate Gradients for Solving Linear Systems", 1952.)
+
+A vector such as c is held as a list of arrays (grids, tiles, time modes, frequency modes, n_rx), one for each
+model. A model is one user on one set of *tiles*, which are stretches of the band with the same pilot pattern.
+A *block* is a smallest patch of pilots on which the users are orthogonal. See `pattern` for both.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ..frames import Array
 from ..kernels.samples import energies
-from ..kernels.sparse import RowMap
 from .model import Model
-from .pattern import Tiles
-from .spectrum import Modes
+from .pilots import Pilots
 
-_MAX_DEGREE = 32
-_ROUNDING = 1e-11  # of the received energy: what single precision leaves in any case
+_MAX_DEGREE = 32  # It bounds the time for a grid that does not converge. A few steps are usual.
+_ROUNDING = 1e-11  # of the received energy. Single precision cannot get closer, so the steps stop there.
 
 
 @dataclass(frozen=True)
 class Degree:
-    """A `fixed` degree, or else the lowest at which the polynomial misses just this `share` of any user's
-    error.
+    """How far the polynomial goes.
+
+    fixed  a degree for all grids, or None to stop each grid as soon as `share` is met
+    share  the error that the polynomial may add for any user, as a share of its MMSE; 0.02 is 0.09 dB
     """
 
     fixed: int | None = None
     share: float = 0.02
 
 
-class Coupling(NamedTuple):
-    """Between grids and a user's channel as `Model.synthesize` gives it."""
-
-    send: RowMap  # what its pilots become through that channel
-    matched: RowMap  # the adjoint of that
-    block_means: RowMap  # what despreading makes of that channel alone
-
-
-class Pilots:
-    """One set of tiles with its pilot values. Grids are (grids, pilot symbols, carriers, n_rx).
-
-    `despread` takes grids to least squares for each block: (grids, tiles, rows, columns, n_rx).
-    """
-
-    def __init__(self, tiles: Tiles, pilots: Array, symbols: Array) -> None:
-        self.tiles, self._grid = tiles, pilots.shape[:2]
-        self._symbols = np.searchsorted(symbols, tiles.symbols)[:, None]
-        # All of these are (tiles, pilot symbols, pilot carriers).
-        self._places = self._symbols * self._grid[1] + tiles.carriers[:, None]
-        self._values = self.pick(pilots[..., tiles.user])
-        in_blocks = self._in_blocks(self._values)
-        totals = (np.abs(in_blocks) ** 2).sum((3, 4), keepdims=True) * (tiles.weights > 0)[..., None, None]
-        self._roots = np.sqrt(totals[..., 0]).astype(np.float32)
-        self._blocks = np.arange(totals.size).reshape(totals.shape)
-        self._despreading = in_blocks.conj() / np.where(totals > 0, totals, np.inf)
-        self.despread = RowMap.of(
-            self._grid, totals.shape[:3], self._in_blocks(self._places), self._blocks, self._despreading
-        )
-        others = np.delete(self.pick(pilots), tiles.user, -1)
-        self.is_alone = (
-            len(tiles.symbols) == tiles.columns.shape[1] == 1
-            and bool(np.allclose(totals[:, 0, :, 0, 0], tiles.weights[0]))
-            and not others.any()
-        )
-        self._coupling: tuple[Modes, Coupling] | None = None
-
-    def pick(self, grid: Array) -> Array:
-        """The values of one grid at the tiles' pilots: (tiles, pilot symbols, pilot carriers, …)."""
-        return grid[self._symbols, self.tiles.carriers[:, None]]
-
-    def _in_blocks(self, values: Array) -> Array:
-        """From the form of `pick` to (tiles, rows, columns, symbols of a block, carriers of a block, …)."""
-        return values[:, self.tiles.rows[:, None, :, None], self.tiles.columns[:, None]]
-
-    def coupling(self, time: Modes) -> Coupling:
-        """For a channel with these time modes."""
-        if self._coupling is None or self._coupling[0] is not time:
-            tiles, _, carriers = self._values.shape
-            shape = tiles, len(time.powers), carriers
-            sent = self._values[..., None] * time.everywhere[self.tiles.symbols, None]
-            rows = np.arange(np.prod(shape)).reshape(shape).swapaxes(1, 2)[:, None]
-            rows = np.broadcast_to(rows, sent.shape)
-            send = RowMap.of(shape, self._grid, rows, self._places[..., None], sent)
-            weights = self._despreading[..., None] * self._in_blocks(sent)
-            means = RowMap.of(
-                shape, self.despread.target, self._in_blocks(rows), self._blocks[..., None], weights
-            )
-            self._coupling = time, Coupling(send, send.adjoint(), means)
-        return self._coupling[1]
-
-    def energy(self, despread: Array) -> Array:
-        """For each grid. Noise of the variance 1 gives 1 for each block and antenna."""
-        return energies(despread * self._roots)
-
-
 @dataclass(frozen=True)
 class Solution:
-    """For each model, with all values over σ."""
+    """An array for each model, with all values over σ.
+
+    coefficients  the estimate of c
+    residuals     y − Φ c, despread with this user's pilots: (grids, tiles, rows, columns, n_rx)
+    block_means   this user's own part of Φ c, despread likewise
+
+    The sum of the last two is the user's despread pilots with the other users' leakage taken out.
+    """
 
     coefficients: list[Array]
-    residuals: list[Array]  # its despread pilots, less all users' estimates
-    block_means: list[Array]  # its own estimate at those blocks
+    residuals: list[Array]
+    block_means: list[Array]
+
+
+class _Measurement:
+    """Φ and Φᴴ for grids of a `shape`. Φ c is `send(channels(c))`."""
+
+    def __init__(self, pilots: Sequence[Pilots], models: Sequence[Model], shape: tuple[int, ...]) -> None:
+        self._models, self._shape = models, shape
+        self._couplings = [own.coupling(model.time) for own, model in zip(pilots, models, strict=True)]
+
+    def channels(self, coefficients: Sequence[Array]) -> list[Array]:
+        """Each model's channel at its pilot carriers."""
+        return [model.synthesize(each) for model, each in zip(self._models, coefficients, strict=True)]
+
+    def send(self, channels: Sequence[Array]) -> Array:
+        """The grids that all users' pilots give through these channels, without noise."""
+        grids = np.zeros(self._shape, np.complex64)
+        for coupling, channel in zip(self._couplings, channels, strict=True):
+            coupling.send(channel, out=grids)
+        return grids
+
+    def block_means(self, channels: Sequence[Array]) -> list[Array]:
+        """What each user's despreading would give if it were sending alone."""
+        return [each.block_means(channel) for each, channel in zip(self._couplings, channels, strict=True)]
+
+    def adjoint(self, grids: Array) -> list[Array]:
+        """Φᴴ `grids`: the matched filter for each coefficient."""
+        pairs = zip(self._models, self._couplings, strict=True)
+        return [model.analyse(coupling.matched(grids)) for model, coupling in pairs]
 
 
 def solve(pilots: Sequence[Pilots], models: Sequence[Model], received: Array, degree: Degree) -> Solution:
-    """For grids of received pilots over σ. Each grid has a polynomial of its own."""
-    precisions, gains = [model.precisions for model in models], [model.preconditioner for model in models]
-    couplings = [own.coupling(model.time) for own, model in zip(pilots, models, strict=True)]
+    """Estimate c from `received`, which is y: (grids, pilot symbols, carriers, n_rx), already over σ.
 
-    def synthesized(coefficients: Sequence[Array]) -> list[Array]:
-        return [model.synthesize(each) for model, each in zip(models, coefficients, strict=True)]
+    `pilots` has an entry for each of the `models`. Each grid is solved on its own.
+    """
+    phi = _Measurement(pilots, models, received.shape)
+    matched = phi.adjoint(received)
+    coefficients = [model.preconditioner * each for model, each in zip(models, matched, strict=True)]
+    channels = phi.channels(coefficients)
 
-    def through(channels: Sequence[Array]) -> Array:
-        grids = np.zeros(received.shape, np.complex64)
-        for coupling, channel in zip(couplings, channels, strict=True):
-            coupling.send(channel, grids)
-        return grids
+    if all(own.is_alone for own in pilots):  # A is diagonal, so degree 0 is exact.
+        means = phi.block_means(channels)
+        residuals = [own.despread(received) - mean for own, mean in zip(pilots, means, strict=True)]
+        return Solution(coefficients, residuals, means)
 
-    def back(grids: Array) -> list[Array]:
-        """Φᴴ on grids."""
-        return [model.analyse(each.matched(grids)) for model, each in zip(models, couplings, strict=True)]
+    tolerance = _ROUNDING * energies(received)
+    if degree.fixed is None:
+        mmse = np.array([model.errors.sum() * len(model.tiles.carriers) for model in models])  # of all tiles
+        tolerance = degree.share * mmse[:, None] + tolerance
+    most_steps = _MAX_DEGREE if degree.fixed is None else degree.fixed
+    misfit = received - phi.send(channels)
+    if _conjugate_gradients(phi, models, coefficients, misfit, tolerance, most_steps):
+        channels = phi.channels(coefficients)
+    return Solution(coefficients, [own.despread(misfit) for own in pilots], phi.block_means(channels))
 
-    def norms(weights: Sequence[Array], parts: Sequence[Array]) -> Array:
-        return np.array(
-            [energies(np.sqrt(weight) * part) for weight, part in zip(weights, parts, strict=True)]
-        )
 
-    def per_grid(values: Array) -> Array:
-        return values.astype(np.float32).reshape(-1, 1, 1, 1, 1)
+def _conjugate_gradients(
+    phi: _Measurement,
+    models: Sequence[Model],
+    coefficients: list[Array],
+    misfit: Array,
+    tolerance: Array,
+    most_steps: int,
+) -> int:
+    """Improve the `coefficients` c and their `misfit` e = y − Φ c in place. Return the number of steps.
 
-    solution = [gain * each for gain, each in zip(gains, back(received), strict=True)]
-    channels = synthesized(solution)
-    # Degree 0 is exact for users that each have their pilots to themselves, on one symbol.
-    if all(own.is_alone for own in pilots):
-        means = [coupling.block_means(channel) for coupling, channel in zip(couplings, channels, strict=True)]
-        return Solution(
-            solution, [own.despread(received) - mean for own, mean in zip(pilots, means, strict=True)], means
-        )
-    unexplained, directions = received - through(channels), [np.zeros_like(each) for each in solution]
-    errors = np.array([[model.errors.sum() * len(model.tiles.carriers)] for model in models])
-    tolerance = (degree.share * errors if degree.fixed is None else 0) + _ROUNDING * energies(received)
-    highest = _MAX_DEGREE if degree.fixed is None else degree.fixed
-    previous, active = np.ones(len(received)), np.ones(len(received), bool)
-    for step in range(highest + 1):
-        analysed = back(unexplained)
-        gradients: list[Array] = [a - p * c for a, p, c in zip(analysed, precisions, solution, strict=True)]
-        missed = norms(gains, gradients)
-        active &= (missed > tolerance).any(0)
-        if not active.any() or step == highest:
-            break
-        power = missed.sum(0)
-        turn = per_grid(np.where(active, power / previous, 0))
-        directions = [g * r + turn * d for g, r, d in zip(gains, gradients, directions, strict=True)]
-        heard = through(synthesized(directions))
-        curvature = energies(heard) + norms(precisions, directions).sum(0)
-        length = per_grid(power / np.where(active, curvature, np.inf))
-        solution = [c + length * d for c, d in zip(solution, directions, strict=True)]
-        unexplained -= length[:, 0] * heard
-        previous = np.where(active, power, 1)
-    channels = synthesized(solution) if step else channels
-    means = [coupling.block_means(channel) for coupling, channel in zip(couplings, channels, strict=True)]
-    return Solution(solution, [own.despread(unexplained) for own in pilots], means)
+        r = Φᴴ e − P⁻¹ c               the residual Φᴴ y − A c of the linear system
+        ρ = rᴴ M r
+        d ← M r + β d,    β = ρ / ρ of the step before
+        c ← c + α d,      α = ρ / (dᴴ A d),    dᴴ A d = ‖Φ d‖² + dᴴ P⁻¹ d
+
+    Stopping short of the solution adds at most rᴴ A⁻¹ r to the squared error at the pilots. That is about ρ,
+    since M is about A⁻¹. So a grid is finished when each model's part of ρ is within its `tolerance`, which
+    broadcasts to (models, grids). It then gets α = 0, and does not depend on the other grids of the batch.
+    """
+    preconditioners = [model.preconditioner for model in models]  # M
+    precisions = [model.precisions for model in models]  # P⁻¹
+    directions = [np.zeros_like(each) for each in coefficients]
+    unfinished, previous_rho = np.ones(len(misfit), bool), np.ones(len(misfit))
+    for step in range(most_steps):
+        matched = phi.adjoint(misfit)
+        residuals: list[Array] = [
+            each - precision * c for each, precision, c in zip(matched, precisions, coefficients, strict=True)
+        ]
+        rho_by_model = _quadratic_forms(preconditioners, residuals)
+        unfinished &= (rho_by_model > tolerance).any(0)
+        if not unfinished.any():
+            return step
+        rho = rho_by_model.sum(0)
+        beta = _per_grid(np.where(unfinished, rho / previous_rho, 0))
+        directions = [
+            m * r + beta * d for m, r, d in zip(preconditioners, residuals, directions, strict=True)
+        ]
+        sent = phi.send(phi.channels(directions))  # Φ d
+        curvature = energies(sent) + _quadratic_forms(precisions, directions).sum(0)  # dᴴ A d
+        alpha = _per_grid(rho / np.where(unfinished, curvature, np.inf))
+        coefficients[:] = [c + alpha * d for c, d in zip(coefficients, directions, strict=True)]
+        misfit -= alpha[:, 0] * sent  # Grids have one axis less than coefficients.
+        previous_rho = np.where(unfinished, rho, 1)
+    return most_steps
+
+
+def _quadratic_forms(diagonals: Sequence[Array], vectors: Sequence[Array]) -> Array:
+    """xᴴ D x for each model's diagonal D and its vector x in each grid: (models, grids)."""
+    return np.array([energies(np.sqrt(d) * x) for d, x in zip(diagonals, vectors, strict=True)])
+
+
+def _per_grid(values: Array) -> Array:
+    """One number for each grid, in the shape and precision that multiply coefficients."""
+    return values.astype(np.float32).reshape(-1, 1, 1, 1, 1)

@@ -1,4 +1,15 @@
-"""One user's recent pilots on one set of tiles, and the test of its model against each new grid."""
+"""One user's recent pilots on one set of tiles: when its model is due for a fit, and whether it still holds.
+
+The test looks at the residual, the despread pilots less their estimate. Energies are over the noise, so each
+of the n despread values in a grid has the noise energy 1, and least squares has the error n. A Wiener filter
+with the gain g leaves 1 − g in each dimension. So if the model is right,
+
+    E[residual energy] = n − Σ g,    with a standard deviation of at most √n.
+
+What the residual has beyond that is channel that the model has *missed*.
+"""
+
+from __future__ import annotations
 
 import copy
 from collections import deque
@@ -8,25 +19,38 @@ from enum import IntEnum
 import numpy as np
 
 from ..frames import Array
+from ..learning.changes import cusum
 from .model import Model
 from .pattern import Tiles
 
-_GRIDS, _VALUES = 64, 2**20  # The most that a fit uses; but always the latest grid.
-_MOST_LARGER = 4  # times those values, for more antennas than that many grids
-# While a model is young, each grid adds much and is fitted. Then the period between fits grows, by this
-# share.
-_YOUNG, _GROWTH, _LONGEST_PERIOD = 12, 0.25, 128
-_LATE = 0.4  # A fit that moves the estimate by this much of its error came late.
-_NEEDLESS, _STEADY_PERIOD = 0.03, 2048  # After one that moves it by less than this, the period doubles.
-# A relaxed model is fitted after so many times the grids that it had seen, or after this period.
-_RELAXED_GROWTH, _RELAXED_PERIOD = 7, 512
-_TOLERABLE = 0.2  # of the least-squares error: what a relaxed model may miss
-_STANDARD_ERRORS = 5
-_BADLY, _FEWEST = 0.2, 3  # After a miss of this share of the least-squares error, so many grids are kept.
-_HARMLESS, _SLIGHT = 0.01, 0.02  # of the least-squares error: in one grid, and for grid after grid
-# In a small grid, only a residual of less than this share of so many dimensions' noise is beyond chance.
-_HUSHED, _FEW_DIMENSIONS = 0.01, 4
-_CHANGED = 0.25  # A model that misses this much beside what it finds is of another channel.
+# What a fit may use, for up to _USUAL_ANTENNAS. A larger array has more directions to learn, and gets more.
+_USUAL_ANTENNAS = 64
+_MOST_GRIDS = 64
+_MOST_VALUES = 2**20  # despread values, 8 MiB
+_MOST_VALUES_GROWTH = 4  # times as many, however large the array is
+
+# The period between fits, in grids. The change that a fit makes to the estimate is a share of its error.
+_YOUNG = 12  # For this many grids each one adds much, and is fitted.
+_PERIOD_GROWTH = 1.25  # After that, each fit lengthens the period by this factor,
+_LONGEST_PERIOD = 128  # up to this.
+_LATE_CHANGE = 0.4  # A fit that changes more came late, and the period halves.
+_NEEDLESS_CHANGE = 0.03  # After one that changes less, the period doubles,
+_LONGEST_STEADY_PERIOD = 2048  # up to this.
+_RELAXED_PERIOD_RATIO = 7  # A relaxed model lasts for this many times the grids that it had seen,
+_LONGEST_RELAXED_PERIOD = 512  # up to this.
+
+# The test. Missed energies are shares of n, the error of least squares.
+_STANDARD_ERRORS = 5  # False alarms cost a fit, and there is a test for every user in every grid.
+_HARMLESS_MISS = 0.01  # in one grid, on top of what chance allows
+_HARMLESS_STEADY_MISS = 0.02  # in grid after grid
+_RELAXED_MISS = 0.2  # in either, for a relaxed model
+_USUAL_MISS_MARGIN = 2  # A model may also miss this many times what it did on the grid that it was fitted to.
+_BAD_MISS = 0.2  # After a larger one, the remembered grids say little of the channel,
+_KEPT_AFTER_BAD_MISS = 3  # and only this many are kept.
+_CHANGED_MISS = 0.25  # of the estimate's own energy. A model that misses more is of another channel.
+# In a small grid, √n hides any fall of the noise. But chance hardly ever leaves a residual below this share
+_VANISHED_RESIDUAL = 0.01
+_FEWEST_DIMENSIONS = 4  # of an expected energy that is above this.
 
 
 class Verdict(IntEnum):
@@ -36,118 +60,134 @@ class Verdict(IntEnum):
 
 
 class Memory:
-    """Despread pilots come as (tiles, rows, columns, n_rx) for each grid. Energies are over the noise."""
+    """Each grid's despread pilots are (tiles, rows, columns, n_rx), and residual energies are (grids,).
+
+    noise_energy    n, the number of despread values in a grid
+    model           the latest fit, or None before the first
+    background_fit  a fit in a thread, which gives a model and the change that this makes
+    before_restart  what was known before the latest restart, in case that came from a glitch
+    age             how many grids have been seen since the last restart
+    """
 
     model: Model | None
-    pending: "Future[tuple[Model, float]] | None"  # a fit in the background, and the change that it makes
-    earlier: "Memory | None"
+    background_fit: Future[tuple[Model, float]] | None
+    before_restart: Memory | None
 
     def __init__(self, tiles: Tiles, n_rx: int) -> None:
         self.tiles = tiles
-        self.size = np.count_nonzero(tiles.weights) * len(tiles.carriers) * n_rx  # despread values in a grid
-        larger = max(n_rx / _GRIDS, 1)  # A larger array has more directions to learn.
-        values = _VALUES * min(larger**2, _MOST_LARGER)
-        capacity = np.clip(values // (tiles.weights.size * len(tiles.carriers) * n_rx), 1, _GRIDS * larger)
-        self._grids: deque[Array] = deque(maxlen=int(capacity) - 1)
+        self.noise_energy = np.count_nonzero(tiles.weights) * len(tiles.carriers) * n_rx
+        growth = max(n_rx / _USUAL_ANTENNAS, 1)
+        most_values = _MOST_VALUES * min(growth**2, _MOST_VALUES_GROWTH)
+        grid_values = tiles.weights.size * len(tiles.carriers) * n_rx
+        grids_in_a_fit = int(np.clip(most_values // grid_values, 1, _MOST_GRIDS * growth))
+        self._grids: deque[Array] = deque(maxlen=grids_in_a_fit - 1)  # The newest grid comes with the fit.
         self.forget()
 
     def forget(self) -> None:
         self._grids = deque(maxlen=self._grids.maxlen)
-        self.model = self.pending = self.earlier = None
-        self._age = self._fitted_at = self._failed_at = self._period = 0
-        self._usual_miss, self._evidence, self._confirmed = 0.0, 0.0, False
+        self.model = self.background_fit = self.before_restart = None
+        self.age = self._fitted_at = self._failed_at = 0  # in grids since the restart
+        self._period = 0  # grids between two fits
+        self._usual_miss = 0.0  # on the grid of the latest fit
+        self._cusum = 0.0
+        self._confirmed = False  # whether a model has held on a grid that it was not fitted to
 
     def restart(self) -> None:
-        """Forget, but keep what was known as `earlier`, in case this grid turns out to be a glitch."""
-        earlier = copy.copy(self) if self._confirmed else None
+        """Forget, but keep a model that has proved itself as `before_restart`."""
+        known = copy.copy(self) if self._confirmed else None
         self.forget()
-        self.earlier = earlier
+        self.before_restart = known
 
-    @property
-    def age(self) -> int:
-        """How many grids have been seen since the last change."""
-        return self._age
-
-    def grids_to_next_fit(self, relaxed: bool) -> int:
-        """0 if the next grid is to be fitted."""
-        period = max(self._period, min(_RELAXED_GROWTH * self._fitted_at, _RELAXED_PERIOD) * relaxed)
-        return max(self._fitted_at + period - self._age, 0)
-
-    def with_grid(self, despread: Array) -> Array:
+    def samples_with(self, despread: Array) -> Array:
         """The remembered tiles and those of one more grid: (samples, rows, columns, n_rx)."""
         return np.concatenate([*self._grids, despread])
 
-    def remember(self, grids: Array, unseen: bool) -> None:
-        """With `unseen`, the model held for these grids without having been fitted to them."""
+    def remember(self, grids: Array, passed_test: bool) -> None:
+        """With `passed_test`, the model held for these grids without having been fitted to them."""
         self._grids.extend(each.copy() for each in grids[-(self._grids.maxlen or 1) :])
-        self._age += len(grids)
-        self._confirmed |= unseen
+        self.age += len(grids)
+        self._confirmed |= passed_test
 
-    def fitted(self, residual: Array) -> None:
-        """Note a fit to the next grid.
+    def grids_to_next_fit(self, relaxed: bool) -> int:
+        """0 if the next grid is to be fitted."""
+        period = self._period
+        if relaxed:
+            period = max(period, min(_RELAXED_PERIOD_RATIO * self._fitted_at, _LONGEST_RELAXED_PERIOD))
+        return max(self._fitted_at + period - self.age, 0)
 
-        What even that misses is beyond any model, and no cause for a new one.
-        """
-        self._fitted_at, self._usual_miss = self._age + 1, max(float(self.missed(residual)[0]), 0)
-        self._evidence = 0.0
+    def collect_background_fit(self) -> None:
+        """Take up its model, if it has finished."""
+        if self.background_fit is not None and self.background_fit.done():
+            self.model, change = self.background_fit.result()
+            self.background_fit = None
+            self.adapt_period(change)
 
-    def pace(self, change: float) -> None:
+    def adapt_period(self, change: float) -> None:
         """Set the period between fits by the `change` that the latest made, from `Model.differs_from`.
 
-        A slowly fading user looks steady for many grids, and then leaves what they have shown.
+        The period must be able to shrink: a slowly fading user looks steady for many grids, and then leaves
+        what they have shown.
         """
-        if change > _LATE:
+        if change > _LATE_CHANGE:
             self._period //= 2
-        elif self._age >= _YOUNG and change < _NEEDLESS:
-            self._period = min(2 * self._period + 1, _STEADY_PERIOD)
-        elif self._age >= _YOUNG:
+        elif self.age >= _YOUNG and change < _NEEDLESS_CHANGE:
+            self._period = min(2 * self._period + 1, _LONGEST_STEADY_PERIOD)
+        elif self.age >= _YOUNG:
             longest = max(_LONGEST_PERIOD, self._period // 2)
-            self._period = min(int((1 + _GROWTH) * self._period) + 1, longest)
+            self._period = min(int(_PERIOD_GROWTH * self._period) + 1, longest)
 
-    def hurry(self, residual: Array) -> None:
-        """The model has failed on a grid: fit often again.
+    def note_fit(self, residual: Array) -> None:
+        """The model was fitted to the grid that is remembered next.
 
-        If it had held for long, the channel has changed, and the newer grids must count more. If it keeps
-        failing, it has seen too few.
+        What even that fit misses is beyond any model, and no cause for a new one.
         """
-        if self._age - self._failed_at > _YOUNG:
-            badly = self.missed(residual)[0] > _BADLY * self.size
-            kept = _FEWEST if badly else max(len(self._grids) // 2, _YOUNG)
+        self._fitted_at = self.age + 1
+        self._usual_miss = max(float(self.missed_energy(residual)[0]), 0)
+        self._cusum = 0.0
+
+    def note_held(self, residual: Array, relaxed: bool) -> None:
+        """The model held for these grids."""
+        self._cusum = float(self._cumulative_miss(residual, relaxed)[-1])
+
+    def note_failure(self, residual: Array) -> None:
+        """The model is stale on this grid: fit often again.
+
+        If it had held for long, the channel has drifted, and the older grids are dropped. If it keeps
+        failing, it has seen too few, and all are kept.
+        """
+        if self.age - self._failed_at > _YOUNG:
+            badly = self.missed_energy(residual)[0] > _BAD_MISS * self.noise_energy
+            kept = _KEPT_AFTER_BAD_MISS if badly else max(len(self._grids) // 2, _YOUNG)
             self._grids = deque(list(self._grids)[-kept:], self._grids.maxlen)
-        self._period, self._failed_at = 0, self._age
+        self._period, self._failed_at = 0, self.age
 
-    def missed(self, residual: Array) -> Array:
-        """The channel's energy in the `residual` energy of each grid, where least squares has the error
-        `size`.
-        """
-        return residual - self._noise_left
+    def judge(self, residual: Array, channel: Array, relaxed: bool) -> Array:
+        """A `Verdict` for each grid, from the energies of its `residual` and of its estimated `channel`."""
+        n, expected, missed = self.noise_energy, self._expected_residual, self.missed_energy(residual)
+        limit = _STANDARD_ERRORS * n**0.5 + _HARMLESS_MISS * n
+        too_little = missed < -limit - expected / 2  # The noise has fallen to less than half.
+        if expected > _FEWEST_DIMENSIONS:
+            too_little |= residual < _VANISHED_RESIDUAL * expected
+        if relaxed:
+            limit += _RELAXED_MISS * n
+        too_much = missed > limit + _USUAL_MISS_MARGIN * self._usual_miss
+        stale = too_much | too_little | (self._cumulative_miss(residual, relaxed) > limit)
+        # A young model has not seen all that a steady user does. Only a confirmed one can be contradicted.
+        changed = too_much & (missed > _CHANGED_MISS * channel) & self._confirmed
+        return np.where(changed, Verdict.CHANGED, np.where(stale, Verdict.STALE, Verdict.HOLDS))
+
+    def missed_energy(self, residual: Array) -> Array:
+        """The part of each grid's `residual` energy that the model does not predict."""
+        return residual - self._expected_residual
 
     @property
-    def _noise_left(self) -> float:
-        """A Wiener filter leaves one less its gain in each dimension."""
+    def _expected_residual(self) -> float:
+        """n − Σ g, over the coefficients of all tiles."""
         assert self.model is not None
-        return self.size - len(self.tiles.carriers) * float(self.model.gains.sum())
+        return self.noise_energy - len(self.tiles.carriers) * float(self.model.gains.sum())
 
-    def held(self, residual: Array, relaxed: bool) -> None:
-        """Note the residual energies of grids that the model held for."""
-        self._evidence = float(self._summed_miss(residual, relaxed)[-1])
-
-    def _summed_miss(self, residual: Array, relaxed: bool) -> Array:
-        """Page's cumulative sum of what is missed beyond the usual, which shows what no one grid does."""
-        allowed = self.size**0.5 / 2 + (_TOLERABLE if relaxed else _SLIGHT) * self.size + 2 * self._usual_miss
-        sums = self._evidence + np.cumsum(self.missed(residual) - allowed)
-        return sums - np.minimum(np.minimum.accumulate(sums), 0)
-
-    def judge(self, residual: Array, estimated: Array, relaxed: bool) -> Array:
-        """A `Verdict` for each grid, from the energies of its `residual` and of its estimate."""
-        missed = self.missed(residual)
-        by_chance = _STANDARD_ERRORS * self.size**0.5 + _HARMLESS * self.size
-        too_little = missed < -by_chance - self._noise_left / 2
-        too_little |= (residual < _HUSHED * self._noise_left) & (self._noise_left > _FEW_DIMENSIONS)
-        by_chance += _TOLERABLE * self.size * relaxed
-        too_much = missed > by_chance + 2 * self._usual_miss
-        # A young model has not seen all that a steady user does, so only one that has held can be
-        # contradicted.
-        changed = too_much & (missed > _CHANGED * estimated) & self._confirmed
-        stale = too_much | too_little | (self._summed_miss(residual, relaxed) > by_chance)
-        return np.where(changed, Verdict.CHANGED, np.where(stale, Verdict.STALE, Verdict.HOLDS))
+    def _cumulative_miss(self, residual: Array, relaxed: bool) -> Array:
+        """The CUSUM of the missed energy, which shows a small but lasting miss that no one grid does."""
+        n, harmless = self.noise_energy, _RELAXED_MISS if relaxed else _HARMLESS_STEADY_MISS
+        allowed = n**0.5 / 2 + harmless * n + _USUAL_MISS_MARGIN * self._usual_miss
+        return cusum(self._cusum, self.missed_energy(residual) - allowed)

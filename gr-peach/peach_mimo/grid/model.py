@@ -2,8 +2,9 @@
 
     H(t, f, a) = σ · Σ c[i, j, m] · T(t, i) · F(f, j) · A(a, m)
 
-The bases T, F and A are the user's own, and the coefficients c are uncorrelated. With σ² the noise variance,
-the scale is such that the pilots show each coefficient in noise of the variance 1.
+for the symbol t, the carrier f and the antenna a. T, F and A are the user's own Karhunen-Loève bases, so the
+coefficients c are uncorrelated. With σ² the noise variance, the scale is such that the pilots show each
+coefficient in noise of the variance 1.
 """
 
 from dataclasses import dataclass, replace
@@ -18,22 +19,30 @@ from .doppler import time_modes
 from .pattern import Tiles
 from .spectrum import Modes
 
-_HARDLY_SEEN = 2  # the noise of such a mode, where that of one with evenly spread pilots is 1
+_HARDLY_SEEN = 2  # A mode is hardly seen if aliasing raises its noise from 1 to more than this.
 _MOST_ALIASED = 1024  # modes; with more, the channel is too rich for scattered pilots in any case
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`snrs`, `errors` and coefficients are (..., time modes, frequency modes, n_rx)."""
+    """The bases and the variances. Coefficients are (..., time modes, frequency modes, n_rx).
+
+    time, frequency  T and F
+    antennas         A, (n_rx, n_rx), or None for the antennas themselves
+    snrs             (time modes, frequency modes, n_rx): the variance of each coefficient
+    errors           the same shape: its MSE after the Wiener filter
+    noise            σ²
+    power            of H, at one antenna
+    """
 
     tiles: Tiles
     time: Modes
     frequency: Modes
-    antennas: Array | None  # A, or None for the antennas themselves
+    antennas: Array | None
     snrs: Array
     errors: Array
     noise: float
-    power: float  # of H, at one antenna
+    power: float
 
     @classmethod
     def fit(cls, tiles: Tiles, despread: Array, noise: float, symbols: int, spatial: bool) -> "Model":
@@ -48,11 +57,10 @@ class Model:
         in_time = _mix_symbols(adjoint(time.at_blocks), despread * tiles.weights[..., None])
         if not _aliased(tiles, time):
             frequency = decorrelated(frequency, time.powers, adjoint(frequency.at_blocks) @ in_time)
-        powers, measured = (
-            np.outer(time.powers, frequency.powers).ravel(),
-            adjoint(frequency.at_blocks) @ in_time,
-        )
-        measured, noises = _unaliased(tiles, time, frequency, measured.reshape(len(despread), -1, n_rx))
+        # From here on, a mode is a pair of a time mode and a frequency mode.
+        powers = np.outer(time.powers, frequency.powers).ravel()
+        matched = (adjoint(frequency.at_blocks) @ in_time).reshape(len(despread), -1, n_rx)
+        measured, noises = _unaliased(tiles, time, frequency, matched)
         if spatial:
             directions = fit_directions(measured / np.sqrt(noises), powers / noises[:, 0])
             antennas = directions.vectors.astype(np.complex64)
@@ -75,16 +83,18 @@ class Model:
 
     @cached_property
     def gains(self) -> Array:
+        """Each coefficient's Wiener gain."""
         return (self.snrs / (1 + self.snrs)).astype(np.float32)
 
     @cached_property
     def preconditioner(self) -> Array:
-        """One over the diagonal of ΦᴴΦ + P⁻¹. It equals `gains` unless the pilots are scattered."""
+        """M = diag(ΦᴴΦ + P⁻¹)⁻¹ of `joint`. It equals `gains` unless the pilots are scattered."""
         seen = np.abs(self.time.at_blocks.T) ** 2 @ self.tiles.weights @ np.abs(self.frequency.at_blocks) ** 2
         return (self.snrs / (1 + seen[..., None] * self.snrs)).astype(np.float32)
 
     @cached_property
     def precisions(self) -> Array:
+        """The diagonal of P⁻¹."""
         return (1 / self.snrs).astype(np.float32)
 
     @cached_property
@@ -104,9 +114,9 @@ class Model:
     def analyse(self, values: Array) -> Array:
         """The adjoint of `synthesize`."""
         coefficients = self._at_pilots[1] @ values
-        return (
-            coefficients if self._from_antennas is None else along_antennas(coefficients, self._from_antennas)
-        )
+        if self._from_antennas is None:
+            return coefficients
+        return along_antennas(coefficients, self._from_antennas)
 
     def differs_from(self, other: "Model", despread: Array) -> float:
         """How far apart the two estimates of one grid's `despread` pilots are, over this model's error."""
@@ -125,8 +135,9 @@ class Model:
         return coefficients if self.antennas is None else along_antennas(coefficients, self.antennas.T)
 
     def fill(self, coefficients: Array, time: Array, out: Array) -> None:
-        """Write H to `out`, (grids, modes, carriers, n_rx), in the basis B of the symbols with T = B ·
-        `time`.
+        """Write H to `out`, (grids, modes, carriers, n_rx), in another basis B of the symbols.
+
+        `time` is (modes, time modes), with T = B · `time`.
         """
         at_antennas = self._to_antennas(_mix_symbols(time * np.float32(self.noise**0.5), coefficients))
         for tile, (served, own) in enumerate(self.tiles.served_slices):
@@ -150,18 +161,19 @@ class Model:
         """Of the error across the antennas, as a mean over the grid."""
         filtered = self.errors.sum((0, 1)) * self.noise / self.tiles.weights.sum()
         # The rest comes from interpolating, and lies in the directions of the channel itself.
-        rest, variances = max(self.error_variance.mean() - filtered.mean(), 0), self.snrs.sum((0, 1))
+        rest = max(self.error_variance.mean() - filtered.mean(), 0)
+        variances = self.snrs.sum((0, 1))
         return self._across_antennas(filtered + rest * variances / variances.mean())
 
     def _across_antennas(self, variances: Array) -> Array:
-        return (
-            np.diag(variances)
-            if self.antennas is None
-            else (self.antennas * variances) @ adjoint(self.antennas)
-        )
+        """A diag(`variances`) Aᴴ."""
+        if self.antennas is None:
+            return np.diag(variances)
+        return (self.antennas * variances) @ adjoint(self.antennas)
 
 
 def _aliased(tiles: Tiles, time: Modes) -> bool:
+    """Whether the channel moves, and the rows have their pilots on different carriers."""
     return len(time.powers) > 1 and not tiles.weights.all()
 
 
@@ -179,7 +191,8 @@ def _unaliased(tiles: Tiles, time: Modes, frequency: Modes, matched: Array) -> t
     products = (time.at_blocks[rows, :, None] * frequency.at_blocks[columns, None]).reshape(len(rows), -1)
     gram = adjoint(products) * tiles.weights[rows, columns] @ products
     posterior = np.linalg.inv(gram + np.diag(1 / powers))
-    errors, gains = (each.real[:, None] for each in (posterior.diagonal(), (posterior * gram.T).sum(1)))
+    errors = posterior.diagonal().real[:, None]
+    gains = (posterior * gram.T).sum(1).real[:, None]  # the diagonal of Σ G
     return posterior @ matched / gains, errors / gains
 
 

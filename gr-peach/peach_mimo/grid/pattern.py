@@ -2,11 +2,13 @@
 
 A *block* is the smallest patch of a user's pilots, some symbols by some carriers, on which they are
 orthogonal to every other user's. It is one resource element for a comb, and 2 x 2 for NR's double-symbol
-DM-RS. A wide band is cut into *tiles*, so that the work grows only in step with the carriers.
+DM-RS. A wide band is cut into *tiles*, so that the work grows only in step with the carriers. A tile's
+blocks stand in *rows*, each at one time, and *columns*, each at one frequency.
 """
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -17,8 +19,11 @@ from ..frames import Array
 _TILE_BLOCKS = 144  # Wider tiles smooth a little better, but learning one costs the cube of this.
 _USUAL_PERIOD = 12  # Most patterns repeat after a divisor of this, so tiles of a multiple of it are alike.
 _WIDEST_BLOCK = 24  # pilots along the carriers, or as many as there are users
-_WIDEST_GAP = 16  # carriers; past this and four times the usual gap, a user's band is two bands
+_WIDEST_GAP = 16  # carriers. A user's band is two bands at a gap that is wider than this,
+_WIDEST_GAP_RATIO = 4  # and than this many times its median gap.
 _ORTHOGONAL = 2e-3  # the correlation that rounding may leave between two users' pilots
+_POWER_OFFSET_DB = 0.3  # Pilot powers are compared in whole dB. This keeps usual ones away from the steps.
+_SPACING_PERCENTILE = 75  # of the gaps: the wide one where two alternate, but not a stray hole
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,7 @@ class Tiles:
     def key(self) -> tuple[object, ...]:
         """Equal for patterns that differ only in the pilots' phases."""
         places = (self.symbols, self.carriers, self.rows, self.columns, self.weights > 0)
-        power_db = round(10 * np.log10(self.weights.mean()) + 0.3)  # Usual powers lie off the steps.
+        power_db = round(10 * np.log10(self.weights.mean()) + _POWER_OFFSET_DB)
         return self.user, power_db, *((each.shape, each.tobytes()) for each in places)
 
     @cached_property
@@ -76,16 +81,23 @@ def find_tiles(pilots: Array, symbols: Array) -> list[Tiles]:
     """The tiles of all users. `pilots` is (pilot symbols, carriers, n_tx), for the grid's `symbols`."""
     found = []
     for user in range(pilots.shape[2]):
-        own_symbols, carriers = (np.flatnonzero(pilots[..., user].any(axis)) for axis in (1, 0))
-        gaps = np.diff(carriers)
-        breaks = np.flatnonzero(gaps > max(_WIDEST_GAP, 4 * np.median(gaps) if len(gaps) else 0)) + 1
-        for band in np.split(carriers, breaks) if len(carriers) else ():
+        own_symbols = np.flatnonzero(pilots[..., user].any(1))
+        for band in _bands(np.flatnonzero(pilots[..., user].any(0))):
             own = pilots[own_symbols][:, band]
             used = own[..., user].any(1)
             rows, columns, weights = _blocks(own[used], user, band)
             whole = Tiles(user, symbols[own_symbols[used]], band[None], np.zeros(0), rows, columns, weights)
             found += _cut(whole, pilots.shape[1])
     return found
+
+
+def _bands(carriers: Array) -> list[Array]:
+    """A user's pilot carriers, split at the gaps that are too wide to interpolate across."""
+    if len(carriers) < 2:
+        return [carriers] if len(carriers) else []
+    gaps = np.diff(carriers)
+    widest = max(_WIDEST_GAP, _WIDEST_GAP_RATIO * np.median(gaps))
+    return np.split(carriers, np.flatnonzero(gaps > widest) + 1)
 
 
 def still_orthogonal(tiles: Tiles, pilots: Array) -> bool:
@@ -95,7 +107,7 @@ def still_orthogonal(tiles: Tiles, pilots: Array) -> bool:
 
 
 def _block_sums(values: Array, rows: Array, columns: Array) -> Array:
-    """(..., pilot symbols, pilot carriers, n) to (..., rows, columns, n)."""
+    """The sum over each block: from (..., pilot symbols, pilot carriers, n) to (..., rows, columns, n)."""
     if rows.shape[1] > 1:
         values = sum((values[..., each, :, :] for each in rows.T[1:]), values[..., rows[:, 0], :, :])
     if columns.shape[1] > 1:
@@ -117,6 +129,7 @@ def _correlations(pilots: Array, user: int, rows: Array, columns: Array) -> Arra
 
 
 def _shapes(symbols: int, carriers: int) -> list[tuple[int, int]]:
+    """All shapes of a block, the smallest first, and of those the narrowest."""
     shapes = ((tall, wide) for tall in range(1, symbols + 1) for wide in range(1, carriers + 1))
     return sorted(shapes, key=lambda shape: (shape[0] * shape[1], shape[1]))
 
@@ -140,10 +153,16 @@ def _blocks(pilots: Array, user: int, band: Array) -> tuple[Array, Array, Array]
         if not (failed & (spans <= np.median(spans))).any():
             weights = _block_sums(np.abs(pilots[..., user, None]) ** 2, rows, columns)[..., 0]
             return rows, columns, np.where(failed, 0, weights)
+    raise _not_orthogonal(pilots, user, band, widest)
+
+
+def _not_orthogonal(pilots: Array, user: int, band: Array, widest: int) -> ValueError:
+    """The error that names the pair of users, and the carriers, with the highest correlation."""
+    symbols, carriers, _ = pilots.shape
     worst = _correlations(pilots, user, _runs(symbols, symbols), _runs(carriers, widest))[0]
     column, other = np.unravel_index(worst.argmax(), worst.shape)
     first = min(int(column) * widest, carriers - widest)
-    raise ValueError(
+    return ValueError(
         f"the pilots of users {min(user, other)} and {max(user, other)} (counted from 0) are not "
         f"orthogonal over any patch of neighbouring pilots, up to {symbols} symbols by {widest} "
         f"carriers. From carrier {band[first]} to {band[first + widest - 1]} their correlation is "
@@ -153,37 +172,52 @@ def _blocks(pilots: Array, user: int, band: Array) -> tuple[Array, Array, Array]
 
 
 def _cut(whole: Tiles, grid_carriers: int) -> list[Tiles]:
-    """Cut a band into tiles, and gather those that are alike."""
-    band, total = whole.carriers[0], len(whole.columns)
-    size = -(-total // -(-total // _TILE_BLOCKS))
-    rounded = -(-size // _USUAL_PERIOD) * _USUAL_PERIOD
-    size = rounded if (total - 1) % rounded >= rounded // 2 else size
-    pieces = [slice(start, start + size) for start in range(0, total, size)]
+    """Cut a band, given as one tile, into tiles, and gather those that are alike."""
+    band, size = whole.carriers[0], _tile_size(len(whole.columns))
+    pieces = [slice(start, start + size) for start in range(0, len(whole.columns), size)]
+    alike: dict[bytes, list[Tiles]] = {}
+    for piece, served in zip(pieces, _served_ranges(whole, pieces, grid_carriers), strict=True):
+        columns, weights = whole.columns[piece], whole.weights[:, piece]
+        first, last = columns[0, 0], columns[-1, -1]
+        carriers = band[None, first : last + 1]
+        tile = replace(
+            whole, carriers=carriers, served=np.array([served]), columns=columns - first, weights=weights
+        )
+        alike.setdefault(tile.offsets.tobytes() + (weights > 0).tobytes(), []).append(tile)
+    return [_gathered(tiles) for tiles in alike.values()]
 
+
+def _tile_size(columns: int) -> int:
+    """Columns in a tile: an even split, rounded up to whole periods if the last tile stays half full."""
+    even = math.ceil(columns / math.ceil(columns / _TILE_BLOCKS))
+    rounded = math.ceil(even / _USUAL_PERIOD) * _USUAL_PERIOD
+    return rounded if (columns - 1) % rounded >= rounded // 2 else even
+
+
+def _served_ranges(whole: Tiles, pieces: list[slice], grid_carriers: int) -> list[tuple[int, int]]:
+    """The carriers that each piece of the columns serves. Neighbours meet halfway between their pilots."""
+    carriers = whole.carriers[0][whole.columns]  # (columns, carriers of a block)
+    firsts = [carriers[piece][0, 0] for piece in pieces]
+    lasts = [carriers[piece][-1, -1] for piece in pieces]
+    between = [(last + first) // 2 + 1 for last, first in zip(lasts[:-1], firsts[1:], strict=True)]
     # The band's estimate reaches as far past its outer pilots as it does between two inner ones.
     in_fullest_row = whole.weights[np.count_nonzero(whole.weights, 1).argmax()] > 0
-    reach = pilot_spacing(np.unique(band[whole.columns[in_fullest_row]])) - 1
-    firsts, lasts = ([band[whole.columns[piece].flat[end]] for piece in pieces] for end in (0, -1))
-    between = [(last + first) // 2 + 1 for last, first in zip(lasts, firsts[1:], strict=False)]
-    edges = [max(firsts[0] - reach, 0), *between, min(lasts[-1] + reach + 1, grid_carriers)]
+    reach = pilot_spacing(np.unique(carriers[in_fullest_row])) - 1
+    return list(pairwise([max(firsts[0] - reach, 0), *between, min(lasts[-1] + reach + 1, grid_carriers)]))
 
-    alike: dict[bytes, list[tuple[Array, tuple[int, int], Array, Array]]] = {}
-    for piece, served in zip(pieces, pairwise(edges), strict=True):
-        columns, weights = whole.columns[piece], whole.weights[:, piece]
-        carriers = band[columns[0, 0] : columns[-1, -1] + 1]
-        key = (carriers - carriers[0]).tobytes() + (weights > 0).tobytes()
-        alike.setdefault(key, []).append((carriers, served, columns - columns[0, 0], weights))
-    result = []
-    for tiles in alike.values():
-        carriers, ranges, all_columns, weights = map(np.array, zip(*tiles, strict=True))
-        used = weights[0].any(1)
-        shared = weights.mean(0)[used]
-        result.append(
-            Tiles(whole.user, whole.symbols, carriers, ranges, whole.rows[used], all_columns[0], shared)
-        )
-    return result
+
+def _gathered(tiles: list[Tiles]) -> Tiles:
+    """Single tiles with the same pilot positions as one set, without the rows in which they have no block."""
+    used = tiles[0].weights.any(1)
+    return replace(
+        tiles[0],
+        carriers=np.concatenate([tile.carriers for tile in tiles]),
+        served=np.concatenate([tile.served for tile in tiles]),
+        rows=tiles[0].rows[used],
+        weights=np.mean([tile.weights for tile in tiles], 0)[used],
+    )
 
 
 def pilot_spacing(places: Array) -> int:
-    """The gap that limits interpolation: the wide one of an uneven pattern, but not a stray hole."""
-    return int(np.percentile(np.diff(places), 75, method="higher")) if len(places) > 1 else 1
+    """The gap between `places` that limits interpolation."""
+    return int(np.percentile(np.diff(places), _SPACING_PERCENTILE, method="higher")) if len(places) > 1 else 1

@@ -1,8 +1,7 @@
 """Power spectra along one axis of the grid, and the bases that they give.
 
 Along the carriers the spectrum is the power-delay profile, and along the symbols it is the Doppler spectrum.
-A spectrum p on `points` frequencies ν/points has the autocorrelation r(lag) = Σ p(ν) exp(j 2π ν lag /
-points).
+A spectrum p on N frequencies ν / N has the autocorrelation r(lag) = Σ p(ν) exp(j 2π ν lag / N).
 """
 
 from collections.abc import Sequence
@@ -16,10 +15,10 @@ from scipy.special import gammainccinv
 from ..frames import Array, adjoint
 
 _CHANCE = 0.01  # A periodogram's cell starts at the floor unless noise would reach it less often than this.
-_FLOOR = 0.003  # of the periodogram's standard error
+_FLOOR = 0.003  # of the periodogram's standard error. The update multiplies, so a power of 0 would stay 0.
 _STRETCH = 0.15  # of the frequencies that the samples tell apart; a shorter quiet stretch may be chance
 _WHITE = 0.3  # A spectrum is white if its quietest stretch has this share of its mean power.
-_LOADING = 1e-10  # of the total power; keeps the covariance invertible where there is no noise
+LOADING = 1e-10  # of the total power; keeps the covariance invertible where there is no noise
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,8 @@ class Samples:
 
 @dataclass(frozen=True)
 class Spectrum:
+    """The `powers` p, (N,), beside white noise of the variance `noise`."""
+
     powers: Array
     noise: float
 
@@ -60,53 +61,63 @@ def fit_spectrum(
 ) -> Spectrum:
     """The spectrum, on the `allowed` frequencies, that makes the samples most likely.
 
-    This is sparse Bayesian learning (Wipf and Rao, 2007) with MacKay's fixed-point update. For the model
-    Z = Σ p a aᴴ + σ² W⁻¹ and the sample covariance S, each step is
+    This is sparse Bayesian learning with MacKay's fixed-point update (Wipf and Rao, "An Empirical Bayesian
+    Strategy for Solving the Simultaneous Sparse Approximation Problem", 2007). Let a be a frequency's
+    phasors at the places, W the diagonal of the weights, and S the sample covariance. Each of the `steps` is
 
-        p ← p · (aᴴ Z⁻¹ S Z⁻¹ a) / (aᴴ Z⁻¹ a),
+        p ← p · (aᴴ Z⁻¹ S Z⁻¹ a) / (aᴴ Z⁻¹ a),    for the model Z = Σ p a aᴴ + σ² W⁻¹,
 
-    and the same for σ² with `learn_noise`. Unlike a periodogram it has no sidelobes, whatever the places are.
+    with both sides of the fraction summed over the `sets`. σ² starts at `noise`, and with `learn_noise` it is
+    updated in the same way. Unlike a periodogram, the result has no sidelobes, whatever the places are.
+    `allowed` is a mask, (N,).
     """
     points = len(allowed)
-    measured, per_noise = periodogram(sets, points)
+    measured, noise_gain = periodogram(sets, points)
     count = sum(each.count for each in sets)
     # A path shows in all the cells that the samples cannot tell apart, and is shared out among them.
     share = max(len(each.places) for each in sets) / allowed.sum()
-    standard_error = noise * per_noise / np.sqrt(count)
-    above_noise = measured - noise * per_noise * gammainccinv(count, _CHANCE) / count
+    standard_error = noise * noise_gain / np.sqrt(count)
+    above_noise = measured - noise * noise_gain * gammainccinv(count, _CHANCE) / count
     floor = _FLOOR * standard_error * share * allowed
     spectrum = Spectrum(np.maximum(above_noise * share * allowed, floor), noise)
     for _ in range(steps):
-        seen, expected = np.zeros((2, points + 1))
-        for each in sets:
-            diagonal = spectrum.noise / each.weights + _LOADING * spectrum.powers.sum()
-            inverse = np.linalg.inv(spectrum.autocorrelation(each.lags) + np.diag(diagonal))
-            for total, matrix in (seen, inverse @ each.covariance @ inverse), (expected, inverse):
-                total[:-1] += each.count * _along_frequencies(matrix, each.lags, points)
-                total[-1] += each.count * matrix.diagonal().real @ (1 / each.weights)
-        expected = np.maximum(expected, _LOADING * expected.max())
-        ratios = np.abs(seen) / expected
-        # Sidelobes of the start that have sunk to the noise would linger there, so they take a Newton step
-        # down.
-        near_noise = np.minimum(count / expected[:-1], spectrum.noise * per_noise) * share
-        powers = spectrum.powers * ratios[:-1] + np.minimum(ratios[:-1] - 1, 0) * near_noise
+        numerators, denominators = _update_terms(sets, spectrum)
+        ratios = np.abs(numerators) / denominators
+        # Sidelobes of the start that have sunk to the noise would linger there, since a factor near 1 hardly
+        # moves them. So a power that should fall also takes a Newton step, of the size of the noise.
+        step = np.minimum(count / denominators[:-1], spectrum.noise * noise_gain) * share
+        powers = spectrum.powers * ratios[:-1] + np.minimum(ratios[:-1] - 1, 0) * step
         level = spectrum.noise * (ratios[-1] if learn_noise else 1)
         spectrum = Spectrum(np.maximum(powers, floor * level / noise), level)
     return spectrum
 
 
-def periodogram(sets: Sequence[Samples], points: int) -> tuple[Array, float]:
-    """The power of the best single path at each frequency, and what unit noise adds to it. Hann's taper."""
-    measured, per_noise, count = np.zeros(points), 0.0, sum(each.count for each in sets)
+def _update_terms(sets: Sequence[Samples], spectrum: Spectrum) -> tuple[Array, Array]:
+    """aᴴ Z⁻¹ S Z⁻¹ a and aᴴ Z⁻¹ a, both (N + 1,). The last entry is that of σ², with W⁻¹ in place of a aᴴ."""
+    points = len(spectrum.powers)
+    numerators, denominators = np.zeros((2, points + 1))
     for each in sets:
-        position = (each.places - each.places[0]) / (np.ptp(each.places) or 1)
-        taper = each.weights * np.sin(np.pi * (position * (len(position) - 1) + 1) / (len(position) + 1)) ** 2
+        diagonal = spectrum.noise / each.weights + LOADING * spectrum.powers.sum()
+        inverse = np.linalg.inv(spectrum.autocorrelation(each.lags) + np.diag(diagonal))
+        for total, matrix in (numerators, inverse @ each.covariance @ inverse), (denominators, inverse):
+            total[:-1] += each.count * _along_frequencies(matrix, each.lags, points)
+            total[-1] += each.count * matrix.diagonal().real @ (1 / each.weights)
+    return numerators, np.maximum(denominators, LOADING * denominators.max())
+
+
+def periodogram(sets: Sequence[Samples], points: int) -> tuple[Array, float]:
+    """The Hann-tapered periodogram, (points,), with unit gain for a path; and what unit noise adds to it."""
+    measured, noise_gain, count = np.zeros(points), 0.0, sum(each.count for each in sets)
+    for each in sets:
+        size = len(each.places)
+        position = (each.places - each.places[0]) / (np.ptp(each.places) or 1)  # from 0 to 1
+        # The window's zeros lie one place outside, so that the outer samples count too.
+        taper = each.weights * np.sin(np.pi * (position * (size - 1) + 1) / (size + 1)) ** 2
         taper /= taper.sum()
-        measured += each.count * _along_frequencies(
-            each.covariance * np.outer(taper, taper), each.lags, points
-        )
-        per_noise += each.count * taper**2 @ (1 / each.weights)
-    return measured / count, per_noise / count
+        tapered = each.covariance * np.outer(taper, taper)
+        measured += each.count * _along_frequencies(tapered, each.lags, points)
+        noise_gain += each.count * taper**2 @ (1 / each.weights)
+    return measured / count, noise_gain / count
 
 
 def _along_frequencies(matrix: Array, lags: Array, points: int) -> Array:
@@ -137,9 +148,12 @@ def karhunen_loeve(
 ) -> Modes:
     """The modes above the power `weakest`, as seen through the means of `blocks`, (blocks, places in one).
 
-    They are the eigenvectors of the covariance between the blocks. Nyström's formula extends them to
-    `places`. A white spectrum says that the blocks are too far apart to interpolate, and each place gets its
-    nearest.
+    With R the covariance between the blocks and W the diagonal of their `weights`, let W^½ R W^½ = U Λ Uᴴ.
+    The modes have the powers Λ. At any of the `places`, whose covariance with the blocks is the row r, their
+    values are r W^½ U Λ⁻¹. That is Nyström's extension, and with Wiener gains on the coefficients it is
+    Wiener interpolation (Edfors and others, "OFDM Channel Estimation by Singular Value Decomposition", 1998).
+
+    A white spectrum says that the blocks are too far apart to interpolate, and each place gets its nearest.
     """
     total = spectrum.powers.sum()
     if spectrum.quietest(allowed) > _WHITE * total:
@@ -147,13 +161,13 @@ def karhunen_loeve(
         nearest = np.abs(places[:, None, None] - blocks).min(2).argmin(1)
         unexplained = np.where(np.isin(places, blocks), 1 - 1 / blocks.shape[1], 1)
         return Modes(total * weights, at_blocks, at_blocks[nearest].astype(np.complex64), unexplained)
-    cross = spectrum.autocorrelation(places[:, None, None] - blocks).mean(2)
-    between = spectrum.autocorrelation(blocks[:, :, None, None] - blocks).mean((1, 3))
+    cross = spectrum.autocorrelation(places[:, None, None] - blocks).mean(2)  # r, (places, blocks)
+    between = spectrum.autocorrelation(blocks[:, :, None, None] - blocks).mean((1, 3))  # R
     roots = np.sqrt(weights)
     powers, vectors = np.linalg.eigh(between * np.outer(roots, roots))
-    kept = max(np.count_nonzero(powers > max(weakest, _LOADING * powers[-1])), 1)
-    powers, vectors = powers[::-1][:kept], roots[:, None] * vectors[:, ::-1][:, :kept]
-    extension = vectors / powers
+    kept = max(np.count_nonzero(powers > max(weakest, LOADING * powers[-1])), 1)
+    powers, vectors = powers[::-1][:kept], vectors[:, ::-1][:, :kept]  # strongest first
+    extension = roots[:, None] * vectors / powers
     everywhere = cross @ extension
     unexplained = 1 - np.abs(everywhere) ** 2 @ powers / total
     return Modes(powers, between @ extension, everywhere.astype(np.complex64), unexplained.clip(0))
@@ -163,3 +177,11 @@ def sample_covariance(vectors: Array) -> Array:
     """The mean of x xᴴ over the columns of (..., size, columns)."""
     columns = np.moveaxis(vectors, -2, 0).reshape(vectors.shape[-2], -1).astype(complex)
     return columns @ adjoint(columns) / columns.shape[1]
+
+
+def z_score(ratio: float, count: float) -> float:
+    """By how many standard errors a mean of `count` powers lies above its expectation, at `ratio` times that.
+
+    The cube root of such a mean is nearly Gaussian (Wilson and Hilferty, 1931).
+    """
+    return float(3 * (np.cbrt(ratio) - 1) * count**0.5)
