@@ -42,7 +42,7 @@ def arguments(rng, a, b, c):
         ),
         kernels.min_sum.quantize: (40 * reals(c),),
         samples.repetition: (values(400), b, c),
-        samples._energies: (reals(a, b),),
+        samples.row_energies: (reals(a, b),),
         separation.solvers: (modes.conj() @ modes.swapaxes(1, 2), values(b, a, 2), 0.1 + rng.random((40, b))),
         separation.solve: (values(c, b, a, a), values(b, a, 2), values(c, b, 2 * a)),
         separation.apply_filters: (values(2, 3, a, c), values(2, b, 3, c)),

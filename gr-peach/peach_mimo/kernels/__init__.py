@@ -1,4 +1,9 @@
-"""Compiled inner loops, each beside its plain NumPy twin; the FFT; and sharing work between the cores."""
+"""Compiled inner loops, each beside its plain NumPy twin; the FFT; and sharing work between the cores.
+
+Read the twin first: its docstring has the formula and the shapes, and the tests hold the kernel to it.
+Two habits let Numba vectorize the loops. Indices are cast to `np.uint64`, which spares them the test for
+negative ones. Constants are cast to the arrays' type, or they would widen the arithmetic to 64 bits.
+"""
 
 from . import compiler, fourier, min_sum, parallel, samples, separation, soft_bits, sparse, symbols
 
@@ -17,7 +22,7 @@ __all__ = [
 
 
 def load() -> None:
-    """Make all ready. What serves a live stream calls this before that starts, and so loses no samples."""
+    """Import and compile everything. Call it before a live stream starts, so that no samples are lost."""
     parallel.thread_count()  # A bad setting is refused now.
     fourier.fftw()
     for kernel in compiler.KERNELS:

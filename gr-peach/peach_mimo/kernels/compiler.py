@@ -65,6 +65,7 @@ def kernel(twin: Callable[..., Any], *types: str) -> Callable[[Callable[..., Any
 
 
 def _numba_type(module: ModuleType, text: str) -> Any:
+    read_only = text.startswith("const ")
     name, _, axes = text.removeprefix("const ").partition("[")
     scalar = getattr(module.types, name)
-    return module.types.Array(scalar, axes.count(":"), "C", text.startswith("const ")) if axes else scalar
+    return module.types.Array(scalar, axes.count(":"), "C", read_only) if axes else scalar

@@ -16,13 +16,14 @@ from ..frames import Array
 from .parallel import each, slices
 
 _BUFFER_VALUES = 2**14  # A plan's two buffers then stay in a core's own cache.
-_BUFFERS_A_TASK = 16
-_PLANS = 16  # that a thread keeps
+_BUFFERS_A_TASK = 16  # enough work to be worth handing to another thread
+_PLANS = 16  # that a thread keeps; a receiver uses only a few shapes
 _local = threading.local()
 
 
 @cache
 def fftw() -> ModuleType | None:
+    """The module, unless it is missing or broken."""
     try:
         return import_module("pyfftw")
     except (ImportError, ValueError):  # The second comes from a build for another NumPy.

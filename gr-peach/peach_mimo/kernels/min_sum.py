@@ -1,9 +1,11 @@
-"""Layered min-sum decoding of a quasi-cyclic LDPC code (Hocevar, 2004), in 16-bit integers.
+"""Layered min-sum decoding of a quasi-cyclic LDPC code in 16-bit integers.
 
 Edge e of the base graph joins check i of its row to bit (i + shifts[e]) mod Z of the column columns[e]. The
 edges of row r are those from row_starts[r] to row_starts[r + 1]. A check sends each bit the product of the
 other bits' signs, times the least of their magnitudes. That overstates belief propagation's message, and is
-therefore scaled and offset (Chen and others, 2005).
+therefore scaled and offset (Chen and others, "Reduced-Complexity Decoding of LDPC Codes", 2005). *Layered*
+means that the bits are updated after each row (Hocevar, "A Reduced Complexity Decoder Architecture via
+Layered Decoding of LDPC Codes", 2004).
 """
 
 from itertools import pairwise
@@ -16,7 +18,9 @@ from .compiler import kernel
 LLR_UNIT = 16  # the integer that stands for a log-likelihood ratio of 1
 LARGEST = 1000  # of a message or an input. A bit has at most 30 checks, and so no sum overflows.
 CORE_ROWS = 4  # Every later row only adds a parity bit of its own, so these tell whether the rest is right.
-_SCALE, _SCALE_BITS, _OFFSET = 15, 4, 5  # a message is 15/16 of the least magnitude, less 5/16
+_SCALE_BITS = 4
+_SCALE = 15  # over 2 ** _SCALE_BITS: a message is 15/16 of the smallest magnitude,
+_OFFSET = 5  # less this many sixteenths of a log-likelihood ratio of 1
 _VECTOR = 64  # Copies are rounded up to so many values, which leaves no slow remainder.
 
 
@@ -38,7 +42,7 @@ def _twin(row_starts: Array, columns: Array, shifts: Array, most_iterations: int
                 least, second = np.sort(magnitudes, 0)[:2]
                 of_others = np.where(magnitudes == least, second, least)
                 outgoing = np.maximum((of_others * _SCALE >> _SCALE_BITS) - _OFFSET, 0)
-                negative = np.bitwise_xor.reduce(incoming) ^ incoming < 0
+                negative = (np.bitwise_xor.reduce(incoming) ^ incoming) < 0  # XOR multiplies the sign bits.
                 messages[edges] = np.where(negative, -outgoing, outgoing)
                 bits[places[edges]] = incoming + messages[edges]
             if all(np.bitwise_xor.reduce(bits[places[edges]]).min() >= 0 for edges in rows[:CORE_ROWS]):
@@ -51,17 +55,18 @@ def _twin(row_starts: Array, columns: Array, shifts: Array, most_iterations: int
 def decode(row_starts: Array, columns: Array, shifts: Array, most_iterations: int, llrs: Array) -> Array:
     # A column has room for its bits twice in a row. They are valid in one window of that, which slides to
     # each edge's shift, and so a rotation is one slice. Stores limit the speed, and the loops make few.
-    # The casts keep the loops in 16 bits, and unsigned indices spare them the test for negative ones.
     short, index = np.int16, np.uint64
     blocks, width, size = llrs.shape
     checks = index(size)
-    bits, windows = np.zeros((width, 2 * (size + _VECTOR)), short), np.zeros(width, np.int64)
+    bits = np.zeros((width, 2 * (size + _VECTOR)), short)
+    windows = np.zeros(width, np.int64)  # where each column's window begins
     messages = np.empty((row_starts[-1], size), short)
+    # For each check of the present row: its two smallest magnitudes, and the XOR of all its inputs.
     least, second, signs = np.empty(size, short), np.empty(size, short), np.empty(size, short)
     iterations = np.zeros(blocks, np.int64)
 
     def slide(column: np.uint64, shift: int) -> np.uint64:
-        """Move the column's window, and return where it begins."""
+        """Move the column's window, by copying the bits that leave it to its other end. Return its start."""
         old, new = windows[column], _VECTOR + shift
         count = -(-abs(new - old) // _VECTOR) * _VECTOR
         source, target = (old, old + size) if new > old else (old + size - count, old - count)
@@ -71,7 +76,7 @@ def decode(row_starts: Array, columns: Array, shifts: Array, most_iterations: in
         return index(new)
 
     def find_least(first: np.uint64, stop: np.uint64) -> None:
-        """Over these edges, two at a time. An odd one begins."""
+        """Fill `least`, `second` and `signs` from these edges: in pairs, after one alone if they are odd."""
         column, odd = index(columns[first]), (stop - first) % index(2)
         start = slide(column, shifts[first])
         for i in range(checks):
@@ -85,26 +90,26 @@ def decode(row_starts: Array, columns: Array, shifts: Array, most_iterations: in
             for i in range(checks):
                 a = short(bits[column, start + i] - messages[edge, i])
                 b = short(bits[other_column, other_start + i] - messages[other, i])
-                size_a, size_b, lowest = max(a, short(-a)), max(b, short(-b)), least[i]
-                lower, higher = min(size_a, size_b), max(size_a, size_b)
-                second[i], least[i] = min(min(second[i], higher), max(lowest, lower)), min(lowest, lower)
+                abs_a, abs_b, lowest = max(a, short(-a)), max(b, short(-b)), least[i]
+                lower, higher = min(abs_a, abs_b), max(abs_a, abs_b)
+                second[i] = min(min(second[i], higher), max(lowest, lower))
+                least[i] = min(lowest, lower)
                 signs[i] ^= a ^ b
 
     def send(edge: np.uint64) -> None:
+        """Replace the edge's messages, and update its bits."""
         column = index(columns[edge])
         start = index(windows[column])
         for i in range(checks):
-            incoming, lowest, next_lowest = (
-                short(bits[column, start + i] - messages[edge, i]),
-                least[i],
-                second[i],
-            )
+            incoming = short(bits[column, start + i] - messages[edge, i])
+            lowest, next_lowest = least[i], second[i]
             of_others = next_lowest if max(incoming, short(-incoming)) == lowest else lowest
             outgoing = max(short(short(short(of_others * _SCALE) >> _SCALE_BITS) - _OFFSET), short(0))
             message = short(-outgoing) if short(signs[i] ^ incoming) < 0 else outgoing
             messages[edge, i], bits[column, start + i] = message, incoming + message
 
     def core_holds() -> bool:
+        """Whether the signs of the bits meet all checks of the core rows."""
         for row in range(CORE_ROWS):
             signs[:] = 0
             for edge in range(row_starts[row], row_starts[row + 1]):
@@ -150,7 +155,7 @@ def quantize(soft_bits: Array) -> Array:
     llrs, largest = np.empty(len(soft_bits), np.int16), np.float32(LARGEST)
     for n in range(len(soft_bits)):
         scaled = soft_bits[n] * np.float32(-LLR_UNIT)
-        llrs[n] = np.int32(
-            np.rint(largest if scaled > largest else -largest if scaled < -largest else scaled)
-        )
+        scaled = largest if scaled > largest else scaled
+        scaled = -largest if scaled < -largest else scaled
+        llrs[n] = np.int32(np.rint(scaled))
     return llrs

@@ -12,6 +12,7 @@ import numpy as np
 from .. import checks
 
 SWITCH = "GR_PEACH_THREADS"  # Set this variable to use another number of threads than there are cores.
+_MOST_THREADS = 1024  # More is taken to be a mistake.
 
 Part = TypeVar("Part")
 Outcome = TypeVar("Outcome")
@@ -19,24 +20,30 @@ _local = threading.local()
 
 
 def thread_count() -> int:
+    """The value of `SWITCH`, or else the number of cores that this process may use."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     given = os.environ.get(SWITCH, str(cores))
-    return checks.integer(SWITCH, int(given) if given.isdecimal() else given, 1, 1024)
+    return checks.integer(SWITCH, int(given) if given.isdecimal() else given, 1, _MOST_THREADS)
 
 
 @cache
-def _pool(helpers: int, process: int) -> ThreadPoolExecutor:
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
     """A forked process has none of its parent's threads, and gets a pool of its own."""
-    return ThreadPoolExecutor(helpers, "gr-peach worker")
+    return ThreadPoolExecutor(workers, "gr-peach worker")
 
 
 def each(work: Callable[[Part], Outcome], parts: Sequence[Part]) -> list[Outcome]:
-    """`work` on all parts. This thread takes its share, so busy cores cost nothing but the handing over."""
-    helpers = thread_count() - 1 if len(parts) > 1 and not getattr(_local, "inside", False) else 0
-    if not helpers:
+    """`work` on all parts, with the outcomes in order. A call from within `work` stays in its thread.
+
+    This thread takes parts too, so busy cores cost nothing but the handing over.
+    """
+    nested = getattr(_local, "inside", False)
+    workers = thread_count() - 1 if len(parts) > 1 and not nested else 0
+    if not workers:
         return [work(part) for part in parts]
     outcomes: dict[int, Outcome] = {}
-    waiting, errors = iter(range(len(parts))), np.geterr()
+    waiting = iter(range(len(parts)))  # All threads draw from it, so each part is taken once.
+    errors = np.geterr()  # Each thread has its own settings.
 
     def take_parts() -> None:
         _local.inside = True
@@ -47,10 +54,10 @@ def each(work: Callable[[Part], Outcome], parts: Sequence[Part]) -> list[Outcome
         finally:
             _local.inside = False
 
-    futures = [_pool(helpers, os.getpid()).submit(take_parts) for _ in range(min(helpers, len(parts) - 1))]
+    futures = [_pool(workers, os.getpid()).submit(take_parts) for _ in range(min(workers, len(parts) - 1))]
     take_parts()
     for future in futures:
-        if not future.cancel():
+        if not future.cancel():  # One that has not started has nothing left to do.
             future.result()
     return [outcomes[index] for index in range(len(parts))]
 

@@ -5,16 +5,20 @@ import numpy as np
 from ..frames import Array, energy
 from .compiler import kernel
 
-_ROWS, _PLACES = "const complex64[:,:]", "const int64[:]"
-_MANY = 32  # antennas
+_ROWS = "const complex64[:,:]"
+_PLACES = "const int64[:]"
+_MANY_ANTENNAS = 32  # With this many, a loop over the antennas is long enough to vectorize well.
 
 
 def _cut_twin(
     samples: Array, starts: Array, frames: Array, dc: Array, leads: Array, ramps: Array, out: Array
 ) -> None:
-    """out[w, n] = (samples[starts[w] + n] − dc[f]) · leads[w] · ramps[f, n], where f = frames[w].
+    """Cut windows w out of a stream, less their frame's DC, and turned back by its frequency offset.
 
-    `samples` is (count, n_rx), and `out` is (windows, size, n_rx).
+        out[w, n] = (samples[starts[w] + n] − dc[f]) · leads[w] · ramps[f, n],    where f = frames[w]
+
+    `samples` is (count, n_rx), `dc` is (frames, n_rx), and `out` is (windows, size, n_rx). `leads` has the
+    phasor at each window's first sample, and `ramps`, (frames, size), how it goes on from there.
     """
     windows = samples[starts[:, None] + np.arange(out.shape[1])] - dc[frames, None]
     out[...] = windows * (leads[:, None] * ramps[frames])[..., None]
@@ -25,7 +29,7 @@ def cut(
     samples: Array, starts: Array, frames: Array, dc: Array, leads: Array, ramps: Array, out: Array
 ) -> None:
     (windows, size, n_rx), index = out.shape, np.uint64
-    if n_rx >= _MANY:
+    if n_rx >= _MANY_ANTENNAS:
         for window in range(windows):
             start, frame = index(starts[window]), index(frames[window])
             for n in range(index(size)):
@@ -39,11 +43,13 @@ def cut(
     flat_turns, flat_offsets = turns.reshape(-1), offsets.reshape(-1)
     for window in range(windows):
         start, frame, lead = index(starts[window] * n_rx), index(frames[window]), leads[window]
-        for antenna in range(n_rx if not window or frames[window] != frames[window - 1] else 0):
-            for n in range(size):
-                turns[n, antenna] = ramps[frame, n]
-            for n in range(size if offsets[0, antenna] != dc[frame, antenna] else 0):
-                offsets[n, antenna] = dc[frame, antenna]
+        if window == 0 or frames[window] != frames[window - 1]:
+            for antenna in range(n_rx):
+                for n in range(size):
+                    turns[n, antenna] = ramps[frame, n]
+                if offsets[0, antenna] != dc[frame, antenna]:
+                    for n in range(size):
+                        offsets[n, antenna] = dc[frame, antenna]
         for n in range(index(size * n_rx)):
             target[window, n] = (source[start + n] - flat_offsets[n]) * (lead * flat_turns[n])
 
@@ -56,22 +62,24 @@ def _pick_twin(spectra: Array, bins: Array, gains: Array, out: Array) -> None:
 @kernel(_pick_twin, "const complex64[:,:,:]", _PLACES, _ROWS, "complex64[:,:,:]")
 def pick(spectra: Array, bins: Array, gains: Array, out: Array) -> None:
     (windows, carriers, n_rx), index = out.shape, np.uint64
+    if len(gains):
+        for window, carrier in np.ndindex(len(gains), carriers):
+            gain, row = gains[window, carrier], index(bins[carrier])
+            for antenna in range(n_rx):
+                out[window, carrier, antenna] = spectra[window, row, antenna] * gain
+        return
     source, target, first = spectra.reshape(windows, -1), out.reshape(windows, -1), 0
-    for last in range(0 if len(gains) else carriers):
+    for last in range(carriers):
         if last + 1 == carriers or bins[last + 1] != bins[last] + 1:  # Neighbours are copied in one run.
             start, place = index(bins[first] * n_rx), index(first * n_rx)
             for window in range(windows):
                 for n in range(index((last + 1 - first) * n_rx)):
                     target[window, place + n] = source[window, start + n]
             first = last + 1
-    for window, carrier in np.ndindex(len(gains), carriers):
-        gain, row = gains[window, carrier], index(bins[carrier])
-        for antenna in range(n_rx):
-            out[window, carrier, antenna] = spectra[window, row, antenna] * gain
 
 
 def _repetition_twin(values: Array, lag: int, block: int) -> Array:
-    """For each `block` of flat `values` y: Σ y(n + lag) y*(n), and the mean of both sides' energies."""
+    """For each `block` of flat `values` y: Σ y(n + lag) y*(n), and both sides' mean energy: (blocks, 2)."""
     count = (len(values) - lag) // block * block
     early, late = (values[start : start + count].reshape(-1, block) for start in (0, lag))
     energies = (np.abs(early) ** 2 + np.abs(late) ** 2).sum(1) / 2
@@ -94,7 +102,7 @@ def repetition(values: Array, lag: int, block: int) -> Array:
 
 
 @kernel(energy, "const float32[:,:]")
-def _energies(parts: Array) -> Array:
+def row_energies(parts: Array) -> Array:
     sums = np.empty(len(parts))
     for row in range(len(parts)):
         total = np.float64(0)
@@ -108,4 +116,4 @@ def energies(frames: Array) -> Array:
     """`energy`, by a compiled loop where the frames are complex64."""
     if frames.dtype != np.complex64:
         return energy(frames)
-    return _energies(np.ascontiguousarray(frames).reshape(len(frames), -1).view(np.float32))
+    return row_energies(np.ascontiguousarray(frames).reshape(len(frames), -1).view(np.float32))

@@ -1,4 +1,9 @@
-"""The MMSE combiner's many small systems. Their number runs along the last axis, so the loops vectorize."""
+"""The MMSE combiner's many small systems.
+
+At one place in the band, user k's channel in the symbol s is hₖ = Σᵢ basis[s, k, i] · mₖᵢ, for a few time
+modes m, each a vector across the antennas. With the Gram matrix G = Hᴴ H, the MMSE estimate of the users'
+symbols is (G + σ² I)⁻¹ Hᴴ y. G and Hᴴ y follow from products with the modes, so H is never formed.
+"""
 
 import numpy as np
 
@@ -6,13 +11,13 @@ from ..frames import Array
 from .compiler import kernel
 
 RIDGE = 1e-12  # of the Gram matrix, for users that cannot be told apart
-_LANES = 32  # systems at a time
+_LANES = 32  # systems that are solved side by side, along the last axis, so that the loops vectorize
 
 
 def grams(products: Array, basis: Array) -> Array:
-    """Products of the modes, (places, n_tx · modes, n_tx · modes), to those of the channels at each symbol.
+    """G, (places, symbols, n_tx, n_tx), in double precision.
 
-    The result is (places, symbols, n_tx, n_tx), in double precision.
+    `products` has mₖᵢᴴ mₗⱼ, (places, n_tx · modes, n_tx · modes), and `basis` is (symbols, n_tx, modes).
     """
     _, n_tx, count = basis.shape
     pairs = np.einsum("ski,slj->klsij", basis.conj(), basis).reshape(n_tx, n_tx, -1, count**2).astype(complex)
@@ -21,9 +26,10 @@ def grams(products: Array, basis: Array) -> Array:
 
 
 def _solvers_twin(products: Array, basis: Array, levels: Array) -> tuple[Array, Array]:
-    """(G + σ² I)⁻¹ for the `grams` G and the `levels` σ², (places, symbols), with each row scaled so that
-    its user has the gain 1; and each user's noise variance then, (places, symbols, n_tx).
+    """The unbiased MMSE solvers, (places, symbols, n_tx, n_tx), and the noise variances that they leave.
 
+    With B = (G + σ² I)⁻¹ for the `grams` G and the `levels` σ², (places, symbols), user k has the gain
+    gₖ = 1 − σ² Bₖₖ. Its row of B is divided by that, which leaves noise and interference of σ² Bₖₖ / gₖ.
     A user with no channel gets zeros, and an infinite variance.
     """
     gram = grams(products, basis)
@@ -40,64 +46,84 @@ def _solvers_twin(products: Array, basis: Array, levels: Array) -> tuple[Array, 
 
 @kernel(_solvers_twin, "const complex64[:,:,:]", "const complex64[:,:,:]", "const float64[:,:]")
 def solvers(products: Array, basis: Array, levels: Array) -> tuple[Array, Array]:
-    places, (symbols, n_tx, modes), single = len(products), basis.shape, np.float32
+    places, (symbols, n_tx, modes) = len(products), basis.shape
     result = np.empty((places, symbols, n_tx, n_tx), np.complex64)
-    variances = np.empty((places, symbols, n_tx), single)
-    # Axis 0 has the real and the imaginary parts.
-    given, matrix = (
-        np.zeros((2, n_tx * modes, n_tx * modes, _LANES), single),
-        np.empty((2, n_tx, n_tx, _LANES)),
-    )
-    powers, ridge, factor = np.empty((n_tx, _LANES)), np.ones((n_tx, _LANES)), np.empty((2, _LANES))
-    pivots, reciprocal = np.empty((2, n_tx, _LANES)), np.empty(_LANES)  # the pivot's column, and one over it
+    variances = np.empty((places, symbols, n_tx), np.float32)
+    # Each lane is one place. A first axis of 2 has the real and the imaginary parts.
+    given = np.zeros((2, n_tx * modes, n_tx * modes, _LANES), np.float32)  # the products
+    matrix = np.empty((2, n_tx, n_tx, _LANES))  # G, and in the end −B; only the upper triangle is kept
+    powers = np.empty((n_tx, _LANES))  # the diagonal of G
+    ridge = np.ones((n_tx, _LANES))  # what is added to that
+    pivots = np.empty((2, n_tx, _LANES))  # the pivot's column
+    reciprocal = np.empty(_LANES)  # one over the pivot
+    factor = np.empty((2, _LANES))  # what a row is multiplied by
+
+    def stored(row: int, column: int) -> tuple[np.uint64, np.uint64, int]:
+        """Where an entry stands in the upper triangle, and the sign that its imaginary part has there."""
+        return np.uint64(min(row, column)), np.uint64(max(row, column)), 1 if row < column else -1
 
     def build(symbol: int) -> None:
-        """The upper triangle, which is all that the later steps use."""
+        """Gₖₗ = Σᵢⱼ basis[s, k, i]* · basis[s, l, j] · mₖᵢᴴ mₗⱼ."""
         for row in range(n_tx):
             for column in range(row, n_tx):
                 for lane in range(_LANES):
                     matrix[0, row, column, lane] = matrix[1, row, column, lane] = 0
                 for i, j in np.ndindex(modes, modes):
                     weight = np.complex128(basis[symbol, row, i]).conjugate() * basis[symbol, column, j]
+                    if not weight:  # A user with fewer modes than the others.
+                        continue
                     left, right = np.uint64(row * modes + i), np.uint64(column * modes + j)
-                    for lane in range(_LANES if weight else 0):
+                    for lane in range(_LANES):
                         value = weight * complex(given[0, left, right, lane], given[1, left, right, lane])
                         matrix[0, row, column, lane] += value.real
                         matrix[1, row, column, lane] += value.imag
 
     def sweep(pivot: int) -> None:
-        """Sweeping all pivots leaves minus the inverse (Goodnight, 1979). The matrix is definite."""
+        """One step of Gauss-Jordan elimination that keeps the matrix A Hermitian. For the pivot p:
+
+            Aᵢⱼ ← Aᵢⱼ − Aᵢₚ Aₚⱼ / Aₚₚ,    Aᵢₚ ← Aᵢₚ / Aₚₚ,    Aₚₚ ← −1 / Aₚₚ.
+
+        Sweeping all pivots leaves −A⁻¹ (Goodnight, "A Tutorial on the SWEEP Operator", 1979). A is positive
+        definite, so they can be taken in order.
+        """
         for k in range(n_tx):
-            sign, above, right = 1 if k < pivot else -1, np.uint64(min(k, pivot)), np.uint64(max(k, pivot))
+            above, right, sign = stored(k, pivot)
             for lane in range(_LANES):
-                pivots[0, k, lane], pivots[1, k, lane] = (
-                    matrix[0, above, right, lane],
-                    sign * matrix[1, above, right, lane],
-                )
+                pivots[0, k, lane] = matrix[0, above, right, lane]
+                pivots[1, k, lane] = sign * matrix[1, above, right, lane]
         for lane in range(_LANES):
             reciprocal[lane] = 1 / pivots[0, pivot, lane]
         for row in range(n_tx):
             for lane in range(_LANES):
                 factor[0, lane] = pivots[0, row, lane] * reciprocal[lane]
                 factor[1, lane] = pivots[1, row, lane] * reciprocal[lane]
-            for column in range(np.uint64(row), np.uint64(n_tx if row != pivot else 0)):
-                for lane in range(_LANES):
-                    other = complex(pivots[0, column, lane], -pivots[1, column, lane])
-                    value = complex(factor[0, lane], factor[1, lane]) * other
-                    matrix[0, row, column, lane] -= value.real
-                    matrix[1, row, column, lane] -= value.imag
-            sign, above, right = (
-                1 if row < pivot else -1,
-                np.uint64(min(row, pivot)),
-                np.uint64(max(row, pivot)),
-            )
+            if row != pivot:
+                for column in range(np.uint64(row), np.uint64(n_tx)):
+                    for lane in range(_LANES):
+                        other = complex(pivots[0, column, lane], -pivots[1, column, lane])
+                        value = complex(factor[0, lane], factor[1, lane]) * other
+                        matrix[0, row, column, lane] -= value.real
+                        matrix[1, row, column, lane] -= value.imag
+            above, right, sign = stored(row, pivot)
             for lane in range(_LANES):
-                matrix[0, above, right, lane], matrix[1, above, right, lane] = (
-                    factor[0, lane],
-                    sign * factor[1, lane],
-                )
+                matrix[0, above, right, lane] = factor[0, lane]
+                matrix[1, above, right, lane] = sign * factor[1, lane]
         for lane in range(_LANES):
             matrix[0, pivot, pivot, lane], matrix[1, pivot, pivot, lane] = -reciprocal[lane], 0
+
+    def write_row(first: int, lanes: int, symbol: int, k: int) -> None:
+        """User k's row of B over its gain, and its variance, for the places from `first` on."""
+        for lane in range(lanes):
+            place, diagonal = np.uint64(first + lane), -matrix[0, k, k, lane]
+            gain = 1 - ridge[k, lane] * diagonal
+            scale = factor[0, lane] = 1 / gain if powers[k, lane] > 0 and gain > 0 else 0.0
+            variances[place, symbol, k] = levels[place, symbol] * diagonal * scale if scale else np.inf
+        for column in range(n_tx):
+            above, right, sign = stored(k, column)
+            for lane in range(lanes):
+                real, imag = matrix[0, above, right, lane], sign * matrix[1, above, right, lane]
+                entry = complex(-factor[0, lane] * real, -factor[0, lane] * imag)
+                result[np.uint64(first + lane), symbol, k, column] = entry
 
     for first in range(0, places, _LANES):
         lanes = min(_LANES, places - first)
@@ -117,29 +143,12 @@ def solvers(products: Array, basis: Array, levels: Array) -> tuple[Array, Array]
             for pivot in range(n_tx):
                 sweep(pivot)
             for k in range(n_tx):
-                for lane in range(lanes):
-                    place, diagonal = np.uint64(first + lane), -matrix[0, k, k, lane]
-                    gain = 1 - ridge[k, lane] * diagonal
-                    scale = factor[0, lane] = 1 / gain if powers[k, lane] > 0 and gain > 0 else 0.0
-                    variances[place, symbol, k] = (
-                        levels[place, symbol] * diagonal * scale if scale else np.inf
-                    )
-                for column in range(n_tx):
-                    sign, above, right = (
-                        1 if k < column else -1,
-                        np.uint64(min(k, column)),
-                        np.uint64(max(k, column)),
-                    )
-                    for lane in range(lanes):
-                        real, imag = matrix[0, above, right, lane], sign * matrix[1, above, right, lane]
-                        result[np.uint64(first + lane), symbol, k, column] = complex(
-                            -factor[0, lane] * real, -factor[0, lane] * imag
-                        )
+                write_row(first, lanes, symbol, k)
     return result, variances
 
 
 def _solve_twin(solvers: Array, basis: Array, matched: Array) -> Array:
-    """The symbols, (places, symbols, n_tx), from the data `matched` to each mode, (…, n_tx · modes)."""
+    """The `solvers` times Hᴴ y: (places, symbols, n_tx). `matched` has mₖᵢᴴ y, (…, n_tx · modes)."""
     by_user = (matched.reshape(*matched.shape[:2], *basis.shape[1:]) * basis.conj()).sum(3)
     return np.einsum("pskl,psl->psk", solvers, by_user)
 
@@ -152,9 +161,8 @@ def solve(solvers: Array, basis: Array, matched: Array) -> Array:
         for k in range(n_tx):
             total = np.complex64(0)
             for mode in range(modes):
-                total += (
-                    matched[place, symbol, np.uint64(k * modes + mode)] * basis[symbol, k, mode].conjugate()
-                )
+                value = matched[place, symbol, np.uint64(k * modes + mode)]
+                total += value * basis[symbol, k, mode].conjugate()
             by_user[k] = total
         for k in range(n_tx):
             total = np.complex64(0)
@@ -179,10 +187,8 @@ def apply_filters(filters: Array, data: Array) -> Array:
             for user in range(filters.shape[2]):
                 real = imag = np.float32(0)
                 for antenna in range(n_rx):
-                    weight, value = (
-                        filters[frame, carrier, user, antenna],
-                        data[frame, symbol, carrier, antenna],
-                    )
+                    weight = filters[frame, carrier, user, antenna]
+                    value = data[frame, symbol, carrier, antenna]
                     real += weight.real * value.real - weight.imag * value.imag
                     imag += weight.real * value.imag + weight.imag * value.real
                 out[frame, user, symbol, carrier] = complex(real, imag)

@@ -7,10 +7,12 @@ from .compiler import kernel
 
 
 def _twin(values: Array, weights: Array, side: int) -> Array:
-    """For flat real `values`, whose `side` levels lie at the odd numbers: (bits of one value, values).
+    """Max-log likelihood ratios for one axis of Gray-coded QAM, whose `side` levels lie at the odd numbers.
 
-    The first bit is the sign. Folding a Gray code about its middle leaves one of half the size for the rest.
-    Each result is `weights` times the difference of the squared distances to the nearest 0 and the nearest 1.
+        ratio = weight · (squared distance to the nearest level with a 0, less that to the nearest with a 1)
+
+    `values` and `weights` are (count,), and the result is (bits of one value, count). The first bit is the
+    sign. Folding a Gray code about its middle leaves one of half the size for the other bits.
     """
     differences = []
     while side > 1:
@@ -33,8 +35,7 @@ def gray_ratios(values: Array, weights: Array, side: int) -> Array:
             magnitude = abs(folded[n])
             level = two * np.floor(magnitude / two) + one
             level = width - one if level > width - one else level
-            ratios[bit, n] = weights[n] * np.copysign(
-                (level + one) * (two * magnitude + one - level), folded[n]
-            )
+            difference = (level + one) * (two * magnitude + one - level)
+            ratios[bit, n] = weights[n] * np.copysign(difference, folded[n])
             folded[n] = width / two - magnitude
     return ratios

@@ -29,7 +29,11 @@ def add_rows(source: Array, rows: Array, weights: Array, targets: Array, out: Ar
 
 @dataclass(frozen=True)
 class RowMap:
-    """A linear map from arrays (grids, *`source`, n_rx) to arrays (grids, *`target`, n_rx)."""
+    """A linear map from arrays (grids, *`source`, n_rx) to arrays (grids, *`target`, n_rx).
+
+    Entry n adds `weights[n]` times the source's row `rows[n]` to the target's row `targets[n]`. A row is the
+    values of all antennas at one flat place.
+    """
 
     source: tuple[int, ...]
     target: tuple[int, ...]
@@ -59,10 +63,9 @@ class RowMap:
         """With `out`, which must be in C order, the result is added to that."""
         grids, n_rx = len(values), values.shape[-1]
         out = np.zeros((grids, *self.target, n_rx), np.complex64) if out is None else out
-        assert (values.shape[1:-1], out.shape) == (
-            self.source,
-            (grids, *self.target, n_rx),
-        )  # The kernel won't.
+        # The kernel checks no bounds.
+        assert values.shape[1:-1] == self.source
+        assert out.shape == (grids, *self.target, n_rx)
         flat = np.ascontiguousarray(values, np.complex64).reshape(grids, -1, n_rx)
         add_rows(flat, self.rows, self.weights, self.targets, out.reshape(grids, -1, n_rx))
         return out

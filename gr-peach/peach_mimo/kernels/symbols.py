@@ -7,7 +7,9 @@ import numpy as np
 from ..frames import Array, adjoint, phasors
 from .compiler import kernel
 
-_ROWS, _REALS, _EDGES = "const complex64[:,:]", "const float32[:]", "const int64[:]"
+_ROWS = "const complex64[:,:]"
+_REALS = "const float32[:]"
+_EDGES = "const int64[:]"
 # sin x / x and cos x for |x| ≤ π/2, as polynomials in x², highest power first: Taylor's, good to 10⁻⁷.
 _SINE = tuple(np.float32((-1) ** k / factorial(2 * k + 1)) for k in reversed(range(6)))
 _COSINE = tuple(np.float32((-1) ** k / factorial(2 * k)) for k in reversed(range(7)))
@@ -16,7 +18,8 @@ _COSINE = tuple(np.float32((-1) ** k / factorial(2 * k)) for k in reversed(range
 def _turn_twin(symbols: Array, phases: Array, clocks: Array, levers: Array, gains: Array) -> Array:
     """symbols[r, n] · gains[r] · exp(j (phases[r, t] + clocks[r] · levers[n])).
 
-    A row's symbols fall into equal parts t, one for each of its `phases`.
+    A row's symbols fall into equal parts t, one for each of its `phases`. `clocks` has each row's sample
+    clock error, and `levers` the phase that a unit of that gives each symbol.
     """
     angles = np.repeat(phases, symbols.shape[1] // phases.shape[1], 1) + np.outer(clocks, levers)
     return symbols * gains[:, None] * phasors(angles)
@@ -24,15 +27,21 @@ def _turn_twin(symbols: Array, phases: Array, clocks: Array, levers: Array, gain
 
 @kernel(_turn_twin, _ROWS, "const float32[:,:]", _REALS, _REALS, _REALS)
 def turn(symbols: Array, phases: Array, clocks: Array, levers: Array, gains: Array) -> Array:
-    single, (rows, length), parts = np.float32, symbols.shape, phases.shape[1]
-    turned, spread, width = np.empty((rows, length), np.complex64), np.empty(length, single), length // parts
+    single = np.float32
+    (rows, length), parts = symbols.shape, phases.shape[1]
+    width = length // parts
+    turned = np.empty((rows, length), np.complex64)
+    repeated = np.empty(length, single)  # a row's phases, with one for each symbol
     for row in range(rows):
-        for part in range(parts if width > 1 else 0):
-            for n in range(np.uint64(part * width), np.uint64((part + 1) * width)):
-                spread[n] = phases[row, part]
-        angles, clock, gain = spread if width > 1 else phases[row], clocks[row], gains[row]
+        if width > 1:
+            for part in range(parts):
+                for n in range(np.uint64(part * width), np.uint64((part + 1) * width)):
+                    repeated[n] = phases[row, part]
+        angles = repeated if width > 1 else phases[row]
+        clock, gain = clocks[row], gains[row]
         for n in range(length):
-            # The library's sine does not vectorize. Half the angle is in the polynomials' range.
+            # The library's sine does not vectorize. Half the wrapped angle is in the polynomials' range,
+            # and the double-angle formulas give the whole.
             cycles = (angles[n] + clock * levers[n]) * single(0.5 / np.pi)
             half = (cycles - np.rint(cycles)) * single(np.pi)
             sine = cosine = single(0)
@@ -56,7 +65,9 @@ def slice_levels(values: Array, step: float, highest: float) -> Array:
     levels = np.empty(len(values), np.float32)
     for n in range(len(values)):
         rank = np.floor(values[n] / step) + np.float32(0.5)
-        levels[n] = (highest if rank > highest else -highest if rank < -highest else rank) * step
+        rank = highest if rank > highest else rank
+        rank = -highest if rank < -highest else rank
+        levels[n] = rank * step
     return levels
 
 
@@ -65,9 +76,9 @@ def _errors_twin(symbols: Array, decided: Array) -> Array:
 
     They are of |x|², |x − d|², |d|², Re x d*, and the radial error (Re x d* − |d|²)² / |d|².
     """
-    along, weights = (symbols * decided.conj()).real, np.abs(decided) ** 2
-    radial = (along - weights) ** 2 / weights
-    terms = np.abs(symbols) ** 2, np.abs(symbols - decided) ** 2, weights, along, radial
+    product, decided_power = (symbols * decided.conj()).real, np.abs(decided) ** 2
+    radial = (product - decided_power) ** 2 / decided_power
+    terms = np.abs(symbols) ** 2, np.abs(symbols - decided) ** 2, decided_power, product, radial
     return np.array([each.mean(1, dtype=float) for each in terms])
 
 
@@ -76,16 +87,17 @@ def errors(symbols: Array, decided: Array) -> Array:
     rows, length = symbols.shape
     means = np.empty((5, rows))
     for row in range(rows):
-        power = error = weights = alongs = radial = np.float32(0)
+        power = error = decided_powers = products = radial = np.float32(0)
         for n in range(length):
             x, d = symbols[row, n], decided[row, n]
-            along, weight = x.real * d.real + x.imag * d.imag, d.real * d.real + d.imag * d.imag
+            product = x.real * d.real + x.imag * d.imag
+            decided_power = d.real * d.real + d.imag * d.imag
             power += x.real * x.real + x.imag * x.imag
             error += (x.real - d.real) * (x.real - d.real) + (x.imag - d.imag) * (x.imag - d.imag)
-            weights += weight
-            alongs += along
-            radial += (along - weight) * (along - weight) / weight
-        for index, total in enumerate((power, error, weights, alongs, radial)):
+            decided_powers += decided_power
+            products += product
+            radial += (product - decided_power) * (product - decided_power) / decided_power
+        for index, total in enumerate((power, error, decided_powers, products, radial)):
             means[index, row] = total / length
     return means
 
@@ -101,9 +113,8 @@ def block_products(symbols: Array, decided: Array, edges: Array) -> Array:
     sums = np.empty((rows, len(edges)), np.complex64)
     for row, block in np.ndindex(sums.shape):
         real = imag = np.float32(0)
-        for n in range(
-            np.uint64(edges[block]), np.uint64(edges[block + 1] if block + 1 < len(edges) else length)
-        ):
+        stop = edges[block + 1] if block + 1 < len(edges) else length
+        for n in range(np.uint64(edges[block]), np.uint64(stop)):
             x, d = symbols[row, n], decided[row, n]
             real += x.real * d.real + x.imag * d.imag
             imag += x.imag * d.real - x.real * d.imag
@@ -112,7 +123,10 @@ def block_products(symbols: Array, decided: Array, edges: Array) -> Array:
 
 
 def _neighbours_twin(symbols: Array, decided: Array) -> Array:
-    """Σ Re (x − d)(n) · (d(n + 1) − d(n − 1))* over each row: plain, and weighted by a ramp from −1 to 1."""
+    """Σ Re (x − d)(n) · (d(n + 1) − d(n − 1))*, a decision-directed measure of the timing error.
+
+    The result is (2, rows): each row's plain sum, and that weighted by a ramp from −1 to 1.
+    """
     products = ((symbols - decided)[:, 1:-1] * (decided[:, 2:] - decided[:, :-2]).conj()).real
     return np.array([products.sum(1), products @ np.linspace(-1, 1, symbols.shape[1])[1:-1]])
 
@@ -152,7 +166,10 @@ def cross_means(left: Array, right: Array) -> Array:
 
 
 def _powers_twin(symbols: Array, squarings: int, edges: Array) -> tuple[Array, Array]:
-    """The symbols, squared one to three times: their sums in the blocks from `edges`, and rows' energies."""
+    """The M-th powers of the symbols, by one to three `squarings`, which remove the modulation.
+
+    The results are their sums over the blocks that begin at the `edges`, (rows, blocks), and their energies.
+    """
     powers = symbols ** (2**squarings)
     return np.add.reduceat(powers, edges, 1), (np.abs(powers) ** 2).sum(1)
 
@@ -160,11 +177,9 @@ def _powers_twin(symbols: Array, squarings: int, edges: Array) -> tuple[Array, A
 @kernel(_powers_twin, _ROWS, "int64", _EDGES)
 def power_sums(symbols: Array, squarings: int, edges: Array) -> tuple[Array, Array]:
     (rows, length), single = symbols.shape, np.float32
-    sums, energies, parts = (
-        np.empty((rows, len(edges)), np.complex64),
-        np.empty(rows, single),
-        np.empty((2, length), single),
-    )
+    sums = np.empty((rows, len(edges)), np.complex64)
+    energies = np.empty(rows, single)
+    parts = np.empty((2, length), single)  # the real and the imaginary parts of a row's powers
     for row in range(rows):
         energy = single(0)
         for n in range(length):
@@ -175,9 +190,8 @@ def power_sums(symbols: Array, squarings: int, edges: Array) -> tuple[Array, Arr
             energy += power.real * power.real + power.imag * power.imag
         for block in range(len(edges)):
             real = imag = single(0)
-            for n in range(
-                np.uint64(edges[block]), np.uint64(edges[block + 1] if block + 1 < len(edges) else length)
-            ):
+            stop = edges[block + 1] if block + 1 < len(edges) else length
+            for n in range(np.uint64(edges[block]), np.uint64(stop)):
                 real += parts[0, n]
                 imag += parts[1, n]
             sums[row, block] = complex(real, imag)
@@ -185,12 +199,12 @@ def power_sums(symbols: Array, squarings: int, edges: Array) -> tuple[Array, Arr
     return sums, energies
 
 
-def _between_twin(values: Array, before: Array, fractions: Array) -> Array:
+def _interpolate_twin(values: Array, before: Array, fractions: Array) -> Array:
     """Each row of `values` at the places that lie `fractions` of the way from `before` to the next."""
     return values[:, before] * (1 - fractions) + values[:, before + 1] * fractions
 
 
-@kernel(_between_twin, "const float32[:,:]", _EDGES, _REALS)
+@kernel(_interpolate_twin, "const float32[:,:]", _EDGES, _REALS)
 def interpolate(values: Array, before: Array, fractions: Array) -> Array:
     result = np.empty((len(values), len(before)), np.float32)
     for row in range(len(values)):
