@@ -53,7 +53,7 @@ def test_soft_bits_are_the_max_log_ratios(modulation):
 @pytest.mark.parametrize("base_graph", [1, 2])
 @pytest.mark.parametrize("lifting", [2, 3, 20, 14, 9, 22, 13, 208, 15])
 def test_code_words_meet_every_check(base_graph, lifting):
-    columns, table = ldpc.INFORMATION_COLUMNS[base_graph], ldpc._base_graph(base_graph)
+    columns, table = ldpc.INFORMATION_COLUMNS[base_graph], ldpc.edge_table(base_graph)
     bits = np.random.default_rng(lifting).integers(2, size=(2, columns * lifting), dtype=np.uint8)
     sent = (table[:, 1].max() - 1) * lifting
     coded = ldpc.LDPC(base_graph, lifting, columns * lifting, sent).encode(bits, sent)

@@ -119,3 +119,12 @@ def test_misuse_names_the_fix():
     ]:
         with pytest.raises(ValueError, match=phrase):
             call()
+
+
+def test_frames_and_transmitters_print_their_sizes():
+    pilots = pm.dft_pilots(2)
+    coded = pm.OFDMFrame(pilots, 8, modulation="qpsk", code_rate=0.5)
+    described = "OFDMFrame(2 users, 8 symbols of 52 carriers, 1120 samples, qpsk, rate 0.5)"
+    assert repr(coded) == described
+    assert repr(pm.PacketTransmitter(coded)) == f"PacketTransmitter({described}, 0 bytes waiting)"
+    assert repr(pm.SingleCarrierFrame(pilots, 100)) == "SingleCarrierFrame(2 users, 100 symbols, 166 samples)"

@@ -1,7 +1,12 @@
 """NR's LDPC code (TS 38.212, 5.3.2), and which of its bits are sent (5.4.2.1, redundancy version 0).
 
-A base graph has a column for each Z bits and a row for each Z checks. Its columns are the information, four
-of core parity, and one more of parity for each later row. The first two columns are never sent.
+A code word c meets H c = 0 over GF(2). H is a base graph "lifted" by Z: each edge of the graph becomes a
+Z × Z identity matrix, rotated by that edge's shift, and all else is zero. So a column of the graph stands for
+Z bits, and a row for Z checks. The columns are
+
+    information (22 or 10) | core parity (4) | one more of parity for each row after the 4 core rows
+
+The first two columns are punctured: they are never sent.
 """
 
 from functools import cache, cached_property
@@ -24,81 +29,110 @@ LIFTING_SETS = {
 }
 _PUNCTURED_COLUMNS = 2
 _MOST_ITERATIONS = 25  # Twice as many gain under 0.1 dB.
-_BY_CHANCE = 0.01  # of the bits
+_MOST_UNDECIDED = 0.01  # the share of a decoded block's bits that may have a ratio of exactly 0
 
 
 @cache
-def _base_graph(number: int) -> Array:
+def edge_table(number: int) -> Array:
+    """Table 5.3.2-2 or 5.3.2-3, as (edges, 10): row, column, and the shift in each lifting set."""
     return np.loadtxt(
         Path(__file__).with_name("tables") / f"base_graph_{number}.csv", np.int64, delimiter=","
     )
 
 
 class LDPC:
-    """Code blocks of `information` bits, of which at most `longest` coded bits are sent.
+    """The code for blocks of one size.
 
-    The information columns are filled up with zeros, which are not sent either. Rows whose parity is not sent
-    tell the decoder nothing, and are left out.
+    base_graph   1 or 2
+    lifting      Z, a key of `LIFTING_SETS`
+    information  bits in a block, K′. Filler bits, which are zero and are not sent, complete the information
+                 columns
+    longest      the most coded bits that are sent of a block, E
+
+    Rows whose parity is not sent tell the decoder nothing, and are left out.
     """
 
     def __init__(self, base_graph: int, lifting: int, information: int, longest: int) -> None:
         self._lifting, self._information = lifting, information
-        self._core = INFORMATION_COLUMNS[base_graph]  # the first column of core parity
-        table = _base_graph(base_graph)
-        places = np.arange(_PUNCTURED_COLUMNS * lifting, (table[-1, 1] + 1) * lifting)
-        self._sent = places[(places < information) | (places >= self._core * lifting)][:longest]
-        rows = max(self._sent[-1] // lifting + 1 - self._core, CORE_ROWS)
-        table = table[table[:, 0] < rows]
-        self._width = self._core + rows
-        self._row_starts = np.searchsorted(table[:, 0], np.arange(rows + 1))
-        self._columns, self._shifts = table[:, 1].copy(), table[:, 2 + LIFTING_SETS[lifting]] % lifting
+        self._first_parity = INFORMATION_COLUMNS[base_graph]  # a column
+        edges = edge_table(base_graph)
+        # Bit selection: the places in the code word of the bits that are sent, in their order.
+        places = np.arange(_PUNCTURED_COLUMNS * lifting, (edges[-1, 1] + 1) * lifting)
+        not_filler = (places < information) | (places >= self._first_parity * lifting)
+        self._sent = places[not_filler][:longest]
+
+        last_column = self._sent[-1] // lifting
+        rows = max(last_column + 1 - self._first_parity, CORE_ROWS)
+        edges = edges[edges[:, 0] < rows]
+        self._width = self._first_parity + rows  # columns
+        self._row_starts = np.searchsorted(edges[:, 0], np.arange(rows + 1))  # each row's first edge
+        self._columns = edges[:, 1].copy()
+        self._shifts = edges[:, 2 + LIFTING_SETS[lifting]] % lifting
 
     @cached_property
-    def _places(self) -> Array:
-        """For each edge, the bits of its Z checks."""
+    def _edge_bits(self) -> Array:
+        """(edges, Z): the bit of the code word that each edge joins to each of its row's Z checks."""
         size = self._lifting
         return self._columns[:, None] * size + (np.arange(size) + self._shifts[:, None]) % size
 
     def encode(self, bits: Array, count: int) -> Array:
-        """(blocks, information) to (blocks, count). Past the code's lowest rate, the bits repeat."""
+        """(blocks, information) to (blocks, count). Past the code's lowest rate, the bits repeat.
+
+        The parity is found by back substitution, one column at a time: a row with a single unknown column
+        sets that to the sum of its known ones.
+        """
         size, starts = self._lifting, self._row_starts
         word = np.zeros((len(bits), self._width * size), np.uint8)
         word[:, : self._information] = bits
+        columns = word.reshape(len(bits), self._width, size)  # a view
 
-        def unmet(first_row: int, stop_row: int) -> Array:
-            """The checks that fail so far: (blocks, Z)."""
-            return np.bitwise_xor.reduce(word.take(self._places[starts[first_row] : starts[stop_row]], 1), 1)
+        def syndrome(first_row: int, stop_row: int) -> Array:
+            """The sum of these rows' checks, (blocks, Z), with the unknown parity still at 0."""
+            checked_bits = self._edge_bits[starts[first_row] : starts[stop_row]]
+            return np.bitwise_xor.reduce(word.take(checked_bits, 1), 1)
 
-        # In the sum of the core rows all parity cancels, but for one rotation of its first column.
-        in_core = self._shifts[: starts[CORE_ROWS]][self._columns[: starts[CORE_ROWS]] == self._core]
-        first_parity = np.roll(unmet(0, CORE_ROWS), np.bitwise_xor.reduce(in_core), 1)
-        word[:, self._core * size :][:, :size] = first_parity
-        # Every other row then has one new column, unrotated. The last core row has none.
-        for row in range(len(starts) - 1):
-            if row != CORE_ROWS - 1:
-                word[:, (self._core + row + (row < CORE_ROWS)) * size :][:, :size] = unmet(row, row + 1)
+        # In the sum of the core rows, the core parity cancels in pairs, but for one of the three edges of its
+        # first column. The other two have equal shifts, so the XOR of all three is the shift that is left.
+        core_edges = slice(starts[CORE_ROWS])
+        shifts = self._shifts[core_edges][self._columns[core_edges] == self._first_parity]
+        columns[:, self._first_parity] = np.roll(syndrome(0, CORE_ROWS), np.bitwise_xor.reduce(shifts), 1)
+        # The first three core rows then each have one unknown column, unrotated, and so has every later row.
+        for row in range(CORE_ROWS - 1):
+            columns[:, self._first_parity + row + 1] = syndrome(row, row + 1)
+        for row in range(CORE_ROWS, len(starts) - 1):
+            columns[:, self._first_parity + row] = syndrome(row, row + 1)
         return word.take(np.resize(self._sent, count), 1)
 
     def decode(self, soft_bits: Array) -> tuple[Array, Array]:
         """ln P(1) / P(0), (blocks, count), to the bits, (blocks, information), and which blocks converged."""
-        blocks, size, period = len(soft_bits), self._lifting, len(self._sent)
-        if soft_bits.shape[1] > period:
-            padded = np.pad(soft_bits, ((0, 0), (0, -soft_bits.shape[1] % period)))
-            soft_bits = padded.reshape(blocks, -1, period).sum(1)
-        rounded = min_sum.quantize(np.ascontiguousarray(soft_bits, np.float32).ravel()).reshape(blocks, -1)
-        llrs = np.zeros((blocks, self._width * size), np.int16)
-        systematic = rounded[:, : self._information - _PUNCTURED_COLUMNS * size]
-        parity = rounded[:, systematic.shape[1] :]
-        llrs[:, _PUNCTURED_COLUMNS * size :][:, : systematic.shape[1]] = systematic
-        llrs[:, self._information : self._core * size] = LARGEST
-        llrs[:, self._core * size :][:, : parity.shape[1]] = parity
+        blocks = len(soft_bits)
+        llrs = self._code_word_llrs(soft_bits)
+        by_column = llrs.reshape(blocks, -1, self._lifting)  # a view, which the decoder updates
         iterations = min_sum.decode(
-            self._row_starts, self._columns, self._shifts, _MOST_ITERATIONS, llrs.reshape(blocks, -1, size)
+            self._row_starts, self._columns, self._shifts, _MOST_ITERATIONS, by_column
         )
         # A bit of which nothing is known would be read as 0, and all zeros pass every check and every CRC.
         # A few come out at 0 by chance, since decoding stops as soon as the checks hold.
         information = llrs[:, : self._information]
-        unknown = np.array([np.count_nonzero(each) for each in information == 0])
-        return (information < 0).view(np.uint8), (iterations > 0) & (
-            unknown <= 1 + _BY_CHANCE * self._information
-        )
+        undecided = np.array([np.count_nonzero(each) for each in information == 0])
+        converged = (iterations > 0) & (undecided <= 1 + _MOST_UNDECIDED * self._information)
+        return (information < 0).view(np.uint8), converged
+
+    def _code_word_llrs(self, soft_bits: Array) -> Array:
+        """Undo the bit selection: (blocks, bits of a code word), as the decoder's integers. Positive is 0.
+
+        Repeated bits add up, filler bits are certain, and bits that were not sent are 0: unknown.
+        """
+        blocks, period = len(soft_bits), len(self._sent)
+        if soft_bits.shape[1] > period:
+            padded = np.pad(soft_bits, ((0, 0), (0, -soft_bits.shape[1] % period)))
+            soft_bits = padded.reshape(blocks, -1, period).sum(1)
+        rounded = min_sum.quantize(np.ascontiguousarray(soft_bits, np.float32).ravel()).reshape(blocks, -1)
+        punctured, parity_start = _PUNCTURED_COLUMNS * self._lifting, self._first_parity * self._lifting
+        systematic = rounded[:, : self._information - punctured]
+        parity = rounded[:, systematic.shape[1] :]
+        llrs = np.zeros((blocks, self._width * self._lifting), np.int16)
+        llrs[:, punctured : punctured + systematic.shape[1]] = systematic
+        llrs[:, self._information : parity_start] = LARGEST
+        llrs[:, parity_start : parity_start + parity.shape[1]] = parity
+        return llrs

@@ -1,4 +1,10 @@
-"""Packets of any length, carried in the payloads of coded frames. docs/formats.md has the layout."""
+"""Packets of any length, carried in the payloads of coded frames. docs/formats.md has the layout.
+
+A payload is a header, then pieces of consecutive packets, each after its packet's length, and then zeros.
+Only the first piece can be the rest of a packet, and only the last can leave its packet unfinished.
+"""
+
+from __future__ import annotations
 
 import struct
 import zlib
@@ -13,14 +19,20 @@ _MARK = 0xA1  # the layout's version, 1, behind a pattern that tells it from an 
 # a sender that starts again could have the halves of two packets joined.
 _HEADER = struct.Struct(">BIII")
 _LENGTH = struct.Struct(">I")  # of the whole packet, plus 1. Padding reads as 0.
-_NUMBERS = 2**32
+_NUMBERS = 2**32  # Sequence numbers are sent modulo this.
 SMALLEST_PAYLOAD = _HEADER.size + _LENGTH.size + 1
-LONGEST_PACKET = 2**28
+LONGEST_PACKET = 2**28  # bytes; it bounds what a receiver holds
 
 
 @dataclass(frozen=True)
 class Packet:
-    """`user` and `sequence` count from 0. `sinr_db` is that of the worst frame that carried some of it."""
+    """One packet that has arrived whole.
+
+    user      who sent it, counted from 0
+    sequence  its number among that user's packets, from 0
+    data      its bytes
+    sinr_db   of the worst frame that carried some of it
+    """
 
     user: int
     sequence: int
@@ -40,9 +52,12 @@ class Splitter:
                 f"a payload of {size} bytes is too short for packets, which need {SMALLEST_PAYLOAD}; "
                 "give the user more symbols or a higher rate"
             )
-        self._size, self._sequence, self._sent, self.waiting = size, 0, 0, 0
+        self._size = size
         self._queue: deque[bytes] = deque()
-        self._crc = 0
+        self._sequence = 0  # the number of the first packet in the queue
+        self._sent = 0  # how many of its bytes have gone
+        self._crc = 0  # and their CRC-32
+        self.waiting = 0
 
     def put(self, packet: bytes) -> None:
         checks.integer("the length of a packet in bytes", len(packet), 0, LONGEST_PACKET)
@@ -55,13 +70,23 @@ class Splitter:
         while self._queue and (room := self._size - len(payload) - _LENGTH.size) > 0:
             piece = self._queue[0][self._sent : self._sent + room]
             payload += _LENGTH.pack(len(self._queue[0]) + 1) + piece
-            self._sent, self.waiting = self._sent + len(piece), self.waiting - len(piece)
+            self._sent += len(piece)
+            self.waiting -= len(piece)
             self._crc = zlib.crc32(piece, self._crc)
             if self._sent == len(self._queue[0]):
                 self._queue.popleft()
-                self._crc = 0
-                self._sequence, self._sent, self.waiting = self._sequence + 1, 0, self.waiting - _LENGTH.size
+                self._sequence += 1
+                self._sent = self._crc = 0
+                self.waiting -= _LENGTH.size
         return bytes(payload.ljust(self._size, b"\0"))
+
+
+@dataclass(frozen=True)
+class _Payload:
+    number: int  # of the first packet, modulo 2³²
+    offset: int  # how many of that packet's bytes were sent before
+    crc: int  # of those bytes
+    pieces: Sequence[tuple[int, bytes]]  # each with the length of its whole packet
 
 
 class Joiner:
@@ -71,55 +96,80 @@ class Joiner:
     """
 
     def __init__(self, user: int) -> None:
-        self._user, self._next = user, 0  # All packets before the next are delivered or counted.
-        self._position = 0, 0  # the number and the bytes that the latest payload ended at
-        self._held, self._crc, self._sinr_db = bytearray(), 0, float("inf")
+        self._user = user
+        self._next = 0  # All packets before this one are delivered, or counted as lost.
+        self._expected = 0, 0  # the sequence number and the offset at which the latest payload ended
+        self._held = bytearray()  # the beginning of an unfinished packet
+        self._crc, self._sinr_db = 0, float("inf")  # of what is held
         self.delivered = self.lost = 0
 
     def __call__(self, payload: bytes, sinr_db: float) -> list[Packet]:
         """The packets that end in this payload. One that is not in our layout raises ValueError."""
-        number, before, crc, pieces = _parse(payload)
-        ahead = (number - self._position[0] + _NUMBERS // 2) % _NUMBERS - _NUMBERS // 2
-        sequence, packets = max(self._position[0] + ahead, number), []
-        if (sequence, before) < self._position or (
-            (sequence, before) == self._position and self._held and crc != self._crc
-        ):
-            self.lost += bool(self._held)
-            self._next, self._held = 0, bytearray()
-        if (sequence, before) != self._position:
-            self._held = bytearray()
-        for length, piece in pieces:
-            if before == len(self._held):
-                self._sinr_db = min(self._sinr_db, sinr_db) if before else sinr_db
-                self._crc = zlib.crc32(piece, self._crc if before else 0)
-                self._held += piece
+        parsed = _parse(payload)
+        sequence, offset = self._unwrapped(parsed.number), parsed.offset
+        self._check_continuity((sequence, offset), parsed.crc)
+        packets = []
+        for length, piece in parsed.pieces:
+            if offset == len(self._held):  # Otherwise the packet's beginning is lost, and the piece useless.
+                self._hold(piece, sinr_db)
             if len(self._held) == length:
                 self._lose_up_to(sequence)
                 packets.append(Packet(self._user, sequence, bytes(self._held), self._sinr_db))
-                self._next, self.delivered = sequence + 1, self.delivered + 1
-            before += len(piece)
-            if before == length:
-                sequence, before, self._held = sequence + 1, 0, bytearray()
-        self._lose_up_to(sequence + (before != len(self._held)))
-        self._position = sequence, before
+                self._next = sequence + 1
+                self.delivered += 1
+            offset += len(piece)
+            if offset == length:
+                sequence, offset, self._held = sequence + 1, 0, bytearray()
+        unfinished_is_lost = offset != len(self._held)
+        self._lose_up_to(sequence + 1 if unfinished_is_lost else sequence)
+        self._expected = sequence, offset
         return packets
 
+    def _unwrapped(self, number: int) -> int:
+        """The sequence number nearest to the expected one that is `number` modulo 2³², and not negative."""
+        expected = self._expected[0]
+        ahead = (number - expected + _NUMBERS // 2) % _NUMBERS - _NUMBERS // 2
+        return max(expected + ahead, number)
+
+    def _check_continuity(self, start: tuple[int, int], crc: int) -> None:
+        """Drop what is held, unless a payload with this sequence number, offset and CRC continues it."""
+        other_bytes_came_before = start == self._expected and self._held and crc != self._crc
+        sender_has_restarted = start < self._expected or other_bytes_came_before
+        if sender_has_restarted:
+            self.lost += bool(self._held)
+            self._next = 0
+        if sender_has_restarted or start != self._expected:
+            self._held = bytearray()
+
+    def _hold(self, piece: bytes, sinr_db: float) -> None:
+        if not self._held:
+            self._crc, self._sinr_db = 0, sinr_db
+        self._crc = zlib.crc32(piece, self._crc)
+        self._sinr_db = min(self._sinr_db, sinr_db)
+        self._held += piece
+
     def _lose_up_to(self, sequence: int) -> None:
-        self.lost, self._next = self.lost + max(sequence - self._next, 0), max(sequence, self._next)
+        """Count the packets before this one that have not been delivered."""
+        if sequence > self._next:
+            self.lost += sequence - self._next
+            self._next = sequence
 
 
-def _parse(payload: bytes) -> tuple[int, int, int, Sequence[tuple[int, bytes]]]:
-    """The header's three numbers, and each piece with the length of its whole packet."""
+def _parse(payload: bytes) -> _Payload:
     if len(payload) < SMALLEST_PAYLOAD or payload[0] != _MARK:
         raise ValueError("the payload does not hold packets in the layout of this release")
-    _, number, first_before, crc = _HEADER.unpack_from(payload)
-    at, before, pieces = _HEADER.size, first_before, []
-    while at + _LENGTH.size < len(payload) and (length := _LENGTH.unpack_from(payload, at)[0] - 1) >= 0:
-        if not before <= length <= LONGEST_PACKET:
+    _, number, first_offset, crc = _HEADER.unpack_from(payload)
+    at, offset, pieces = _HEADER.size, first_offset, []
+    while at + _LENGTH.size < len(payload):
+        length = _LENGTH.unpack_from(payload, at)[0] - 1
+        if length < 0:  # The padding begins.
+            break
+        if not offset <= length <= LONGEST_PACKET:
             raise ValueError(
-                f"the payload names a packet of {length} bytes, with {before} of them sent before"
+                f"the payload names a packet of {length} bytes, with {offset} of them sent before"
             )
-        piece = payload[at + _LENGTH.size : at + _LENGTH.size + length - before]
+        at += _LENGTH.size
+        piece = payload[at : at + length - offset]
         pieces.append((length, piece))
-        at, before = at + _LENGTH.size + len(piece), 0
-    return number, first_before, crc, pieces
+        at, offset = at + len(piece), 0
+    return _Payload(number, first_offset, crc, pieces)

@@ -16,15 +16,21 @@ def soft_bits(symbols: Array, variances: Array, modulation: str) -> Array:
 
         (min |y − x|² over the points x with a 0, less the same over those with a 1) / σ².
     """
-    bits, weights = bits_per_symbol(modulation), 1 / np.maximum(variances, _LEAST_VARIANCE)
-    if modulation in QAM_SIDES:  # Q and I are apart, and Q has the higher bits.
-        step = half_step(QAM_SIDES[modulation])
-        values = np.concatenate([symbols.imag, symbols.real], dtype=np.float32) / np.float32(step)
-        ratios = gray_ratios(
-            values, np.tile((weights * step**2).astype(np.float32), 2), QAM_SIDES[modulation]
-        )
-        return ratios.reshape(bits // 2, 2, -1).swapaxes(0, 1).reshape(bits, -1).T
-    distances = np.abs(symbols[:, None] - constellation(modulation)) ** 2
-    ones = np.arange(2**bits) >> np.arange(bits)[::-1, None] & 1 > 0
-    differences = np.stack([distances[:, ~one].min(1) - distances[:, one].min(1) for one in ones])
+    weights = 1 / np.maximum(variances, _LEAST_VARIANCE)
+    if modulation in QAM_SIDES:
+        return _qam_ratios(symbols, weights, modulation)
+    bits = bits_per_symbol(modulation)
+    distances = np.abs(symbols[:, None] - constellation(modulation)) ** 2  # (count, points)
+    has_one = ((np.arange(2**bits) >> np.arange(bits)[::-1, None]) & 1) > 0  # (bits, points)
+    differences = np.stack([distances[:, ~ones].min(1) - distances[:, ones].min(1) for ones in has_one])
     return (differences * weights).astype(np.float32, copy=False).T
+
+
+def _qam_ratios(symbols: Array, weights: Array, modulation: str) -> Array:
+    """Square QAM is two amplitude modulations, each with half of the bits. Q has the higher ones."""
+    bits, side = bits_per_symbol(modulation), QAM_SIDES[modulation]
+    step = half_step(side)  # In this unit the levels are the odd numbers.
+    amplitudes = np.concatenate([symbols.imag, symbols.real], dtype=np.float32) / np.float32(step)
+    ratios = gray_ratios(amplitudes, np.tile((weights * step**2).astype(np.float32), 2), side)
+    by_axis = ratios.reshape(bits // 2, 2, -1).swapaxes(0, 1)  # (Q and I, bits of one axis, count)
+    return by_axis.reshape(bits, -1).T

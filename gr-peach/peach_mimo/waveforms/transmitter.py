@@ -1,5 +1,7 @@
 """Packets onto the air."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from .. import checks
@@ -9,10 +11,12 @@ from .frame import Frame, Payloads, coded
 
 
 class PacketTransmitter:
-    """Packets of any length in, and the samples of a coded frame out, (samples, n_tx).
+    """Packets of any length in, and the samples of coded frames out, (samples, n_tx).
+
+    frame  an `NRFrame`, or another frame with a `code_rate`
 
     Each user's packets are numbered from 0, and are split and padded to fill its payloads. A user with
-    nothing to send sends padding. `frames` counts the frames so far.
+    nothing to send sends padding.
     """
 
     def __init__(self, frame: Frame) -> None:
@@ -21,20 +25,25 @@ class PacketTransmitter:
 
     @property
     def frames(self) -> int:
+        """How many frames have been made."""
         return self._stream.frames
 
     @property
     def waiting(self) -> list[int]:
-        """For each user, the bytes that are still to be sent, with their lengths."""
+        """For each user, the bytes that are still to be sent, with 4 for each packet's length."""
         return [splitter.waiting for splitter in self._splitters]
 
     def send(self, user: int, data: bytes | Array) -> None:
-        """Queue one packet for a user, counted from 0."""
+        """Queue one packet.
+
+        user  who sends it, counted from 0
+        data  its bytes, up to 256 MiB
+        """
         user = checks.integer("user", user, 0, len(self._splitters) - 1)
         self._splitters[user].put(checks.byte_string("a packet", data))
 
     def next_frame(self) -> Array:
-        """One frame, whether or not anything is waiting."""
+        """The samples of one frame, whether or not anything is waiting."""
         return self._stream([splitter.next_payload() for splitter in self._splitters])
 
     def closing(self) -> Array:
@@ -45,7 +54,7 @@ class PacketTransmitter:
         return np.concatenate([self.next_frame(), self._stream.silence()])
 
     def burst(self) -> Array:
-        """All that is waiting, and then the `closing`."""
+        """The samples of all that is waiting, and then those of `closing`."""
         frames = np.max(np.divide(self.waiting, self._frame.payload_bytes))
         checks.fits("the burst", int(frames) * (self._frame.length + self._frame.silence) * self._frame.n_tx)
         parts = []
@@ -69,5 +78,5 @@ class FrameStream:
         return samples
 
     def silence(self) -> Array:
-        """As long as the next frame would be."""
+        """Zeros in the place of the next frame, which counts as made."""
         return 0 * self([None] * self._frame.n_users)

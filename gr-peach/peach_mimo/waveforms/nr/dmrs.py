@@ -1,7 +1,7 @@
 """The demodulation reference signal, DM-RS, of TS 38.211, 6.4.1.1.
 
-A port sends a QPSK sequence on the carriers of its CDM group. Cover codes over two carriers, and with
-double symbols over those too, tell up to four ports of one group apart.
+A port sends a QPSK sequence on the carriers of its CDM (code-division multiplexing) group. Cover codes over
+two carriers, and with double symbols over those too, tell up to four ports of one group apart.
 """
 
 from dataclasses import dataclass
@@ -11,54 +11,63 @@ import numpy as np
 from ...coding.sequences import gold
 from ...frames import Array
 
-SYMBOLS, PRB_CARRIERS = 14, 12  # of a slot with the normal prefix, and of a resource block
+SYMBOLS = 14  # in a slot with the normal prefix
+PRB_CARRIERS = 12  # in a physical resource block
 CDM_GROUPS = {1: 2, 2: 3}  # by configuration type
 
 
 @dataclass(frozen=True)
 class DMRS:
-    """One user's. `symbols` lists every DM-RS symbol, and `length` is 2 if they come in pairs."""
+    """One user's DM-RS."""
 
-    type: int
-    symbols: tuple[int, ...]
-    length: int
-    ports: tuple[int, ...]
-    scrambling_id: int
+    type: int  # the configuration type, 1 or 2
+    symbols: tuple[int, ...]  # every symbol of the slot that has DM-RS
+    length: int  # 2 if those come in pairs, and otherwise 1
+    ports: tuple[int, ...]  # one for each layer
+    scrambling_id: int  # N_ID
     n_scid: int
-    cdm_groups_without_data: int
+    cdm_groups_without_data: int  # In DM-RS symbols, the carriers of the other groups carry data.
 
     @property
     def period(self) -> int:
-        """After this many carriers, the places and the cover codes repeat."""
+        """After this many carriers, the places and the cover codes repeat. One symbol has as many ports."""
         return 2 * CDM_GROUPS[self.type]
 
     def group_of_port(self, port: int) -> int:
+        """λ of Tables 6.4.1.1.3-1 and 6.4.1.1.3-2."""
         return port // 2 % CDM_GROUPS[self.type]
 
     def group_of(self, carriers: Array) -> Array:
-        """Type 1 has two combs, and type 2 gives each of three groups two neighbours in turn."""
+        """Each carrier's CDM group. Type 1 has two combs; type 2 has three groups of carrier pairs."""
         return carriers % 2 if self.type == 1 else carriers // 2 % 3
 
-    def _place(self, carriers: Array) -> Array:
-        """Which element of the sequence each carrier has, counted from PRB 0."""
+    def _sequence_index(self, carriers: Array) -> Array:
+        """Each carrier's element of the sequence, counted from PRB 0: 2n + k′ of 6.4.1.1.3."""
         return carriers // 2 if self.type == 1 else carriers // 6 * 2 + carriers % 2
 
     def covers(self, carriers: Array) -> Array:
         """What each port multiplies the sequence by: (DM-RS symbols, carriers, ports).
 
-        The power of the groups that carry no data goes to the pilots (TS 38.214, Table 6.2.2-1).
+        That is β w_f(k′) w_t(l′) on the carriers of its group, and 0 elsewhere (6.4.1.1.3). w_f is (1, −1)
+        for odd ports, and w_t for the ports that only double symbols have; otherwise they are (1, 1). β gives
+        the power of the groups that carry no data to the pilots (TS 38.214, Table 6.2.2-1).
         """
         ports, second_symbol = np.array(self.ports), np.arange(len(self.symbols)) % self.length
         in_group = self.group_of(carriers)[:, None] == [self.group_of_port(port) for port in self.ports]
-        along_carriers = (-1) ** np.outer(self._place(carriers), ports % 2)
+        along_carriers = (-1) ** np.outer(self._sequence_index(carriers), ports % 2)
         along_symbols = (-1) ** np.outer(second_symbol, ports // self.period)
         return self.cdm_groups_without_data**0.5 * in_group * along_carriers * along_symbols[:, None]
 
     def sequence(self, carriers: Array, slot: int) -> Array:
-        """(DM-RS symbols, carriers), of magnitude 1."""
-        places, rows = self._place(carriers), []
+        """r(n) of 6.4.1.1.1.1 on the `carriers`, (DM-RS symbols, carriers), from the Gold sequence c.
+
+        It is r(n) = (1 − 2 c(2n) + j (1 − 2 c(2n + 1))) / √2
+        """
+        indices, rows = self._sequence_index(carriers), []
         for symbol in self.symbols:
             c_init = 2**17 * (SYMBOLS * slot + symbol + 1) * (2 * self.scrambling_id + 1)
-            bits = gold((c_init + 2 * self.scrambling_id + self.n_scid) % 2**31, 2 * places.max() + 2)
-            rows.append(((1 - 2 * bits.astype(np.float32)) * 0.5**0.5).view(np.complex64)[places])
+            c_init = (c_init + 2 * self.scrambling_id + self.n_scid) % 2**31
+            bits = gold(c_init, 2 * indices.max() + 2)
+            parts = (1 - 2 * bits.astype(np.float32)) * 0.5**0.5  # real and imaginary in turn
+            rows.append(parts.view(np.complex64)[indices])
         return np.array(rows)

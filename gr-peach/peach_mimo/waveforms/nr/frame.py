@@ -1,5 +1,7 @@
 """A slot of 5G NR PUSCH as a frame."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from functools import cached_property
@@ -15,7 +17,7 @@ from .allocation import Allocation, allocation
 from .dmrs import PRB_CARRIERS, SYMBOLS
 from .numerology import Numerology
 
-_MOST_PRBS = 275
+_MOST_PRBS = 275  # NR's widest grid
 
 
 class NRFrame(Frame):
@@ -26,10 +28,14 @@ class NRFrame(Frame):
     spacing_khz        between the carriers: 15, 30 or 60
     slot               the number of the first slot in its radio frame
     fft_size           sets the `sample_rate`; by default a power of two with 15% of the band to spare
-    carrier_frequency  in Hz, at the centre of the grid. Real radios turn each symbol by it, and with 0 none
-                       is
+    carrier_frequency  in Hz, at the centre of the grid. Real radios turn each symbol's phase by it
+                       (TS 38.211, 5.4); 0 leaves that out
 
     A user has a layer for each DM-RS port. `n_tx` counts the layers of all `n_users` users, in their order.
+    Further attributes:
+
+    sample_rate  in Hz: `fft_size` times the spacing
+    rntis        each user's RNTI
     """
 
     def __init__(
@@ -48,35 +54,32 @@ class NRFrame(Frame):
         super().__init__(np.eye(sum(code.layers for code in self._codes)), SYMBOLS, 0)
         self.carriers = PRB_CARRIERS * self.prbs
         self._numerology = numerology = Numerology(spacing_khz, self.carriers, fft_size, carrier_frequency)
-        self.spacing_khz, self.fft_size, self.sample_rate = (
-            spacing_khz,
-            numerology.size,
-            numerology.sample_rate,
-        )
+        self.spacing_khz = spacing_khz
+        self.fft_size, self.sample_rate = numerology.size, numerology.sample_rate
         self.slot = checks.integer(f"slot, at {spacing_khz} kHz,", slot, 0, numerology.slots - 1)
         self.carrier_frequency = float(carrier_frequency)
         self.rntis = [each.rnti for each in self._allocations]
         self.length, self.data_length = numerology.length(0), max(code.length for code in self._codes)
         self.check_size(self.n_tx)
-        self._sequences: dict[int, Array] = {}
+        self._sequences: dict[int, Array] = {}  # `_sequence` by slot, as far as it has been asked for
 
     def _arguments(self) -> dict[str, Any]:
         alike = "prbs", "spacing_khz", "slot", "fft_size", "carrier_frequency"
-        return {name: getattr(self, name) for name in alike} | {
-            "users": [asdict(each) for each in self._allocations]
-        }
+        users = [asdict(each) for each in self._allocations]
+        return {name: getattr(self, name) for name in alike} | {"users": users}
 
     @cached_property
     def _dmrs_symbols(self) -> Array:
-        """Those in which any user has pilots."""
+        """The symbols of the slot in which any user has pilots."""
         return np.unique([symbol for each in self._allocations for symbol in each.dmrs.symbols])
 
     def _pilot_places(self, user: Allocation) -> tuple[Array, ...]:
+        """An index for the user's part of an array of (DM-RS symbols, carriers)."""
         return np.ix_(np.searchsorted(self._dmrs_symbols, user.dmrs.symbols), user.carriers)
 
     @cached_property
     def _covers(self) -> Array:
-        """The pilots over the `_sequence`, the same in all slots: (DM-RS symbols, carriers, n_tx)."""
+        """Each layer's factor on the `_sequence`, the same in all slots: (DM-RS symbols, carriers, n_tx)."""
         covers = np.zeros((len(self._dmrs_symbols), self.carriers, self.n_tx), np.float32)
         for user, layers in zip(self._allocations, self._layers, strict=True):
             covers[..., layers][self._pilot_places(user)] = user.dmrs.covers(user.carriers)
@@ -95,17 +98,27 @@ class NRFrame(Frame):
         return self._sequences[slot]
 
     def dmrs(self, slot: int | None = None) -> Array:
-        """The pilots of a slot, by default the first, as `GridEstimator` takes them: (14, carriers, n_tx)."""
+        """The pilots of a slot, as `GridEstimator` takes them: (14, carriers, n_tx), and 0 elsewhere.
+
+        slot  its number, which may count on past the end of a radio frame; by default the first slot's
+        """
         pilots = np.zeros((SYMBOLS, self.carriers, self.n_tx), np.complex64)
         pilots[self._dmrs_symbols] = self._covers * self._sequence(self._slot_number(slot))[..., None]
         return pilots
 
     def grid(self, payloads: Payloads, slot: int | None = None) -> Array:
-        """What is sent in a slot, (14, carriers, n_tx), for each user's bytes. A user with None is silent."""
+        """The resource grid that is sent in a slot: (14, carriers, n_tx).
+
+        payloads  for each user, bytes as many as its `payload_bytes`; or None, and it sends not even pilots
+        slot      its number, which may count on past the end of a radio frame; by default the first slot's
+        """
         return self._grid(self.encode(payloads), self._slot_number(slot))
 
     def modulate(self, data: Array, number: int = 0) -> Array:
-        """Data, (frames, data_length, n_tx), to samples, for the slots from the `number`-th on.
+        """The samples of consecutive slots: (frames, samples, n_tx).
+
+        data    symbols, as from `encode`: (frames, data_length, n_tx)
+        number  how many slots came before these, since the first
 
         At 60 kHz the slots differ in length, and so only one at a time can be made.
         """
@@ -121,7 +134,7 @@ class NRFrame(Frame):
         for user, layers in zip(self._allocations, self._layers, strict=True):
             own = grid[:, user.carriers[0] : user.carriers[-1] + 1, layers]
             own[user.data_mask] = data[: user.code.length, layers]
-            own *= data[:, layers].any()
+            own *= data[:, layers].any()  # A user with no data sends no pilots either.
         return grid
 
     def _slot_number(self, slot: int | None) -> int:
@@ -154,11 +167,11 @@ def _allocations(users: Any, prbs: int) -> list[Allocation]:
 
 
 def _conflict(one: Allocation, other: Allocation) -> str | None:
-    """Why the two users' channels could not be told apart."""
+    """Why the two users' channels could not be told apart, or None. One shared PRB stands for all."""
     shared = np.intersect1d(one.carriers, other.carriers, assume_unique=True)[:PRB_CARRIERS]
     if not len(shared):
         return None
-    pilots = []
+    pilots = []  # for each of the two: (14, 12, its layers)
     for user in (one, other):
         pilots.append(np.zeros((SYMBOLS, PRB_CARRIERS, user.code.layers)))
         pilots[-1][list(user.dmrs.symbols)] = user.dmrs.covers(shared)
@@ -168,7 +181,8 @@ def _conflict(one: Allocation, other: Allocation) -> str | None:
                 f"the data of {user.rnti} lies on the other's DM-RS. Give both the same dmrs.symbols, and a "
                 "dmrs.cdm_groups_without_data that covers both"
             )
-    if not (pilots[0].any(2) & pilots[1].any(2)).any():
+    share_a_cdm_group = (pilots[0].any(2) & pilots[1].any(2)).any()
+    if not share_a_cdm_group:
         return None
     if same := [a for a, b in product(one.dmrs.ports, other.dmrs.ports) if a == b]:
         return f"both have DM-RS port {same[0]}. Give each its own dmrs.ports"
