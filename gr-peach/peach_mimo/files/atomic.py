@@ -16,15 +16,14 @@ def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> Path
         raise ValueError(f"the output {target} is a folder; name a file in it")
     if not target.parent.is_dir():
         raise ValueError(f"cannot write {target}: the folder {target.parent} does not exist")
-    if target.exists() and any(
-        source and Path(source).exists() and target.samefile(source) for source in inputs
-    ):
+    existing = (source for source in inputs if source and Path(source).exists())
+    if target.exists() and any(map(target.samefile, existing)):
         raise ValueError(f"the output {target} is also an input; choose another name")
     return target
 
 
 def beside(target: Path, ending: str) -> Path:
-    """An unused name in the target's folder, with the same suffix."""
+    """A new name in the target's folder: STEM.RANDOM.ENDING.SUFFIX."""
     return target.with_name(f"{target.stem}.{secrets.token_hex(3)}.{ending}{target.suffix}")
 
 

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from itertools import permutations
 from typing import Any
 
+_MANY_FRAMES = 16  # times the users; so many show the frames' axis even with more users than antennas
+
 
 def arrange(
     array: Any, source: object, names: Sequence[str], axes: str | None, known: Mapping[str, int]
@@ -13,7 +15,9 @@ def arrange(
     `axes` is the array's own order, such as "rx,tx,frames". Without it the sizes must settle the order:
     those that are `known`, then the usual proportions of NumPy's layout (frames first) or MATLAB's (last).
     """
-    array = with_dropped_axes(array[..., None] if array.ndim == 1 else array, axes, len(names))
+    if array.ndim == 1:
+        array = array[..., None]
+    array = with_dropped_axes(array, axes, len(names))
     if array.ndim not in (2, 3) or not array.size:
         raise ValueError(
             f"{source} must have shape ({', '.join(names[:2])}) or ({', '.join(names)}), not {array.shape}"
@@ -31,6 +35,7 @@ def arrange(
     def sizes(order: Sequence[str]) -> dict[str, int]:
         return dict.fromkeys(names, 1) | dict(zip(order, array.shape, strict=True))
 
+    # Keep the orders in which each known size is met.
     orders = [order for order in orders if known.items() <= sizes(order).items()]
     if not orders:
         needed = " and ".join(f"{size} {name}" for name, size in known.items())
@@ -46,26 +51,33 @@ def arrange(
 
 
 def with_dropped_axes(array: Any, axes: str | None, most: int) -> Any:
-    """MATLAB drops last axes of length 1. Those that `axes` names are put back."""
+    """MATLAB drops last axes of length 1. Those that `axes` names are put back, up to `most` axes."""
     while axes and array.ndim < len(axis_names(axes)) <= most:
         array = array[..., None]
     return array
 
 
 def axis_names(axes: str) -> tuple[str, ...]:
+    """ "Frames, n_rx" to ("frames", "rx")."""
     return tuple(word.strip().lower().removeprefix("n_") for word in axes.split(","))
 
 
 def _is_usual(
     order: Sequence[str], sizes: Mapping[str, int], names: Sequence[str], known: Mapping[str, int]
 ) -> bool:
-    frames, antennas, *third = (sizes[name] for name in names)
-    longest = frames > max([antennas, *third])
-    if order == names:
-        # MATLAB's (rx, tx, frames) with few frames also has its first axis longest, but its second shortest.
-        if third and not known.keys() & set(names[1:]):
-            return third[0] < min(frames, antennas) or (
-                longest and (third[0] <= antennas or frames >= 16 * third[0])
-            )
-        return longest or names[1] in known or bool(third)
-    return bool(third) and order == (*names[1:], names[0]) and longest and antennas > third[0]
+    """Whether the axes in this `order`, and so with these `sizes`, look like NumPy's or MATLAB's layout."""
+    frames, antennas = sizes[names[0]], sizes[names[1]]
+    if len(names) == 2:
+        return order == names and (frames > antennas or names[1] in known)
+    users = sizes[names[2]]
+    frames_are_longest = frames > max(antennas, users)
+    if order == (*names[1:], names[0]):  # MATLAB's
+        return frames_are_longest and antennas > users
+    if order != names:
+        return False
+    if names[1] in known or names[2] in known:
+        return True
+    # MATLAB's (rx, tx, frames) with few frames also has its first axis longest, but its second shortest.
+    if users < min(frames, antennas):
+        return True
+    return frames_are_longest and (users <= antennas or frames >= _MANY_FRAMES * users)

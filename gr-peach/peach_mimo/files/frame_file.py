@@ -1,5 +1,7 @@
 """Frame layouts as small JSON files. docs/formats.md describes the keys."""
 
+from __future__ import annotations
+
 import inspect
 import json
 from pathlib import Path
@@ -15,22 +17,26 @@ from ..waveforms.nr.frame import NRFrame
 from ..waveforms.ofdm import OFDMFrame
 from ..waveforms.single_carrier import SingleCarrierFrame
 from .atomic import PathLike, replacing
+from .decoding import decode
 from .numerals import parse_number
-from .text import decode
 from .variables import reading
 
-_FORMAT, _VERSION = "gr-peach frame", 1
+_FORMAT = "gr-peach frame"
+_VERSION = 1
 _KINDS: dict[str, type[Frame]] = {
     "ofdm": OFDMFrame,
     "single_carrier": SingleCarrierFrame,
     "nr_pusch": NRFrame,
 }
 _BUILT_IN = {path.stem: path for path in Path(__file__).with_name("layouts").glob("*.json")}
-_MAX_BYTES = 2**24
+_MAX_BYTES = 2**24  # A larger file is more likely a recording, given by mistake.
 
 
 def load_frame(name: PathLike) -> Frame:
-    """Read a frame file, or take the built-in layout of that name: "renew" or "wifi"."""
+    """The `Frame` that a frame file describes. docs/formats.md lists the keys.
+
+    name  the path of a JSON file, or the name of a built-in layout: "renew" or "wifi"
+    """
     path = _BUILT_IN.get(str(name), Path(name))
     if not path.is_file():
         raise ValueError(f"the frame {name} is neither a file nor built in ({', '.join(_BUILT_IN)})")
@@ -47,12 +53,15 @@ def load_frame(name: PathLike) -> Frame:
 
 
 def save_frame(path: PathLike, frame: Frame) -> None:
-    """Write a frame file that `load_frame` and `gr-peach receive --frame` read, in one atomic step."""
+    """Write a frame file, which `load_frame` and `gr-peach receive --frame` read.
+
+    path   where to. If writing fails, an existing file stays as it was
+    frame  a `SingleCarrierFrame`, `OFDMFrame` or `NRFrame`
+    """
     if isinstance(path, Frame):
         raise TypeError("the path comes first: save_frame(path, frame)")
-    kind = next(
-        (name for name, each in _KINDS.items() if isinstance(checked_frame(frame, Frame), each)), None
-    )
+    checked_frame(frame, Frame)
+    kind = next((name for name, each in _KINDS.items() if isinstance(frame, each)), None)
     if kind is None:
         raise TypeError(f"a frame file cannot describe a {type(frame).__name__}")
     fields = {"format": _FORMAT, "version": _VERSION, "kind": kind} | frame._arguments()
@@ -73,6 +82,7 @@ def _plain(value: Any) -> Any:
 
 
 def _frame(fields: dict[str, Any]) -> Frame:
+    """The file's keys are the constructor's arguments."""
     fields.pop("comment", None)
     kind = _KINDS[checks.choice('"kind"', str(fields.pop("kind", None)).lower(), _KINDS)]
     known = inspect.signature(kind).parameters
@@ -88,17 +98,16 @@ def _frame(fields: dict[str, Any]) -> Frame:
 def _with_pilots(fields: dict[str, Any]) -> dict[str, Any]:
     """With named pilots built, and complex values read from their text."""
     pilots = fields.get("pilots", "identity")
-    built = {key: fields.pop(key, None) for key in ("users", "n_pilots", "pilot_power")}
+    recipe = {key: fields.pop(key, None) for key in ("users", "n_pilots", "pilot_power")}
     if isinstance(pilots, str):
-        users = checks.integer('"users"', built["users"], 1, checks.MAX_TX)
-        power = 1.0 if built["pilot_power"] is None else built["pilot_power"]
-        fields["pilots"] = PILOTS[checks.choice('"pilots"', pilots, PILOTS)](users, built["n_pilots"], power)
-    elif built["users"] not in (None, len(pilots)):
-        raise ValueError(f'"users" is {built["users"]}, but "pilots" has {len(pilots)} rows')
+        users = checks.integer('"users"', recipe["users"], 1, checks.MAX_TX)
+        power = 1.0 if recipe["pilot_power"] is None else recipe["pilot_power"]
+        fields["pilots"] = PILOTS[checks.choice('"pilots"', pilots, PILOTS)](users, recipe["n_pilots"], power)
+    elif recipe["users"] not in (None, len(pilots)):
+        raise ValueError(f'"users" is {recipe["users"]}, but "pilots" has {len(pilots)} rows')
     if not isinstance(fields.get("preamble", True), bool):
         raise ValueError('"preamble" must be true or false')
+    parse_each = np.vectorize(lambda value: parse_number(str(value)), otypes=[complex])
     for key in fields.keys() & {"pilots", "pilot_values", "training"}:
-        fields[key] = np.vectorize(lambda value: parse_number(str(value)), [complex])(
-            np.array(fields[key], object)
-        )
+        fields[key] = parse_each(np.array(fields[key], object))
     return fields

@@ -8,6 +8,7 @@ from .axes import axis_names, with_dropped_axes
 from .reader import open_array
 
 _NAMES = ("slots", "symbols", "carriers", "rx")
+_DEFAULT_ORDERS = {2: ("symbols", "carriers"), 3: ("symbols", "carriers", "rx"), 4: _NAMES}  # by their number
 
 
 def open_grids(
@@ -19,19 +20,22 @@ def open_grids(
     axes: str | None,
     dtype: str | None,
 ) -> Any:
-    """(slots, symbols, carriers, n_rx), perhaps still in the file, which may lack an axis of length 1."""
+    """The grids as (slots, symbols, carriers, n_rx), perhaps still in their file as a `Stored` array.
+
+    The file may lack the axis of slots or of antennas. `n_rx` is checked if given, and a raw file needs it.
+    """
     if dtype not in (None, "complex64", "complex128"):
         raise ValueError(f"a raw grid must be complex64 or complex128, not {dtype}")
-    array = open_array(
-        path, variable, dtype=dtype, raw_shape=(n_rx and (-1, symbols, carriers, n_rx)) or None
-    )
+    raw_shape = (-1, symbols, carriers, n_rx) if n_rx else None
+    array = open_array(path, variable, dtype=dtype, raw_shape=raw_shape)
     if array.dtype.kind != "c":
         raise ValueError(f"{path} holds real values, and a grid has complex ones")
     array = with_dropped_axes(array, axes, len(_NAMES))
-    order = axis_names(axes) if axes else {2: _NAMES[1:3], 3: _NAMES[1:], 4: _NAMES}.get(array.ndim, ())
+    order = axis_names(axes) if axes else _DEFAULT_ORDERS.get(array.ndim, ())
     sizes = dict(zip(order, array.shape, strict=False))
-    named = len(sizes) == len(order) == array.ndim and sizes.keys() <= set(_NAMES) and array.size
-    if not named or (sizes.get("symbols"), sizes.get("carriers")) != (symbols, carriers):
+    each_axis_has_a_name = len(sizes) == len(order) == array.ndim and sizes.keys() <= set(_NAMES)
+    suits_the_frame = (sizes.get("symbols"), sizes.get("carriers")) == (symbols, carriers)
+    if not (each_axis_has_a_name and suits_the_frame and array.size):
         raise ValueError(
             f"{path} has shape {array.shape}, but this frame's grid is ({symbols} symbols, {carriers} "
             "carriers, rx), or that with the slots in front. For another order give --axes, such as "

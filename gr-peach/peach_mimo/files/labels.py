@@ -6,7 +6,9 @@ from .numerals import is_number
 
 Row = tuple[int, list[str]]  # the line number and the fields
 
-_MISSING = {"na", "n/a", "null", "none", "missing"}
+_MISSING = {"na", "n/a", "null", "none", "missing"}  # These stand for a value, and so are no labels.
+_INDEX_TITLES = ("", "index", "Row")  # what pandas and MATLAB write above a column of row numbers
+# The words by which a header names a real part, and an imaginary one.
 _PARTS = (
     re.compile(r"(?i)(?<![a-z])(re|real(part)?|i)(?![a-z])"),
     re.compile(r"(?i)(?<![a-z])(im|imag(inary|part)?|q)(?![a-z])"),
@@ -23,17 +25,22 @@ def without_labels(rows: list[Row]) -> tuple[list[Row], list[str]]:
     if _has_numbered_columns(rows):
         header, rows = rows[0][1], rows[1:]
     width = len(rows[0][1])
-    if width > 1 and all(len(fields) == width and _is_word(fields[-1]) for _, fields in rows):
-        rows, header, width = (
-            [(number, fields[:-1]) for number, fields in rows],
-            header[: width - 1],
-            width - 1,
-        )
-    names = [fields[0] for _, fields in rows]
-    unnamed = bool(header) and (header[0] in ("", "index", "Row") or len(header) == width - 1)
-    if width > 1 and ((unnamed and _counts(names)) or all(map(_is_word, names))):
-        return [(number, fields[1:]) for number, fields in rows], header[len(header) == width :]
+    ends_in_remarks = all(len(fields) == width and _is_word(fields[-1]) for _, fields in rows)
+    if width > 1 and ends_in_remarks:
+        width -= 1
+        rows, header = [(number, fields[:width]) for number, fields in rows], header[:width]
+    if width > 1 and _starts_with_row_names(rows, header):
+        rows = [(number, fields[1:]) for number, fields in rows]
+        if len(header) == width:
+            header = header[1:]
     return rows, header
+
+
+def _starts_with_row_names(rows: list[Row], header: list[str]) -> bool:
+    """Whether the first column has words, or counts the rows and has no title of its own."""
+    first_column, width = [fields[0] for _, fields in rows], len(rows[0][1])
+    untitled = bool(header) and (header[0] in _INDEX_TITLES or len(header) == width - 1)
+    return (untitled and _counts(first_column)) or all(map(_is_word, first_column))
 
 
 def names_parts(header: list[str], columns: int) -> bool:
@@ -50,15 +57,20 @@ def names_parts(header: list[str], columns: int) -> bool:
 
 
 def _is_word(field: str) -> bool:
+    """Whether it starts with a letter, and is neither a number, such as NaN, nor a missing value."""
     return bool(re.match(r"[^\W\d_]", field)) and field.lower() not in _MISSING and not is_number(field)
 
 
 def _counts(fields: list[str]) -> bool:
+    """Whether the fields are 0, 1, 2 … or 1, 2, 3 …"""
     return fields in ([str(index + first) for index in range(len(fields))] for first in (0, 1))
 
 
 def _is_heading(fields: list[str], last: list[str], alone: bool) -> bool:
-    """A data row with a name or a slip in it must not pass as a title."""
+    """Whether a line is a title or a header, judged beside the `last` line unless it is `alone`.
+
+    A row of data with a name or a typing error in it must not pass as one.
+    """
     if not any(map(_is_word, fields)):
         return False
     numbers = list(map(is_number, fields))
@@ -72,10 +84,8 @@ def _has_numbered_columns(rows: list[Row]) -> bool:
         return False
     if not first[0]:
         return _counts(first[1:])
-    plausible = len(first) > 2 or any(field.rstrip(")").endswith("j") for field in rows[1][1])
-    return (
-        plausible
-        and first[0] == "0"
-        and _counts(first)
-        and not any(re.fullmatch(r"-?\d+", f) for f in rows[1][1])
-    )
+    second = rows[1][1]
+    # "0 1" alone could well be data, unless complex numbers follow.
+    plausible = len(first) > 2 or any(field.rstrip(")").endswith("j") for field in second)
+    whole_number_follows = any(re.fullmatch(r"-?\d+", field) for field in second)
+    return plausible and first[0] == "0" and _counts(first) and not whole_number_follows

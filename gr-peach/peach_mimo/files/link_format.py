@@ -40,6 +40,7 @@ def link_to_fields(link: Link) -> dict[str, Any]:
 
 
 def _parts(term: Covariance) -> dict[str, Array]:
+    """The arrays of one term of a covariance, by the last part of their names."""
     if isinstance(term, PerUser):
         return {"users": term.covariances}
     if isinstance(term, Kronecker):
@@ -48,22 +49,24 @@ def _parts(term: Covariance) -> dict[str, Array]:
 
 
 def link_from_fields(fields: Mapping[str, Any]) -> Link:
-    left = dict(fields)
+    """The inverse of `link_to_fields`. A missing or unknown field raises ValueError."""
+    unused = dict(fields)
 
     def take(name: str) -> Any:
-        if name not in left:
+        if name not in unused:
             raise ValueError(f"the field {name!r} is missing")
-        return left.pop(name)
+        return unused.pop(name)
 
     def covariance(name: str, columns: int) -> Covariance:
+        """The sum of the terms NAME_0_…, NAME_1_… and so on, of which there must be one."""
         terms: list[Covariance] = []
-        while not terms or any(key.startswith(f"{name}_{len(terms)}_") for key in left):
+        while not terms or any(key.startswith(f"{name}_{len(terms)}_") for key in unused):
             prefix = f"{name}_{len(terms)}_"
-            if prefix + "variances" in left:
+            if prefix + "variances" in unused:
                 terms.append(Diagonal(take(prefix + "variances")))
-            elif prefix + "users" in left:
+            elif prefix + "users" in unused:
                 terms.append(PerUser(take(prefix + "users")))
-            elif prefix + "full" in left:
+            elif prefix + "full" in unused:
                 terms.append(from_full(prefix + "full", take(prefix + "full"), columns))
             else:
                 terms.append(Kronecker(take(prefix + "tx"), take(prefix + "rx")))
@@ -71,7 +74,7 @@ def link_from_fields(fields: Mapping[str, Any]) -> Link:
             raise ValueError(f"the terms of {name} differ in size")
         return total(terms)
 
-    if str(left.pop("format", "")) != FORMAT:
+    if str(unused.pop("format", "")) != FORMAT:
         raise ValueError(f"it is not a {FORMAT}: the field 'format' is missing or names something else")
     version = checks.integer("version", np.asarray(take("version")).item(), 1, 2**31)
     if version > VERSION:
@@ -81,12 +84,12 @@ def link_from_fields(fields: Mapping[str, Any]) -> Link:
     pilots = checked_pilots(take("pilots"))
     n_tx, n_pilots = pilots.shape
     interferers: list[Covariance] = []
-    while any(key.startswith(f"interferer{len(interferers)}_") for key in left):
+    while any(key.startswith(f"interferer{len(interferers)}_") for key in unused):
         interferers.append(covariance(f"interferer{len(interferers)}", n_tx))
-    noise = left.pop("noise") if "noise" in left else covariance("noise", n_pilots)
+    noise = unused.pop("noise") if "noise" in unused else covariance("noise", n_pilots)
     channel = covariance("channel", n_tx)
-    check = checks.integer("check", np.asarray(left.pop("check", 0)).item(), 0, 1)
-    means = {name: left.pop(name, None) for name in _MEANS}
-    if left:
-        raise ValueError(f"it has unknown fields: {', '.join(sorted(left))}")
+    check = checks.integer("check", np.asarray(unused.pop("check", 0)).item(), 0, 1)
+    means = {name: unused.pop(name, None) for name in _MEANS}
+    if unused:
+        raise ValueError(f"it has unknown fields: {', '.join(sorted(unused))}")
     return Link(pilots, channel, interferers, noise, check=bool(check), **means)

@@ -11,6 +11,7 @@ from .. import checks
 from ..frames import Array
 from .variables import Variable, unreadable
 
+# MATLAB's classes: those that are read, and those that are passed over in silence.
 _NUMERIC = {
     "double",
     "single",
@@ -19,10 +20,11 @@ _NUMERIC = {
     *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)),
 }
 _NO_DATA = {"char", "string", "function", "function_handle"}
-_PARTS = (("real", "imag"), ("r", "i"), ("re", "im"))
+_PARTS = (("real", "imag"), ("r", "i"), ("re", "im"))  # the fields of a complex number in HDF5
 
 
 def mat_variables(path: Path) -> dict[str, Variable]:
+    """The arrays of a MAT file up to version 7. Those within a struct have names such as "s.field"."""
     variables = {}
     with path.open("rb") as file:
         listed = io.whosmat(file)
@@ -51,19 +53,18 @@ def _fields(prefix: str, value: Any) -> dict[str, Variable]:
     if not isinstance(value, np.ndarray) or not value.size:
         return {}
     if value.dtype.names:
-        members = {name: value[name].item() if value.size == 1 else value[name] for name in value.dtype.names}
-        return {
-            key: each
-            for name, member in members.items()
-            for key, each in _fields(f"{prefix}.{name}", member).items()
-        }
+        variables: dict[str, Variable] = {}
+        for name in value.dtype.names:
+            member = value[name].item() if value.size == 1 else value[name]
+            variables |= _fields(f"{prefix}.{name}", member)
+        return variables
     if value.dtype.hasobject:
         return _stacked(prefix, value)
     return {prefix: Variable(value.shape, value.dtype, lambda: value)}
 
 
 def _stacked(name: str, cells: Array) -> dict[str, Variable]:
-    """The cells' axes come first.
+    """The arrays in `cells` as one variable, with the cells' axes first. Cells of text give none.
 
     Axes of length 1 that MATLAB adds to a list, or to a vector, are left out.
     """
@@ -74,17 +75,18 @@ def _stacked(name: str, cells: Array) -> dict[str, Variable]:
         return {
             name: unreadable("has cells that are not all numeric arrays of one size; save one array instead")
         }
-    inner = items[0].shape if items[0].size not in items[0].shape else (items[0].size,)
+    is_vector = items[0].size in items[0].shape
+    inner = (items[0].size,) if is_vector else items[0].shape
     shape = (*(side for side in cells.shape if side > 1), *inner)
-    return {
-        name: Variable(
-            shape, np.result_type(*{each.dtype for each in items}), lambda: np.reshape(items, shape)
-        )
-    }
+    dtype = np.result_type(*{each.dtype for each in items})
+    return {name: Variable(shape, dtype, lambda: np.reshape(items, shape))}
 
 
 def hdf5_variables(path: Path, matlab: bool) -> dict[str, Variable]:
-    """MATLAB stores its axes in reverse. They are turned back, to the shape that MATLAB shows."""
+    """The arrays of an HDF5 file; `matlab` says that it is a MAT file of version 7.3.
+
+    MATLAB stores its axes in reverse. They are turned back, to the shape that MATLAB shows.
+    """
     import h5py  # Only HDF5 files need it, and it is slow to import.
 
     variables = {}
@@ -93,14 +95,15 @@ def hdf5_variables(path: Path, matlab: bool) -> dict[str, Variable]:
         if not isinstance(item, h5py.Dataset) or name.startswith("#") or item.shape is None:
             return
         reverse = matlab or "MATLAB_class" in item.attrs
-        key, kind = name.replace("/", ".") if reverse else name, _matlab_class(item)
+        key = name.replace("/", ".") if reverse else name
+        kind = _matlab_class(item)
         if kind in _NO_DATA or "MATLAB_empty" in item.attrs:
             return
         if "MATLAB_sparse" in item.parent.attrs:
             variables[key.rpartition(".")[0]] = unreadable("is sparse; save it with full()")
         elif item.external or item.is_virtual:
             variables[key] = unreadable("lies in other files, which are never opened")
-        elif reverse and h5py.check_ref_dtype(item.dtype):
+        elif reverse and h5py.check_ref_dtype(item.dtype):  # a cell array
             cells = np.empty(item.shape, object)
             for place, reference in np.ndenumerate(item[()]):
                 cells[place] = _cell(item.file[reference])

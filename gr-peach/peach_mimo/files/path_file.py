@@ -19,9 +19,9 @@ _LAYOUT = "gains, (times, users, paths, antennas), and delays, (users, paths)"
 @dataclass(frozen=True)
 class PathFile:
     gains: Array  # (times, users, paths, antennas)
-    delays: Array  # (users, paths), in seconds like the two below
-    time_step: float
-    first_time: float
+    delays: Array  # (users, paths), in seconds
+    time_step: float  # seconds between the gains' times
+    first_time: float  # of the first gains, in seconds from the start of the stream
 
 
 def read_paths(path: PathLike) -> PathFile:

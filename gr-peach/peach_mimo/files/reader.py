@@ -1,5 +1,7 @@
 """The one reader behind every file parameter. A file's content decides its format, not its name."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,10 +14,20 @@ from .. import checks
 from ..frames import Array
 from . import raw, text
 from .atomic import PathLike
+from .decoding import looks_like_text
 from .numpy_files import npy_variables, npz_variables
 from .variables import Variable, reading
 
+# How the formats begin.
+_NPY = b"\x93NUMPY"
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")  # with members, and empty
+_PICKLE = (b"\x80\x04\x95", b"\x80\x05\x95")  # protocols 4 and 5
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_HDF5_OFFSETS = (0, 512, 1024, 2048)  # A block of the writer's own may come first, as MATLAB's does.
+_START_BYTES = 4096
+# An error message lists at most so many arrays.
+_MOST_CHOICES = 30
+_MOST_UNREADABLE = 10
 # The arrays that gr-peach's own recordings keep beside the estimates.
 _RECORD = {"version", "frame", "rx_seconds", "rx_fraction", "H"}
 _OBJECTS = "holds objects, and pickles are never loaded"
@@ -26,9 +38,13 @@ def read_array(
 ) -> Array:
     """Read a numeric array from .npy, .npz, MAT (v4 to v7.3), HDF5, text or raw complex samples.
 
-    `variable` names the array where a file holds several. MAT files come in MATLAB's axis order, and text is
-    always 2-D. Raw files need a `shape`, in which one side may be −1, and may need a `dtype`. Both can also
-    stand in `variable`, as in "complex128 96x96".
+    path      the file, whose content decides the format
+    variable  which array, where a file holds several. For a raw file it may give the type and the shape
+              instead, as in "complex128 96x96"
+    shape     of a raw file, which needs it; one side may be −1
+    dtype     of a raw file: complex64 or complex128. By default its suffix or its size says
+
+    MAT files come in MATLAB's axis order, and text is always 2-D.
     """
     array = open_array(path, variable, shape=shape, dtype=dtype)
     with reading(Path(path)):
@@ -57,7 +73,7 @@ def open_array(
             shape is None
             and not layout
             and source.suffix.lower() not in raw.SUFFIXES
-            and text.looks_like_text(start)
+            and looks_like_text(start)
         )
         if variables is not None:
             chosen = _choose(variables, variable)
@@ -77,11 +93,8 @@ def array_names(path: PathLike) -> list[str]:
     """The variables that `read_array` can be asked for. Text, raw and plain .npy files have none."""
     source = Path(path)
     with reading(source):
-        return [
-            name
-            for name, each in (_described(source, start_of(source)) or {}).items()
-            if name and not each.problem
-        ]
+        variables = _described(source, start_of(source)) or {}
+        return [name for name, each in variables.items() if name and not each.problem]
 
 
 def is_record(path: PathLike) -> bool:
@@ -94,7 +107,7 @@ def start_of(path: Path) -> bytes:
     if path.exists() and not path.is_file():
         raise ValueError("it is not a regular file")
     with path.open("rb") as file:
-        start = file.read(4096)
+        start = file.read(_START_BYTES)
     if not start:
         raise ValueError("it is empty")
     return start
@@ -106,50 +119,56 @@ def is_described(path: Path, start: bytes) -> bool:
 
 
 def _described(path: Path, start: bytes) -> dict[str, Variable] | None:
+    """The file's variables, or None if it is text or raw."""
     read = _reader(path, start)
     return None if read is None else read(path)
 
 
 def _reader(path: Path, start: bytes) -> Callable[[Path], dict[str, Variable]] | None:
-    if start.startswith(b"\x93NUMPY"):
+    """What lists the variables of this format. MATLAB's is imported late, since SciPy's I/O loads slowly."""
+    if start.startswith(_NPY):
         return npy_variables
-    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+    if start.startswith(_ZIP):
         return npz_variables
-    if any(start.startswith(_HDF5, at) for at in (0, 512, 1024, 2048)):
+    if any(start.startswith(_HDF5, at) for at in _HDF5_OFFSETS):
         from .matlab import hdf5_variables
 
         return partial(hdf5_variables, matlab=start.startswith(b"MATLAB"))
-    if start.startswith(b"MATLAB 5.0") or (path.suffix.lower() == ".mat" and not text.looks_like_text(start)):
+    if start.startswith(b"MATLAB 5.0") or (path.suffix.lower() == ".mat" and not looks_like_text(start)):
         from .matlab import mat_variables
 
         return mat_variables
-    if start.startswith((b"\x80\x04\x95", b"\x80\x05\x95")):
+    if start.startswith(_PICKLE):
         raise ValueError("it is a pickle, which could run code; save the array with numpy.save")
     return None
 
 
 def _choose(variables: dict[str, Variable], name: str | None) -> Variable:
+    """The variable of that `name`; without one, the only array that can be meant."""
     numeric = {key: each for key, each in variables.items() if each.dtype.kind in "biufc"}
-    others = {key: each for key, each in variables.items() if each.dtype.kind in "OV"}
-    listing = "; ".join(
-        f"{key or 'its array'} {each.problem or _OBJECTS}" for key, each in list(others.items())[:10]
+    unreadable = {key: each.problem or _OBJECTS for key, each in variables.items() if each.dtype.kind in "OV"}
+    reasons = "; ".join(
+        f"{key or 'its array'} {why}" for key, why in list(unreadable.items())[:_MOST_UNREADABLE]
     )
     if not numeric:
-        raise ValueError("it holds no numeric array" + f": {listing}" * bool(others))
-    if name in others:
-        raise ValueError(f"{name} {others[name].problem or _OBJECTS}")
-    if "" in numeric:
+        raise ValueError(f"it holds no numeric array: {reasons}" if reasons else "it holds no numeric array")
+    if name in unreadable:
+        raise ValueError(f"{name} {unreadable[name]}")
+    if "" in numeric:  # A plain .npy file has no names.
         return numeric[""]
-    if not name and numeric.keys() == _RECORD:
-        name = "H"
-    candidates = {key: each for key, each in numeric.items() if math.prod(each.shape) > 1} or numeric
-    if not name and len(candidates) == 1 and not others:
-        return next(iter(candidates.values()))
-    if name and (
-        found := numeric.get(name) or numeric.get(name.strip("/")) or numeric.get(name.replace("/", "."))
-    ):
-        return found
-    choices = ", ".join(f"{key} {each.shape}" for key, each in list(numeric.items())[:30])
-    choices += f". Others cannot be read: {listing}" * bool(others)
+    if name:
+        for spelling in name, name.strip("/"), name.replace("/", "."):
+            if spelling in numeric:
+                return numeric[spelling]
+    elif numeric.keys() == _RECORD:
+        return numeric["H"]
+    else:
+        # Scalars beside one array are taken for its parameters.
+        candidates = [each for each in numeric.values() if math.prod(each.shape) > 1] or [*numeric.values()]
+        if len(candidates) == 1 and not unreadable:
+            return candidates[0]
+    choices = ", ".join(f"{key} {each.shape}" for key, each in list(numeric.items())[:_MOST_CHOICES])
+    if reasons:
+        choices += f". Others cannot be read: {reasons}"
     problem = f"it has no array named {name!r}" if name else "it holds several arrays"
     raise ValueError(f"{problem}. Choose one with variable= (--variable on the command line): {choices}")

@@ -11,10 +11,13 @@ from numpy.lib import format as npy
 
 from ..frames import Array
 from .atomic import PathLike, beside, check_output, replacing
+from .reader import read_array
 
 VERSION = 1
 SUFFIXES = (".npy", ".npz", ".mat")
-_MAT_BYTES = 2**31 - 2**20
+_MAT_BYTES = 2**31 - 2**20  # A MAT file's limit for one variable, less room for its header.
+_NPY_PREFIX_BYTES = 10  # the magic string, the version and the header's length
+_NPY_ALIGNMENT = 64  # The data starts at a multiple of this.
 
 
 def record_type(shape: tuple[int, ...], arrays: Mapping[str, str] | None = None) -> np.dtype[Any]:
@@ -27,9 +30,9 @@ def record_type(shape: tuple[int, ...], arrays: Mapping[str, str] | None = None)
 
 
 class Recorder:
-    """Appends items of `dtype` to a .npy file whose header is true after every write.
+    """Appends items of `dtype` to a .npy file, the journal, whose header is true after every write.
 
-    That file is `path` itself if `path` is a new .npy file. Otherwise it is NAME.*.partial.npy, and only
+    The journal is `path` itself if `path` is a new .npy file. Otherwise it is NAME.*.partial.npy, and only
     `finish` turns it into `path`. A .npz or .mat file gets one variable for each field, or `H`.
     """
 
@@ -37,12 +40,14 @@ class Recorder:
         self.path = check_output(path)
         if self.path.suffix.lower() not in SUFFIXES:
             raise ValueError(f"the output {self.path} must end in {', '.join(SUFFIXES)}")
-        self._dtype, self._plain = dtype, self.path.suffix.lower() == ".npy"
-        self._journal: Path | None = None
+        self._dtype = dtype
+        self._is_npy = self.path.suffix.lower() == ".npy"
+        self._journal: Path | None = None  # while it is open
         self._descriptor = -1
-        self._left: tuple[Path, object] | None = None  # where the frames so far lie, and how that file was
-        self._own: object = None  # how `finish` left the output
-        self.count = 0
+        # Where `finish` or `abandon` left the frames so far, and that file's fingerprint then.
+        self._earlier: tuple[Path, object] | None = None
+        self._own_output: object = None  # the fingerprint of `path` as `finish` left it
+        self.count = 0  # frames
 
     def append(self, items: Array) -> None:
         if self._journal is None:
@@ -55,37 +60,39 @@ class Recorder:
                 data, offset = data[written:], offset + written
             os.pwrite(self._descriptor, self._header(self.count + len(items)), 0)
         except OSError as error:
-            kept = f"; the {self.count} frames written so far are in {self._journal}" * bool(self.count)
+            kept = f"; the {self.count} frames written so far are in {self._journal}" if self.count else ""
             raise OSError(f"cannot write {self.path}: {error.strerror}{kept}") from None
         self.count += len(items)
 
     def _open(self) -> None:
-        """Start the file.
-
-        After `finish` or `abandon` it carries on, if the frames are still as it left them.
-        """
-        target = self.path.resolve()
-        left = self._left[0] if self._left and _state(self._left[0]) == self._left[1] else None
-        count = self.count = self.count if left else 0
-        in_place = left is not None and (self._plain or left != target)
-        if left is not None and in_place:
-            journal = left
-        else:
-            journal = (
-                target
-                if self._plain and not target.is_file()
-                else beside(target, "partial").with_suffix(".npy")
-            )
-        self._descriptor, self._journal = os.open(journal, os.O_WRONLY | os.O_CREAT, 0o666), journal
-        if not in_place:
+        """Open the journal. After `finish` or `abandon` it carries on, if the frames are untouched."""
+        target, earlier = self.path.resolve(), self._earlier_file()
+        if earlier is None:
             self.count = 0
-            self.append(self._finished(count))
+        elif self._is_npy or earlier != target:  # They are in a .npy file, which can simply grow.
+            self._open_journal(earlier)
+            return
+        is_new_npy = self._is_npy and not target.is_file()
+        self._open_journal(target if is_new_npy else beside(target, "partial").with_suffix(".npy"))
+        # A new journal starts with any frames that are already in the .npz or .mat file.
+        converted, self.count = self.count, 0
+        self.append(self._read_back(converted))
 
-    def _finished(self, count: int) -> Array:
+    def _earlier_file(self) -> Path | None:
+        """The file with the frames so far, unless somebody has moved or changed it."""
+        if self._earlier is None:
+            return None
+        path, fingerprint = self._earlier
+        return path if _fingerprint(path) == fingerprint else None
+
+    def _open_journal(self, journal: Path) -> None:
+        self._descriptor = os.open(journal, os.O_WRONLY | os.O_CREAT, 0o666)
+        self._journal = journal
+
+    def _read_back(self, count: int) -> Array:
+        """The `count` items in the finished output."""
         items = np.zeros(count, self._dtype)
         if count:
-            from .reader import read_array
-
             for name, field in _fields(items).items():
                 field[...] = read_array(self.path, name).reshape(field.shape)
         return items
@@ -95,7 +102,7 @@ class Recorder:
         journal, self._journal = self._journal, None
         if journal is not None:
             os.close(self._descriptor)
-            self._left = journal, _state(journal)
+            self._earlier = journal, _fingerprint(journal)
         return journal
 
     def finish(self) -> None:
@@ -103,7 +110,7 @@ class Recorder:
         journal = self.abandon()
         if journal is None or journal == self.path.resolve():
             return
-        if self._plain:
+        if self._is_npy:
             journal.replace(self.path.resolve())
         else:
             try:
@@ -111,14 +118,14 @@ class Recorder:
             except (OSError, MemoryError) as error:
                 raise OSError(f"cannot write {self.path}: {error}; all frames are in {journal}") from None
             journal.unlink()
-        self._own = _state(self.path.resolve())
-        self._left = self.path.resolve(), self._own
+        self._own_output = _fingerprint(self.path.resolve())
+        self._earlier = self.path.resolve(), self._own_output
 
     @property
     def would_replace(self) -> bool:
         """Whether `finish` would put the frames in the place of a file that is not this recorder's."""
         target = self.path.resolve()
-        return target.is_file() and self._journal != target and self._own != _state(target)
+        return target.is_file() and self._journal != target and self._own_output != _fingerprint(target)
 
     def _convert(self, fields: dict[str, Array]) -> None:
         with replacing(self.path) as temporary, temporary.open("wb") as file:
@@ -132,15 +139,15 @@ class Recorder:
                 savemat(file, fields, oned_as="column")
 
     def _header(self, count: int) -> bytes:
-        """Of one length for any count, so that it can be rewritten in place."""
+        """The .npy header. It has one length for any count, so that it can be rewritten in place."""
         sides = "".join(f"{side}, " for side in self._dtype.shape)
         descr = npy.dtype_to_descr(self._dtype.base)
         text = f"{{'descr': {descr!r}, 'fortran_order': False, 'shape': ({count:20}, {sides})}}"
-        text += " " * (-(len(text) + 11) % 64) + "\n"
+        text += " " * (-(_NPY_PREFIX_BYTES + len(text) + 1) % _NPY_ALIGNMENT) + "\n"
         return npy.magic(1, 0) + struct.pack("<H", len(text)) + text.encode()
 
 
-def _state(path: Path) -> object:
+def _fingerprint(path: Path) -> object:
     """It changes if the file is moved away, replaced or written to."""
     if not path.is_file():
         return None

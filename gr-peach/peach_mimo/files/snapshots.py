@@ -17,7 +17,9 @@ from .reader import is_record, open_array
 ROWS = {"all": slice(None), "even": slice(0, None, 2), "odd": slice(1, None, 2)}
 _WIDEBAND = ("frames", "carriers", "rx", "tx")
 _CARRIER_COUNTS = {30, 52, 56, 114, 117, 234, 242, 484, 996}  # that Wi-Fi's tools report
-_MOST_USUAL_RX, _FEW_FRAMES = 256, 128
+_MOST_USUAL_RX = 256  # More, in whole resource blocks, are likely the carriers of LTE or NR.
+_RESOURCE_BLOCK = 12  # carriers
+_FEW_FRAMES = 128  # Up to here, what looks like the frames could be the antennas of a single frame.
 
 
 def read_snapshots(path: PathLike, variable: str | None = None, axes: str | None = None) -> Array:
@@ -30,12 +32,16 @@ def read_snapshots(path: PathLike, variable: str | None = None, axes: str | None
 
 
 def refuse_if_in_doubt(path: PathLike, variable: str | None, snapshots: Array) -> None:
-    """For `snapshots` that were read without `axes`, and may really have carriers or be one frame."""
+    """Refuse `snapshots` that were read without `axes`, if they may really have carriers or be one frame."""
     frames, n_rx, n_tx = snapshots.shape
     shape = open_array(path, variable).shape
-    unused = (~(np.isfinite(snapshots) & (snapshots != 0)).any((0, 2))).sum()
-    if 1 < unused < n_rx or n_rx in _CARRIER_COUNTS or (n_rx > _MOST_USUAL_RX and n_rx % 12 == 0):
-        advice = "frames,carriers,rx" + ", with the axes in the file's order" * (shape[0] != frames)
+    # Guard carriers are stored as zero or NaN, and are more than the one antenna that may have failed.
+    empty = (~(np.isfinite(snapshots) & (snapshots != 0)).any((0, 2))).sum()
+    like_a_cellular_grid = n_rx > _MOST_USUAL_RX and n_rx % _RESOURCE_BLOCK == 0
+    if 1 < empty < n_rx or n_rx in _CARRIER_COUNTS or like_a_cellular_grid:
+        advice = "frames,carriers,rx"
+        if shape[0] != frames:
+            advice += ", with the axes in the file's order"
         raise ValueError(
             f"{path} has shape {shape}, and {n_rx} may be its carriers and not its antennas. Say which with "
             f"--axes: {advice} for carriers, or frames,rx,tx for antennas"
@@ -90,7 +96,13 @@ def read_covariance(path: PathLike, variable: str | None, n_rx: int, n_tx: int) 
         )
     users = np.asarray(array)
     # MATLAB's users come last. Where the shape cannot tell, only the right order is Hermitian.
-    skew = np.abs(users - users.swapaxes(1, 2).conj()).max() if users.shape[1:] == (n_rx, n_rx) else np.inf
-    if users.shape[:2] == (n_rx, n_rx) and np.abs(users - users.swapaxes(0, 1).conj()).max() < skew:
+    if _skew(users, 0, 1) < _skew(users, 1, 2):
         users = np.moveaxis(users, 2, 0)
     return PerUser(Hermitian.checked(f"user {index} of {name}", each) for index, each in enumerate(users))
+
+
+def _skew(array: Array, rows: int, columns: int) -> float:
+    """How far the matrices on these two axes are from Hermitian; infinite if they are not square."""
+    if array.shape[rows] != array.shape[columns]:
+        return np.inf
+    return float(np.abs(array - array.swapaxes(rows, columns).conj()).max())

@@ -1,5 +1,7 @@
 """Saving and loading a `Link`."""
 
+from __future__ import annotations
+
 import math
 import zipfile
 from pathlib import Path
@@ -15,9 +17,10 @@ from .variables import reading
 
 
 def save_link(path: PathLike, link: Link) -> None:
-    """Write `link` to a versioned .npz file. If that fails, an existing file stays as it was.
+    """Write a link to a versioned .npz file.
 
-    The file holds the statistics alone. Whether they are checked against frames is the choice of `load_link`.
+    path  where to. If writing fails, an existing file stays as it was
+    link  the `Link`. Its `check` is not saved: that is the choice of `load_link`
     """
     fields = link_to_fields(checked_link(link).replace(check=False))
     with replacing(path) as temporary, temporary.open("wb") as file:
@@ -25,7 +28,11 @@ def save_link(path: PathLike, link: Link) -> None:
 
 
 def load_link(path: PathLike, check: bool = False) -> Link:
-    """Read a file of `save_link`. With `check`, estimators check these statistics against each frame."""
+    """The `Link` in a file of `save_link`.
+
+    path   the .npz file
+    check  whether estimators should check these statistics against each frame, as `Link` describes
+    """
     source = Path(path)
     with reading(source):
         with source.open("rb") as file:

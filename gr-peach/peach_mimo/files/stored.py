@@ -1,5 +1,7 @@
 """An array that stays in its file. Unlike a memory map, it takes no address space and no resident memory."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,15 +18,16 @@ class Stored:
     """It offers as much of an array as readers need: `transpose`, `[..., None]` and `[start:stop]`."""
 
     path: Path
-    offset: int
+    offset: int  # of the first value, in bytes
     dtype: np.dtype[Any]
     shape: tuple[int, ...]
-    strides: tuple[int, ...]
+    strides: tuple[int, ...]  # in bytes, as NumPy's
 
     @classmethod
     def packed(
         cls, path: Path, offset: int, dtype: np.dtype[Any], shape: tuple[int, ...], fortran: bool = False
-    ) -> "Stored":
+    ) -> Stored:
+        """An array without gaps, in C order or in `fortran` order."""
         strides = (math.prod(shape[:axis] if fortran else shape[axis + 1 :]) for axis in range(len(shape)))
         return cls(path, offset, dtype, shape, tuple(dtype.itemsize * stride for stride in strides))
 
@@ -39,13 +42,14 @@ class Stored:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def field(self, name: str) -> "Stored":
+    def field(self, name: str) -> Stored:
+        """One field of a record array. The field's own axes come last."""
         assert self.dtype.fields is not None
         dtype, offset = self.dtype.fields[name][:2]
         inner = Stored.packed(self.path, self.offset + offset, dtype.base, dtype.shape)
         return replace(inner, shape=self.shape + inner.shape, strides=self.strides + inner.strides)
 
-    def transpose(self, order: Sequence[int]) -> "Stored":
+    def transpose(self, order: Sequence[int]) -> Stored:
         return replace(
             self, shape=tuple(self.shape[i] for i in order), strides=tuple(self.strides[i] for i in order)
         )
@@ -72,10 +76,10 @@ class Stored:
         runs = np.empty((*(self.shape[axis] for axis in outer), span), np.uint8)
         with self.path.open("rb") as file:
             for place in np.ndindex(runs.shape[:-1]):
-                file.seek(
-                    self.offset + sum(at * self.strides[axis] for at, axis in zip(place, outer, strict=True))
-                )
+                skipped = sum(at * self.strides[axis] for at, axis in zip(place, outer, strict=True))
+                file.seek(self.offset + skipped)
                 if file.readinto(runs[place].data) < span:
                     raise ValueError(f"{self.path} became shorter while it was being read")
+        # The inner axes keep the file's strides, and the outer ones step from run to run.
         strides = dict(enumerate(self.strides)) | dict(zip(outer, runs.strides, strict=False))
         return np.ndarray(self.shape, self.dtype, runs, strides=tuple(strides.values()))

@@ -14,6 +14,8 @@ from .stored import Stored
 
 @dataclass(frozen=True)
 class Variable:
+    """Its shape and type are known beforehand, so that one can be chosen, or refused as too large."""
+
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     load: Callable[[], Any]  # an array, or a `Stored` one
@@ -22,11 +24,12 @@ class Variable:
 
 
 def unreadable(problem: str) -> Variable:
-    """It may be the one that the user means, and so no other is chosen without asking."""
+    """A variable that cannot be read. The user may mean it, and so no other is chosen without asking."""
     return Variable((), np.dtype(object), lambda: None, problem=problem)
 
 
 def in_place(stored: Stored) -> Variable:
+    """A variable that stays in its file."""
     return Variable(stored.shape, stored.dtype, lambda: stored, streams=True)
 
 

@@ -24,6 +24,7 @@ class SampleType:
 
     @property
     def size(self) -> int:
+        """Bytes in one antenna's sample."""
         return 2 * self.part.itemsize
 
     def complex(self, parts: Array) -> Array:
@@ -32,22 +33,27 @@ class SampleType:
             values = parts.astype(np.float32, order="C")
         if self.part.kind in "iu":
             full_scale = 2.0 ** (8 * self.part.itemsize - 1)
-            values -= (self.part.kind == "u") * (self.middle or full_scale)
+            if self.part.kind == "u":
+                values -= self.middle or full_scale
             values /= full_scale
         return values.view(np.complex64)[..., 0]
 
 
 class Stretches:
-    """`stretches` are the first byte and the number of bytes of each. `length` counts the samples.
+    """The samples in some stretches of a file, read as if they lay back to back.
 
-    A file may end inside the last, as it does if its writer was killed.
+    stretches  the first byte and the number of bytes of each. The file may end inside the last, as it does if
+               its writer was killed
+    firsts     the number of each stretch's first sample, and then the `length`
+    length     samples in all
     """
 
     def __init__(self, path: Path, kind: SampleType, n_rx: int, stretches: Sequence[tuple[int, int]]) -> None:
         self._path, self._kind = path, kind
         self._n_rx = checks.integer("the number of antennas", n_rx, 1, checks.MAX_RX)
-        self._item, size = kind.size * n_rx, path.stat().st_size
-        held = [max(min(count, size - first), 0) for first, count in stretches]
+        self._item = kind.size * n_rx  # bytes in a sample of all antennas
+        size = path.stat().st_size
+        held = [max(min(count, size - first), 0) for first, count in stretches]  # bytes really there
         self._offsets = [first for first, _ in stretches]
         self.firsts = [0, *accumulate(count // self._item for count in held)]
         self.length = self.firsts[-1]
@@ -61,7 +67,9 @@ class Stretches:
             )
 
     def read(self, start: int, stop: int) -> Array:
-        data, index = np.empty((stop - start, self._item), np.uint8), bisect_right(self.firsts, start) - 1
+        """(stop − start, n_rx), complex64."""
+        data = np.empty((stop - start, self._item), np.uint8)
+        index = bisect_right(self.firsts, start) - 1  # of the stretch
         with self._path.open("rb") as file:
             at = start
             while at < stop:

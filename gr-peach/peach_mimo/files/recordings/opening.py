@@ -1,5 +1,7 @@
 """Telling the formats of recordings apart."""
 
+from __future__ import annotations
+
 import glob
 import os
 import re
@@ -8,14 +10,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ... import checks
-from .. import raw, reader, text
+from .. import raw, reader
 from ..atomic import PathLike
+from ..decoding import looks_like_text
 from ..variables import reading
 from . import bare, file_meta, sigmf_files, wav
 from .arrays import open_in_array
 from .recording import Recording, side_by_side
 
-_DETACHED = ".hdr"
+_DETACHED = ".hdr"  # the suffix of a File Meta Sink's detached headers
 
 
 def open_recording(
@@ -27,7 +30,7 @@ def open_recording(
     *,
     dtype: object = None,
 ) -> Recording:
-    """Open the samples of an array without reading them. docs/formats.md lists the formats.
+    """Open an antenna array's samples as a `Recording`, which reads them on demand. See docs/formats.md.
 
     files     one file; or one for each antenna, as a list or as a pattern such as "ant*.sc16"
     n_rx      the number of antennas in all files together, which one file of bare samples needs
@@ -55,16 +58,14 @@ def open_recording(
 
 
 def _paths(files: PathLike | Sequence[PathLike]) -> list[Path]:
-    """A pattern's files are in the order of their numbers, with 2 before 10."""
+    """The files of one recording, with patterns expanded."""
     paths: list[Path] = []
     for given in [files] if isinstance(files, str | os.PathLike) else files:
         name = os.fspath(given)
         if Path(name).exists() or not set("*?[") & set(name):
             paths.append(Path(name))
         elif found := glob.glob(name):  # noqa: PTH207
-            paths += map(
-                Path, sorted(found, key=lambda each: re.sub(r"\d+", lambda run: run[0].zfill(20), each))
-            )
+            paths += map(Path, sorted(found, key=_natural_order))
         else:
             raise ValueError(f"no file matches {name}")
     checks.integer("the number of files", len(paths), 1, checks.MAX_RX)
@@ -76,6 +77,11 @@ def _paths(files: PathLike | Sequence[PathLike]) -> list[Path]:
     return [path for path in paths if path not in companions]
 
 
+def _natural_order(name: str) -> str:
+    """A key that sorts ant2 before ant10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
+
+
 def _open(
     path: Path,
     n_rx: int | None,
@@ -85,15 +91,19 @@ def _open(
     shortest: int,
     dtype: str | None,
 ) -> Recording:
+    """One file: in a format made for samples, or else bare samples, or else an array."""
     with reading(path):
         if (described := _described(path, variable)) is not None:
             if dtype:
                 warnings.warn(f"{path} states its own type of samples, so dtype is not used", stacklevel=3)
             return described
-        start, dtype = reader.start_of(path), dtype or bare.NAMES.get(path.suffix.lower()[1:])
-        is_text = not dtype and text.looks_like_text(start)
+        start = reader.start_of(path)
+        dtype = dtype or bare.NAMES.get(path.suffix.lower().removeprefix("."))
+        is_text = not dtype and looks_like_text(start)
         if not (reader.is_described(path, start) or is_text or (variable and raw.parse_layout(variable))):
-            return bare.open_bare(path, n_rx or (1 if one_of_many else None), dtype)
+            if n_rx is None and one_of_many:
+                n_rx = 1
+            return bare.open_bare(path, n_rx, dtype)
     return open_in_array(path, n_rx, variable, axes, shortest)
 
 

@@ -21,73 +21,83 @@ class Capture:
     start: int  # among the samples in the file
     header_bytes: int
     index: int  # among those that the radio took, lost ones included
-    counted: bool  # whether the index is stated
+    has_index: bool  # whether the index is stated
     time: Time | None
     resolution: float  # of that time, in seconds
     frequency: float | None
 
 
 def count(fields: dict[str, Any], key: str, default: int, least: int = 0) -> int:
-    """Some programs write 4 as 4.0 or "4"."""
+    """The whole number under a key. Some programs write 4 as 4.0 or "4"."""
     value = fields.get(key, default)
     return checks.integer(key, int(value) if str(value).isdecimal() else value, least, 2**63)
 
 
 def captures(metadata: dict[str, Any]) -> list[Capture]:
-    """In order, and beginning with one for the first sample."""
+    """The captures in order, beginning with one for the first sample."""
     listed = sorted(metadata.get("captures") or [], key=lambda each: count(each, "core:sample_start", 0))
-    starts, offset = (
-        [count(each, "core:sample_start", 0) for each in listed],
-        count(metadata["global"], "core:offset", 0),
-    )
-    # Indices are absolute, and the file begins at core:offset. Some programs count from the file all the
-    # same.
+    starts = [count(each, "core:sample_start", 0) for each in listed]
+    offset = count(metadata["global"], "core:offset", 0)
+    # Indices are absolute, and the file begins at core:offset. Yet some programs count from the file.
     origin = offset if min(starts, default=offset) >= offset else 0
     if starts[:1] != [origin]:
         listed, starts = [{}, *listed], [origin, *starts]
-    result = []
-    for each, start in zip(listed, starts, strict=True):
-        time, resolution = _parsed(each["core:datetime"]) if "core:datetime" in each else (None, 0.0)
-        frequency = (
-            checks.number("core:frequency", each["core:frequency"]) if each.get("core:frequency") else None
-        )
-        index, header = count(each, "core:global_index", start), count(each, "core:header_bytes", 0)
-        result.append(
-            Capture(start - origin, header, index, "core:global_index" in each, time, resolution, frequency)
-        )
-    return result
+    return [_capture(each, start, origin) for each, start in zip(listed, starts, strict=True)]
+
+
+def _capture(fields: dict[str, Any], start: int, origin: int) -> Capture:
+    time, resolution = _parsed(fields["core:datetime"]) if "core:datetime" in fields else (None, 0.0)
+    stated = fields.get("core:frequency")
+    return Capture(
+        start=start - origin,
+        frequency=checks.number("core:frequency", stated) if stated else None,
+        index=count(fields, "core:global_index", start),
+        has_index="core:global_index" in fields,
+        header_bytes=count(fields, "core:header_bytes", 0),
+        time=time,
+        resolution=resolution,
+    )
 
 
 def _parsed(text: Any) -> tuple[Time, float]:
-    """RFC 3339, with any number of digits and with leap seconds, neither of which `datetime` takes."""
+    """The time of an RFC 3339 text, and its resolution in seconds.
+
+    It may have any number of digits and a leap second, neither of which `datetime` takes.
+    """
     if not (match := _DATETIME.fullmatch(str(text).strip())):
         raise ValueError(f"core:datetime must read like 2026-01-31T12:00:00.5Z, not {text!r}")
     date, minute, second, digits, sign, hours, minutes = match.groups("")
-    ahead = int(f"{sign}1") * 60 * (60 * int(hours) + int(minutes)) if sign else 0
-    whole = calendar.timegm(datetime.fromisoformat(f"{date}T{minute}").timetuple()) + int(second) - ahead
+    zone_seconds = int(f"{sign}1") * 60 * (60 * int(hours) + int(minutes)) if sign else 0
+    whole = (
+        calendar.timegm(datetime.fromisoformat(f"{date}T{minute}").timetuple()) + int(second) - zone_seconds
+    )
     return (whole, float(f"0.{digits}0")), 10.0 ** -len(digits)
 
 
 def gaps(listed: list[Capture], rate: float | None) -> list[Capture]:
-    """Those before which samples were lost.
+    """The captures before which samples were lost.
 
     A stated core:global_index counts exactly. Without one, a datetime shows a gap only beyond its rounding.
     """
-    found, dated = [], listed[0]
+    found = []
+    dated = listed[0]  # the capture from whose time the samples are counted
     for before, capture in pairwise(listed):
         lost = capture.index - before.index != capture.start - before.start
-        if rate and capture.time and dated.time and not capture.counted:
+        if rate and capture.time and dated.time and not capture.has_index:
             late = seconds_between(dated.time, capture.time) - (capture.start - dated.start) / rate
-            lost |= abs(late) > max(min(capture.resolution + dated.resolution, 1), 0.5 / rate)
-        found += [capture] * lost
-        dated = capture if lost or not dated.time else dated
+            rounding = min(capture.resolution + dated.resolution, 1)
+            lost |= abs(late) > max(rounding, 0.5 / rate)
+        if lost:
+            found.append(capture)
+        if lost or not dated.time:
+            dated = capture
     return found
 
 
 def times(listed: list[Capture], after_gaps: list[Capture], rate: float | None) -> dict[int, Time]:
-    """At the first sample and after each gap: as stated, or else by the index from the nearest that is."""
+    """The time at the first sample and after each gap: as stated, or counted on from a stated one."""
     dated = [each for each in listed if each.time]
-    if not rate or not (dated or any(each.counted for each in listed)):
+    if not rate or not (dated or any(each.has_index for each in listed)):
         return {}
     found, starts = {}, [each.start for each in dated]
     for capture in (listed[0], *after_gaps):
@@ -98,9 +108,10 @@ def times(listed: list[Capture], after_gaps: list[Capture], rate: float | None) 
 
 
 def frequencies(listed: list[Capture]) -> dict[int, float]:
+    """The first stated frequency and each change of it, by sample."""
     stated = {each.start: each.frequency for each in listed if each.frequency}
-    return {
-        at: value
-        for (at, value), before in zip(stated.items(), [None, *stated.values()], strict=False)
-        if value != before
-    }
+    changes, last = {}, None
+    for at, frequency in stated.items():
+        if frequency != last:
+            changes[at] = last = frequency
+    return changes

@@ -12,14 +12,16 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from ... import checks
-from ..text import decode
+from ..decoding import decode
 from . import sigmf_captures
 from .interleaved import SampleType, Stretches
 from .recording import Recording, side_by_side
+from .sigmf_captures import Capture
 
 _META, _DATA, _COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 _ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.bz2", ".sigmf.zip")
 _MOST_TEXT_BYTES = 2**28
+_TAR_MAGIC = slice(257, 263)  # where an uncompressed tar file says "ustar"
 
 
 @dataclass(frozen=True)
@@ -33,12 +35,11 @@ class _Member:
     def json(self) -> Any:
         with self.path.open("rb") as file:
             file.seek(self.first)
-            return json.loads(
-                decode(file.read(checks.integer("the size of the metadata", self.size, 1, _MOST_TEXT_BYTES)))
-            )
+            size = checks.integer("the size of the metadata", self.size, 1, _MOST_TEXT_BYTES)
+            return json.loads(decode(file.read(size)))
 
 
-Finder = Callable[[str], _Member]  # by its name
+Finder = Callable[[str], _Member]  # finds a file by its name, in a folder or in an archive
 
 
 def is_sigmf(path: Path) -> bool:
@@ -71,38 +72,38 @@ def _recording(name: str, find: Finder) -> Recording:
         raise ValueError('SigMF metadata needs a "global" object with core:datatype')
     if not str(datatype := fields["core:datatype"]).lower().startswith("c"):
         raise ValueError(f"it holds real samples ({datatype}), and the receiver needs complex ones")
-    kind, n_rx = (
-        SampleType(dtype_info(datatype)["component_dtype"]),
-        sigmf_captures.count(fields, "core:num_channels", 1, 1),
-    )
+    kind = SampleType(dtype_info(datatype)["component_dtype"])
+    n_rx = sigmf_captures.count(fields, "core:num_channels", default=1, least=1)
     rate = fields.get("core:sample_rate")
     rate = None if rate is None else checks.number("core:sample_rate", rate, 1e-9)
-    dataset = (
-        PurePosixPath(name).with_name(fields["core:dataset"]) if "core:dataset" in fields else name + _DATA
-    )
-    data, captures = find(str(dataset)), sigmf_captures.captures(metadata)
-
-    at, end, stretches = (
-        data.first,
-        data.first + data.size - sigmf_captures.count(fields, "core:trailing_bytes", 0),
-        [],
-    )
-    for capture, following in zip(captures, [*captures[1:], None], strict=True):
-        at += capture.header_bytes
-        size = end - at if following is None else (following.start - capture.start) * kind.size * n_rx
-        stretches.append((at, max(min(size, end - at), 0)))
-        at += size
+    dataset = name + _DATA
+    if "core:dataset" in fields:
+        dataset = str(PurePosixPath(name).with_name(fields["core:dataset"]))
+    data, captures = find(dataset), sigmf_captures.captures(metadata)
+    trailing_bytes = sigmf_captures.count(fields, "core:trailing_bytes", default=0)
+    stretches = _stretches(captures, data.first, data.first + data.size - trailing_bytes, kind.size * n_rx)
     samples, gaps = Stretches(data.path, kind, n_rx, stretches), sigmf_captures.gaps(captures, rate)
     return Recording(
         n_rx,
         samples.length,
         samples.read,
-        (meta.path, data.path),
-        rate,
-        sigmf_captures.times(captures, gaps, rate),
-        tuple(each.start for each in gaps),
-        sigmf_captures.frequencies(captures),
+        files=(meta.path, data.path),
+        sample_rate=rate,
+        times=sigmf_captures.times(captures, gaps, rate),
+        gaps=tuple(each.start for each in gaps),
+        frequencies=sigmf_captures.frequencies(captures),
     )
+
+
+def _stretches(captures: list[Capture], first: int, end: int, sample_bytes: int) -> list[tuple[int, int]]:
+    """Each capture's first byte and number of bytes, in a dataset from the byte `first` up to `end`."""
+    at, stretches = first, []
+    for capture, following in zip(captures, [*captures[1:], None], strict=True):
+        at += capture.header_bytes
+        size = end - at if following is None else (following.start - capture.start) * sample_bytes
+        stretches.append((at, max(min(size, end - at), 0)))
+        at += size
+    return stretches
 
 
 def _collection(name: str, find: Finder) -> Recording:
@@ -143,14 +144,13 @@ def _archive(path: Path, variable: str | None) -> Recording:
     def read(start: int, stop: int) -> Any:
         return recording.read(start, stop)
 
-    weakref.finalize(
-        read, shutil.rmtree, folder, ignore_errors=True
-    )  # What was unpacked lasts as long as this.
+    # What was unpacked lasts as long as this function, which every copy of the recording holds.
+    weakref.finalize(read, shutil.rmtree, folder, ignore_errors=True)
     return replace(recording, _read=read, files=(path,))
 
 
 def _members(path: Path, folder: Path) -> dict[str, _Member]:
-    """By their names without folders.
+    """The files of an archive, by their names without folders.
 
     Compressed ones are unpacked to `folder`, and the others stay in place.
     """
@@ -181,13 +181,10 @@ def _members(path: Path, folder: Path) -> dict[str, _Member]:
         return members
     with tarfile.open(path) as tar:
         for item in filter(tarfile.TarInfo.isfile, tar):
-            in_place = b"ustar" in start[257:263] and not item.issparse()
-            stream = tar.extractfile(item)
-            assert stream is not None
-            add(
-                item.name,
-                _Member(path, item.offset_data, item.size)
-                if in_place
-                else unpacked(item.name, item.size, stream),
-            )
+            if b"ustar" in start[_TAR_MAGIC] and not item.issparse():
+                add(item.name, _Member(path, item.offset_data, item.size))
+            else:
+                stream = tar.extractfile(item)
+                assert stream is not None
+                add(item.name, unpacked(item.name, item.size, stream))
     return members
