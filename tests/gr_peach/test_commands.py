@@ -22,6 +22,7 @@ from gr_peach.commands import bench
 from gr_peach.comparing import comparison, learning_replay
 from gr_peach.demos import cell
 from gr_peach.demos.score import Score
+from gr_peach.paper import verdicts
 from gr_peach.running import flowgraph
 from support import ROOT, gr_peach, refused, shared
 
@@ -129,11 +130,11 @@ def test_learning_replay_is_the_flowgraph(tmp_path):
 
 
 @pytest.mark.parametrize("turn_deg", [0, 120])
-def test_fewer_links_cost_a_long_replay_nothing(turn_deg, monkeypatch):
+def test_fewer_links_cost_a_long_replay_nothing(turn_deg):
     channels, errors = moving_user(4000, 4, turn_deg)[..., None], []
     for long_file in (10**6, 0):
-        monkeypatch.setattr(learning_replay, "_LONG_FILE", long_file)
-        errors.append(learning_replay.compare(channels, 0, 2, "auto", 0, 3900)["mmse"]["measured_nmse_db"])
+        result = learning_replay.compare(channels, 0, 2, "auto", 0, 3900, long_file)
+        errors.append(result["mmse"]["measured_nmse_db"])
     assert errors[1] < errors[0] + 0.02
 
 
@@ -158,6 +159,27 @@ def test_reproduce_draws_seven_figures_with_their_data(tmp_path):
         10 * np.log10(pm.WPEACH(pm.paper_link(8, 10, 5, 0.1), 4, "exact").nmse()), abs=1e-5
     )
     assert {claim["holds"] for claim in result["claims"]} == {True, False}
+    (break_even,) = (claim for claim in result["claims"] if "M = 167" in claim["claim"])
+    assert (break_even["verdict"], break_even["holds"]) == ("rounding", True)
+    assert "168.75 | holds but for rounding |" in (tmp_path / "new" / "claims.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("claim", "words", "holds"),
+    [
+        (verdicts.by_size("", "", 357, stated=357), "holds", True),
+        (verdicts.by_size("", "", 169, stated=167), "holds but for rounding", True),
+        (verdicts.by_size("", "", 180, stated=167), "false", False),
+        (verdicts.by_degree("", "", 1, stated=2), "holds", True),
+        (verdicts.by_degree("", "", 2), "holds from L = 2", False),
+        (verdicts.by_degree("", "", 17), "false", False),
+        (verdicts.by_lead("", [3, 0.004]), "holds", True),
+        (verdicts.by_lead("", [3, -0.08]), "a tie within 0.2 dB", False),
+        (verdicts.by_lead("", [3, -0.3]), "false", False),
+    ],
+)
+def test_verdicts_follow_their_rules(claim, words, holds):
+    assert (claim.in_words, claim.holds) == (words, holds)
 
 
 def test_replay_takes_several_transmitters_and_any_file_name(tmp_path):

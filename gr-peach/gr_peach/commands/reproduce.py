@@ -11,8 +11,9 @@ from pathlib import Path
 from peach_mimo import checks
 from peach_mimo.files.atomic import replacing
 
-from ..paper.claims import claims, markdown
+from ..paper.claims import claims
 from ..paper.figures import FIGURES, TICKS, Study
+from ..paper.verdicts import markdown
 from ..reporting.output import add_json_flag, print_json, progress
 
 
@@ -39,10 +40,11 @@ def run(arguments: argparse.Namespace) -> None:
         print_json(
             {
                 "figures": [str(arguments.out / f"{name}.png") for name in charts],
-                "claims": [c._asdict() for c in found],
+                "claims": [claim.as_json() for claim in found],
             }
         )
         return
+    width = max(len(claim.in_words) for claim in found)
     for claim in found:
-        print(f"{'holds' if claim.holds else 'FAILS'}  {claim.claim}: {claim.computed}")
+        print(f"{claim.in_words:{width}}  {claim.claim}: {claim.computed}")
     print(f"\nWrote {len(charts)} figures and claims.md to {arguments.out}")

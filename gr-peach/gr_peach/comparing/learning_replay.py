@@ -1,7 +1,7 @@
 """Scores the narrow-band estimators on measured channels, with statistics learned from the noisy pilots.
 
-It is the flowgraph `measured_learning` in plain calls, with the same noise for the same seed, but with fewer
-links on a long file.
+It is the flowgraph `measured_learning` in plain calls, with the same noise for the same seed. On a long file
+it fits the statistics less often.
 """
 
 from collections import defaultdict
@@ -16,59 +16,77 @@ from peach_mimo.metrics import decibels
 from peach_mimo.model.simulator import Simulator
 
 from ..reporting.output import progress
+from .comparison import Errors
 
-_PERIOD, _WINDOW = 20, 500  # frames, as in the flowgraph
-# A longer file than this gets links half as often, and down to the longest period while they hardly change.
-# To follow a drift as closely, its frames fade: at half the window, as many count as with a sharp cut.
-_LONG_FILE, _LONGEST_PERIOD, _TOLERANCE = 10_000, 640, 0.003
-_DATA_LENGTH = 4  # The flowgraph's frames have data, whose noise is drawn along with that of the pilots.
-_FRAMES_PER_LINK = 1000  # as the flowgraph tells its Preconditioned block
-_BATCH_VALUES = 2**18
+# These four are the flowgraph's.
+_PERIOD = 20  # frames between fits of the statistics
+_WINDOW = 500  # frames that a fit rests on
+_DATA_LENGTH = 4  # The data is not used here, but its noise is drawn along with that of the pilots.
+_FRAMES_PER_LINK = 1000  # what the Preconditioned block is told to expect
+
+_LONG_FILE = 10_000  # frames. Past that, the fits would take most of the time.
+_LONGEST_PERIOD = 640  # frames between fits on a long file, while they hardly change the estimates
+_TOLERANCE = 0.003  # "hardly": by this share of the MSE, which is 0.013 dB
+_BATCH_VALUES = 2**18  # channel coefficients that are simulated at once
 
 Estimators = dict[str, pm.Estimator]
 
 
 def compare(
-    channels: Array, snr_db: float, degree: int, structure: str, seed: int, scored: int
-) -> dict[str, dict[str, float]]:
-    """Each estimator's NMSE on the last `scored` of the finite `channels`, (frames, n_rx, n_tx)."""
+    channels: Array,
+    snr_db: float,
+    degree: int,
+    structure: str,
+    seed: int,
+    scored: int,
+    long_file: int = _LONG_FILE,
+) -> Errors:
+    """Each estimator's NMSE on the last `scored` of the finite `channels`, (frames, n_rx, n_tx).
+
+    A frame is estimated with what was learned before it. With more than `long_file` frames, fits are rarer.
+    """
     frames, n_rx, n_tx = channels.shape
     truth = pm.Link(pm.identity_pilots(n_tx), pm.shrinkage_covariance(channels))
     truth = truth.replace(noise=truth.channel.trace() / truth.channel.size / checks.from_db("snr_db", snr_db))
-    schedule = _schedule(truth, structure, degree, frames > _LONG_FILE)
+    schedule = _schedule(truth, structure, degree, frames > long_file)
     sent = np.pad(truth.pilots.T, ((0, _DATA_LENGTH), (0, 0))).astype(np.complex64)
-    simulator, stacked = Simulator(seed), np.ascontiguousarray(stack(channels), np.complex64)
-    batch, estimators, errors = (
-        max(1, _BATCH_VALUES // (n_rx * n_tx)),
-        Estimators(),
-        defaultdict[str, float](float),
-    )
-    done, received = 0, stacked[:0]
+    simulator = Simulator(seed)
+    stacked = np.ascontiguousarray(stack(channels), np.complex64)  # (frames, n_tx, n_rx)
+    batch = max(1, _BATCH_VALUES // (n_rx * n_tx))
+    first_scored = frames - scored
+
+    estimators: Estimators = {}
+    error_energy = defaultdict[str, float](float)
+    done = 0
+    received = stacked[:0]  # the pilots that are simulated and not yet learned from, from frame `done` on
     with progress(frames, "frame") as bar:
         while done < frames:
             if not len(received):
                 part = stacked[done : done + batch]
                 received = simulator.receive(truth, part, np.tile(sent, (len(part), 1, 1)))[:, :n_tx]
             estimators = schedule.news() or estimators
-            count, _, forgetful = schedule.learn(received)
-            estimators = forgetful or estimators  # All frames are usable, so a change comes in a frame alone.
-            if (first := max(frames - scored - done, 0)) < count:
+            count, _, after_change = schedule.learn(received)
+            # All frames are usable, so a change comes in a frame alone, and the new estimators serve it.
+            estimators = after_change or estimators
+            skipped = max(first_scored - done, 0)
+            if skipped < count:
                 for name, estimator in estimators.items():
-                    estimates = stack(estimator(received[first:count].swapaxes(1, 2)))
-                    errors[name] += energy(estimates - stacked[done + first : done + count]).sum()
-            done, received = done + count, received[count:]
+                    estimates = stack(estimator(received[skipped:count].swapaxes(1, 2)))
+                    error_energy[name] += energy(estimates - stacked[done + skipped : done + count]).sum()
+            done += count
+            received = received[count:]
             bar.update(count)
-    power = energy(stacked[frames - scored :]).sum()
+    channel_energy = energy(stacked[first_scored:]).sum() or np.nan
     return {
         name: {
-            "measured_nmse_db": float(decibels(errors[name] / power if power else np.nan)),
+            "measured_nmse_db": float(decibels(error_energy[name] / channel_energy)),
             "predicted_nmse_db": float(decibels(estimator.nmse(truth))),
         }
         for name, estimator in estimators.items()
     }
 
 
-def _schedule(truth: pm.Link, structure: str, degree: int, long: bool) -> Schedule[Estimators]:
+def _schedule(truth: pm.Link, structure: str, degree: int, is_long: bool) -> Schedule[Estimators]:
     least_squares, noise = pm.MVU(truth), truth.noise_covariance.diagonal()[0]
 
     def prepare(link: pm.Link) -> Estimators:
@@ -83,9 +101,11 @@ def _schedule(truth: pm.Link, structure: str, degree: int, long: bool) -> Schedu
             "preconditioned": preconditioned._exact or preconditioned,
         }
 
-    if not long:
+    if not is_long:
         learner = pm.CovarianceLearner(truth.pilots, truth.n_rx, noise, structure, _WINDOW)
         return Schedule(learner, prepare, _PERIOD)
+    # To follow a drift as closely with rarer fits, the frames fade. With half the window as the time
+    # constant, as many count as with a sharp cut.
     return Schedule(
         pm.CovarianceLearner(truth.pilots, truth.n_rx, noise, structure, _WINDOW // 2, fading=True),
         prepare,

@@ -15,8 +15,13 @@ NMSE = "NMSE (dB)"
 CONTAMINATIONS = (0, 0.1, 1)
 DEGREES = range(17)
 SNRS_DB = (-10, -5, 0, 5, 10, 20, 30)
-WINDOW = 100
-_STATISTICS_SECONDS = 5
+SNR_DB = 5  # wherever the paper does not vary it
+FIGURE_2_DEGREE = 10
+WINDOW = 100  # frames: the paper's T, for Algorithm 1
+_MEASURED_FRAMES = 400
+_STATISTICS_SECONDS = 5  # the paper's τ_s: how long the statistics last
+_ARRAY_SHARES = (0.25, 0.5, 0.75, 1, 1.5, 2)  # of the study's antennas, in figure 3
+_SAMPLE_SHARES = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)  # of the channel's dimension, in figure 5
 _FIXED: dict[str, Callable[[pm.Link], pm.Estimator]] = {
     "MMSE": pm.MMSE,
     "MVU": pm.MVU,
@@ -27,17 +32,19 @@ _FIXED: dict[str, Callable[[pm.Link], pm.Estimator]] = {
 _POLYNOMIALS: dict[str, Callable[..., pm.Estimator]] = {"PEACH": pm.PEACH, "W-PEACH": pm.WPEACH}
 
 # Each link keeps its exact spectrum, so the figures share links.
-link = cache(pm.paper_link)
+_shared_link = cache(pm.paper_link)
 
 
 @dataclass(frozen=True)
 class Study:
+    """The array's size, which is the paper's by default, and what to call after each step."""
+
     n_rx: int = 100
     n_tx: int = 10
     tick: Callable[[], object] = lambda: None
 
     def link(self, snr_db: float, contamination: float) -> pm.Link:
-        return link(self.n_rx, self.n_tx, snr_db, contamination)
+        return _shared_link(self.n_rx, self.n_tx, snr_db, contamination)
 
 
 def panel(contamination: float) -> str:
@@ -45,13 +52,14 @@ def panel(contamination: float) -> str:
 
 
 @cache
-def _fixed_db(each: pm.Link) -> dict[str, float]:
-    return {name: _predicted_db(build(each)) for name, build in _FIXED.items()}
+def _fixed_db(link: pm.Link) -> dict[str, float]:
+    """The predicted NMSE of the estimators that have no degree."""
+    return {name: _predicted_db(build(link)) for name, build in _FIXED.items()}
 
 
-def _all_db(each: pm.Link, degree: int) -> dict[str, float]:
-    return _fixed_db(each) | {
-        name: _predicted_db(kind(each, degree, "exact")) for name, kind in _POLYNOMIALS.items()
+def _all_db(link: pm.Link, degree: int) -> dict[str, float]:
+    return _fixed_db(link) | {
+        name: _predicted_db(kind(link, degree, "exact")) for name, kind in _POLYNOMIALS.items()
     }
 
 
@@ -60,8 +68,8 @@ def _predicted_db(estimator: pm.Estimator, truth: pm.Link | None = None) -> floa
 
 
 def _measured_db(estimator: pm.Estimator, truth: pm.Link, seed: int = 0) -> float:
-    """Over 400 frames that follow one window. Relative to tr(R), as predictions are."""
-    channels, received = truth.draw(WINDOW + 400, seed)
+    """The NMSE of frames that follow one window. Relative to tr(R), as predictions are."""
+    channels, received = truth.draw(WINDOW + _MEASURED_FRAMES, seed)
     errors = (estimator(received) - channels)[WINDOW:]
     return float(decibels((np.abs(errors) ** 2).sum() / len(errors) / truth.channel.trace()))
 
@@ -70,7 +78,7 @@ def against_degree(study: Study) -> Chart:
     chart = Chart("Figure 1: error against the degree, at 5 dB", "degree L", NMSE)
     for contamination in CONTAMINATIONS:
         for degree in DEGREES:
-            for name, error in _all_db(study.link(5, contamination), degree).items():
+            for name, error in _all_db(study.link(SNR_DB, contamination), degree).items():
                 chart.add(panel(contamination), name, degree, error)
         study.tick()
     return chart
@@ -80,7 +88,7 @@ def against_snr(study: Study) -> Chart:
     chart = Chart("Figure 2: error against the SNR, at L = 10", "SNR (dB)", NMSE)
     for contamination in CONTAMINATIONS:
         for snr_db in SNRS_DB:
-            for name, error in _all_db(study.link(snr_db, contamination), 10).items():
+            for name, error in _all_db(study.link(snr_db, contamination), FIGURE_2_DEGREE).items():
                 chart.add(panel(contamination), name, snr_db, error)
             study.tick()
     return chart
@@ -88,13 +96,13 @@ def against_snr(study: Study) -> Chart:
 
 def against_antennas(study: Study) -> Chart:
     chart = Chart("Figure 3: error against the array size, at 5 dB", "receive antennas", NMSE)
-    for n_rx in (round(study.n_rx * share) for share in (0.25, 0.5, 0.75, 1, 1.5, 2)):
-        each = link(n_rx, study.n_tx, 5, 0)
+    for n_rx in (round(study.n_rx * share) for share in _ARRAY_SHARES):
+        link = _shared_link(n_rx, study.n_tx, SNR_DB, 0)
         for name in ("MMSE", "Angular"):
-            chart.add(panel(0), name, n_rx, _predicted_db(_FIXED[name](each)))
+            chart.add(panel(0), name, n_rx, _predicted_db(_FIXED[name](link)))
         for name, kind in _POLYNOMIALS.items():
             for degree in (2, 4, 8):
-                chart.add(panel(0), f"{name}, L = {degree}", n_rx, _predicted_db(kind(each, degree, "exact")))
+                chart.add(panel(0), f"{name}, L = {degree}", n_rx, _predicted_db(kind(link, degree, "exact")))
         study.tick()
     return chart
 
@@ -106,21 +114,21 @@ def online_weights(study: Study) -> Chart:
         NMSE,
     )
     for snr_db in SNRS_DB:
-        each = study.link(snr_db, 0)
+        link = study.link(snr_db, 0)
         for degree in (2, 4, 8):
             for name, estimator in {
-                "MMSE": pm.MMSE(each),
-                "W-PEACH, exact": pm.WPEACH(each, degree, "exact"),
-                "Online, stable": pm.OnlineWPEACH(each, degree, WINDOW),
-                "Online, as printed": pm.OnlineWPEACH(each, degree, WINDOW, "printed"),
+                "MMSE": pm.MMSE(link),
+                "W-PEACH, exact": pm.WPEACH(link, degree, "exact"),
+                "Online, stable": pm.OnlineWPEACH(link, degree, WINDOW),
+                "Online, as printed": pm.OnlineWPEACH(link, degree, WINDOW, "printed"),
             }.items():
-                chart.add(f"L = {degree}", name, snr_db, _measured_db(estimator, each))
+                chart.add(f"L = {degree}", name, snr_db, _measured_db(estimator, link))
         study.tick()
     return chart
 
 
 def imperfect_statistics(study: Study) -> Chart:
-    truth = link(study.n_rx, 4, 5, 0)
+    truth = _shared_link(study.n_rx, 4, SNR_DB, 0)
     chart = Chart(
         f"Figure 5: R estimated from N channel samples, {study.n_rx} x 4 at 5 dB, L = 8", "samples N", NMSE
     )
@@ -132,7 +140,7 @@ def imperfect_statistics(study: Study) -> Chart:
         "Online": partial(pm.OnlineWPEACH, degree=8, window=WINDOW),
     }
     known = {name: _measured_db(build(truth), truth) for name, build in builders.items()}
-    for count in (round(truth.channel.size * share) for share in (1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)):
+    for count in (round(truth.channel.size * share) for share in _SAMPLE_SHARES):
         kappa = pm.theory.optimal_kappa(truth.channel, count)
         estimated = truth.replace(channel=pm.shrinkage_covariance(truth.draw(count, seed=1)[0], kappa))
         for name, build in builders.items():
@@ -163,4 +171,15 @@ FIGURES: dict[str, Callable[[Study], Chart]] = {
     "fig6_operations": partial(operations, number=6, degree=2),
     "fig7_operations": partial(operations, number=7, degree=4),
 }
-TICKS = len(CONTAMINATIONS) * (1 + len(SNRS_DB)) + 6 + len(SNRS_DB) + 6 + 2
+# How often each figure calls `tick`, in their order.
+TICKS = sum(
+    (
+        len(CONTAMINATIONS),
+        len(CONTAMINATIONS) * len(SNRS_DB),
+        len(_ARRAY_SHARES),
+        len(SNRS_DB),
+        len(_SAMPLE_SHARES),
+        1,
+        1,
+    )
+)
