@@ -5,6 +5,7 @@ from pathlib import Path
 from gr_peach.reporting.plots import Chart
 from gr_peach.running import flowgraph
 
+BITS_PER_SYMBOL = 2  # QPSK
 ESTIMATORS = {"mvu": "MVU", "wpeach": "W-PEACH, L = 8", "chosen": "Channel Estimator block"}
 
 _, uplink = flowgraph.build(flowgraph.example("uplink_ber"))
@@ -13,8 +14,8 @@ for contamination in (0.01, 0.1):
     for snr_db in range(-5, 16, 5):
         graph = uplink(snr_db=snr_db, contamination=contamination, frames=1000)
         graph.run()
-        bits = 2 * graph.frames * graph.data_length * graph.n_tx
+        bits = BITS_PER_SYMBOL * graph.frames * graph.data_length * graph.n_tx
         for name, label in ESTIMATORS.items():
-            if errors := getattr(graph, f"{name}_errors").total_errors():
+            if errors := getattr(graph, f"{name}_errors").total_errors():  # 0 has no place on a log axis.
                 chart.add(f"contamination {contamination:g}", label, snr_db, errors / bits)
 chart.save(Path(__file__).resolve().parents[1] / "docs" / "images" / "ber")

@@ -25,8 +25,12 @@ from peach_mimo.frames import Array
 N_RX, USERS, SAMPLE_RATE = 8, 3, 1e6
 FRAME = pm.OFDMFrame(pm.dft_pilots(USERS, power=USERS), 12, modulation="16qam", code_rate=0.5)
 BATCH = 100  # frames. Each has a NaN or lost samples, and at its start a user may come or go.
-CHANGE, AWAY = 0.3, 0.25  # the chance that a user decides anew in a batch, and that it then stays away
-LONGEST_PACKET = 400
+CHANGE = 0.3  # the chance that a user decides anew in a batch
+AWAY = 0.25  # the chance that it then stays away
+LONGEST_PACKET = 400  # bytes
+MOST_LOST = 3000  # samples in one gap: a few frames
+LOAD = 0.8  # the share of a batch that packets fill
+MEMORY_GROWTH = 1.1  # allowed between a fifth of the run and its end
 
 
 def packet(user: int, sequence: int) -> bytes:
@@ -35,16 +39,33 @@ def packet(user: int, sequence: int) -> bytes:
     return stream[2:][: int.from_bytes(stream[:2], "big") % (LONGEST_PACKET + 1)]
 
 
+def damaged(samples: Array, batch: int, rng: np.random.Generator) -> Array:
+    """Odd batches get a NaN on one antenna, and even ones lose some samples."""
+    at = rng.integers(len(samples))
+    if batch % 2:
+        samples[at, 3] = np.nan
+        return samples
+    return np.delete(samples, slice(at, at + rng.integers(1, MOST_LOST)), 0)
+
+
 class Air(gr.sync_block):
-    """`sent` counts each user's packets, and `on_air` the frames in which it was there."""
+    """The source of the array's samples.
+
+    sent    how many packets each user has sent
+    on_air  in how many frames each user was there
+    memory  the process's peak in MB, after each batch
+    """
 
     def __init__(self, frames: int) -> None:
         super().__init__("air", None, [(np.complex64, (N_RX,))])
         self.batches, self.left = self._batches(frames), np.zeros((0, N_RX))
-        self.sent, self.on_air, self.memory = [0] * USERS, np.zeros(USERS, int), []
+        self.sent = [0] * USERS
+        self.on_air = np.zeros(USERS, int)
+        self.memory: list[float] = []
 
     def _batches(self, frames: int) -> Iterator[Array]:
-        transmitter, rng, there = pm.PacketTransmitter(FRAME), np.random.default_rng(0), np.ones(USERS, bool)
+        transmitter, rng = pm.PacketTransmitter(FRAME), np.random.default_rng(0)
+        there = np.ones(USERS, bool)
         stages = (
             pm.UserImpairments(
                 USERS,
@@ -59,7 +80,8 @@ class Air(gr.sync_block):
             pm.ArrayImpairments(N_RX, SAMPLE_RATE, carrier_offset_hz=20e3, dc_db=-5, interferer_db=-5),
         )
         for batch in range(frames // BATCH + 1):
-            if closing := batch == frames // BATCH:
+            closing = batch == frames // BATCH
+            if closing:
                 # All come back, so that the numbers show what was lost at the end.
                 samples = np.concatenate([transmitter.burst(), *(transmitter.closing() for _ in range(4))])
             else:
@@ -69,19 +91,12 @@ class Air(gr.sync_block):
                 self.on_air += BATCH * there
             for stage in stages:
                 samples = stage(samples)
-            at = rng.integers(len(samples))
-            if not closing and batch % 2:
-                samples[at, 3] = np.nan
             self.memory.append(peak_megabytes())
-            yield (
-                samples
-                if closing or batch % 2
-                else np.delete(samples, slice(at, at + rng.integers(1, 3000)), 0)
-            )
+            yield samples if closing else damaged(samples, batch, rng)
 
     def _queue(self, transmitter: pm.PacketTransmitter) -> None:
         for user, size in enumerate(FRAME.payload_bytes):
-            while transmitter.waiting[user] < 0.8 * BATCH * size:
+            while transmitter.waiting[user] < LOAD * BATCH * size:
                 transmitter.send(user, packet(user, self.sent[user]))
                 self.sent[user] += 1
 
@@ -90,7 +105,7 @@ class Air(gr.sync_block):
             self.left = next(self.batches, self.left)
         count = min(len(self.left), len(outputs[0]))
         outputs[0][:count], self.left = self.left[:count], self.left[count:]
-        return count or -1
+        return count or -1  # WORK_DONE
 
 
 class Ledger(gr.basic_block):
@@ -105,12 +120,11 @@ class Ledger(gr.basic_block):
     def check(self, message: Any) -> None:
         fields, data = pmt.to_python(pmt.car(message)), bytes(pmt.u8vector_elements(pmt.cdr(message)))
         user, sequence = fields["user"], fields["sequence"]
-        good = sequence > self._last[user] and data == packet(user, sequence)
-        self.right[user], self.wrong, self._last[user] = (
-            self.right[user] + good,
-            self.wrong + (not good),
-            sequence,
-        )
+        if sequence > self._last[user] and data == packet(user, sequence):
+            self.right[user] += 1
+        else:
+            self.wrong += 1
+        self._last[user] = sequence
 
 
 def main(frames: int) -> int:
@@ -137,8 +151,9 @@ def main(frames: int) -> int:
     print(f"{ledger.wrong} packets were wrong")
     print(f"peak memory {early:.0f} MB after a fifth, {late:.0f} MB at the end")
     accounted = np.array_equal(np.add(ledger.right, lost), air.sent) and recorded == receiver.frames()
-    return 0 if accounted and not ledger.wrong and late < 1.1 * early else 1
+    return 0 if accounted and not ledger.wrong and late < MEMORY_GROWTH * early else 1
 
 
 if __name__ == "__main__":
-    sys.exit(main(max(int(sys.argv[1]) // BATCH, 1) * BATCH if sys.argv[1:] else 100_000))
+    asked = int(sys.argv[1]) if sys.argv[1:] else 100_000
+    sys.exit(main(max(asked // BATCH, 1) * BATCH))

@@ -14,6 +14,7 @@ from ..running import runtime
 from ..running.registration import Registration
 from .grc import GTK_ADVICE, GTK_CHECK
 
+# Each of these runs in GNU Radio's interpreter. Its last line of output is the finding, or the error.
 _NUMPY = """
 import numpy, scipy.linalg
 assert numpy.lib.NumpyVersion(scipy.__version__) >= '1.10.0', 'SciPy ' + scipy.__version__ + ' is too old'
@@ -69,7 +70,9 @@ def run(arguments: argparse.Namespace) -> int:
         print_json({"checks": [check._asdict() for check in checks]})
     else:
         for name, status, found, fix in checks:
-            print(f"{status:8} {name}: {found}" + f"\n{'':8} fix: {fix}" * bool(fix))
+            print(f"{status:8} {name}: {found}")
+            if fix:
+                print(f"{'':8} fix: {fix}")
     return int(any(check.status == "problem" for check in checks))
 
 
@@ -87,15 +90,16 @@ def _checks() -> Iterator[Check]:
         yield Check(
             "GNU Radio",
             "problem",
-            "not found; the library, estimate and reproduce work",
+            "not found; the library, estimate, receive, reproduce, demo cell and demo nr work",
             runtime.INSTALL_ADVICE,
         )
     else:
         yield check("GNU Radio", _GNURADIO, runtime.INSTALL_ADVICE)
         if not direct:
             yield Check("GNU Radio's interpreter", "ok", f"{python}; commands that need it run there")
-    if "older than" in (age := check("NumPy", runtime.NUMPY_CHECK, runtime.OLD_NUMPY_ADVICE)).found:
-        yield age  # All that follows would fail for this one reason.
+    numpy_version = check("NumPy", runtime.NUMPY_CHECK, runtime.OLD_NUMPY_ADVICE)
+    if "older than" in numpy_version.found:
+        yield numpy_version  # All that follows would fail for this one reason.
         return
     yield check("NumPy", _NUMPY, "`sudo apt install python3-numpy python3-scipy`, or the same with conda")
     yield check("BLAS", _BLAS, "`sudo apt install libopenblas0-pthread`")
@@ -116,16 +120,14 @@ def _checks() -> Iterator[Check]:
 
 
 def _plain_companion() -> Check:
+    name = "plain gnuradio-companion"
     try:
         registration = Registration.find()
     except ValueError as error:
-        return Check("plain gnuradio-companion", "note", str(error))
+        return Check(name, "note", str(error))
     if registration.is_current():
-        return Check("plain gnuradio-companion", "ok", f"finds the blocks in {registration.blocks}")
-    stale = registration.blocks.exists()
-    found = (
-        "has the blocks of another installation" if stale else "does not have the blocks; `gr-peach grc` does"
-    )
-    return Check(
-        "plain gnuradio-companion", "problem" if stale else "note", found, "`gr-peach grc --install`"
-    )
+        return Check(name, "ok", f"finds the blocks in {registration.blocks}")
+    fix = "`gr-peach grc --install`"
+    if registration.blocks.exists():
+        return Check(name, "problem", "has the blocks of another installation", fix)
+    return Check(name, "note", "does not have the blocks; `gr-peach grc` does", fix)

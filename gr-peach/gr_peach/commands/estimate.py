@@ -18,10 +18,11 @@ from peach_mimo.files.recorder import Recorder
 from peach_mimo.frames import finite_frames
 from peach_mimo.learning.structures import STRUCTURES
 
-from ..estimating.offline import Job
+from ..estimating.inputs import read_inputs
+from ..estimating.job import Job
 from ..reporting.output import add_json_flag, print_json, progress
 
-_BATCH_VALUES = 2**21
+_BATCH_VALUES = 2**21  # received values at a time: 16 MB
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -52,28 +53,32 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     checks.number("--max-loss-db", arguments.max_loss_db, 0, 100)
     check_output(arguments.out, [arguments.received, arguments.pilots, arguments.statistics])
-    job = Job(arguments)
-    frames, n_rx, n_pilots = job.received.shape
-    recorder, bad = Recorder(arguments.out, np.dtype((np.complex64, (n_rx, len(job.pilots))))), 0
+    inputs = read_inputs(arguments)
+    job = Job(inputs, arguments)
+    frames, n_rx, n_pilots = inputs.received.shape
+    n_tx = len(inputs.pilots)
+    recorder = Recorder(arguments.out, np.dtype((np.complex64, (n_rx, n_tx))))
+    bad = 0
     batch = max(1, _BATCH_VALUES // (n_rx * n_pilots))
-    batch = min(batch, arguments.window) if arguments.learn else batch
+    if arguments.learn:  # A longer batch would be estimated with the statistics of its end alone.
+        batch = min(batch, arguments.window)
     with progress(frames, "frame") as bar, np.errstate(over="ignore"):
         for start in range(0, frames, batch):
-            received = job.received[start : start + batch].astype(np.complex64)
+            received = inputs.received[start : start + batch].astype(np.complex64)
             estimates, good = job.estimate(received), finite_frames(received)
             estimates[~good] = np.nan
             recorder.append(estimates)
             bad += int((~good).sum())
             bar.update(len(received))
     recorder.finish()
-    job.explain()
+    job.note_if_nothing_was_learned()
 
-    name = type(job.latest).__name__
+    name = type(job.estimator).__name__
     if arguments.json:
         counts = {"frames": frames, "bad_frames": bad, "mismatches": job.mismatches.tolist()}
-        print_json(counts | {"n_rx": n_rx, "n_tx": len(job.pilots), "estimator": name})
+        print_json(counts | {"n_rx": n_rx, "n_tx": n_tx, "estimator": name})
     else:
-        print(f"Wrote {frames} frames of {n_rx} x {len(job.pilots)} to {arguments.out}, estimated by {name}")
+        print(f"Wrote {frames} frames of {n_rx} x {n_tx} to {arguments.out}, estimated by {name}")
         if bad:
             print(f"{bad} frames had NaN or Inf, and are NaN")
         for user in np.flatnonzero(job.mismatches):

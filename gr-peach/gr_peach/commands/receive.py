@@ -89,14 +89,16 @@ def run(arguments: argparse.Namespace) -> None:
         advise = partial(advice.advise, recording, frame, sample_rate=sample_rate)
     tally, frames = reception.tally, reception.receiver.frames
     if arguments.plot and frames:
-        reception.plot(arguments.plot)
+        from ..receiving.picture import save_picture  # Matplotlib is slow to import.
+
+        save_picture(reception, arguments.plot)
     if not frames:
         print(f"no whole frame of {frame.length} samples was found, so nothing was written", file=sys.stderr)
     if bad := reception.bad_symbols:
         print(f"{bad} symbols were spoiled by NaN or Inf in the recording, and left out", file=sys.stderr)
     if frame.modulation is None and not frame.payload_bytes and tally.good:
         _note_unchecked(tally)
-    usable = frames and 2 * tally.decoded >= frames
+    mostly_decoded = frames and 2 * tally.decoded >= frames
     document = {
         **size,
         "frames": frames,
@@ -107,7 +109,7 @@ def run(arguments: argparse.Namespace) -> None:
         "evm_db": reception.evm_db,
         "users": tally.users(sample_rate),
         **({"transport_blocks": reception.transport_blocks} if frame.payload_bytes else {}),
-        "diagnosis": [] if usable else advise(tally.failed),
+        "diagnosis": [] if mostly_decoded else advise(tally.failed),
     }
     if arguments.json:
         print_json(document)
@@ -131,8 +133,7 @@ def _sample_rate(frame: pm.Frame, stated: float) -> float:
     if stated and not math.isclose(stated, frame.sample_rate, rel_tol=1e-3):
         raise ValueError(
             f"the recording has {stated / 1e6:g} MS/s, and the frame {frame.sample_rate / 1e6:g}; give the "
-            "frame "
-            f'"fft_size": {stated / frame.sample_rate * frame.fft_size:g}, or resample'
+            f'frame "fft_size": {stated / frame.sample_rate * frame.fft_size:g}, or resample'
         )
     return frame.sample_rate
 
@@ -167,13 +168,14 @@ def _note_unchecked(tally: Tally) -> None:
 def _print_text(document: dict[str, Any], frame: pm.Frame) -> None:
     size = "{slots} slots" if "slots" in document else "{samples} samples"
     title = "{n_rx} antennas, " + size + ", frames found: {frames}, frames decoded: {decoded_frames}"
-    title += ", dropped: {dropped_frames}" if document["dropped_frames"] else ""
+    if document["dropped_frames"]:
+        title += ", dropped: {dropped_frames}"
     parts = [title.format(**document)]
     if document["frames"]:
-        header = ["user", "present", "decoded", "EVM", "SINR", "offset (cycles/sample)", "timing (samples)"]
-        header[0] = "RNTI" if isinstance(frame, pm.NRFrame) else "user"
+        who = "RNTI" if isinstance(frame, pm.NRFrame) else "user"
+        header = [who, "present", "decoded", "EVM", "SINR", "offset (cycles/sample)", "timing (samples)"]
         users = zip(rntis(frame), document["users"], document["evm_db"], strict=True)
-        parts.append(table(header, ([str(number), *_cells(*user)] for number, *user in users)))
+        parts.append(table(header, ([str(rnti), *_cells(user, evm_db)] for rnti, user, evm_db in users)))
     print(*parts, *map(advice.as_text, document["diagnosis"]), sep="\n\n")
 
 

@@ -29,7 +29,7 @@ from ..comparing import comparison, learning_replay, wideband
 from ..reporting.output import add_json_flag, print_json
 from ..running import flowgraph
 
-_WARM_UP = 100
+_WARM_UP = 100  # frames that are learned from and not scored
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -55,7 +55,11 @@ def run(arguments: argparse.Namespace) -> None:
     checks.from_db("--snr-db", arguments.snr_db)
     if is_wideband(arguments.channels, arguments.variable or None, arguments.axes or None):
         _run_wideband(arguments)
-        return
+    else:
+        _run_narrow_band(arguments)
+
+
+def _run_narrow_band(arguments: argparse.Namespace) -> None:
     if arguments.frame:
         raise ValueError("--frame applies only to wideband channels; name their axis of carriers with --axes")
     snapshots = read_snapshots(arguments.channels, arguments.variable or None, arguments.axes or None)
@@ -64,20 +68,20 @@ def run(arguments: argparse.Namespace) -> None:
     checks.integer("--degree", arguments.degree, 0, checks.MAX_DEGREE)
     checks.integer(f"n_rx · n_tx of {arguments.channels}", snapshots[0].size, 1, checks.MAX_DENSE)
     usable = np.isfinite(snapshots).all((1, 2))
-    played = int(usable.sum() if arguments.learn else usable[1::2].sum())
-    scored = played - min(_WARM_UP, played // 2) * arguments.learn
     settings = {name: getattr(arguments, name) for name in ("channels", "snr_db", "degree", "seed")}
     if arguments.learn:
-        if not played:
+        if not usable.any():
             raise ValueError(f"{arguments.channels} has no finite snapshot among all rows")
+        scored = _after_warm_up(int(usable.sum()))
         estimators = learning_replay.compare(
             snapshots[usable], arguments.snr_db, arguments.degree, arguments.structure, arguments.seed, scored
         )
     else:
+        scored = int(usable[1::2].sum())
         with flowgraph.logs_to_stderr():
-            _, graph = flowgraph.build(flowgraph.example("measured_replay"))
-            top_block = graph(**settings, variable=arguments.variable, axes=arguments.axes)
-            estimators = comparison.compare(top_block, played, truth=flowgraph.variable(top_block, pm.Link))
+            _, top_block_class = flowgraph.build(flowgraph.example("measured_replay"))
+            top_block = top_block_class(**settings, variable=arguments.variable, axes=arguments.axes)
+            estimators = comparison.compare(top_block, scored, truth=flowgraph.variable(top_block, pm.Link))
     document = settings | {
         "n_rx": snapshots.shape[1],
         "n_tx": snapshots.shape[2],
@@ -87,7 +91,6 @@ def run(arguments: argparse.Namespace) -> None:
         "estimators": estimators,
     }
     title = "{channels}: {n_rx} x {n_tx} antennas, SNR {snr_db:g} dB, degree {degree}, {frames} frames scored"
-    title += "" if usable.all() else ", {skipped_rows} rows with NaN or Inf skipped"
     _report(title.format(**document), document, arguments.json)
 
 
@@ -105,11 +108,12 @@ def _run_wideband(arguments: argparse.Namespace) -> None:
         )
     used = wideband.used_carriers(channels)
     usable = np.isfinite(channels).all(2)[:, used].all(1)
-    if not (used.any() and usable.any()):
-        fault = "has no row without NaN or Inf on the carriers in use"
-        raise ValueError(f"{arguments.channels} {fault if used.any() else 'is all zero, NaN or Inf'}")
+    if not used.any():
+        raise ValueError(f"{arguments.channels} is all zero, NaN or Inf")
+    if not usable.any():
+        raise ValueError(f"{arguments.channels} has no row without NaN or Inf on the carriers in use")
     played = int(usable.sum())
-    scored = played - min(_WARM_UP, played // 2)
+    scored = _after_warm_up(played)
     document = {name: getattr(arguments, name) for name in ("channels", "snr_db", "seed")} | {
         "carriers": int(used.any(1).sum()),
         "user_carriers": used.sum(0).tolist(),
@@ -125,16 +129,23 @@ def _run_wideband(arguments: argparse.Namespace) -> None:
     title = (
         "{channels}: {carriers} carriers, {n_rx} x {n_tx} antennas, SNR {snr_db:g} dB, {frames} frames scored"
     )
-    title += "" if (used == used[:, :1]).all() else ", carriers of each user: {user_carriers}"
-    title += "" if usable.all() else ", {skipped_rows} rows with NaN or Inf skipped"
+    if (used != used[:, :1]).any():
+        title += ", carriers of each user: {user_carriers}"
     _report(title.format(**document), document, arguments.json)
+
+
+def _after_warm_up(frames: int) -> int:
+    """How many of the frames are scored, where the statistics are learned: at least half."""
+    return frames - min(_WARM_UP, frames // 2)
 
 
 def _report(title: str, document: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(document)
-    else:
-        print(title, comparison.error_table(document["estimators"]), sep="\n\n")
+        return
+    if document["skipped_rows"]:
+        title += f", {document['skipped_rows']} rows with NaN or Inf skipped"
+    print(title, comparison.error_table(document["estimators"]), sep="\n\n")
 
 
 def _on_its_grid(channels: Array, frame: pm.Frame) -> Array:

@@ -12,8 +12,10 @@ from peach_mimo.receiver.nr.diagnosis import diagnose_grid, diagnose_samples
 from peach_mimo.receiver.result import Result
 from peach_mimo.waveforms.frame import checked_frame
 
-_PIECE_VALUES = 2**20
-_PIECE_FRAMES = 4
+_PIECE_VALUES = 2**20  # of all antennas, in the piece that is diagnosed; so any recording takes as long
+_PIECE_FRAMES = 4  # the least in that piece, so that whole frames lie in it
+_LOUD_SHARE = 0.1  # A block is loud if it lies in this top part of the range of energies.
+# For each cause that a diagnosis can find: its name in words, and the fix.
 _ADVICE = {
     "not_finite": ("samples that are not numbers", "Check the file's sample type, and what wrote it"),
     "no_signal": (
@@ -95,26 +97,29 @@ def advise_on_grids(grids: Any, frame: pm.NRFrame, failed: Sequence[Result]) -> 
 
 
 def as_text(entry: dict[str, Any]) -> str:
-    return f"likely cause: {_ADVICE[entry['cause']][0]}\n  seen: {entry['evidence']}\n  fix: {entry['fix']}"
+    cause, _ = _ADVICE[entry["cause"]]
+    return f"likely cause: {cause}\n  seen: {entry['evidence']}\n  fix: {entry['fix']}"
 
 
 def _entry(finding: Finding, sample_rate: float) -> dict[str, Any]:
     value, shift = finding.value, ""
     if isinstance(value, float):
         shift = f"{value * sample_rate:+.0f} Hz" if sample_rate else f"{value:+.4g} times the sample rate"
-    fix = _ADVICE[finding.cause][1].format(value=value, shift=shift)
+    _, template = _ADVICE[finding.cause]
+    fix = template.format(value=value, shift=shift)
     return {"cause": finding.cause, "evidence": finding.evidence, "value": value, "fix": fix}
 
 
 def _loudest(recording: Recording, block: int) -> int:
     """The middle of a loud `block` of samples: of those about as loud as any, the most central."""
-    step, energies = block * max(_PIECE_VALUES // (block * recording.n_rx), 1), []
+    step = block * max(_PIECE_VALUES // (block * recording.n_rx), 1)
+    energies = []
     for start in range(0, recording.length, step):
         magnitudes = np.abs(recording.read(start, min(start + step, recording.length))).astype(float)
         powers = np.sum(magnitudes**2, 1, where=np.isfinite(magnitudes))
         energies += np.add.reduceat(powers, np.arange(0, len(powers), block)).tolist()
     if not energies:
         return 0
-    loud = np.flatnonzero(np.array(energies) >= max(energies) - (max(energies) - min(energies)) / 10)
+    loud = np.flatnonzero(np.array(energies) >= max(energies) - (max(energies) - min(energies)) * _LOUD_SHARE)
     middles = np.minimum(loud * block + block // 2, recording.length)
     return int(middles[np.argmin(np.abs(middles - recording.length / 2))])

@@ -1,7 +1,6 @@
-"""What `gr-peach receive` does with a recording, and its picture."""
+"""What `gr-peach receive` does with a recording."""
 
 import hashlib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,8 +17,7 @@ from ..reporting.output import progress
 from .saving import Saving, rntis
 from .tally import Tally
 
-_PLOTTED_SYMBOLS = 5000
-_PLOTTED_USERS = 8
+_KEPT_SYMBOLS = 5000  # of each user; enough for a plot of its constellation
 
 
 class Reception:
@@ -29,13 +27,14 @@ class Reception:
     """
 
     def __init__(self, frame: pm.Frame, n_rx: int, method: str, modulation: str, saving: Saving) -> None:
-        self._frame, self._saving, self.receiver = frame, saving, pm.Receiver(frame, n_rx, method=method)
-        self._modulations = [code.modulation for code in frame._codes] or [modulation] * frame.n_users
-        self._errors = [SymbolErrors(1, each, 0) for each in self._modulations]
+        self.frame, self._saving = frame, saving
+        self.receiver = pm.Receiver(frame, n_rx, method=method)
+        self.modulations = [code.modulation for code in frame._codes] or [modulation] * frame.n_users
+        self._errors = [SymbolErrors(1, each, 0) for each in self.modulations]
         self.tally = Tally(frame.n_users)
         self.transport_blocks: list[dict[str, Any]] = []
-        self._symbols = [np.zeros(0, np.complex64)] * frame.n_users
-        self._channel: Array | None = None
+        self.first_symbols = [np.zeros(0, np.complex64)] * frame.n_users
+        self.first_channel: Array | None = None  # (carriers, n_rx, n_tx)
 
     @property
     def evm_db(self) -> list[float]:
@@ -54,7 +53,9 @@ class Reception:
 
     def run(self, recording: Recording, sample_rate: float) -> None:
         """If it fails or is interrupted, an existing output stays as it was."""
-        clock, times, done = Clock(sample_rate), recording.times or {0: (0, 0.0)}, 0
+        clock = Clock(sample_rate)
+        times = recording.times or {0: (0, 0.0)}  # for a sample's number, the whole and fractional seconds
+        done = 0
         with progress(recording.length, "sample") as bar, np.errstate(invalid="ignore", over="ignore"):
             for samples, after_a_break in recording.pieces():
                 if done in times:
@@ -74,13 +75,21 @@ class Reception:
         for result in results:
             self.tally.add(result)
             self._saving.add(result, clock)
-            slot = result.number if result.slot is None else result.slot
-            for rnti, payload in zip(rntis(self._frame), result.payloads, strict=False):
-                digest = None if payload is None else hashlib.sha256(payload).hexdigest()
-                self.transport_blocks.append(
-                    {"slot": slot, "rnti": rnti, "crc_ok": bool(digest), "sha256": digest}
-                )
-        for user, place in enumerate(self._frame._places):
+            self._list_transport_blocks(result)
+        self._measure_symbols(results)
+        if self.first_channel is None:
+            self.first_channel = results[0]._first_channel()
+
+    def _list_transport_blocks(self, result: Result) -> None:
+        slot = result.number if result.slot is None else result.slot
+        for rnti, payload in zip(rntis(self.frame), result.payloads, strict=False):
+            digest = None if payload is None else hashlib.sha256(payload).hexdigest()
+            self.transport_blocks.append(
+                {"slot": slot, "rnti": rnti, "crc_ok": bool(digest), "sha256": digest}
+            )
+
+    def _measure_symbols(self, results: list[Result]) -> None:
+        for user, place in enumerate(self.frame._places):
             # In coded frames a user may stay silent. NaN is counted wherever it falls.
             sent = [
                 each
@@ -89,34 +98,6 @@ class Reception:
             ]
             if not sent:
                 continue
-            symbols, kept = np.ravel([result.symbols[place] for result in sent]), self._symbols[user]
+            symbols, kept = np.ravel([result.symbols[place] for result in sent]), self.first_symbols[user]
             self._errors[user].update(symbols[:, None])
-            self._symbols[user] = np.concatenate([kept, symbols[: _PLOTTED_SYMBOLS - len(kept)]])
-        if self._channel is None:
-            self._channel = results[0]._first_channel()
-
-    def plot(self, path: Path) -> None:
-        from matplotlib.figure import Figure
-
-        from ..reporting.plots import save_figure
-
-        frame, users = self._frame, min(self._frame.n_users, _PLOTTED_USERS)
-        assert self._channel is not None
-        powers = np.abs(self._channel.swapaxes(1, 2)[:, [layers.start for layers in frame._layers]]) ** 2
-        gains = np.where(powers > 0, decibels(powers), np.nan)
-        figure = Figure((3.6 * users + 0.5, 7), layout="constrained")
-        for user, (top, bottom) in enumerate(figure.subplots(2, users, squeeze=False).T):
-            symbols, points = self._symbols[user], pm.constellation(self._modulations[user])
-            top.plot(symbols.real, symbols.imag, ".", ms=1.5, alpha=0.5)
-            top.plot(points.real, points.imag, "k+")
-            title = f"user {user + 1}: EVM {self.evm_db[user]:.1f} dB"
-            top.set(title=title, xlim=(-1.6, 1.6), ylim=(-1.6, 1.6), aspect="equal", xlabel="I", ylabel="Q")
-            if frame.carriers > 1:
-                bottom.plot(getattr(frame, "active", range(frame.carriers)), gains[:, user], lw=1)
-                bottom.set(xlabel="subcarrier", title="first frame, each antenna")
-            else:
-                bottom.plot(gains[0, user], ".-")
-                bottom.set(xlabel="antenna", title="first frame")
-            bottom.set_ylabel("estimated gain (dB)")
-            bottom.grid(alpha=0.3)
-        save_figure(figure, path)
+            self.first_symbols[user] = np.concatenate([kept, symbols[: _KEPT_SYMBOLS - len(kept)]])

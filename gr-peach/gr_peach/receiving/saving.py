@@ -12,44 +12,46 @@ from peach_mimo.waveforms.frame import coded
 
 
 class Saving:
-    """Of `estimates` and `symbols`, which are files, and `payloads`, a folder. Any may be None."""
+    """Writes the files `estimates` and `symbols`, and into the folder `payloads`. Any may be None."""
 
     def __init__(
         self, frame: pm.Frame, n_rx: int, estimates: Path | None, symbols: Path | None, payloads: Path | None
     ) -> None:
         self._frame, self._folder = frame, payloads
-        shape = frame.data_length, frame.n_tx
-        types = (
-            record_type((frame.carriers, n_rx, frame.n_tx)[frame.carriers == 1 :]),
-            record_type(shape, {"symbols": "<c8", "noise_variance": "<f4"}),
-        )
         if estimates and symbols and estimates.resolve() == symbols.resolve():
             raise ValueError("--out and --symbols name the same file; give each its own")
-        pairs = zip((estimates, symbols), types, strict=True)
-        self._recorders = [(Recorder(path, record), record) for path, record in pairs if path]
+        carriers = () if frame.carriers == 1 else (frame.carriers,)
+        self._estimate_type = record_type((*carriers, n_rx, frame.n_tx))
+        self._symbol_type = record_type(
+            (frame.data_length, frame.n_tx), {"symbols": "<c8", "noise_variance": "<f4"}
+        )
+        self._estimates = Recorder(estimates, self._estimate_type) if estimates else None
+        self._symbols = Recorder(symbols, self._symbol_type) if symbols else None
         if payloads is not None:
-            coded(frame)
+            coded(frame)  # It refuses a frame without a code.
             if not payloads.parent.is_dir() or (payloads.exists() and not _is_empty_folder(payloads)):
                 raise ValueError(f"--payloads needs a new or empty folder in one that exists, not {payloads}")
 
     def add(self, result: Result, clock: Clock) -> None:
-        time = clock.time(result.start, self._frame.length) or (0, np.nan)
-        for recorder, record in self._recorders:
-            arrays = (
-                [result._first_channel().reshape(record["H"].shape)]
-                if "H" in (record.names or ())
-                else [result.symbols, result.noise_variance]
+        seconds, fraction = clock.time(result.start, self._frame.length) or (0, np.nan)
+        header = VERSION, result.number, seconds, fraction
+        if self._estimates is not None:
+            channel = result._first_channel().reshape(self._estimate_type["H"].shape)
+            self._estimates.append(np.array([(*header, channel)], self._estimate_type))
+        if self._symbols is not None:
+            self._symbols.append(
+                np.array([(*header, result.symbols, result.noise_variance)], self._symbol_type)
             )
-            recorder.append(np.array([(VERSION, result.number, *time, *arrays)], record))
         for rnti, payload in zip(rntis(self._frame), result.payloads, strict=False):
             if self._folder is not None and payload is not None:
                 self._folder.mkdir(exist_ok=True)
                 (self._folder / f"rnti{rnti}_frame{result.number:06}.bin").write_bytes(payload)
 
     def finish(self) -> None:
-        """Until now, an existing file has stayed as it was."""
-        for recorder, _ in self._recorders:
-            recorder.finish()
+        """Put the files in place. Until this call, existing ones stay as they were."""
+        for recorder in self._estimates, self._symbols:
+            if recorder is not None:
+                recorder.finish()
 
 
 def rntis(frame: pm.Frame) -> list[int]:

@@ -7,18 +7,20 @@ import numpy as np
 from peach_mimo.metrics import decibels
 from peach_mimo.receiver.result import Result, is_decoded
 
-_KEPT = 4  # frames of each kind
+_KEPT = 4  # frames of each kind; enough for the diagnosis
 
 
 class Tally:
     """Counts the frames `decoded`, and keeps the first few `good` and `failed` ones for a closer look."""
 
-    def __init__(self, n_tx: int) -> None:
+    def __init__(self, n_users: int) -> None:
         self.decoded = 0
         self.good: list[Result] = []
         self.failed: list[Result] = []
-        self._present, self._decoded = np.zeros((2, n_tx), int)
-        self._sums, self._counts = np.zeros((2, 3, n_tx))  # of the error power, the offset and the timing
+        self._present, self._decoded = np.zeros((2, n_users), int)
+        # A row each for the error power, the frequency offset and the timing.
+        self._sums = np.zeros((3, n_users))
+        self._counts = np.zeros((3, n_users))
 
     def add(self, result: Result) -> None:
         self.decoded += is_decoded(result)
@@ -34,13 +36,13 @@ class Tally:
 
     def users(self, sample_rate: float) -> list[dict[str, Any]]:
         """Each user's means are over the frames that it was present in. What is not known is NaN."""
-        errors, offsets, timing = self._sums / np.where(self._counts, self._counts, np.nan)
+        error_powers, offsets, timing = self._sums / np.where(self._counts, self._counts, np.nan)
         columns = {
             "present_frames": self._present,
             "decoded_frames": self._decoded,
-            "sinr_db": -decibels(errors),
+            "sinr_db": -decibels(error_powers),
             "frequency_offset": offsets,
             "frequency_offset_hz": offsets * (sample_rate or np.nan),
             "timing": timing,
         }
-        return [{name: each[user].item() for name, each in columns.items()} for user in range(len(errors))]
+        return [{name: each[user].item() for name, each in columns.items()} for user in range(len(timing))]

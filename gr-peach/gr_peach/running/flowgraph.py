@@ -73,12 +73,15 @@ def find(name: str) -> Path:
 
 
 class _NoHelpTexts:
+    """Stands in for GRC's extractor of docstrings, and does nothing."""
+
     def __getattr__(self, name: str) -> Any:
         return lambda *_, **__: None
 
 
 @cache
 def platform() -> Any:
+    """GRC's library of blocks and its code generator, without a window."""
     runtime.require_gnuradio()
     import gnuradio.gr as gr
     from gnuradio.grc.core.platform import Platform
@@ -167,7 +170,7 @@ def run_to_end(
     unit: str = "frame",
     on_interrupt: Callable[[], None] = lambda: None,
 ) -> None:
-    """Run a finite flowgraph, with a progress bar on a terminal."""
+    """Run a finite flowgraph. On a terminal, a bar shows how many of the `total` units are `done`."""
     top_block.start()
     waiter = ThreadPoolExecutor(1).submit(top_block.wait)
     try:

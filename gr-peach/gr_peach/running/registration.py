@@ -16,6 +16,7 @@ BLOCKS_FOLDER = "gr-peach"  # in the user's folder of hierarchical blocks
 _PACKAGES_FOLDER = "gr-peach-links"  # in the user's site-packages; bridge/sitecustomize.py knows it too
 # What the blocks import beyond NumPy and SciPy. Those that GNU Radio's interpreter lacks are linked.
 _OPTIONAL = ("peach_mimo", "threadpoolctl", "sigmf", "defusedxml", "h5py")
+# Runs in GNU Radio's interpreter, whose folders and packages may not be those of this one.
 _PLACES = f"""
 import importlib.util, json, site, sys
 from gnuradio import gr
@@ -30,10 +31,10 @@ print(json.dumps([site.getusersitepackages(), blocks, lacking]))
 
 @dataclass(frozen=True)
 class Registration:
-    path_file: Path
-    packages: Path
-    blocks: Path
-    lacking: list[str]
+    path_file: Path  # the .pth file
+    packages: Path  # the folder of links to Python packages
+    blocks: Path  # the folder of links to block descriptions
+    lacking: list[str]  # the packages that GNU Radio's interpreter cannot import without our links
 
     @classmethod
     def find(cls) -> "Registration":
@@ -73,6 +74,5 @@ class Registration:
     def is_current(self) -> bool:
         """Whether every block of this installation is linked."""
         linked = {path.resolve() for path in self.blocks.glob("*.yml")}
-        return self.path_file.exists() and linked == {
-            path.resolve() for path in runtime.shared("grc").glob("*.yml")
-        }
+        shipped = {path.resolve() for path in runtime.shared("grc").glob("*.yml")}
+        return self.path_file.exists() and linked == shipped

@@ -74,6 +74,7 @@ def gnuradio_python() -> str | None:
 
 
 def _candidates() -> Iterator[str]:
+    """Likeliest first: the one that GNU Radio's own scripts name, then the usual places."""
     if chosen := os.environ.get("GR_PYTHON"):
         yield chosen
         return
@@ -103,10 +104,15 @@ def bridged() -> dict[str, str]:
 
 def hand_over(words: list[str]) -> NoReturn:
     """Replace this process with the same command on GNU Radio's interpreter."""
-    python = None if "GR_PEACH_PATH" in os.environ else gnuradio_python()
+    already_handed_over = "GR_PEACH_PATH" in os.environ
+    python = None if already_handed_over else gnuradio_python()
     if python is None:
-        raise ValueError(f"this command needs GNU Radio, and no Python here imports it; {INSTALL_ADVICE}")
-    if "older than" in (answer := ask(python, NUMPY_CHECK)[1]):
+        needs_none = " `demo cell` and `demo nr` run without it." if words[0] == "demo" else ""
+        raise ValueError(
+            f"this command needs GNU Radio, and no Python here imports it; {INSTALL_ADVICE}.{needs_none}"
+        )
+    _, answer = ask(python, NUMPY_CHECK)
+    if "older than" in answer:
         raise ValueError(f"{python} has GNU Radio, but {answer.partition(': ')[2]}. {OLD_NUMPY_ADVICE}")
     sys.stdout.flush()
     os.execve(python, [python, "-m", "gr_peach", *words], bridged())
