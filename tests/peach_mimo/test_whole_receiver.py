@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import peach_mimo as pm
-from peach_mimo.receiver.combining import Equalizer
+from peach_mimo.receiver.equalizer import Equalizer
 from support import python
 from support.cells import db
 from support.naive import covariance, gaussian

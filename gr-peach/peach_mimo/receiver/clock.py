@@ -42,13 +42,13 @@ class Clock:
         earlier = [stamp for stamp in self._stamps if stamp.position < start + length]
         if not (earlier and self.rate):
             return None
-        return normal_time(
-            earlier[-1].seconds, earlier[-1].fraction + (start - earlier[-1].position) / self.rate
-        )
+        stamp = earlier[-1]
+        return normal_time(stamp.seconds, stamp.fraction + (start - stamp.position) / self.rate)
 
     def forget(self, before: int | None = None) -> None:
         """Drop the stamps that no frame from the position `before` on will need, or all."""
         if before is None:
             self._stamps.clear()
-        while before is not None and len(self._stamps) > 1 and self._stamps[1].position <= before:
+            return
+        while len(self._stamps) > 1 and self._stamps[1].position <= before:
             del self._stamps[0]

@@ -1,14 +1,23 @@
 """Finding a known preamble in the samples of many antennas, at an unknown carrier offset.
 
-For each antenna and each known segment, ρ is the share of the segment's energy that lies along the known
-sequence. The score is the mean of all ρ, so no antenna's gain matters. Where the frame allows for echoes, it
-is summed over a few delays. A position passes in two steps:
+The preamble is a sequence s, sent in several *segments*. For the samples y of one segment at one antenna,
+the normalized matched filter is
 
-1. A threshold for noise that is independent between antennas, which nearly all samples fail.
-2. A bound that holds however the antennas are correlated, as they are when data or a jammer is on the air.
+    ρ = |sᴴ y|² / (‖s‖² ‖y‖²),   from 0 to 1.
 
-A jammer can keep a frame from both. A limiter then helps it through the first, and a beam test takes
-the place of the second.
+The *score* of a position is the mean of ρ over the antennas and segments, so no antenna's gain matters.
+Where the frame allows for echoes, that mean is summed over a few delays. Noise that fills N dimensions of a
+segment gives ρ the distribution Beta(1, N − 1) at any level, and so the false-alarm rate is constant.
+
+A position is taken for a frame in two steps, which `search.py` calls:
+
+1. Its score passes `threshold`, which is set for noise that is independent between antennas. This is cheap,
+   and nearly all positions fail it.
+2. Its `margin` is 1 or more: the score also passes a threshold for the correlation that the antennas show
+   there. They are correlated when data or a jammer is on the air, and chance then scores higher.
+
+A jammer can keep a frame from passing either. A spatial limiter then helps it through the first step, and
+a beam test takes the place of the second. Both are in `jamming.py`.
 """
 
 from dataclasses import dataclass
@@ -24,29 +33,42 @@ from ..model.rounding import toeplitz_view
 from ..waveforms.frame import TrainedFrame
 from .jamming import BeamTest, nulling_limiter
 
-_SLOPES = 1 / (1 + np.geomspace(300, 0.01, 24))  # where the Chernoff bound is tried
+_CHERNOFF_GRID = 1 / (1 + np.geomspace(300, 0.01, 24))  # values of θ · max w, which must lie in (0, 1)
 _OFFSET_STEPS = 3  # tried for each cycle over a segment. The worst offset between two then loses 0.4 dB.
-_MOST_OFFSETS = 32  # on each side of 0
-_ROUNDING = 1e-9  # of the loudest power nearby
-_LEVEL_BITS = 40  # Samples are scaled to a peak of 2⁴⁰, so that single precision holds their squares.
-_REPEATED, _STANDARD_ERRORS = 0.8, 2  # The halves of training are alike by this share of its score, or more.
-_SLACK = 10  # for each segment, between the chance of their mean and the product of theirs
-_GATE = 1e-4  # Through a limiter, so many positions may reach the later steps by chance.
+_MOST_OFFSETS = 32  # on each side of 0, which bounds the time that a search takes
+_BLOCK_SEGMENTS = 8  # the length of an FFT block, of which overlap-save wastes one segment
+_ROUNDING = 1e-9  # of a block's loudest energy: the FFT spreads so much over all of it, silence included
+_LEAST_ENERGY = np.float32(1e-30)  # keeps a block of zeros from dividing by zero
+_PEAK_EXPONENT = 40  # Samples are scaled to a peak of 2⁴⁰, so that single precision holds their squares.
+_LARGEST_EXPONENT = 120  # of that scale, which must itself fit single precision
+_REPEATED = 0.8  # The halves of true training are alike by this share of its score, or more,
+_STANDARD_ERRORS = 2  # less so many standard errors.
+_MEAN_OVER_PRODUCT = 10  # per segment: how much likelier a high mean of ρ may be than all ρ being as high
+_LIMITED_PASS_RATE = 1e-4  # Through a limiter, this share of positions may reach the second step by chance.
 
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
-    """How to listen: at a carrier `offset` and a `delay` below one sample, and through a `limiter`."""
+    """One hypothesis of the search: how the samples are corrected before they are matched."""
 
-    offset: float
-    delay: float = 0.0
-    limiter: Array | None = None
+    offset: float  # of the carrier, in cycles a sample
+    delay: float = 0.0  # a fraction of a sample
+    limiter: Array | None = None  # (n_rx, n_rx), applied across the antennas
 
 
 class Detector:
     """Scores start positions. `false_alarm` bounds the chance that one position without a frame passes.
 
     The first tuning that is tried, all that are searched, and the beam test each get a third of that chance.
+
+    size           samples in a segment
+    segments       where each segment starts in the frame; they come in pairs
+    delays         how many delays a score is summed over
+    span           how many samples lie behind one score
+    offset_step    between the searched carrier offsets, in cycles a sample
+    noise_score    the mean score of noise
+    threshold      the score that passes the first step
+    limiter_bonus  what a search may add to scores through a limiter, so that more reach the beam test
     """
 
     def __init__(self, frame: TrainedFrame, n_rx: int, false_alarm: float) -> None:
@@ -54,164 +76,181 @@ class Detector:
         self._has_preamble = frame.has_preamble
         self.size = size = len(frame.sequence)
         self.segments = np.add.outer(frame.known, [0, size]).ravel()
-        self._template = frame.sequence / np.linalg.norm(frame.sequence)
-        self._spectra: dict[tuple[float, float], Array] = {}
-        self._block = fft.next_fast_len(8 * size)
         self.delays = frame.spread // 2 + 1
-        self.span = int(self.segments[-1]) + size + self.delays - 1  # the samples behind one score
-        self.step = 1 / (_OFFSET_STEPS * size)
-        side = round(offset_reach(frame) / self.step)
+        self.span = int(self.segments[-1]) + size + self.delays - 1
+        self._template = frame.sequence / np.linalg.norm(frame.sequence)
+        self._matched_filters: dict[tuple[float, float], Array] = {}
+        self._fft_size = fft.next_fast_len(_BLOCK_SEGMENTS * size)
+
+        self.offset_step = 1 / (_OFFSET_STEPS * size)
+        side = round(offset_reach(frame) / self.offset_step)
         # With no echoes to sum over, a frame halfway between two samples would lose 4 dB.
-        delays = (0.0,) if frame.spread else (0.0, 0.5)
-        self._searched = [(step * self.step, delay) for delay in delays for step in range(-side, side + 1)]
-        self._tries = 2 * len(self._searched)  # with a limiter, and without
+        fractions = (0.0,) if frame.spread else (0.0, 0.5)
+        offsets = [step * self.offset_step for step in range(-side, side + 1)]
+        self._search_grid = [(offset, fraction) for fraction in fractions for offset in offsets]
+        self._hypotheses = 2 * len(self._search_grid)  # with a limiter, and without
+
         # A signal that fills only the preamble's band has fewer dimensions to be random in.
-        self._background = 1 / (size * frame.occupancy)
-        self.background = self.delays * self._background  # the mean score of noise
-        autocorrelation = np.correlate(self._template, self._template, "full")[size - 1 :][: self.delays]
-        self._delay_powers = (
-            np.maximum(np.linalg.eigvalsh(toeplitz_view(autocorrelation)), 0) * self._background
-        )
-        count = len(self.segments)
-        independent, alike = (np.full(k, 1 / k) for k in (count * n_rx, count))
-        self.threshold, self._certain = self._bound(independent, 1), self._bound(alike, self._tries)
-        # That bound ignores that ρ ends at 1, which matters for a short sequence. Of N dimensions, chance
-        # comes
-        # within ε of 1 with the probability ε^(N − 1) in each segment.
-        chance = self._false_alarm / (self._tries * self.delays * _SLACK**count)
-        self._certain_path = 1 - chance ** (1 / (count * (size * frame.occupancy - 1)))
-        self._handicap = self._bound(independent, self._tries) - self.threshold
-        gate = self._bound(independent, self._false_alarm / _GATE)
-        self.head_start = max(self.threshold - gate, 0) * frame.has_preamble
-        self._beam_test = BeamTest(
-            n_rx, size * frame.occupancy, self._false_alarm / (self._tries * self.delays)
-        )
+        self._set_thresholds(n_rx, dimensions=size * frame.occupancy)
 
-    def _bound(self, shares: Array, tries: float) -> float:
-        """The score that chance reaches in `tries` at the allowed rate, given the spatial eigenvalues'
-        `shares`.
+    def _set_thresholds(self, n_rx: int, dimensions: float) -> None:
+        mean_rho = 1 / dimensions
+        self.noise_score = self.delays * mean_rho
+        # The matched filter's outputs at neighbouring delays are correlated as the sequence is.
+        autocorrelation = np.correlate(self._template, self._template, "full")[self.size - 1 :]
+        eigenvalues = np.linalg.eigvalsh(toeplitz_view(autocorrelation[: self.delays]))
+        self._delay_eigenvalues = np.maximum(eigenvalues, 0) * mean_rho
 
-        The score is then a weighted sum of ratios whose tails are lighter than exponential. This is the
-        Chernoff bound for exponential ones.
+        segments = len(self.segments)
+        independent = np.full(segments * n_rx, 1 / (segments * n_rx))
+        fully_correlated = np.full(segments, 1 / segments)
+        self.threshold = self._chernoff_threshold(independent, 1)
+        self._search_penalty = self._chernoff_threshold(independent, self._hypotheses) - self.threshold
+        self._worst_case_threshold = self._chernoff_threshold(fully_correlated, self._hypotheses)
+        lenient = self._chernoff_threshold(independent, self._false_alarm / _LIMITED_PASS_RATE)
+        self.limiter_bonus = max(self.threshold - lenient, 0) * self._has_preamble
+
+        # Chernoff's bound ignores that ρ ends at 1, which matters for a short sequence. So one delay whose ρ
+        # is near 1 passes too: in each segment, chance comes within ε of 1 with the probability ε^(N − 1).
+        chance = self._false_alarm / (self._hypotheses * self.delays * _MEAN_OVER_PRODUCT**segments)
+        self._single_path_threshold = 1 - chance ** (1 / (segments * (dimensions - 1)))
+        self._beam_test = BeamTest(n_rx, dimensions, self._false_alarm / (self._hypotheses * self.delays))
+
+    def _chernoff_threshold(self, spatial_eigenvalues: Array, hypotheses: float) -> float:
+        """The score that chance reaches, under any of so many `hypotheses`, at the allowed false-alarm rate.
+
+        Without a frame the score is about Σ wᵢ Eᵢ, with independent Eᵢ of mean 1 whose tails are lighter than
+        exponential. The weights w are the products of the `spatial_eigenvalues`, which sum to 1, with those
+        over the delays. For any 0 < θ < 1 / max w, Chernoff's bound (1952) is
+
+            P(score > t) ≤ exp(−θ t) / Π (1 − θ wᵢ).
+
+        It is set to false_alarm / hypotheses and solved for t, and the lowest t over a grid of θ is returned.
         """
-        weights = np.outer(shares, self._delay_powers).ravel()
-        slopes = _SLOPES / weights.max()
-        generating = -np.log1p(-np.outer(slopes, weights)).sum(1)
-        return float(((generating - np.log(self._false_alarm / tries)) / slopes).min())
+        weights = np.outer(spatial_eigenvalues, self._delay_eigenvalues).ravel()
+        thetas = _CHERNOFF_GRID / weights.max()
+        log_moments = -np.log1p(-np.outer(thetas, weights)).sum(1)
+        return float(((log_moments - np.log(self._false_alarm / hypotheses)) / thetas).min())
 
     def scores(self, samples: Array, tuning: Tuning, search: bool = False) -> tuple[Array, Array]:
         """The score, and its (offset, delay), at each position where a span fits into (samples, n_rx).
 
-        With `search`, it is the best of the tuning's own and, less a handicap, all others. A spur scores
-        alike at all positions, and so each score is then taken over the lowest of the `size` before it.
+        With `search`, the score is the best of the tuning's own and all others on the grid. Those pay a
+        penalty for being many, so that one `threshold` serves all.
         """
-        spectra, inverse_energies = self._blocks(_limited(samples, tuning.limiter))
+        spectra, inverse_energies = self._overlap_save_blocks(_limited(samples, tuning.limiter))
         count = len(samples) - self.span + self.delays
         own = tuning.offset, tuning.delay
         best = np.zeros(count - self.delays + 1, np.float32)
         found_at = np.tile(own, (len(best), 1))
-        for index, tried in enumerate([own, *self._searched] if search else [own]):
+        for index, tried in enumerate([own, *self._search_grid] if search else [own]):
             correlations = fft.ifft(spectra * self._matched_filter(*tried), overwrite_x=True)
-            matches = np.einsum(
-                "abn,abn->bn", _power(correlations[..., : -self.size]), inverse_energies
-            ).ravel()
-            paths = np.mean([matches[start : start + count] for start in self.segments], 0)
-            scores = window_sums(paths, self.delays) - (self._handicap if index else 0)
+            powers = _power(correlations[..., : -self.size])
+            rho = np.einsum("abn,abn->bn", powers, inverse_energies).ravel()  # the antennas' mean
+            by_delay = np.mean([rho[start : start + count] for start in self.segments], 0)
+            scores = _window_sums(by_delay, self.delays) - (self._search_penalty if index else 0)
             if search and self._has_preamble:
-                floors = minimum_filter1d(scores, self.size, origin=(self.size - 1) // 2)
-                # What a limiter leaves may also score less than noise, as a spur outside the band does.
-                scores -= np.maximum(floors - self.background, 0 if tuning.limiter is None else -np.inf)
+                scores -= self._spur_score(scores, tuning)
             found_at[scores > best] = tried
             np.maximum(best, scores, out=best)
         return best, found_at
 
-    def _turned(self, offset: float, delay: float) -> Array:
+    def _spur_score(self, scores: Array, tuning: Tuning) -> Array:
+        """What a spur adds. It scores alike everywhere, so it shows in the lowest of the last `size`."""
+        excess = minimum_filter1d(scores, self.size, origin=(self.size - 1) // 2) - self.noise_score
+        # What a limiter leaves may also score less than noise, as a spur outside the band does.
+        return np.maximum(excess, 0) if tuning.limiter is None else excess
+
+    def _expected_sequence(self, offset: float, delay: float) -> Array:
+        """The sequence at unit energy, as it would arrive with this carrier offset and delay."""
         delayed = fft.ifft(fft.fft(self._template) * np.exp(-2j * np.pi * fft.fftfreq(self.size) * delay))
         return delayed * np.exp(2j * np.pi * offset * np.arange(self.size))
 
     def _matched_filter(self, offset: float, delay: float) -> Array:
-        if len(self._spectra) > 2 * len(self._searched):
-            self._spectra.clear()
-        if (offset, delay) not in self._spectra:
-            spectrum = fft.fft(self._turned(offset, delay), self._block)
-            self._spectra[offset, delay] = spectrum.conj().astype(np.complex64)
-        return self._spectra[offset, delay]
+        """Its frequency response, for the blocks of overlap-save."""
+        if len(self._matched_filters) > 2 * len(self._search_grid):  # A drifting offset adds ever more.
+            self._matched_filters.clear()
+        if (offset, delay) not in self._matched_filters:
+            spectrum = fft.fft(self._expected_sequence(offset, delay), self._fft_size)
+            self._matched_filters[offset, delay] = spectrum.conj().astype(np.complex64)
+        return self._matched_filters[offset, delay]
 
-    def _blocks(self, samples: Array) -> tuple[Array, Array]:
-        """For overlap-save: the blocks' spectra, and one over n_rx times the energy of each segment."""
-        size, (length, n_rx) = self.size, samples.shape
-        count, hop = length - size + 1, self._block - size
-        padded = np.zeros((n_rx, -(-count // hop) * hop + size), np.complex64)
+    def _overlap_save_blocks(self, samples: Array) -> tuple[Array, Array]:
+        """The spectra, (n_rx, blocks, FFT size), and each position's 1 / (n_rx ‖y‖²), (n_rx, blocks, hop)."""
+        length, n_rx = samples.shape
+        positions, hop = length - self.size + 1, self._fft_size - self.size
+        blocks = -(-positions // hop)
+        padded = np.zeros((n_rx, blocks * hop + self.size), np.complex64)
         padded[:, :length] = samples.T
-        parts = padded.view(np.float32)
-        if not np.isfinite(peak := max(parts.max(), -parts.min())):
-            parts[~np.isfinite(parts)] = 0
-            peak = max(parts.max(), -parts.min())
-        parts *= np.float32(2.0 ** -np.clip(np.frexp(peak)[1] - _LEVEL_BITS, -120, 120))
+        _normalize(padded.view(np.float32))
 
-        energies = window_sums(_power(padded), size)[:, :-1].reshape(n_rx, -1, hop)
-        # The FFT spreads the rounding of a block's loudest samples over all of it, silence included.
-        loudest = energies.max(2, keepdims=True)
-        energies += _ROUNDING * loudest + np.float32(1e-30)
+        energies = _window_sums(_power(padded), self.size)[:, :-1].reshape(n_rx, blocks, hop)
+        energies += _ROUNDING * energies.max(2, keepdims=True) + _LEAST_ENERGY
         energies *= n_rx
-        return fft.fft(sliding_window_view(padded, self._block, 1)[:, ::hop]), np.reciprocal(
-            energies, out=energies
-        )
+        spectra = fft.fft(sliding_window_view(padded, self._fft_size, 1)[:, ::hop])
+        return spectra, np.reciprocal(energies, out=energies)
 
-    def _windows(self, samples: Array, tuning: Tuning) -> Array:
-        """The known segments from the start of `samples`, (segments, size, n_rx), each at unit energy."""
+    def _unit_segments(self, samples: Array, tuning: Tuning) -> Array:
+        """Those of the position at the start of `samples`, (segments, size, n_rx), each at unit energy."""
         windows = _limited(samples[np.add.outer(self.segments, np.arange(self.size))], tuning.limiter)
         windows = np.nan_to_num(windows.astype(complex), posinf=0, neginf=0)
         return windows / np.maximum(np.linalg.norm(windows, axis=1, keepdims=True), np.finfo(float).tiny)
 
     def repetition(self, samples: Array, tuning: Tuning) -> float:
-        """How alike the two halves of each pair are, from 0 to 1."""
-        windows = self._windows(samples, tuning)
+        """The correlation coefficient between the two segments of each pair, from 0 to 1."""
+        windows = self._unit_segments(samples, tuning)
         return float(2 * abs(np.vdot(windows[::2], windows[1::2])) / (len(windows) * windows.shape[2]))
 
-    def _paths(self, samples: Array, tuning: Tuning) -> Array:
-        """The mean ρ of the antennas, (delays, segments)."""
-        turned = self._turned(tuning.offset, tuning.delay).conj()
-        return np.array(
-            [_power(turned @ self._windows(samples[at:], tuning)).mean(1) for at in range(self.delays)]
-        )
+    def _rho(self, samples: Array, tuning: Tuning) -> Array:
+        """The antennas' mean ρ for the position at the start of `samples`: (delays, segments)."""
+        matched = self._expected_sequence(tuning.offset, tuning.delay).conj()
+        by_delay = (self._unit_segments(samples[delay:], tuning) for delay in range(self.delays))
+        return np.array([_power(matched @ windows).mean(1) for windows in by_delay])
 
-    def _weaker_half(self, samples: Array, tuning: Tuning) -> float:
-        """The score of the pairs' first or second halves alone, whichever is less, above the background."""
-        return float(self._paths(samples, tuning).sum(0).reshape(-1, 2).mean(0).min()) - self.background
+    def _is_sent_twice(self, samples: Array, tuning: Tuning, score: float, values: int) -> bool:
+        """Whether both segments of the pairs hold the training, as far as their `values` samples tell.
+
+        A single symbol like the training, such as 802.11n sends later in a packet, also scores well.
+        """
+        expected = _REPEATED * (score - self.noise_score) - _STANDARD_ERRORS / (values / 2) ** 0.5
+        if self.repetition(samples, tuning) < expected:
+            return False
+        first_and_second = self._rho(samples, tuning).sum(0).reshape(-1, 2).mean(0)
+        return float(first_and_second.min()) - self.noise_score >= expected / 2
 
     def margin(self, samples: Array, tuning: Tuning, score: float, searched: bool) -> float:
-        """By what factor the `score` of the position at the start of `samples` is beyond chance."""
-        windows = self._windows(samples, tuning)
-        count, _, n_rx = windows.shape
-        # Single symbols like the training, such as 802.11n sends later, are not the training twice.
-        expected = _REPEATED * (score - self.background) - _STANDARD_ERRORS / (windows.size / 2) ** 0.5
-        if not self._has_preamble and (
-            self.repetition(samples, tuning) < expected or self._weaker_half(samples, tuning) < expected / 2
-        ):
+        """The second step: the `score` of the position at the start of `samples`, over its threshold.
+
+        A tuning that was `searched` is the best of many, and so has a higher threshold.
+        """
+        windows = self._unit_segments(samples, tuning)
+        segments, _, n_rx = windows.shape
+        if not self._has_preamble and not self._is_sent_twice(samples, tuning, score, windows.size):
             return 0.0
-        if score >= self._certain:
-            return score / self._certain
+        if score >= self._worst_case_threshold:  # That spares the eigenvalues.
+            return score / self._worst_case_threshold
         gram = adjoint(windows) @ windows if n_rx < self.size else windows @ adjoint(windows)
-        shares = np.maximum(np.linalg.eigvalsh(gram).ravel() / (count * n_rx), 0)
-        if not shares.any():
+        spatial_eigenvalues = np.maximum(np.linalg.eigvalsh(gram).ravel() / (segments * n_rx), 0)
+        if not spatial_eigenvalues.any():
             return 0.0
-        margin = score / self._bound(shares, self._tries if searched else 1)
-        if margin < 1 and score > self._certain_path:
-            return max(margin, self._paths(samples, tuning).mean(1).max() / self._certain_path)
+        margin = score / self._chernoff_threshold(spatial_eigenvalues, self._hypotheses if searched else 1)
+        if margin < 1 and score > self._single_path_threshold:
+            strongest_path = self._rho(samples, tuning).mean(1).max()
+            return max(margin, strongest_path / self._single_path_threshold)
         return margin
 
     def through_a_beam(self, samples: Array, tuning: Tuning) -> Tuning | None:
         """If some beam hears the preamble at the start of `samples`: the tuning that nulls the rest."""
         if not self._has_preamble:
             return None
-        # Within a pair the sequence is cyclic, so one window serves all delays.
-        windows = self._windows(samples[self.delays // 2 :], Tuning(tuning.offset))
-        delays = tuning.delay + np.arange(0, self.delays - 0.5, 0.5) - self.delays // 2
-        sequences = np.transpose([self._turned(tuning.offset, delay) for delay in delays])
+        # Within a pair the sequence is cyclic, so one window, at the middle delay, serves all delays.
+        middle = self.delays // 2
+        windows = self._unit_segments(samples[middle:], Tuning(tuning.offset))
+        delays = tuning.delay + np.arange(0, self.delays - 0.5, 0.5) - middle
+        sequences = np.transpose([self._expected_sequence(tuning.offset, delay) for delay in delays])
         if self._beam_test.margin(windows, sequences) < 1:
             return None
-        unscaled = samples[np.add.outer(self.segments + self.delays // 2, np.arange(self.size))]
+        unscaled = samples[np.add.outer(self.segments + middle, np.arange(self.size))]
         nulling = nulling_limiter(unscaled, sequences)
         return tuning if nulling is None else Tuning(tuning.offset, tuning.delay, nulling)
 
@@ -221,8 +260,8 @@ def offset_reach(frame: TrainedFrame) -> float:
     return min(frame.widest_offset, _MOST_OFFSETS / (_OFFSET_STEPS * len(frame.sequence)))
 
 
-def _limited(samples: Array, matrix: Array | None) -> Array:
-    return samples if matrix is None else samples @ matrix
+def _limited(samples: Array, limiter: Array | None) -> Array:
+    return samples if limiter is None else samples @ limiter
 
 
 def _power(values: Array) -> Array:
@@ -230,14 +269,31 @@ def _power(values: Array) -> Array:
     return np.square(power, out=power)
 
 
-def window_sums(values: Array, size: int) -> Array:
-    """Sums of `size` neighbours along the last axis, by doubling: a running sum loses quiet stretches."""
-    count, total, done, width = values.shape[-1] - size + 1, None, 0, 1
-    while done < size:
+def _normalize(parts: Array) -> None:
+    """In place: zero NaN and Inf, and scale by a power of two, which rounds nothing, to the usual peak."""
+    peak = max(parts.max(), -parts.min())
+    if not np.isfinite(peak):
+        parts[~np.isfinite(parts)] = 0
+        peak = max(parts.max(), -parts.min())
+    exponent = np.clip(np.frexp(peak)[1] - _PEAK_EXPONENT, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+    parts *= np.float32(2.0**-exponent)
+
+
+def _window_sums(values: Array, size: int) -> Array:
+    """Sums of `size` neighbours along the last axis.
+
+    A running sum would lose a quiet stretch in the rounding of a loud one. So sums of 1, 2, 4, … neighbours
+    are built by doubling, and one of them is added for each bit that is set in `size`.
+    """
+    count = values.shape[-1] - size + 1
+    total, summed, width = None, 0, 1
+    while summed < size:
         if size & width:
-            part = values[..., done : done + count]
-            total, done = part if total is None else total + part, done + width
-        if done < size:
-            values, width = values[..., :-width] + values[..., width:], 2 * width
+            part = values[..., summed : summed + count]
+            total = part if total is None else total + part
+            summed += width
+        if summed < size:
+            values = values[..., :-width] + values[..., width:]
+            width *= 2
     assert total is not None
     return total

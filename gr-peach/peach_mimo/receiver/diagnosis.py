@@ -26,12 +26,18 @@ from .result import Result, is_decoded
 AnyFrame = TypeVar("AnyFrame", bound=Frame)
 
 # These bound the time that a diagnosis takes.
-_TRIAL_ANTENNAS, _TRIAL_PERIODS, _TRIAL_COUNTS = 16, 3, 3
-_MOST_SHIFTS, _SHIFTED_VALUES = 32, 2**22
+_TRIAL_ANTENNAS = 16
+_TRIAL_PERIODS = 3  # frames, with their silence, that each trial receives
+_TRIAL_COUNTS = 3  # other numbers of antennas that are tried
+_MOST_SHIFTS = 32  # carrier offsets that are tried beyond the receiver's range,
+_SHIFTED_VALUES = 2**22  # and samples over all of those
 _MEASURED_SAMPLES = 2**15
+
 _CLIPPED = 0.02  # Clipping fewer values leaves the distortion below −25 dB.
-# Over the SNR that a constellation needs. The channel estimate's error always takes 4 dB, and may take 10.
-_LEAST_MARGIN, _SAFE_MARGIN = 2.5, 10
+_LEAST_MARGIN = (
+    2.5  # over the SNR that a constellation needs: the channel estimate's error always takes 4 dB,
+)
+_SAFE_MARGIN = 10  # and may take 10 dB
 _COARSE = 16  # points. A mixture of users may loosely fit a finer constellation by chance.
 
 
@@ -50,12 +56,14 @@ def diagnose(
     """The likely causes, of which there is at least one.
 
     samples  (count, n_rx): a piece of the stream, with the signal in its middle
+    frame    what should be on the air
     failed   some of the frames that were found but did not decode
     start    the piece's place in the stream
     """
     finite = np.isfinite(samples)
     spoiled = sum(not np.isfinite(result.symbols).all() for result in failed)
-    if 2 * spoiled > len(failed) or (not failed and 2 * finite.all(1).sum() < len(samples)):
+    mostly_spoiled = 2 * spoiled > len(failed) if failed else 2 * finite.all(1).sum() < len(samples)
+    if mostly_spoiled:
         share = float(1 - finite.mean())
         return [Finding("not_finite", f"{100 * share:.3g}% of the values examined are NaN or Inf", share)]
     samples = np.where(finite, samples, 0)
@@ -89,9 +97,8 @@ def fitting_modulation(results: Sequence[Result]) -> str | None:
     symbols = symbols[np.isfinite(symbols), None]
     figures = {each: misfit(symbols, each)[0] for each in MODULATIONS if len(symbols)}
     limits = {each: FITS if len(constellation(each)) <= _COARSE else FITS / 2 for each in figures}
-    return min(
-        (each for each in figures if figures[each] < limits[each]), key=figures.__getitem__, default=None
-    )
+    fitting = [each for each in figures if figures[each] < limits[each]]
+    return min(fitting, key=figures.__getitem__, default=None)
 
 
 def _middle(samples: Array, count: int) -> Array:
@@ -131,7 +138,8 @@ def _undone(samples: Array, frame: TrainedFrame, start: int) -> Iterator[Finding
     piece = _trial_piece(samples, frame)
     reach = offset_reach(frame)
     steps = np.arange(2 * reach, 0.5 + reach, 2 * reach)
-    for shift in np.outer(steps, [1, -1]).ravel()[: min(_MOST_SHIFTS, max(_SHIFTED_VALUES // piece.size, 2))]:
+    affordable = min(_MOST_SHIFTS, max(_SHIFTED_VALUES // piece.size, 2))
+    for shift in np.outer(steps, [1, -1]).ravel()[:affordable]:
         if results := _decoded(piece * np.exp(-2j * np.pi * shift * np.arange(len(piece)))[:, None], frame):
             offset = float((shift + np.nanmean([each.frequency_offset for each in results]) + 0.5) % 1 - 0.5)
             if abs(offset) > reach:

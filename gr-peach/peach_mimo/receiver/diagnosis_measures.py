@@ -7,15 +7,17 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from .. import checks
 from ..frames import Array, adjoint
 
-_RAIL, _BELOW_RAIL = 0.99, 0.9  # of full scale
+_RAIL = 0.99  # of full scale: values beyond this are taken to be clipped,
+_BELOW_RAIL = 0.9  # if they outnumber those between this and the rail
 _FEWEST_LEVELS = 16  # With fewer, the outermost level is common without any clipping.
 _STANDARD_ERRORS = 6
-_POWER_BLOCK = 64  # samples
+_POWER_BLOCK = 64  # samples over which the power is averaged, to look for bursts
 _COLOURED = 2  # A radio's filters leave noise up to this many times fewer independent samples.
-_PERIOD_VALUES = 2**16
-_FFT_SIZES = 16, 8192
+_PERIOD_VALUES = 2**16  # that are examined for the number of antennas
+_SMALLEST_FFT = 16  # as for `OFDMFrame`
+_LARGEST_FFT = 8192
 _PROMINENCE = 4  # of a correlation peak over the lags around it
-_PEAKS = 16
+_PEAKS = 16  # of the autocorrelation that are tried
 _REPEATED = 0.45  # Over one FFT size, a prefix correlates less than this, and repeated training more.
 _SEGMENT_SYMBOLS = 10  # enough to resolve the symbol rate, and too few to resolve the frame rate
 
@@ -78,7 +80,7 @@ def ofdm_size(samples: Array) -> int | None:
     """
     centred = samples.astype(complex) - samples.mean(0)
     count = len(centred)
-    lags = np.arange(_FFT_SIZES[0], min(_FFT_SIZES[1], count // (_SEGMENT_SYMBOLS + 1)) + 1)
+    lags = np.arange(_SMALLEST_FFT, min(_LARGEST_FFT, count // (_SEGMENT_SYMBOLS + 1)) + 1)
     if not len(lags) or not centred.any():
         return None
     spectrum = np.sum(np.abs(fft.fft(centred, fft.next_fast_len(2 * count), axis=0)) ** 2, 1)
@@ -103,4 +105,6 @@ def _comes_with_each_symbol(samples: Array, lag: int) -> bool:
     rates, lines = signal.welch(products, nperseg=segment, nfft=4 * segment, return_onesided=False)
     rates = rates * lag  # in cycles a lag
     peak = int(np.argmax(lines * ((rates > 1 / 1.5) & (rates < 1))))
-    return bool(lines[peak] > 2 * max(lines[round(0.7 * peak)], lines[round(1.4 * peak)]))
+    # A line stands out from the spectrum halfway, in octaves, to its harmonics.
+    beside = max(lines[round(0.7 * peak)], lines[round(1.4 * peak)])
+    return bool(lines[peak] > 2 * beside)

@@ -2,6 +2,12 @@
 
 Each stage takes training, (frames, training symbols, carriers, n_rx), and the noise variance of the samples,
 (frames,). It yields runs of frames, each with its channel at the frame's data symbols and carriers.
+
+    GridStage          OFDM, with statistics that are learned
+    LearnedLinkStage   a single carrier, likewise
+    WhitenedStage      either of those, where the disturbance is not white
+    GivenLinkStage     both kinds of frame, with the statistics of a `Link`
+    LeastSquaresStage  the baseline, which replaces the estimates of any of them
 """
 
 from collections.abc import Callable, Iterator
@@ -30,15 +36,18 @@ from ..model.pilots import despreader, require_separable
 from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
 from .combining import uncertainty
-from .disturbance import Shape
+from .noise_shape import Shape
 from .smoother import SubcarrierSmoother
 
-_PERIOD, _LONGEST_PERIOD = 100, 3200  # frames between learned links; the second, once those no longer change
-_ORTHOGONAL_DIGITS = 3
+_PERIOD = 100  # frames between learned links,
+_LONGEST_PERIOD = 3200  # and once those no longer change
+_ORTHOGONAL_DIGITS = 3  # Pilots whose correlations round to 0 at so many digits count as orthogonal.
 
 
 @dataclass(frozen=True)
 class Run:
+    """Consecutive frames that were estimated with the same statistics."""
+
     channels: Channels
     link: Callable[[], Link]  # the statistics behind them; the same function for as long as they last
     reported: Channels | None = None  # the estimate for `Result.H`, if it is not the one to combine with
@@ -51,12 +60,12 @@ class GridStage:
         require_separable(frame.pilots, "Learning", "Send more pilots")
         self._frame, self._mixing, pilots = frame, None, frame.pilots
         norms = np.linalg.norm(pilots, axis=1)
-        orthogonal = is_diagonal(
-            (pilots @ adjoint(pilots) / np.outer(norms, norms)).round(_ORTHOGONAL_DIGITS)
-        )
+        correlations = pilots @ adjoint(pilots) / np.outer(norms, norms)
+        orthogonal = is_diagonal(correlations.round(_ORTHOGONAL_DIGITS))
         # Least squares separates any pilots. It leaves each user as if alone in a symbol of its own. Where
         # the training is too short to show any motion, that loses nothing and spares the joint solve.
-        if not orthogonal or (frame.trainings == 1 and frame.n_pilots == frame.n_tx and pilots.all()):
+        shows_no_motion = frame.trainings == 1 and frame.n_pilots == frame.n_tx and pilots.all()
+        if not orthogonal or shows_no_motion:
             despread = despreader(pilots)
             amplitudes = 1 / np.linalg.norm(despread, axis=1)
             pilots = np.eye(frame.n_tx, frame.n_pilots) * amplitudes[:, None]
@@ -74,9 +83,8 @@ class GridStage:
     def __call__(self, training: Array, noise: Array) -> Iterator[Run]:
         frame, (frames, symbols, _, n_rx) = self._frame, training.shape
         if self._mixing is not None:
-            training = (self._mixing @ training.reshape(-1, frame.n_pilots, training[0, 0].size)).reshape(
-                training.shape
-            )
+            by_training = training.reshape(-1, frame.n_pilots, training[0, 0].size)
+            training = (self._mixing @ by_training).reshape(training.shape)
         grids = np.zeros((frames, symbols, self._width, n_rx), np.complex64)
         grids[:, :, frame.carrier_places] = training
         for channels in self._learner.estimate(grids, noise * frame.training_noise):
@@ -136,7 +144,8 @@ class _Filter:
 
     def __init__(self, link: Link, frame: TrainedFrame, max_loss_db: float) -> None:
         self.estimator: Estimator = choose_estimator(link, max_loss_db, _PERIOD * frame.carriers)
-        self.link, self._uncertainty = lambda: link, uncertainty(link)
+        self.link = lambda: link  # one function for all its runs
+        self._uncertainty = uncertainty(link)
         self._basis = _between_trainings(frame)
         self._error_variance = np.ones((frame.symbols, frame.carriers, 1), np.float32)  # the same everywhere
 
@@ -145,9 +154,8 @@ class _Filter:
         link, (frames, _, carriers, n_rx) = self.estimator.link, training.shape
         received = training.reshape(frames, -1, link.n_pilots, carriers, n_rx).transpose(0, 3, 1, 4, 2)
         modes = self.estimator(received).transpose(0, 1, 4, 2, 3)
-        return Run(
-            Channels(self._basis, modes, self._error_variance, self._uncertainty, np.nan, changed), self.link
-        )
+        channels = Channels(self._basis, modes, self._error_variance, self._uncertainty, np.nan, changed)
+        return Run(channels, self.link)
 
 
 class LearnedLinkStage:
@@ -196,14 +204,12 @@ class WhitenedStage:
     def __call__(self, training: Array, noise: Array) -> Iterator[Run]:
         for run in self._stage(self._shape.whiten(training), noise):
             # What has not changed must stay the same object, since that is how the later stages know.
-            if (
-                self._last is None
-                or run.channels.error_covariance is not self._last[0].channels.error_covariance
-            ):
-                errors = self._shape.colour_covariance(run.channels.error_covariance)
-                link: Callable[[], Link] = cache(partial(self._coloured_link, run.link))
+            before, coloured = self._last or (None, run)
+            if before is not None and run.channels.error_covariance is before.channels.error_covariance:
+                errors, link = coloured.channels.error_covariance, coloured.link
             else:
-                errors, link = self._last[1].channels.error_covariance, self._last[1].link
+                errors = self._shape.colour_covariance(run.channels.error_covariance)
+                link = cache(partial(self._coloured_link, run.link))
             channels = replace(
                 run.channels, modes=self._shape.colour(run.channels.modes), error_covariance=errors
             )
@@ -228,9 +234,8 @@ class GivenLinkStage:
         self._prepare, self._frame = partial(_Filter, frame=frame, max_loss_db=max_loss_db), frame
         values = link.n_rx * len(frame.training_times)
         self._smoother = SubcarrierSmoother(frame, values) if isinstance(frame, OFDMFrame) else None
-        self._smoothed: tuple[_Filter, float, _Filter] | None = (
-            None  # from which, at what noise, and the result
-        )
+        self._adapted: _Filter | None = None  # the given link's filter, at the noise that smoothing leaves
+        self._adapted_from: tuple[_Filter, float] | None = None
         self.set_link(link)
 
     def link(self) -> Link:
@@ -247,6 +252,7 @@ class GivenLinkStage:
         for received, level in zip(training.swapaxes(1, 2), noise * self._frame.training_noise, strict=True):
             smoothed = self._smoother(received.reshape(len(received), -1), level).reshape(received.shape)
             left = self._smoother.noise_left
-            if self._smoothed is None or self._smoothed[:2] != (given, left):
-                self._smoothed = given, left, self._prepare(given.link().replace(noise=left))
-            yield self._smoothed[2](smoothed.swapaxes(0, 1)[None], nobody)
+            if self._adapted is None or self._adapted_from != (given, left):
+                self._adapted = self._prepare(given.link().replace(noise=left))
+                self._adapted_from = given, left
+            yield self._adapted(smoothed.swapaxes(0, 1)[None], nobody)

@@ -1,7 +1,22 @@
-"""What happens to frames' symbols after the combiner: drift is taken out, and they are judged."""
+"""Following each user through a frame after the combiner, and judging its symbols.
+
+The channel estimate holds at the training. What drifts from there on is taken out in steps, each of which
+makes the next one's decisions safer:
+
+1. the user's own carrier offset, as synchronization measured it (`own_offsets.py`);
+2. phase, sample clock and gain, by OFDM's pilot tones (`tracking.py`); without tones, any steady turn that
+   shows in the symbols' fourth power (`decisions.py`);
+3. phase and gain, directed by decisions (`decisions.py`);
+4. on a single carrier, the interference between symbols from the user's own delay (`symbol_timing.py`);
+5. what is left of the other users (`unmixing.py`). If that was much, all steps are done again without it.
+
+Then the combiner's noise variances are checked against the errors that tones and decisions show
+(`verdict.py`). Throughout, symbols are held as *rows*, one for each user of each frame (`rows.py`).
+"""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +32,11 @@ from .rows import SIZES, UNKNOWN, Correction, as_frames, as_rows, decisions, err
 from .tracking import Tracked, track
 from .unmixing import SYMBOLS_PER_USER, unmixing
 
-_MOST_UNMIXINGS = _TIMING_ROUNDS = 2
-_SLIGHT = 0.1  # A smaller leak has not misled the tracking, which then need not be done again.
-_THERE = 3  # Symbols with this many times the power of their noise are somebody's.
-_SHARE_SYMBOLS = 2**18  # of all users, in one thread's share of a batch
+_MOST_UNMIXINGS = 2
+_TIMING_ROUNDS = 2  # of cancelling the interference between symbols, and deciding again
+_SLIGHT_LEAK = 0.1  # A smaller one has not misled the tracking, which then need not be done again.
+_PRESENT = 3  # Symbols with this many times the power of their noise are somebody's.
+_THREAD_SYMBOLS = 2**18  # of all users, in one thread's share of a batch
 
 
 @dataclass(frozen=True)
@@ -38,57 +54,107 @@ class Combined:
 
 @dataclass(frozen=True)
 class Followed:
+    """The same frames, ready for the decoder."""
+
     symbols: Array  # (frames, data_length, n_tx)
     variances: Array  # (frames, count, n_tx), to be repeated until there are data_length
     noise: Array  # (frames, n_tx): their mean
     decoded: Array  # (frames, n_tx)
-    misfits: Array  # (frames, n_tx), before any unmixing
+    misfits: Array  # (frames, n_tx), as in `decisions.misfit`, before any unmixing
     usable: Array  # (frames, n_tx): present, and finite
 
     def __getitem__(self, frames: slice) -> "Followed":
         return Followed(*(getattr(self, field.name)[frames] for field in fields(self)))
 
 
+class _Derotated(NamedTuple):
+    """After steps 1 and 2, which need no decisions."""
+
+    received: Array  # the rows as they came
+    correction: Correction
+    rows: Array  # with that applied
+    tracked: Tracked | None  # what the pilot tones show, if there are any
+
+
+@dataclass
+class _Decided:
+    """Rows, and the decisions on them. Steps 4 and 5 improve both in place."""
+
+    rows: Array
+    points: Array  # the nearest of each one's constellation
+    modulations: Array  # (rows,)
+    usable: Array  # (rows,): present, and finite
+
+
 class Follower:
     """Without `unmix`, what the combiner has left of other users stays in."""
 
     def __init__(self, frame: TrainedFrame, unmix: bool) -> None:
-        self._unmixings = _MOST_UNMIXINGS * (
-            unmix and frame.n_tx > 1 and frame.data_length >= 2 * SYMBOLS_PER_USER
-        )
         self._frame, self._tracker = frame, DecisionTracker(frame)
-        self._share = _SHARE_SYMBOLS // (frame.data_length * frame.n_tx)
+        can_unmix = frame.n_tx > 1 and frame.data_length >= 2 * SYMBOLS_PER_USER
+        self._unmixings = _MOST_UNMIXINGS if unmix and can_unmix else 0
+        self._frames_per_thread = _THREAD_SYMBOLS // (frame.data_length * frame.n_tx)
         self._tones = frame.tones.tolist() if isinstance(frame, OFDMFrame) else []
-        self._modulations, self._batch = Modulations(frame, self._tracker.long_enough), 1
+        self._modulations = Modulations(frame, self._tracker.long_enough)
+        self._batch_size = 1
 
-    def __call__(self, frames: range, combined: Callable[[slice], Combined]) -> Iterator[Followed]:
-        """In runs of the `frames`, which are `combined` in the thread that follows them.
+    def __call__(self, frames: range, combine: Callable[[slice], Combined]) -> Iterator[Followed]:
+        """Yield the `frames` in order, a few at a time. `combine` is called in the thread that follows them.
 
-        They are followed with the modulations so far, and kept for as long as those hold.
+        A batch is followed with the constellations as guessed so far. At the first frame that does not fit
+        them, they are guessed anew and the rest of the batch is thrown away. So batches start small, and
+        double.
         """
         modulations = self._modulations
         while frames:
-            batch = frames[: min(self._batch, modulations.frames_to_retry or self._batch)]
-            parts = [slice(batch[part].start, batch[part].stop) for part in slices(len(batch), self._share)]
-            self._batch = max(self._batch, 2 * len(batch))
-            for followed in each(lambda part: self._follow(combined(part), self._unmixings), parts):
-                held, users = modulations.hold(followed.misfits, followed.usable)
-                frames = frames[held:]
-                if held:
-                    yield followed[:held]
-                if users.any():
-                    self._try_all_modulations(odd := combined(slice(frames[0], frames[0] + 1)), users)
-                    yield self._follow(odd, self._unmixings)
-                    frames, self._batch = frames[1:], 1
+            batch = frames[: min(self._batch_size, modulations.frames_to_retry or self._batch_size)]
+            shares = [batch[part] for part in slices(len(batch), self._frames_per_thread)]
+            parts = [slice(share.start, share.stop) for share in shares]
+            self._batch_size = max(self._batch_size, 2 * len(batch))
+            for followed in each(lambda part: self._follow(combine(part), self._unmixings), parts):
+                fitting, doubtful_users = modulations.accept(followed.misfits, followed.usable)
+                frames = frames[fitting:]
+                if fitting:
+                    yield followed[:fitting]
+                if doubtful_users.any():
+                    one_frame = combine(slice(frames[0], frames[0] + 1))
+                    self._try_all_modulations(one_frame, doubtful_users)
+                    yield self._follow(one_frame, self._unmixings)
+                    frames, self._batch_size = frames[1:], 1
                     break
 
     def _try_all_modulations(self, combined: Combined, users: Array) -> None:
-        rows, kinds = self._steadied(combined)[-1], np.arange(len(MODULATIONS))
+        rows, candidates = self._derotate(combined).rows, np.arange(len(MODULATIONS))
         for user in np.flatnonzero(users).tolist():
-            self._modulations.choose(user, self._tracker(np.tile(rows[user], (len(kinds), 1)), kinds)[2])
+            fit = self._tracker(np.tile(rows[user], (len(candidates), 1)), candidates)
+            self._modulations.choose(user, fit.misfits)
 
-    def _steadied(self, combined: Combined) -> tuple[Array, Tracked | None, Correction, Array]:
-        """The data as rows; what the pilot tones show; all that needs no decisions, and the rows after it."""
+    def _follow(self, combined: Combined, unmixings: int) -> Followed:
+        """All steps. Step 5 may be taken so many more times."""
+        derotated = self._derotate(combined)
+        modulations = np.tile(self._modulations.guesses, len(combined.present))
+        usable = combined.present.ravel() & _is_finite(derotated.rows)
+
+        fit = self._tracker(derotated.rows, np.where(usable, modulations, UNKNOWN))
+        correction = derotated.correction.then(fit.phases, fit.gains)
+        rows = correction.applied(derotated.received)
+        decided = _Decided(rows, decisions(rows, modulations), modulations, usable)
+        if not isinstance(self._frame, OFDMFrame):
+            _cancel_own_delays(decided)
+        if not unmixings:
+            return self._judge(combined, derotated.tracked, decided, fit.misfits)
+
+        again, matrices = self._unmix_slight_leaks(decided, correction)
+        followed = self._judge(combined, derotated.tracked, decided, fit.misfits)
+        if len(again):
+            mixed = combined[again]
+            unmixed = replace(mixed, symbols=mixed.symbols @ matrices.swapaxes(1, 2)[:, None])
+            better = self._follow(unmixed, unmixings - 1)
+            followed.symbols[again], followed.variances[again] = better.symbols, better.variances
+            followed.noise[again], followed.decoded[again] = better.noise, better.decoded
+        return followed
+
+    def _derotate(self, combined: Combined) -> _Derotated:
         frame, tracked = self._frame, None
         received = as_rows(combined.symbols, self._tones)
         correction = Correction.none(*received.shape)
@@ -101,86 +167,77 @@ class Follower:
         if (phases := self._tracker.leftover_offset(rows)) is not None:
             correction = correction.then(phases)
             rows = correction.applied(received)
-        return received, tracked, correction, rows
+        return _Derotated(received, correction, rows, tracked)
 
-    def _follow(self, combined: Combined, unmixings: int) -> Followed:
-        (frames, n_tx), present = combined.present.shape, combined.present.ravel()
-        received, tracked, correction, rows = self._steadied(combined)
-        modulations = np.tile(self._modulations.guesses, frames)
-        usable = present & np.isfinite(rows.view(np.float32) @ np.ones(2 * rows.shape[1], np.float32))
-        phases, gains, misfits = self._tracker(rows, np.where(usable, modulations, UNKNOWN))
-        correction = correction.then(phases, gains)
-        rows, decided = self._in_time(correction.applied(received), modulations, usable)
+    def _unmix_slight_leaks(self, decided: _Decided, correction: Correction) -> tuple[Array, Array]:
+        """Do that in place. Return the frames whose leaks are larger, and their unmixing matrices."""
+        n_tx = self._frame.n_tx
+        by_frame = -1, n_tx, self._frame.data_length
+        squared_errors = np.where(decided.usable, errors(decided.rows, decided.points).squared, 0)
+        # Each user has its own correction, so the mixture is constant only without those.
+        received = correction.undone(decided.rows).reshape(by_frame)
+        expected = correction.undone(decided.points).reshape(by_frame)
+        frames, matrices = unmixing(received, expected, squared_errors.reshape(-1, n_tx))
+        slight = np.abs(matrices - np.eye(n_tx)).max((1, 2), initial=0) < _SLIGHT_LEAK
+        if slight.any():
+            rows = np.add.outer(n_tx * frames[slight], np.arange(n_tx)).ravel()
+            unmixed = (matrices[slight] @ received[frames[slight]]).reshape(len(rows), -1)
+            decided.rows[rows] = correction[rows].applied(unmixed)
+            decided.points[rows] = decisions(decided.rows[rows], decided.modulations[rows])
+        return frames[~slight], matrices[~slight]
 
-        again, matrices = np.zeros(0, int), np.zeros((0, n_tx, n_tx))
-        if unmixings:
-            shape, squared = (frames, n_tx, -1), np.where(usable, errors(rows, decided).squared, 0)
-            received, expected = (correction.undone(each).reshape(shape) for each in (rows, decided))
-            mixed, matrices = unmixing(received, expected, squared.reshape(frames, n_tx))
-            slight = np.abs(matrices - np.eye(n_tx)).max((1, 2), initial=0) < _SLIGHT
-            if slight.any():
-                which = np.add.outer(n_tx * mixed[slight], np.arange(n_tx)).ravel()
-                unmixed = (matrices[slight] @ received[mixed[slight]]).reshape(len(which), -1)
-                rows[which] = correction[which].applied(unmixed)
-                decided[which] = decisions(rows[which], modulations[which])
-            again, matrices = mixed[~slight], matrices[~slight]
-
-        judged = self._judged(combined, tracked, rows, decided, modulations, usable)
-        if len(again):
-            rest = combined[again]
-            unmixed = rest.symbols @ matrices.swapaxes(1, 2)[:, None]
-            better = self._follow(
-                Combined(unmixed, rest.variances, rest.offsets, rest.present), unmixings - 1
-            )
-            for whole, part in zip(
-                judged, (better.symbols, better.variances, better.noise, better.decoded), strict=True
-            ):
-                whole[again] = part
-        return Followed(*judged, misfits.reshape(frames, n_tx), usable.reshape(frames, n_tx))
-
-    def _in_time(self, data: Array, modulations: Array, usable: Array) -> tuple[Array, Array]:
-        """The rows, without what a single carrier's own delays have added, and the decisions on them."""
-        decided = decisions(data, modulations)
-        if isinstance(self._frame, OFDMFrame):
-            return data, decided
-        suspects = symbol_timing.may_be_late(data, decided) & usable & (modulations != UNKNOWN)
-        if len(late := np.flatnonzero(suspects)):
-            received = data[late]
-            for _ in range(_TIMING_ROUNDS):
-                if not (between := symbol_timing.interference(received.T, decided[late].T).T).any():
-                    break
-                data[late] = received - between
-                decided[late] = decisions(data[late], modulations[late])
-        return data, decided
-
-    def _judged(
-        self,
-        combined: Combined,
-        tracked: Tracked | None,
-        rows: Array,
-        decided: Array,
-        modulations: Array,
-        usable: Array,
-    ) -> tuple[Array, Array, Array, Array]:
-        """The first four entries of `Followed`. The combiner's variances v become scale · v + added."""
-        frame, shape, found = self._frame, combined.present.shape, errors(rows, decided)
-        variances = np.delete(combined.variances, self._tones, 2).reshape(shape[0], -1, shape[1])
-        stated, sizes = variances.mean(1, dtype=float).ravel(), SIZES[modulations]
-        scale: Array = np.ones(len(rows))
-        added: Array = np.zeros(len(rows))
-        tone_gains = np.ones(len(rows))
+    def _judge(
+        self, combined: Combined, tracked: Tracked | None, decided: _Decided, misfits: Array
+    ) -> Followed:
+        """Bring each row's variances v into line with what was measured, as scale · v + added."""
+        frame, (frames, n_tx) = self._frame, combined.present.shape
+        variances = np.delete(combined.variances, self._tones, 2).reshape(frames, -1, n_tx)
+        stated = variances.mean(1, dtype=float).ravel()
+        scale: Array = np.ones(frames * n_tx)
+        added: Array = np.zeros(frames * n_tx)
+        tone_gains = np.ones(frames * n_tx)
         if tracked is not None:
             assert isinstance(frame, OFDMFrame)
             scale, tone_gains = tracked.correction.gains**2, tracked.gains
             at_tones = scale * combined.variances[:, :, frame.tones].mean((1, 2)).ravel()
             added = verdict.unexplained(at_tones, tracked.errors, frame.tone_values.size)
-        measured = np.where(usable, np.nan_to_num(found.squared), 0)
+
+        found, sizes = errors(decided.rows, decided.points), SIZES[decided.modulations]
+        measured = np.where(decided.usable, np.nan_to_num(found.squared), 0)
         added = added + verdict.unexplained(scale * stated + added, measured, frame.data_length)
         lowering = verdict.lowering(scale * stated + added, measured, sizes, frame.data_length)
         scale, added = scale * lowering, added * lowering
         noise = scale * stated + added
+
         # A few pilots can sink into the noise while the data clearly stand above it.
-        there = combined.present.ravel() | (found.power > _THERE * noise)
-        good = there & verdict.decoded(found, noise, tone_gains, sizes)
-        scale, added = (each.astype(np.float32).reshape(shape[0], 1, -1) for each in (scale, added))
-        return as_frames(rows, shape[1]), variances * scale + added, noise.reshape(shape), good.reshape(shape)
+        present = combined.present.ravel() | (found.power > _PRESENT * noise)
+        decoded = present & verdict.decoded(found, noise, tone_gains, sizes)
+        scale, added = (values.astype(np.float32).reshape(frames, 1, n_tx) for values in (scale, added))
+        return Followed(
+            symbols=as_frames(decided.rows, n_tx),
+            variances=variances * scale + added,
+            noise=noise.reshape(frames, n_tx),
+            decoded=decoded.reshape(frames, n_tx),
+            misfits=misfits.reshape(frames, n_tx),
+            usable=decided.usable.reshape(frames, n_tx),
+        )
+
+
+def _is_finite(rows: Array) -> Array:
+    """For each row. NaN and Inf survive a sum, and BLAS makes that the fastest way to look."""
+    return np.isfinite(rows.view(np.float32) @ np.ones(2 * rows.shape[1], np.float32))
+
+
+def _cancel_own_delays(decided: _Decided) -> None:
+    """Step 4, by decision feedback."""
+    known = decided.usable & (decided.modulations != UNKNOWN)
+    late = np.flatnonzero(symbol_timing.may_be_late(decided.rows, decided.points) & known)
+    if not len(late):
+        return
+    received = decided.rows[late]
+    for _ in range(_TIMING_ROUNDS):
+        interference = symbol_timing.interference(received.T, decided.points[late].T).T
+        if not interference.any():
+            break
+        decided.rows[late] = received - interference
+        decided.points[late] = decisions(decided.rows[late], decided.modulations[late])

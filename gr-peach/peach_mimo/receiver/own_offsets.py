@@ -18,8 +18,12 @@ from .offsets import turned_pilots
 _NEGLIGIBLE = 0.003  # spacings; the interference is then 45 dB down
 
 
-def steady_training(frame: TrainedFrame, cuts: Cuts, offsets: Array) -> Array:
-    """The training, (frames, symbols, carriers, n_rx), as it would be if no user had its offset."""
+def training_without_offsets(frame: TrainedFrame, cuts: Cuts, offsets: Array) -> Array:
+    """The training, (frames, symbols, carriers, n_rx), as it would be if no user had its offset.
+
+    Least squares with the turned pilots gives each user's channel. The interference between carriers that
+    those predict is taken off, and the channels are spread again with the pilots as they were sent.
+    """
     training = frame.training_halves(cuts) if isinstance(frame, OFDMFrame) else frame.received_training(cuts)
     turned, shape = turned_pilots(frame, offsets), (-1, *training.shape[2:])
     despread = np.array([despreader(pilots) for pilots in turned], np.complex64)
@@ -28,9 +32,8 @@ def steady_training(frame: TrainedFrame, cuts: Cuts, offsets: Array) -> Array:
         assert isinstance(frame, OFDMFrame)
         weighted = (turned.swapaxes(1, 2) * offsets * frame.fft_size).astype(np.complex64) @ channels
         sequence = frame.training[:, None].astype(np.complex64)
-        channels -= despread @ (_leak(frame, weighted.reshape(shape) * sequence) * (1 / sequence)).reshape(
-            weighted.shape
-        )
+        leaked = _leak(frame, weighted.reshape(shape) * sequence) * (1 / sequence)
+        channels -= despread @ leaked.reshape(weighted.shape)
     return (frame.pilots.T.astype(np.complex64) @ channels).reshape(len(training), *shape)
 
 
@@ -44,6 +47,7 @@ def noise_gain(frame: TrainedFrame, offsets: Array) -> float:
 
 
 def leaks(frame: TrainedFrame, offsets: Array) -> bool:
+    """Whether the interference between carriers is worth cancelling."""
     return isinstance(frame, OFDMFrame) and bool(np.abs(offsets).max() * frame.fft_size > _NEGLIGIBLE)
 
 
@@ -53,9 +57,8 @@ def interference(frame: OFDMFrame, basis: Array, modes: Array, symbols: Array, o
     `basis` and `modes` are its channel, as in `grid.estimate.Channels`.
     """
     weighted = (symbols * (offsets * frame.fft_size).astype(np.float32))[..., None] * basis[:, None]
-    by_carrier = weighted.reshape(*symbols.shape[:2], -1).swapaxes(0, 1) @ modes.reshape(
-        len(modes), -1, modes.shape[-1]
-    )
+    by_mode = weighted.reshape(*symbols.shape[:2], -1).swapaxes(0, 1)
+    by_carrier = by_mode @ modes.reshape(len(modes), -1, modes.shape[-1])
     return _leak(frame, by_carrier.swapaxes(0, 1))
 
 

@@ -1,5 +1,7 @@
 """Packets from the receiver's results."""
 
+from __future__ import annotations
+
 from ..coding.packets import Joiner, Packet
 from ..waveforms.frame import Frame, coded
 from .result import Result
@@ -8,7 +10,11 @@ from .result import Result
 class PacketAssembler:
     """Puts together what a `PacketTransmitter` has sent. Call it with each of a `Receiver`'s results.
 
-    A packet is returned whole, or not at all. These count for each user:
+    A packet is returned whole, or not at all.
+
+    frame  the coded frame that the transmitter and the receiver use
+
+    These lists count for each user:
 
     delivered  the packets that were returned
     lost       those missing from the sequence, counted from 0. A gap shows with the next payload that arrives
@@ -21,20 +27,27 @@ class PacketAssembler:
 
     @property
     def delivered(self) -> list[int]:
+        """For each user, how many packets were returned."""
         return [joiner.delivered for joiner in self._joiners]
 
     @property
     def lost(self) -> list[int]:
+        """For each user, how many packets are missing from its sequence."""
         return [joiner.lost for joiner in self._joiners]
 
     def __call__(self, result: Result) -> list[Packet]:
-        """The packets that end in this frame. Each has its `user`, `sequence`, `data` and `sinr_db`."""
+        """The packets that end in this frame. Each has its `user`, `sequence`, `data` and `sinr_db`.
+
+        result  the receiver's next `Result`
+        """
         if not isinstance(result, Result) or len(result.payloads) != len(self._joiners):
             raise ValueError("give one result at a time, from a Receiver for the same frame")
         packets = []
         for user, (joiner, payload) in enumerate(zip(self._joiners, result.payloads, strict=True)):
+            if payload is None:
+                continue
             try:
-                packets += [] if payload is None else joiner(payload, float(result.sinr_db[user]))
+                packets += joiner(payload, float(result.sinr_db[user]))
             except ValueError:
                 self.foreign[user] += 1
         return packets

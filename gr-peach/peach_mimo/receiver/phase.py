@@ -1,4 +1,4 @@
-"""Smoothing a phase that is measured in noise, symbol by symbol."""
+"""Smoothing a phase that is measured in noise, symbol by symbol. Phases are (times, count), in radians."""
 
 import numpy as np
 from scipy import fft
@@ -6,14 +6,17 @@ from scipy import fft
 from ..frames import Array
 
 _STANDARD_ERRORS = 2
-# The variances of a random walk's step that are tried, over the noise of one measurement.
-_WALKS = np.append(0, np.geomspace(1e-7, 1e2, 19))[:, None, None]
-_TINY = 1e-30
+_STEP_VARIANCES = np.append(0, np.geomspace(1e-7, 1e2, 19))  # that are tried, over one measurement's noise
 _EVIDENCE = 3  # the log-likelihood by which phase noise must beat having none
+_TINY = 1e-30  # keeps a divisor above 0
+_LEAST_NOISE = 1e-20  # likewise, with room for the sum of the quotients
 
 
 def significant(values: Array, variances: Array) -> Array:
-    """Each value, shrunk to 0 unless it stands above its own error. Correcting by noise would add noise."""
+    """Each value x, shrunk to 0 unless it stands above its own error. Correcting by noise would add noise.
+
+    This is the non-negative garrote (Breiman, 1995): x · max(1 − (2σ / x)², 0).
+    """
     return values * np.maximum(1 - _STANDARD_ERRORS**2 * variances / np.maximum(values**2, _TINY), 0)
 
 
@@ -23,40 +26,37 @@ def unwrapped(phases: Array) -> Array:
     return phases - 2 * np.pi * cycles.cumsum(0)
 
 
-def wander(phases: Array, noise: Array) -> Array:
-    """The Wiener estimate of a random walk, less its mean, from `phases`, (times, count), in `noise`,
-    (count,).
+def random_walk(phases: Array, noise: Array) -> Array:
+    """The Wiener smoother for phase noise, less its mean, from `phases` in white `noise`, (count,).
 
-    The DCT makes a random walk's coefficients uncorrelated, with the variances q / (2 sin(π k / 2n))². The
-    step variance q is the most likely of a few.
+    Phase noise is a random walk with the step variance q. The DCT of its n values has uncorrelated
+    coefficients, with the variances q / (2 sin(π k / 2n))². So coefficient k is weighted by
+    SNRₖ / (1 + SNRₖ). For each column, q is chosen from a grid by maximum likelihood.
     """
     length = len(phases)
     if length < 2:
         return np.zeros(phases.shape)
     coefficients = fft.dct(phases, axis=0, norm="ortho")
-    snrs = _WALKS / (2 * np.sin(np.pi * np.arange(1, length) / (2 * length))[:, None]) ** 2
-    normalized = coefficients[1:] ** 2 / np.maximum(noise, 1e-20)
-    costs = (np.log1p(snrs[..., 0]).sum(1, keepdims=True) + 1 / (1 + snrs[..., 0]) @ normalized) / 2
+    snrs = _STEP_VARIANCES[:, None] / (2 * np.sin(np.pi * np.arange(1, length) / (2 * length))) ** 2
+    normalized = coefficients[1:] ** 2 / np.maximum(noise, _LEAST_NOISE)
+    costs = (np.log1p(snrs).sum(1, keepdims=True) + 1 / (1 + snrs) @ normalized) / 2  # −log-likelihood
     costs[0] -= _EVIDENCE
-    best = snrs[costs.argmin(0), :, 0].T
+    best = snrs[costs.argmin(0)].T
     coefficients[0] = 0
     coefficients[1:] *= best / (1 + best)
     return fft.idct(coefficients, axis=0, norm="ortho")
 
 
 def smoothed(phases: Array, times: Array, noise: Array, mean_variance: Array) -> Array:
-    """A line and a random walk through `phases`, (times, count), each part only as far as it shows.
+    """The fit of intercept + slope · time + random walk to the `phases`, each part only as far as it shows.
 
-    `times` count from where the channel was estimated, so that a leftover offset is a line through 0.
-    `mean_variance` is the error of the phases' mean.
+    times          (times,), from where the channel was estimated, so that a leftover offset has no intercept
+    noise          (count,): the variance of one phase
+    mean_variance  (count,): that of their mean
     """
     centred = times - times.mean()
-    mean, spread = phases.mean(0), max(centred @ centred, 1e-30)
+    spread = max(centred @ centred, _TINY)
     slope = significant(centred @ phases / spread, noise / spread)
-    line = np.outer(centred, slope)
-    return (
-        significant(mean - slope * times.mean(), mean_variance)
-        + slope * times.mean()
-        + line
-        + wander(phases - line, noise)
-    )
+    line, at_centre = np.outer(centred, slope), slope * times.mean()
+    intercept = significant(phases.mean(0) - at_centre, mean_variance)
+    return intercept + at_centre + line + random_walk(phases - line, noise)

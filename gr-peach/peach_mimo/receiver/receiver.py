@@ -1,5 +1,7 @@
 """The receiver: samples in, one result a frame out."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -20,7 +22,8 @@ _PIECE_VALUES = 2**22  # samples over all antennas at a time: a batch of frames 
 class Receiver:
     """Samples in, one `Result` a frame out. It synchronizes, estimates the channel, combines and decodes.
 
-    frame        what is on the air
+    frame        what is on the air: a `SingleCarrierFrame`, an `OFDMFrame` or an `NRFrame`
+    n_rx         the number of antennas
     link         the statistics to use; by default they are learned from the air, and for NR always
     method       the combiner: "mmse", "zf" or "mr"
     max_loss_db  how much more error than MMSE the channel estimate may have
@@ -46,6 +49,7 @@ class Receiver:
         checks.fits("the channel of one symbol", frame.carriers * self._n_rx * frame.n_tx)
         max_loss_db = checks.number("max_loss_db", max_loss_db, 0, 100)
         false_alarm = checks.number("false_alarm", false_alarm, 1e-30, 0.1)
+        self._method = method
         options = method, max_loss_db, false_alarm, background
         self._chain: SlotChain | TrainedChain
         if not isinstance(frame, NRFrame):
@@ -73,7 +77,10 @@ class Receiver:
         return self._trained().link()
 
     def set_link(self, link: Link) -> None:
-        """For a receiver that was given a link: use this one from the next frame on."""
+        """For a receiver that was given a link: use this one from the next frame on.
+
+        link  the new statistics, for the same antennas and users
+        """
         self._trained().set_link(link)
 
     def set_estimator(self, name: str) -> None:
@@ -86,6 +93,7 @@ class Receiver:
         name  "auto" or "least_squares"
         """
         self._chain.use_least_squares(checks.choice("estimator", name, ESTIMATORS) == "least_squares")
+        self._estimator = name
 
     def _trained(self) -> TrainedChain:
         if not isinstance(self._chain, TrainedChain):
@@ -100,7 +108,10 @@ class Receiver:
         self._synchronizer.mark_break(self._synchronizer.position)
 
     def __call__(self, samples: ArrayLike) -> list[Result]:
-        """Take the next samples, (count, n_rx), and return the frames that end within them."""
+        """Take the next samples, (count, n_rx), and return the frames that end within them.
+
+        samples  complex, (count, n_rx), in pieces of any size. One antenna's may be a vector
+        """
         samples = checks.numeric("samples", samples)
         samples = samples[:, None] if samples.ndim == 1 and self._n_rx == 1 else samples
         if samples.ndim != 2 or samples.shape[1] != self._n_rx:
@@ -116,9 +127,10 @@ class Receiver:
         return results
 
     def from_grid(self, received: ArrayLike, slot: int | None = None) -> Result:
-        """One NR slot after the FFT, (14, carriers, n_rx), as a fronthaul or a simulator gives it.
+        """One NR slot after the FFT, as a fronthaul or a simulator gives it.
 
-        `slot` is its number in the radio frame. By default it is the frame's first, and then the next.
+        received  the slot's resource grid, (14, carriers, n_rx)
+        slot      its number in the radio frame. By default it is the frame's first, and then the next
         """
         if not isinstance(self._chain, SlotChain):
             raise ValueError("only an NRFrame can be received from a grid; call the receiver with samples")
@@ -131,4 +143,5 @@ class Receiver:
             return self._chain.from_grid(grid.astype(np.complex64, copy=False), slot)
 
     def __repr__(self) -> str:
-        return f"Receiver({self._frame}, {self._n_rx} antennas)"
+        settings = f"method={self._method!r}, estimator={self._estimator!r}"
+        return f"Receiver({self._frame}, {self._n_rx} antennas, {settings})"

@@ -1,5 +1,7 @@
 """What the receiver makes of one frame."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -74,30 +76,37 @@ class Result:
 
     @property
     def start(self) -> int:
+        """Its first sample's place in the stream."""
         return self._arrival.start
 
     @property
     def frequency_offset(self) -> Array:
+        """Each user's carrier offset in cycles a sample, or NaN if it is not present."""
         return self._arrival.frequency_offsets
 
     @property
     def timing(self) -> Array:
+        """Each user's mean delay after `start` in samples, or NaN if it is not present."""
         return self._arrival.timing
 
     @property
     def present(self) -> Array:
+        """For each user, whether its pilots stood above the noise, or it was decoded."""
         return self._arrival.present
 
     @property
     def noise(self) -> Array:
+        """The power of the noise and interference at each antenna."""
         return self._arrival.noise
 
     @cached_property
     def noise_variance(self) -> Array:
+        """Each symbol's expected squared error, (data_length, n_tx)."""
         return repeated(self._variances, len(self.symbols))
 
     @cached_property
     def soft_bits(self) -> list[Array]:
+        """For each user, ln P(1) / P(0) of its bits. The frame must have a modulation."""
         frame = self._frame
         users = [(self.symbols[place], self.noise_variance[place]) for place in frame._places]
         with np.errstate(invalid="ignore", over="ignore"):
@@ -111,6 +120,7 @@ class Result:
 
     @cached_property
     def H(self) -> Array:
+        """The channel estimate at each data symbol, (frame.symbols, frame.carriers, n_rx, n_tx)."""
         return self._channel(slice(None))
 
     def _first_channel(self) -> Array:
@@ -123,6 +133,7 @@ class Result:
 
 
 def repeated(variances: Array, length: int) -> Array:
+    """(count, n_tx) to (length, n_tx). A channel that stands still has the variances of one symbol only."""
     return np.tile(variances, (length // len(variances), 1))
 
 

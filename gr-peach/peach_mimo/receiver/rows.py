@@ -19,6 +19,7 @@ def as_rows(values: Array, skipped: Sequence[int] = ()) -> Array:
     """From (frames, symbols, carriers, n_tx), without the `skipped` carriers."""
     by_user = values.transpose(0, 3, 1, 2)
     rows = np.empty((*by_user.shape[:3], values.shape[2] - len(skipped)), np.complex64)
+    # The stretches between skipped carriers are copied as slices, which is faster than an index array.
     for gone, (before, stop) in enumerate(pairwise([-1, *skipped, values.shape[2]])):
         rows[..., before + 1 - gone : stop - gone] = by_user[..., before + 1 : stop]
     return rows.reshape(len(values) * values.shape[3], -1)
@@ -31,8 +32,11 @@ def as_frames(rows: Array, n_tx: int) -> Array:
 
 @dataclass(frozen=True)
 class Correction:
-    """Symbol n of row r, sent at the time t, is multiplied by gains[r] · exp(−j (phases[r, t] + clocks[r] ·
-    levers[n])). A sample clock that is off turns OFDM's carriers by the lever time · carrier number.
+    """What is taken out of the rows. Symbol n of row r, which was sent at the time t, is multiplied by
+
+        gains[r] · exp(−j (phases[r, t] + clocks[r] · levers[n])).
+
+    The last term is for a sample clock that is off. Its lever is the symbol's time times its carrier number.
     """
 
     phases: Array  # (rows, frame.symbols), or (rows, 1)
@@ -50,6 +54,7 @@ class Correction:
         return Correction(self.phases[rows], self.gains[rows], self.clocks[rows], self.levers)
 
     def then(self, phases: Array, gains: Array | float = 1.0) -> "Correction":
+        """This one, followed by more phases and gains."""
         return replace(
             self, phases=self.phases + phases.astype(np.float32, copy=False), gains=self.gains * gains
         )
@@ -98,6 +103,7 @@ def decisions(rows: Array, modulations: Array) -> Array:
     for modulation, which in by_modulation(modulations):
         if isinstance(which, slice):
             return decide(rows, modulation)
-        decided = rows.copy() if decided is rows else decided
+        if decided is rows:
+            decided = rows.copy()
         decided[which] = decide(rows[which], modulation)
     return decided

@@ -1,284 +1,332 @@
-"""Deciding where frames start in a stream of samples."""
+"""Frame acquisition: deciding where frames start in a stream, from the scores of `detector.py`.
+
+A frame is a peak of the score that passes the detector's tests. Scoring every position at every carrier
+offset is slow, so new samples are scored in the cheapest of three ways that will do:
+
+    gated     only around where the next preamble is due, at the last frame's tuning, if the period is steady
+    tracking  every position, at the last frame's tuning
+    full      every position at all offsets, with a limiter against jammers and without
+
+It begins with the full search, and goes back to it when a frame is overdue. The scores since that frame was
+due are then taken back, and made again.
+
+After lost samples the next preamble may lie anywhere. So tracking also looks inside frames, and one that
+holds the next preamble is dropped. A preamble that is on time shows that nothing was lost.
+
+A *position* counts samples from the start of the stream. An *index* counts from the oldest that is held.
+"""
 
 from collections import deque
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ..frames import Array
-from ..kernels import parallel
 from ..waveforms.frame import TrainedFrame
+from .buffer import SampleBuffer
 from .detector import Detector, Tuning
 from .jamming import limiter
-from .symbol_timing import REACH
+from .symbol_timing import FILTER_REACH
 
-_CHUNK_VALUES, _COPY_VALUES = 2**16, 2**19  # samples over all antennas: to score, and for a thread to copy
-RIVAL = 0.6  # A peak needs this share of the last frame's strength to be the next without a wider search.
-_CLEAR = 0.7  # No part of a frame's own training scores this much.
+_CHUNK_VALUES = 2**16  # samples over all antennas that are scored at a time, so that they stay in cache
+_SHORTEST_SEARCH = 14  # segments: two of the detector's blocks
+_LIMITER_HISTORY = 4  # samples for each antenna, so that even the shortest piece shows a jammer's direction
+LEAST_STRENGTH = 0.6  # A peak needs this share of the last frame's strength to count without a full search.
+_UNAMBIGUOUS = 0.7  # No partial overlap with a frame's own training scores this much.
 
 
 @dataclass(frozen=True, eq=False)
-class Sighting:
+class Detection:
     position: int  # Most of the paths lie from here to half the allowed spread later.
     tuning: Tuning
-    searched: bool  # If so, both are rough, and depend on the pieces that the samples came in.
+    searched: bool  # by the full search. Both are then rough, and depend on the pieces that samples came in.
+
+
+class _Trial(NamedTuple):
+    """One position under one tuning. It is a frame if the `margin` is 1 or more."""
+
+    tuning: Tuning
+    score: float
+    margin: float
 
 
 class Search:
-    """Takes samples in pieces of any size.
+    """`push` samples in pieces of any size, call `advance`, and take frames from the left of `detections`.
 
-    `sightings` are the frames found, and `samples` begins at `origin`.
-
-    Searching all carrier offsets takes many times as long as listening at one. So after a frame only its
-    tuning is tried, until the next frame is overdue.
-
-    After lost samples the next preamble may lie anywhere, so frames are searched inside too, and one that
-    holds the next preamble is dropped. Where preambles keep to a steady period, that is known not to happen,
-    and only their surroundings are searched.
+    `buffer` holds their samples until the next push. `dropped` counts frames that held the next preamble.
     """
 
     def __init__(self, frame: TrainedFrame, n_rx: int, false_alarm: float) -> None:
         self._frame, self._detector = frame, Detector(frame, n_rx, false_alarm)
-        span = self._detector.span
-        # A peak must top all positions nearer than a preamble, but is decided within its own frame.
-        self._before = span - self._detector.delays
-        self._after = max(min(self._before, frame.length - 3 * frame.spread - span), 0)
-        self._history = max(self._before + 2 * frame.spread + REACH, 4 * n_rx)
-        self.origin = -self._history - frame.spread
-        self.samples = self._buffer = np.zeros((-self.origin, n_rx), np.complex64)
-        self._end = len(self.samples)  # in the buffer
-        self._scores, self._found_at = np.zeros(0, np.float32), np.zeros((0, 2))  # as `Detector.scores`
-        self._next = -frame.spread  # the first position not yet decided
-        self._searched = self.origin  # All offsets have been tried up to here, as far as they were needed,
-        self._limiter: Array | None = None  # and lately through this.
-        self._tuning, self._strength = Tuning(0.0), 0.0  # of the latest frame,
-        self._peak, self._period = 0, 0
-        self._due = self._overdue = self.origin  # and between which positions the next is expected
-        self.sightings: deque[Sighting] = deque()
+        self.detections: deque[Detection] = deque()
         self.dropped = 0
-        self._stretch = self._shortest_search = 14 * self._detector.size  # two of the detector's blocks
+
+        # A peak must top all positions nearer than a preamble, but is decided before its own frame ends.
+        span = self._detector.span
+        self._look_back = span - self._detector.delays
+        self._look_ahead = max(min(self._look_back, frame.length - 3 * frame.spread - span), 0)
+        self._history = max(self._look_back + 2 * frame.spread + FILTER_REACH, _LIMITER_HISTORY * n_rx)
+        self.buffer = SampleBuffer(self._history + frame.spread, n_rx)
+
+        # For each index that has been scored, as `Detector.scores` gives them.
+        self._scores = np.zeros(0, np.float32)
+        self._found_at = np.zeros((0, 2))
+        self._undecided = -frame.spread  # the first position that may still become a frame
+
+        # The full search: the position that it has reached, its latest limiter, and its next length.
+        self._searched_to = self.buffer.origin
+        self._limiter: Array | None = None
+        self._search_length = self._shortest_search = _SHORTEST_SEARCH * self._detector.size
+
+        # The latest frame. Its strength is its score, less that of noise.
+        self._tuning, self._strength = Tuning(0.0), 0.0
+        self._last_peak, self._period = 0, 0
+        self._due = self._overdue = self.buffer.origin  # The next is expected between these positions.
 
     @property
-    def _scored(self) -> int:
-        return self.origin + len(self._scores)
+    def _scored_to(self) -> int:
+        return self.buffer.origin + len(self._scores)
 
-    def refine(self, offset: float) -> None:
-        """Listen at this carrier offset, which was measured in a frame, so that a slow drift is followed."""
-        if self._detector.step / 2 < abs(offset - self._tuning.offset) < 1.5 * self._detector.step:
-            self._tuning = replace(self._tuning, offset=offset)
+    @property
+    def _tracking_threshold(self) -> float:
+        """The score that the next frame needs, if it is to be found without a full search."""
+        return max(self._detector.threshold, LEAST_STRENGTH * self._strength + self._detector.noise_score)
+
+    @property
+    def end_guard(self) -> int:
+        """A preamble that begins within so many samples of a frame's end does not count as inside it."""
+        return self._detector.span + self._look_ahead + 2 * self._frame.spread
 
     def push(self, samples: Array) -> None:
         """Take them in, and let go of those that are no longer needed."""
-        self._trim()
-        held, first = self.samples, self._end - len(self.samples)
-        if self._end + len(samples) > len(self._buffer):
-            if (room := 2 * len(held) + len(samples)) > len(self._buffer):
-                self._buffer = np.empty((room + len(held), samples.shape[1]), np.complex64)
-            self._buffer[: len(held)], first, self._end = held, 0, len(held)
-        new = self._buffer[self._end : self._end + len(samples)]
-        parts = parallel.slices(len(samples), _COPY_VALUES // samples.shape[1])
-        parallel.each(lambda part: np.copyto(new[part], samples[part]), parts)
-        self._end += len(samples)
-        self.samples = self._buffer[first : self._end]
-
-    def _trim(self) -> None:
-        needed = min(
-            [self._next, max(self._due, self._searched), *(each.position for each in self.sightings)]
-        )
-        gone = max(min(needed - self._history - self.origin, len(self._scores)), 0)
-        self.samples, self._scores, self._found_at = (
-            self.samples[gone:],
-            self._scores[gone:],
-            self._found_at[gone:],
-        )
-        self.origin += gone
+        search_resumes = max(self._due, self._searched_to)
+        needed = min(self._undecided, search_resumes, *(each.position for each in self.detections))
+        gone = max(min(needed - self._history - self.buffer.origin, len(self._scores)), 0)
+        self._scores, self._found_at = self._scores[gone:], self._found_at[gone:]
+        self.buffer.drop(gone)
+        self.buffer.append(samples)
 
     def advance(self) -> None:
-        """Search on until the first of the `sightings` is final, as it is once all its samples are in."""
-        frame, span, end = self._frame, self._detector.span, self.origin + len(self.samples)
-        step = max(_CHUNK_VALUES // self.samples.shape[1], self._shortest_search)
-        while len(self.sightings) < 2 and self._scored + span <= end:
+        """Search on until the first of the `detections` is final, as it is once all its samples are in."""
+        frame, span, buffer = self._frame, self._detector.span, self.buffer
+        chunk = max(_CHUNK_VALUES // buffer.samples.shape[1], self._shortest_search)
+        while len(self.detections) < 2 and self._scored_to + span <= buffer.end:
             start = len(self._scores)
-            if self._next > self._overdue:
-                # What is searched past the next frame is wasted, so the stretches grow only while none comes.
-                self._search(start, self._stretch)
-                self._stretch = min(2 * self._stretch, step)
-            elif not self._follow():
-                if self.sightings and end < self.sightings[-1].position + frame.length - 2 * frame.spread:
-                    return  # Its successor may yet show that the rest of this frame needs no search.
-                self._append(
-                    *self._detector.scores(self.samples[start : start + step + span - 1], self._tuning)
-                )
-            self._decide()
+            if self._undecided > self._overdue:
+                self._score_in_full(start, self._search_length)
+                # What is searched past the next frame is wasted, so the length grows only while none comes.
+                self._search_length = min(2 * self._search_length, chunk)
+            elif not self._score_the_gate():
+                earliest_end = frame.length - 2 * frame.spread
+                if self.detections and buffer.end < self.detections[-1].position + earliest_end:
+                    return  # Its successor may yet show that the rest of this frame needs no scores.
+                samples = buffer.samples[start : start + chunk + span - 1]
+                self._append(*self._detector.scores(samples, self._tuning))
+            self._pick_peaks()
+
+    def follow_offset(self, offset: float) -> None:
+        """Take up a carrier offset that was measured in a frame, if it has drifted by about one step."""
+        step = self._detector.offset_step
+        if step / 2 < abs(offset - self._tuning.offset) < 1.5 * step:
+            self._tuning = replace(self._tuning, offset=offset)
 
     def skip_to(self, position: int, period: int) -> None:
         """Go on as if this search had found the frames up to the one at `position`."""
-        while self.sightings and self.sightings[0].position <= position + self._before:
-            self.sightings.popleft()
-        if self._peak < position - self._before:
-            self._next, self._searched = position + 1 + self._after, min(self._searched, position)
-            self._peak, self._period = position - period, period
+        while self.detections and self.detections[0].position <= position + self._look_back:
+            self.detections.popleft()
+        if self._last_peak < position - self._look_back:
+            self._undecided = position + 1 + self._look_ahead
+            self._searched_to = min(self._searched_to, position)
+            self._last_peak, self._period = position - period, period
             self._expect_after(position)
-            self._scores = np.broadcast_to(np.float32(0), self._next - self.origin)
+            self._scores = np.broadcast_to(np.float32(0), self._undecided - self.buffer.origin)
             self._found_at = np.broadcast_to(0.0, (len(self._scores), 2))
-
-    @property
-    def reach(self) -> int:
-        """A preamble that begins within so many samples of a frame's end does not count as inside it."""
-        return self._detector.span + self._after + 2 * self._frame.spread
 
     def finds_one_inside(self, position: int) -> bool:
         """Whether the frame at `position` holds something that may be the next preamble."""
-        at, span = position - self.origin, self._detector.span
-        samples = self.samples[at + self._before + 1 : at + self._frame.length - self.reach + span]
-        return len(samples) >= span and self._detector.scores(samples, self._tuning)[0].max() >= self._least
+        index, span = position - self.buffer.origin, self._detector.span
+        stop = index + self._frame.length - self.end_guard + span
+        samples = self.buffer.samples[index + self._look_back + 1 : stop]
+        if len(samples) < span:
+            return False
+        scores, _ = self._detector.scores(samples, self._tuning)
+        return scores.max() >= self._tracking_threshold
 
-    @property
-    def _least(self) -> float:
-        """The score that the next frame needs, if it is to be found without a wider search."""
-        return max(self._detector.threshold, RIVAL * self._strength + self._detector.background)
+    # Making scores
 
-    def _search(self, start: int, step: int) -> None:
-        """Try all tunings. What a limiter turns down may be the users, so it only gives a second opinion."""
-        stop, lead = start + step + self._detector.span - 1, min(start, self._detector.size)
-        samples, plain = self.samples[start - lead : stop], replace(self._tuning, limiter=None)
-        scores, found_at = self._detector.scores(samples, plain, True)
-        self._limiter = limiter(
-            self.samples[max(start - self._history, 0) : stop], not self._frame.has_preamble
-        )
-        # The last frame's limiter may null what this one only turns down.
-        for matrix, search in (self._limiter, True), (self._tuning.limiter, False):
-            if matrix is None:
-                continue
-            limited, limited_at = self._detector.scores(samples, replace(plain, limiter=matrix), search)
-            limited += self._detector.head_start * search
-            found_at = np.where((limited > scores)[:, None], limited_at, found_at)
+    def _score_in_full(self, start: int, count: int) -> None:
+        """Score up to `count` positions from the index `start`, under all tunings.
+
+        What a limiter turns down may be the users. So each position keeps its best score, limited or not.
+        """
+        detector, held = self._detector, self.buffer.samples
+        stop = start + count + detector.span - 1
+        lead = min(start, detector.size)  # The detector finds a spur's share in the scores before.
+        samples = held[start - lead : stop]
+        scores, found_at = detector.scores(samples, replace(self._tuning, limiter=None), search=True)
+
+        others = []
+        recent = held[max(start - self._history, 0) : stop]
+        self._limiter = limiter(recent, gentle=not self._frame.has_preamble)
+        if self._limiter is not None:
+            limited, at = detector.scores(samples, replace(self._tuning, limiter=self._limiter), search=True)
+            others.append((limited + detector.limiter_bonus, at))
+        if self._tuning.limiter is not None:  # The last frame's may null what the new one only turns down.
+            others.append(detector.scores(samples, self._tuning))
+        for limited, at in others:
+            found_at = np.where((limited > scores)[:, None], at, found_at)
             scores = np.maximum(scores, limited)
         self._append(scores[lead:], found_at[lead:])
-        self._searched = self._scored
+        self._searched_to = self._scored_to
 
-    def _append(self, scores: Array, offsets: Array) -> None:
-        self._scores, self._found_at = np.append(self._scores, scores), np.vstack([self._found_at, offsets])
-
-    def _go_back(self, position: int) -> None:
-        """Take back the scores from `position` on."""
-        kept = max(position - self.origin, 0)
-        self._scores, self._found_at = self._scores[:kept], self._found_at[:kept]
-
-    def _follow(self) -> bool:
-        """Look only around where the next preamble is due, and say whether it is there."""
-        detector, slack = self._detector, self._frame.spread
-        lead = self._before + slack
-        width = lead + slack + detector.span + self._after
-        first = self._peak + self._period - lead - self.origin
+    def _score_the_gate(self) -> bool:
+        """Look only around where the next preamble is due. If it is there, all before it score 0."""
+        jitter = self._frame.spread
+        lead = self._look_back + jitter
+        width = lead + jitter + self._detector.span + self._look_ahead
+        first = self._last_peak + self._period - lead - self.buffer.origin
         # A period of two frames or more could hide a whole frame between two that are due.
-        if not 2 * width <= self._period < 2 * (self._frame.length - slack):
+        if not 2 * width <= self._period < 2 * (self._frame.length - jitter):
             return False
-        if not len(self._scores) <= first <= len(self.samples) - width:
+        if not len(self._scores) <= first <= len(self.buffer.samples) - width:
             return False
-        scores, found_at = detector.scores(self.samples[first : first + width], self._tuning)
-        if abs(scores.argmax() - lead) > slack or scores.max() < self._least:
+        scores, found_at = self._detector.scores(self.buffer.samples[first : first + width], self._tuning)
+        if abs(scores.argmax() - lead) > jitter or scores.max() < self._tracking_threshold:
             return False
         skipped = first - len(self._scores)
         self._append(np.zeros(skipped, np.float32), np.zeros((skipped, 2)))
         self._append(scores, found_at)
         return True
 
-    def _decide(self) -> None:
-        """Go through the peaks of the new scores. It may take some scores back, to have them made again."""
-        first, stop, scores = self._next - self.origin, len(self._scores) - self._after, self._scores
+    def _append(self, scores: Array, found_at: Array) -> None:
+        self._scores = np.append(self._scores, scores)
+        self._found_at = np.vstack([self._found_at, found_at])
+
+    def _discard_scores_from(self, position: int) -> None:
+        kept = max(position - self.buffer.origin, 0)
+        self._scores, self._found_at = self._scores[:kept], self._found_at[:kept]
+
+    # Deciding on them
+
+    def _pick_peaks(self) -> None:
+        """Go through the peaks of the new scores. It may discard some scores, to have them made again."""
+        scores, origin = self._scores, self.buffer.origin
+        first, stop = self._undecided - origin, len(scores) - self._look_ahead
         if stop <= first:
             return
-        recent, width = scores[first - self._before :], self._before + self._after + 1
-        peaks = recent >= self._detector.threshold
-        if peaks.any():
-            peaks &= recent == maximum_filter1d(
-                recent, width, origin=self._before - width // 2, mode="constant"
-            )
-        for at in (first + np.flatnonzero(peaks[self._before : self._before + stop - first])).tolist():
-            position = self.origin + at
-            if self._needs_a_search(position):
+        for index in self._peaks(first, stop):
+            position = origin + index
+            if self._is_overdue_at(position):
+                self._rewind_for_a_full_search()
                 return
-            if scores[at - self._before : at].max() == scores[at]:
+            if scores[index - self._look_back : index].max() == scores[index]:  # a plateau's later point
                 continue
-            if self._after < self._before and not self._frame.has_preamble and not self._is_clear(at):
-                # Short frames may follow other training, such as Wi-Fi's short one. Look further ahead.
-                if at + self._before >= len(scores):
-                    self._next = position
+            if self._may_be_early(index):
+                if index + self._look_back >= len(scores):
+                    self._undecided = position  # Wait for more samples.
                     return
-                if scores[at : at + self._before].max() > scores[at]:
+                if scores[index : index + self._look_back].max() > scores[index]:
                     continue
-            searched = position < self._searched
-            if self._consider(position, searched) and searched:
-                self._searched, self._next = position + 1, position + 1 + self._after
-                self._go_back(self._searched)  # From here on, this frame's tuning is enough.
+            searched = position < self._searched_to
+            accepted = self._accept_if_a_frame(position, searched)
+            if accepted and searched:  # From here on, this frame's tuning is enough.
+                self._searched_to, self._undecided = position + 1, position + 1 + self._look_ahead
+                self._discard_scores_from(self._searched_to)
                 return
-        if not self._needs_a_search(self.origin + stop):
-            self._next = self.origin + stop
+        if self._is_overdue_at(origin + stop):
+            self._rewind_for_a_full_search()
+        else:
+            self._undecided = origin + stop
 
-    def _is_clear(self, at: int) -> bool:
-        """Whether the peak is surely whole training, and not a part of it that is met early."""
-        repetition = self._detector.repetition(self.samples[at : at + self._detector.span], self._tuning)
-        return min(self._scores[at], repetition) >= _CLEAR
+    def _peaks(self, first: int, stop: int) -> list[int]:
+        """The indices in this range whose scores pass the threshold, and are the highest around them."""
+        recent, width = self._scores[first - self._look_back :], self._look_back + self._look_ahead + 1
+        is_peak = recent >= self._detector.threshold
+        if is_peak.any():
+            highest = maximum_filter1d(recent, width, origin=self._look_back - width // 2, mode="constant")
+            is_peak &= recent == highest
+        return (first + np.flatnonzero(is_peak[self._look_back :][: stop - first])).tolist()
 
-    def _needs_a_search(self, position: int) -> bool:
-        """Whether a frame is overdue before `position`. If so, the scores since it was due are taken back."""
-        if position <= max(self._overdue, self._searched):
+    def _may_be_early(self, index: int) -> bool:
+        """Whether a peak may be a partial overlap with training whose true peak is beyond the look-ahead.
+
+        That happens in short frames with no preamble, above all after other training, such as Wi-Fi's short
+        one.
+        """
+        if self._frame.has_preamble or self._look_ahead >= self._look_back:
             return False
-        self._next = max(self._due, self._searched)
-        self._overdue = self._next - 1
-        self._go_back(max(self._next - self._before, self._searched))
-        return True
+        samples = self.buffer.samples[index : index + self._detector.span]
+        return not min(self._scores[index], self._detector.repetition(samples, self._tuning)) >= _UNAMBIGUOUS
 
-    def _consider(self, position: int, searched: bool) -> bool:
-        """Take a peak for a frame, if it is one."""
-        detector, frame, at = self._detector, self._frame, position - self.origin
-        samples, score = self.samples[at : at + detector.span], float(self._scores[at])
+    def _is_overdue_at(self, position: int) -> bool:
+        """Whether a frame should have come before `position`, and no full search has looked for it."""
+        return position > max(self._overdue, self._searched_to)
+
+    def _rewind_for_a_full_search(self) -> None:
+        self._undecided = max(self._due, self._searched_to)
+        self._overdue = self._undecided - 1
+        self._discard_scores_from(max(self._undecided - self._look_back, self._searched_to))
+
+    def _accept_if_a_frame(self, position: int, searched: bool) -> bool:
+        """Put a peak through the detector's second step, and add it to the `detections` if it passes."""
+        detector, index = self._detector, position - self.buffer.origin
+        samples, score = self.buffer.samples[index : index + detector.span], float(self._scores[index])
         if searched:
-            tuning, score, margin = self._best_tuning(samples, *self._found_at[at].tolist())
-        elif score - detector.background < RIVAL * self._strength:
+            trial = self._best_trial(samples, *self._found_at[index].tolist())
+        elif score - detector.noise_score < LEAST_STRENGTH * self._strength:
             return False
         else:
-            tuning, margin = self._tuning, detector.margin(samples, self._tuning, score, False)
-        if margin < 1:
+            trial = _Trial(self._tuning, score, detector.margin(samples, self._tuning, score, searched=False))
+        if trial.margin < 1:
             return False
         # Whether a frame is dropped must rest on its own samples, or it would depend on the pieces.
-        if self.sightings and position + self.reach <= self.sightings[-1].position + frame.length:
-            self.sightings.pop()
+        if self.detections and position + self.end_guard <= self.detections[-1].position + self._frame.length:
+            self.detections.pop()
             self.dropped += 1
-        self.sightings.append(Sighting(position, tuning, searched))
-        self._tuning, self._strength = tuning, score - detector.background
+        self.detections.append(Detection(position, trial.tuning, searched))
+        self._tuning, self._strength = trial.tuning, trial.score - detector.noise_score
         self._expect_after(position)
-        self._stretch = self._shortest_search
+        self._search_length = self._shortest_search
         return True
 
-    def _best_tuning(self, samples: Array, offset: float, delay: float) -> tuple[Tuning, float, float]:
-        """With the limiter or without, for the position at the start of `samples`; its score and margin."""
-        trials = []
+    def _best_trial(self, samples: Array, offset: float, delay: float) -> _Trial:
+        """For the position at the start of `samples`: without the limiter, with it, or through a beam."""
+        detector, trials = self._detector, []
+
+        def score_of(tuning: Tuning) -> float:
+            return float(detector.scores(samples, tuning)[0][0])
+
+        retuned = (offset, delay) != (self._tuning.offset, self._tuning.delay)
         for matrix in [None] if self._limiter is None else [None, self._limiter]:
             tuning = Tuning(offset, delay, matrix)
-            score = float(self._detector.scores(samples, tuning)[0][0])
-            searched = (offset, delay) != (self._tuning.offset, self._tuning.delay) or matrix is not None
-            trials.append((tuning, score, self._detector.margin(samples, tuning, score, searched)))
-            if score > _CLEAR and trials[-1][2] >= 1:
+            score = score_of(tuning)
+            margin = detector.margin(samples, tuning, score, searched=retuned or matrix is not None)
+            trials.append(_Trial(tuning, score, margin))
+            if score > _UNAMBIGUOUS and margin >= 1:
                 break
-        best = max(trials, key=lambda trial: trial[2])
-        if best[2] < 1 and (nulling := self._detector.through_a_beam(samples, trials[-1][0])):
-            return nulling, float(self._detector.scores(samples, nulling)[0][0]), 1.0
+        best = max(trials, key=lambda trial: trial.margin)
+        if best.margin < 1 and (nulling := detector.through_a_beam(samples, trials[-1].tuning)):
+            return _Trial(nulling, score_of(nulling), 1.0)
         return best
 
     def _expect_after(self, position: int) -> None:
-        """Peaks wander within the echoes, which is no change of period."""
-        frame, distance = self._frame, position - self._peak
-        nominal = frame.length + frame.silence
-        period = next(
-            (each for each in (nominal, self._period) if abs(distance - each) <= frame.spread), None
-        )
-        self._peak, self._period = position, period or distance
+        """Update the period with the frame at `position`, and set when the next one is due and overdue."""
+        frame, distance = self._frame, position - self._last_peak
+        nominal, jitter = frame.length + frame.silence, frame.spread  # Peaks wander within the echoes.
+        if abs(distance - nominal) <= jitter:
+            steady_period = nominal
+        elif abs(distance - self._period) <= jitter:
+            steady_period = self._period
+        else:
+            steady_period = 0
+        self._last_peak, self._period = position, steady_period or distance
         # Without a steady period the next frame may come at any time, and from another radio.
-        earliest = position + (period or frame.length)
-        self._due, self._overdue = earliest - 2 * frame.spread, earliest + 2 * frame.spread + 1
-        # Only the same offset rivals a clear frame. So that is tried alone, until another's could be whole.
-        if frame.has_preamble and self._strength > _CLEAR:
-            self._overdue = max(self._overdue, self._due + frame.length - self.reach - 4 * frame.spread - 2)
+        expected = position + (steady_period or frame.length)
+        self._due, self._overdue = expected - 2 * jitter, expected + 2 * jitter + 1
+        # After a strong frame, one at another offset cannot pass for the next. So the full search can wait,
+        # until such a frame would be nearly whole and have to be delivered.
+        if frame.has_preamble and self._strength > _UNAMBIGUOUS:
+            nearly_whole = self._due + frame.length - self.end_guard - 4 * jitter - 2
+            self._overdue = max(self._overdue, nearly_whole)

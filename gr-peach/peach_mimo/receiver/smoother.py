@@ -14,7 +14,8 @@ class SubcarrierSmoother:
     """Estimates received pilots across the subcarriers, with a power-delay profile that it learns from them.
 
     To the grid's estimator they are one user, with each of the `values` on a carrier as an antenna of its
-    own. `noise_left` is the variance that passes. It moves in steps.
+    own. `noise_left` is the noise variance that passes the filter. It follows only changes
+    that are worth a new estimator behind it.
     """
 
     def __init__(self, frame: OFDMFrame, values: int) -> None:
@@ -31,9 +32,8 @@ class SubcarrierSmoother:
         grid[:, :, self._places] = received
         (channels,) = self._learner.estimate(grid, np.array([noise]))
         if not np.isnan(channels.noise):
-            passed = sum(
-                len(model.tiles.carriers) * np.square(model.gains).sum() for model in self._learner.models
-            )
+            models = self._learner.models
+            passed = sum(len(model.tiles.carriers) * np.square(model.gains).sum() for model in models)
             left = channels.noise * float(passed) / received.size
             if not left / _NOISE_CHANGE <= self.noise_left <= left * _NOISE_CHANGE:
                 self.noise_left = left

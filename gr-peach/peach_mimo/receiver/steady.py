@@ -15,16 +15,17 @@ from ..kernels.samples import energies, repetition
 from ..model.pilots import despreader
 from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
-from .arrivals import Arrival, Meter, is_present
-from .disturbance import RESOLUTION
-from .search import RIVAL
-from .symbol_timing import slopes_of
+from .arrivals import Arrival, is_present
+from .meter import Meter
+from .noise_shape import RESOLUTION
+from .search import LEAST_STRENGTH
+from .symbol_timing import derivative
 
-_STANDARD_ERRORS = 5
+_STANDARD_ERRORS = 5  # so that a steady frame hardly ever fails by chance
 _HARMLESS = 0.03  # The noise may change by this share beyond its sampling error.
 _BATCH_VALUES = 2**19  # samples over all antennas, in one thread's share
-_QUARTERS = 4  # steps in which the window slides over half a preamble
-_REPEATED = 0.5  # of how well the frame's own preamble repeats
+_STEPS = 4  # in which the autocorrelation's window slides over one segment
+_REPEATED = 0.5  # of how well the frame's own preamble repeats: more may be another preamble
 
 
 class Checked(NamedTuple):
@@ -33,10 +34,10 @@ class Checked(NamedTuple):
 
 
 class _Outcome(NamedTuple):
-    """For each frame."""
+    """For each frame of a batch."""
 
-    good: Array  # by all but the last test
-    shares: Array  # of S Ĥ in Y
+    passed: Array  # tests 1 to 4
+    explained_shares: Array  # ‖S Ĥ‖² / ‖Y‖²
     channels: Array  # Ĥ
     training: Array
 
@@ -44,87 +45,108 @@ class _Outcome(NamedTuple):
 class SteadyCheck:
     """Tests frames against the `measured` one, by their known part.
 
-    That part is Y = S H + noise. Its rows are the halves of OFDM's pairs, or a single carrier's samples, and
-    its columns are the carriers and antennas. Column k of S is what user k sends, as its own offset turns it.
-    With Ĥ by least squares, a frame passes if
+    Once it is corrected as that frame was, and whitened to a noise variance of 1, the known part is
 
-    - what is left, Y − S Ĥ, is the usual noise, and S Ĥ is as large a share of Y as before,
-    - the same users are present,
-    - nothing of what is left lies along the derivative of S Ĥ by a carrier offset or a delay, for any one
-      user or for all together (Rao's score test, 1948),
-    - and OFDM would be cut at the same place.
+        Y = S H + noise,   Y (rows, columns),  S (rows, n_tx),  H (n_tx, columns).
+
+    The rows are the halves of OFDM's pairs, or a single carrier's samples. The columns are the carriers and
+    antennas. Column k of S is what user k sends, as its own offset turns it. With the least-squares
+    Ĥ = S⁺ Y and the residual R = Y − S Ĥ, a frame passes if
+
+    1. R has the variance 1, so that the disturbance is the same;
+    2. S Ĥ is a larger share of Y than chance would give, and not much smaller than in the measured frame;
+    3. the same users are present;
+    4. no carrier offset or delay has changed, by Rao's score test (1948). A small change ε of user k's adds
+       ε dₖ hₖ to Y, where dₖ is the derivative of column k of S and hₖ is row k of H. The score
+       Re dₖᴴ R ĥₖᴴ must be within its standard error, for each user and summed over all;
+    5. and OFDM would be cut at the same place. That takes the place of the score test for the delay.
+
+    It is `usable` only if the measured frame itself passes.
     """
 
     def __init__(self, frame: TrainedFrame, meter: Meter, measured: Arrival, false_alarm: float) -> None:
-        self._frame, self._meter, self._radios = frame, meter, measured.radios
+        self._frame, self._meter, self._impairments = frame, meter, measured.impairments
+        disturbance = self._impairments.disturbance
+        self._n_rx = len(disturbance.dc)
         times, sent = _known_rows(frame, meter)
-        sent = sent * np.exp(2j * np.pi * np.outer(times, self._radios.user_offsets))
-        changes = [1j * (times - times.mean())[:, None] * sent]
-        if not isinstance(frame, OFDMFrame):
-            changes.append(slopes_of(sent))
+        sent = sent * np.exp(2j * np.pi * np.outer(times, self._impairments.user_offsets))
         despread = despreader(sent.T)
-        changes = [change - sent @ (despread @ change) for change in changes]
-        self._filters = np.vstack([despread, *map(adjoint, changes)])
-        self._filters = (self._filters / self._radios.disturbance.level**0.5).astype(np.complex64)
-        self._errors = np.linalg.norm(despread, axis=1) ** 2
-        self._gram, self._change_grams = adjoint(sent) @ sent, np.array([adjoint(c) @ c for c in changes])
-        self._rank = round(np.einsum("kr,rk", despread, sent).real)
-        self._spare = len(sent) - self._rank
 
-        columns, background = frame.carriers * len(self._radios.disturbance.dc), self._rank / len(sent)
-        self._least_share = 1 - betaincinv(self._spare * columns, self._rank * columns, false_alarm)
-        (self.usable,), (share,), *_ = self._test([measured.start])
-        self._least_share = max(self._least_share, background + RIVAL * (share - background))
+        derivatives = [1j * (times - times.mean())[:, None] * sent]  # by the offset
+        if not isinstance(frame, OFDMFrame):
+            derivatives.append(derivative(sent))  # by the delay
+        # With their part along S taken out, dᴴ Y is dᴴ R. So one product with Y gives Ĥ and all scores.
+        derivatives = [d - sent @ (despread @ d) for d in derivatives]
+        filters = np.vstack([despread, *map(adjoint, derivatives)])
+        self._filters = (filters / disturbance.level**0.5).astype(np.complex64)
+        self._derivative_grams = np.array([adjoint(d) @ d for d in derivatives])
+        self._gram = adjoint(sent) @ sent
+        self._error_variances = np.linalg.norm(despread, axis=1) ** 2  # of each user's Ĥ
+
+        rank = round(np.einsum("kr,rk", despread, sent).real)  # the trace of S⁺ S
+        self._residual_rank = len(sent) - rank
+        # Of noise alone, the explained share follows Beta(rank · columns, residual rank · columns).
+        columns, share_of_noise = frame.carriers * self._n_rx, rank / len(sent)
+        self._least_share = 1 - betaincinv(self._residual_rank * columns, rank * columns, false_alarm)
+        own = self._test([measured.start])
+        self.usable = own.passed[0]
+        strength = own.explained_shares[0] - share_of_noise
+        self._least_share = max(self._least_share, share_of_noise + LEAST_STRENGTH * strength)
 
     def __call__(self, starts: range) -> list[Checked]:
         """The frames at these places in the stream, up to the first that fails."""
-        values = self._meter.known.length * len(self._radios.disturbance.dc)
+        values = self._meter.known.length * self._n_rx
         parts = [list(starts[part]) for part in slices(len(starts), _BATCH_VALUES // values)]
         passed: list[Checked] = []
         for part, outcome in zip(parts, each(self._test, parts), strict=True):
-            delays = self._delays(outcome.channels[: np.append(outcome.good, False).argmin()])
-            arrivals = [Arrival(start, own, self._radios) for start, own in zip(part, delays, strict=False)]
-            passed += map(Checked, arrivals, outcome.training)
+            first_failure = np.append(outcome.passed, False).argmin()
+            delays = self._delays(outcome.channels[:first_failure])
+            for start, own, training in zip(part, delays, outcome.training, strict=False):
+                passed.append(Checked(Arrival(start, own, self._impairments), training))
             if len(delays) < len(part):
                 break
         return passed
 
     def _delays(self, channels: Array) -> Array:
-        """The users' delays, for as many of the frames as pass the last test."""
+        """The users' delays, (frames, n_tx), for as many of the first frames as pass test 5."""
         if self._meter.timing is None or not len(channels):
-            return np.full(channels.shape[:2], self._radios.delay)
-        return self._meter.timing.in_place(channels.reshape(*channels.shape[:2], self._frame.carriers, -1))
+            return np.full(channels.shape[:2], self._impairments.delay)
+        by_carrier = channels.reshape(*channels.shape[:2], self._frame.carriers, -1)
+        return self._meter.timing.delays_while_in_place(by_carrier)
 
     def _test(self, starts: list[int]) -> _Outcome:
-        radios, n_tx = self._radios, self._frame.n_tx
-        rows, training = self._rows(starts)
-        frames, _, columns = rows.shape
-        filtered = self._filters @ rows
-        # Means over the columns: of each filter's output, times the conjugate of each user's Ĥ.
-        products = (filtered @ adjoint(filtered[:, :n_tx])).astype(complex) / columns
-        channels, scores = products[:, :n_tx], products[:, n_tx:].reshape(frames, -1, n_tx, n_tx)
+        n_tx, was_present = self._frame.n_tx, self._impairments.present
+        received, training = self._known_parts(starts)
+        frames, rows, columns = received.shape
+        filtered = self._filters @ received
+        channels = filtered[:, :n_tx]
+        # From here on, all are means over the columns.
+        products = (filtered @ adjoint(channels)).astype(complex) / columns
+        channel_grams = products[:, :n_tx]  # Ĥ Ĥᴴ
+        cross_scores = products[:, n_tx:].reshape(frames, -1, n_tx, n_tx)  # dᴴ R Ĥᴴ, for each derivative
 
-        total, explained = (
-            energies(rows) / (columns * radios.disturbance.level),
-            np.einsum("kl,flk->f", self._gram, channels).real,
-        )
-        noise = (total - explained) / self._spare + RESOLUTION * total / rows.shape[1]
-        allowed = 1 + _HARMLESS + _STANDARD_ERRORS / (self._spare * columns) ** 0.5
-        good = (noise < allowed) & (noise > allowed**-2) & (explained > self._least_share * total)
+        total = energies(received) / (columns * self._impairments.disturbance.level)
+        explained = np.einsum("kl,flk->f", self._gram, channel_grams).real
+        noise = (total - explained) / self._residual_rank + RESOLUTION * total / rows
+        allowed = 1 + _HARMLESS + _STANDARD_ERRORS / (self._residual_rank * columns) ** 0.5
+        same_noise = (noise < allowed) & (noise > allowed**-2)  # Less noise does less harm.
+        strong_enough = explained > self._least_share * total
 
-        powers = np.einsum("fkk->fk", channels).real
-        good &= (is_present(powers, self._errors, columns, radios.present) == radios.present).all(1)
+        powers = np.einsum("fkk->fk", channel_grams).real
+        same_users = (is_present(powers, self._error_variances, columns, was_present) == was_present).all(1)
 
-        along = np.einsum("fckk->fck", scores).real
-        variances = (self._change_grams * channels.conj()[:, None]).real / (2 * columns)
-        good &= (along**2 <= _STANDARD_ERRORS**2 * np.einsum("fckk->fck", variances)).all((1, 2))
-        good &= (along.sum(2) ** 2 <= _STANDARD_ERRORS**2 * variances.sum((2, 3))).all(1)
-        return _Outcome(good, explained / total, filtered[:, :n_tx], training)
+        scores = np.einsum("fdkk->fdk", cross_scores).real
+        covariances = (self._derivative_grams * channel_grams.conj()[:, None]).real / (2 * columns)
+        each_in_step = (scores**2 <= _STANDARD_ERRORS**2 * np.einsum("fdkk->fdk", covariances)).all((1, 2))
+        all_in_step = (scores.sum(2) ** 2 <= _STANDARD_ERRORS**2 * covariances.sum((2, 3))).all(1)
 
-    def _rows(self, starts: list[int]) -> tuple[Array, Array]:
+        passed = same_noise & strong_enough & same_users & each_in_step & all_in_step
+        return _Outcome(passed, explained / total, channels, training)
+
+    def _known_parts(self, starts: list[int]) -> tuple[Array, Array]:
         """Y in white noise, (frames, rows, columns); and the first training, as in `TrainedFrame.spectra`."""
         frame, known = self._frame, self._meter.known
-        cuts = self._meter.cuts(starts, [self._radios] * len(starts), known.length)
+        cuts = self._meter.cuts(starts, [self._impairments] * len(starts), known.length)
         if isinstance(frame, OFDMFrame):
             head = known.halves(cuts)
             training = head[:, -frame.n_pilots :, 0] + head[:, -frame.n_pilots :, 1]
@@ -132,9 +154,8 @@ class SteadyCheck:
         else:
             head = cuts.rows(0, known.length)
             training = head[:, -frame.n_pilots :, None]
-        return self._radios.disturbance.whiten(head).reshape(
-            len(starts), self._filters.shape[1], -1
-        ), training
+        white = self._impairments.disturbance.whiten(head)
+        return white.reshape(len(starts), self._filters.shape[1], -1), training
 
 
 def _known_rows(frame: TrainedFrame, meter: Meter) -> tuple[Array, Array]:
@@ -149,17 +170,19 @@ def _known_rows(frame: TrainedFrame, meter: Meter) -> tuple[Array, Array]:
 def may_hold_a_preamble(frame: TrainedFrame, samples: Array) -> bool:
     """Whether something repeats in a frame's `samples` as a preamble does, where nothing of its own should.
 
-    Lost samples can put the next frame's there. This delayed autocorrelation (Schmidl and Cox, 1997) is far
-    cheaper than the search that it nearly always spares.
+    Lost samples can put the next frame's there. The delayed autocorrelation of Schmidl and Cox (1997),
+    |Σ y(n + size) y*(n)| over the energy, is far cheaper than the search that it nearly always spares.
     """
     size, n_rx = len(frame.sequence), samples.shape[1]
-    step = size // _QUARTERS
-    sums = repetition(samples.reshape(-1), size * n_rx, step * n_rx).astype(complex).cumsum(0)
-    windows = sums[_QUARTERS - 1 :] - np.vstack([np.zeros(2), sums[:-_QUARTERS]])
-    alike, starts = np.abs(windows[:, 0]) / windows[:, 1].real, step * np.arange(len(windows))
+    step = size // _STEPS
+    running = repetition(samples.reshape(-1), size * n_rx, step * n_rx).astype(complex).cumsum(0)
+    products, powers = (running[_STEPS - 1 :] - np.vstack([np.zeros(2), running[:-_STEPS]])).T
+    coefficients, starts = np.abs(products) / powers.real, step * np.arange(len(products))
+
     pairs = np.union1d(frame.repeated, frame.pair_starts) if isinstance(frame, OFDMFrame) else frame.repeated
     # A window touches a pair from one length before its double prefix to one length after its start.
-    own = np.searchsorted(pairs - 2 * frame.spread - size, starts) > np.searchsorted(
-        pairs + size, starts, "right"
-    )
-    return not (alike[~own] < _REPEATED * alike[starts <= frame.known[0] + size].max()).all()
+    pairs_reached = np.searchsorted(pairs - 2 * frame.spread - size, starts)
+    pairs_passed = np.searchsorted(pairs + size, starts, "right")
+    elsewhere = coefficients[pairs_reached <= pairs_passed]
+    at_own_preamble = coefficients[starts <= frame.known[0] + size].max()
+    return not (elsewhere < _REPEATED * at_own_preamble).all()  # NaN counts as suspect.

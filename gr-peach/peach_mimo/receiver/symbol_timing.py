@@ -15,7 +15,7 @@ from ..kernels.symbols import neighbour_sums
 from .phase import significant
 from .rows import errors
 
-REACH = 16  # samples on each side of a frame that go into shifting it
+FILTER_REACH = 16  # samples on each side of a frame that go into shifting it
 _TURN_DEGREE = 2  # of the polynomial that follows the users' own carrier offsets through the preamble
 _STANDARD_ERRORS = 4
 _SUSPECT = 3  # standard errors in the nearest neighbours alone, which show 0.78 of them
@@ -28,12 +28,17 @@ def advanced(samples: Array, delays: Array) -> Array:
 
 
 class PreambleDelay:
-    """The delay that remains in a received preamble."""
+    """The delay τ that remains in a received preamble s, by linear regression at each antenna:
+
+        y = h s − τ h s′ + (a polynomial in time) · s + noise
+
+    With the fitted coefficients a of s and b of s′, both (n_rx,), τ = −Re aᴴb / ‖a‖².
+    """
 
     def __init__(self, sequence: Array) -> None:
         preamble = np.tile(sequence, 2)[:, None]
         turning = preamble * legvander(np.linspace(-1, 1, len(preamble)), _TURN_DEGREE)
-        self._regressors = np.column_stack([turning, slopes_of(preamble)])
+        self._regressors = np.column_stack([turning, derivative(preamble)])
         self._solver = np.linalg.pinv(self._regressors)
 
     def __call__(self, received: Array) -> tuple[float, float]:
@@ -50,12 +55,17 @@ def may_be_late(rows: Array, decided: Array) -> Array:
     """For which rows `interference` is worth working out. The nearest neighbours make most of a slope."""
     found = errors(rows, decided)
     variance = found.squared * found.decided_power * rows.shape[1]  # of the plain sum; the ramp's is a third
-    return (neighbour_sums(rows, decided) ** 2 * [[1], [3]] > _SUSPECT**2 * variance).any(0)
+    plain, ramped = neighbour_sums(rows, decided)
+    limit = _SUSPECT**2 * variance
+    return (plain**2 > limit) | (3 * ramped**2 > limit)
 
 
 def interference(symbols: Array, decided: Array) -> Array:
-    """What each user's own delay, and its drift through the frame, have added to `symbols`, (count, n_tx)."""
-    errors, slopes = symbols - decided, slopes_of(np.nan_to_num(decided))
+    """What each user's own delay, and its drift through the frame, have added to `symbols`, (count, n_tx).
+
+    The errors from the `decided` points d are regressed on d′, and on d′ times a ramp.
+    """
+    errors, slopes = symbols - decided, derivative(np.nan_to_num(decided))
     ramps = legvander(np.linspace(-1, 1, len(symbols)), 1)  # a constant and a line
     energies = np.maximum(ramps.T**2 @ np.abs(slopes) ** 2, 1e-30)
     delays = ramps.T @ np.nan_to_num((errors * slopes.conj()).real) / energies
@@ -63,13 +73,14 @@ def interference(symbols: Array, decided: Array) -> Array:
     return (ramps @ significant(delays, 2 * variances)).astype(np.float32) * slopes
 
 
-def slopes_of(symbols: Array) -> Array:
+def derivative(symbols: Array) -> Array:
+    """x′: the slope, at each sample, of the band-limited waveform through (…, samples, columns)."""
     return _filtered(symbols, lambda angles: 1j * angles)
 
 
 def _filtered(samples: Array, response: Callable[[Array], Array]) -> Array:
-    size = fft.next_fast_len(samples.shape[-2] + 4 * REACH)
+    """Along the samples, by a frequency `response` that takes radians a sample. Zeros keep the ends apart."""
+    size = fft.next_fast_len(samples.shape[-2] + 4 * FILTER_REACH)
     gains = response(2 * np.pi * fft.fftfreq(size)).astype(np.complex64)[..., None]
-    return fft.ifft(fft.fft(samples, size, -2) * gains, axis=-2, overwrite_x=True)[
-        ..., : samples.shape[-2], :
-    ]
+    filtered = fft.ifft(fft.fft(samples, size, -2) * gains, axis=-2, overwrite_x=True)
+    return filtered[..., : samples.shape[-2], :]

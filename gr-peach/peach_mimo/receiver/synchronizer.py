@@ -1,4 +1,10 @@
-"""Cutting frames out of a stream of samples: which are searched for and measured, and which only checked."""
+"""Cutting frames out of a stream of samples, in one of two ways.
+
+A frame is *measured* if `search.py` has found it and `meter.py` has estimated its offsets, start and
+disturbance. Once measured frames keep to a period, a steady run begins: the next are cut where they are due
+and only *checked*, by `steady.py`, which is many times faster. The run ends at the first that fails, and the
+search goes on from the last that passed.
+"""
 
 from bisect import bisect_right
 from collections import deque
@@ -10,14 +16,15 @@ from .. import checks
 from ..frames import Array
 from ..waveforms.cuts import Cuts
 from ..waveforms.frame import TrainedFrame
-from .arrivals import Arrival, Meter
+from .arrivals import Arrival
 from .disturbance import MEMORY
-from .search import Search, Sighting
+from .meter import Meter
+from .search import Detection, Search
 from .steady import Checked, SteadyCheck, may_hold_a_preamble
-from .symbol_timing import REACH
+from .symbol_timing import FILTER_REACH
 
 _LONGEST_RUN = 512  # frames that are only checked, between two that are measured
-_FIRST_BATCH = 8  # of checks. Work past a failure is wasted, so batches start small.
+_FIRST_BATCH = 8  # of checks. Work past a failure is wasted, so batches start small and grow by this factor.
 _LONGEST_PAUSE = 16  # measured frames between two tries, where the check keeps failing
 
 
@@ -28,10 +35,10 @@ class Found:
     arrivals: list[Arrival]
     cuts: Cuts
     _frame: TrainedFrame
-    _trainings: list[Array | None]
+    _trainings: list[Array | None]  # each one's first, where its check has already transformed it
 
     def training(self) -> Array:
-        """As in `TrainedFrame.spectra`."""
+        """All frames' training, as in `TrainedFrame.spectra`."""
         missing = [index for index, each in enumerate(self._trainings) if each is None]
         if self._frame.trainings > 1 or len(missing) == len(self.arrivals):
             return self._frame.received_training(self.cuts)
@@ -40,7 +47,7 @@ class Found:
 
 
 @dataclass
-class _Run:
+class _SteadyRun:
     """The frames that are due at a steady period after a measured one."""
 
     check: SteadyCheck
@@ -51,9 +58,11 @@ class _Run:
 
     def check_up_to(self, latest: int) -> None:
         """Check the frames that start at `latest` or before."""
-        while due := self.starts[
-            : min(bisect_right(self.starts, latest), _FIRST_BATCH + _FIRST_BATCH * self.count)
-        ]:
+        while True:
+            batch_size = _FIRST_BATCH * (1 + self.count)
+            due = self.starts[: min(bisect_right(self.starts, latest), batch_size)]
+            if not due:
+                return
             passed = self.check(due)
             self.passed.extend(passed)
             self.count += len(passed)
@@ -64,6 +73,7 @@ class Synchronizer:
     """Takes samples in pieces of any size, and returns each frame as soon as its last sample is in.
 
     A frame is dropped if the next preamble, or a break that the caller reports, falls inside it.
+    `measured` counts the frames that were not merely checked.
     """
 
     def __init__(self, frame: TrainedFrame, n_rx: int, false_alarm: float) -> None:
@@ -71,11 +81,12 @@ class Synchronizer:
         self.frame, self._search, self._false_alarm = frame, Search(frame, n_rx, false_alarm), false_alarm
         self._meter = Meter(frame, self._search, n_rx)
         self._breaks: deque[int] = deque()
-        self._waiting: tuple[Sighting, Arrival] | None = None
-        self._run: _Run | None = None
+        self._waiting: tuple[Detection, Arrival] | None = None  # measured, but not yet whole
+        self._run: _SteadyRun | None = None
         self._last_start = self._period = 0
+        # Runs that fail at once are tried ever more rarely: after `_pause` measured frames.
         self._pause = self._paused = 0
-        self.measured = 0  # frames; the others were only checked
+        self.measured = 0
 
     @property
     def dropped(self) -> int:
@@ -84,18 +95,19 @@ class Synchronizer:
     @property
     def position(self) -> int:
         """How many samples have been pushed."""
-        return self._search.origin + len(self._search.samples)
+        return self._search.buffer.end
 
     @property
     def oldest(self) -> int:
         """No frame still to come starts before this position."""
-        return self._search.origin
+        return self._search.buffer.origin
 
     def mark_break(self, position: int) -> None:
         """Say, ahead of the samples, that some were lost or the radio retuned just before `position`."""
         self._breaks.append(position)
 
     def push(self, samples: Array) -> Found | None:
+        """Take the next samples, (count, n_rx), and return the frames that end within them, if any."""
         search, frame, whole = self._search, self.frame, []
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
             search.push(samples)
@@ -105,53 +117,60 @@ class Synchronizer:
                         search.dropped += 1
                     else:
                         whole.append(each)
-            while self._breaks and self._breaks[0] < search.origin:
+            while self._breaks and self._breaks[0] < self.oldest:
                 self._breaks.popleft()
             if not whole:
                 return None
             arrivals = [each.arrival for each in whole]
-            cuts = self._meter.cuts(
-                [each.start for each in arrivals], [each.radios for each in arrivals], frame.length
-            )
+            starts, impairments = [each.start for each in arrivals], [each.impairments for each in arrivals]
+            cuts = self._meter.cuts(starts, impairments, frame.length)
             return Found(arrivals, cuts, frame, [each.training for each in whole])
 
     def _next_frames(self) -> list[Checked]:
         """Some more that are whole, or none if more samples are needed."""
-        checked = self._checked_frames(self._run) if self._run else []
-        if checked or self._run:
-            return checked
+        if self._run:
+            checked = self._checked_frames(self._run)
+            if checked or self._run:
+                return checked
+        return self._measured_frame()
+
+    def _measured_frame(self) -> list[Checked]:
+        """The next that the search finds, if it is whole."""
         frame, search = self.frame, self._search
         search.advance()
-        if not search.sightings:
+        if not search.detections:
             return []
-        sighting = search.sightings[0]
-        if self._waiting is None or self._waiting[0] is not sighting:
-            if self.position < sighting.position + max(
-                frame.length - 2 * frame.spread, self._meter.known.length
-            ):
+        detection = search.detections[0]
+        if self._waiting is None or self._waiting[0] is not detection:
+            # Until its earliest possible end is in, the search may still drop it.
+            needed = max(frame.length - 2 * frame.spread, self._meter.known.length)
+            if self.position < detection.position + needed:
                 return []
-            self._waiting = sighting, self._meter(sighting, self._last_start + self._period)
-        if not self._is_in(arrival := self._waiting[1], frame.length):
+            self._waiting = detection, self._meter(detection, self._last_start + self._period)
+        _, arrival = self._waiting
+        if not self._is_whole(arrival):
             return []
-        search.sightings.popleft()
+        search.detections.popleft()
         self.measured += 1
-        self._run = self._run_after(arrival, sighting)
+        self._run = self._run_after(arrival, detection)
         return [Checked(arrival, None)]
 
-    def _is_in(self, arrival: Arrival, length: int) -> bool:
-        return arrival.start + length + REACH * bool(arrival.radios.delay) <= self.position
+    def _is_whole(self, arrival: Arrival) -> bool:
+        margin = FILTER_REACH if arrival.impairments.delay else 0
+        return arrival.start + self.frame.length + margin <= self.position
 
-    def _run_after(self, arrival: Arrival, sighting: Sighting) -> _Run | None:
+    def _run_after(self, arrival: Arrival, detection: Detection) -> _SteadyRun | None:
+        """Update the period with a measured frame, and begin a run if the stream is steady."""
         frame, distance = self.frame, arrival.start - self._last_start
         nominal = frame.length + frame.silence
         period = nominal if abs(distance - nominal) <= max(frame.spread, 1) else distance
         steady = period in (nominal, self._period)
         self._last_start, self._period = arrival.start, period
         # The due frame must be checked before any other, that came early in its place, could be whole.
-        in_time = (
-            frame.length <= period <= 2 * frame.length - self._search.reach - self._meter.known.length - REACH
-        )
-        if not (steady and in_time and arrival.radios.disturbance.frames >= MEMORY and arrival.present.any()):
+        longest = 2 * frame.length - self._search.end_guard - self._meter.known.length - FILTER_REACH
+        in_time = frame.length <= period <= longest
+        settled = arrival.impairments.disturbance.frames >= MEMORY
+        if not (steady and in_time and settled and arrival.present.any()):
             return None
         if self._paused < self._pause:
             self._paused += 1
@@ -159,14 +178,15 @@ class Synchronizer:
         self._paused, self._pause = 0, min(2 * self._pause + 1, _LONGEST_PAUSE)
         check = SteadyCheck(frame, self._meter, arrival, self._false_alarm)
         starts = range(arrival.start + period, arrival.start + (_LONGEST_RUN + 1) * period, period)
-        return _Run(check, starts, sighting.position - arrival.start) if check.usable else None
+        return _SteadyRun(check, starts, detection.position - arrival.start) if check.usable else None
 
-    def _checked_frames(self, run: _Run) -> list[Checked]:
+    def _checked_frames(self, run: _SteadyRun) -> list[Checked]:
         """Those of the run that are whole. The run is ended if no more will come of it."""
-        run.check_up_to(self.position - self._meter.known.length - REACH)
+        run.check_up_to(self.position - self._meter.known.length - FILTER_REACH)
         whole = []
-        while run.passed and self._is_in(arrival := run.passed[0].arrival, self.frame.length):
+        while run.passed and self._is_whole(run.passed[0].arrival):
             checked = run.passed.popleft()
+            arrival = checked.arrival
             # A frame whose successor is on time has lost no samples.
             if not run.passed and self._may_have_lost_samples(arrival, arrival.start + run.lead):
                 run.starts = range(0)
@@ -180,5 +200,5 @@ class Synchronizer:
         return whole
 
     def _may_have_lost_samples(self, arrival: Arrival, position: int) -> bool:
-        samples = self._search.samples[arrival.start - self._search.origin :][: self.frame.length]
+        samples = self._search.buffer.samples[arrival.start - self.oldest :][: self.frame.length]
         return may_hold_a_preamble(self.frame, samples) and self._search.finds_one_inside(position)

@@ -1,4 +1,10 @@
-"""Where each user's paths lie in an OFDM frame, and so where to cut it."""
+"""Where each user's paths lie in an OFDM frame, and so where to cut it.
+
+A user's power-delay profile is the inverse FFT of its least-squares channel, squared and summed over the
+antennas. Its *paths* are the delays that stand above the noise, and above the sidelobes of its strongest. The
+frame is cut so that all users' paths lie within the cyclic prefix, with about a third of the slack before
+them.
+"""
 
 from dataclasses import dataclass
 
@@ -11,7 +17,7 @@ from ..waveforms.ofdm import OFDMFrame
 
 _STRONG = 0.15  # of a user's strongest path; the sidelobes of that stay below this
 _STANDARD_ERRORS = 5
-_PERSISTENT = 3  # frames
+_PERSISTENT = 3  # frames in a row must ask for a shift of one sample
 _ROOMY = 8  # samples; a shorter prefix has none to spare
 
 
@@ -27,13 +33,13 @@ class _Paths:
 
 
 class Timing:
+    """It has hysteresis: a cut that wavers moves all the delays that the estimator has learned."""
+
     def __init__(self, frame: OFDMFrame) -> None:
         self._frame, self._despread = frame, despreader(frame.pilots).astype(np.complex64)
-        self._lead: int | None = None
-        self._dissent = (
-            0  # how many frames in a row have asked for a later cut, or if negative an earlier one
-        )
-        self._slight = int(frame.prefix >= _ROOMY)
+        self._lead: int | None = None  # samples from the cut to the median user's first path
+        self._requests = 0  # frames in a row that have asked for a later cut, or if negative an earlier one
+        self._deadband = 1 if frame.prefix >= _ROOMY else 0  # samples
         reach = min(2 * frame.prefix, frame.fft_size // 2 - frame.prefix // 2)
         self._delays = np.arange(-min(frame.prefix, reach), frame.prefix + reach)
 
@@ -48,9 +54,7 @@ class Timing:
         paths = self._paths(channels / (np.abs(channels).max() or 1))
         if not paths.any[0]:
             return None, paths.means[0]
-        # A cut that wavers moves all delays, and the estimator would have to learn them again. So it keeps
-        # its distance from the middle user's first path, for as long as that leaves a fair lead.
-        if self._lead is None or not self._is_fair(paths)[0]:
+        if self._lead is None or not self._leads_well(paths)[0]:
             self._lead = int(paths.middle[0] - paths.first[0] + paths.slack[0] // 3)
         return int(paths.middle[0]) - self._lead, paths.means[0]
 
@@ -59,34 +63,43 @@ class Timing:
 
         A first path that fades asks for one sample, but not in frame after frame.
         """
-        return abs(shift) > self._slight or shift * self._dissent >= _PERSISTENT - 1
+        return abs(shift) > self._deadband or shift * self._requests >= _PERSISTENT - 1
 
     def note(self, shift: int) -> None:
         """Take in the shift that a frame has asked for."""
-        self._dissent = 0 if self.moves(shift) else shift + self._dissent * (shift * self._dissent > 0)
+        if self.moves(shift):
+            self._requests = 0
+        elif shift * self._requests > 0:
+            self._requests += shift
+        else:
+            self._requests = shift
 
-    def in_place(self, channels: Array) -> Array:
-        """The users' delays in the first frames that are cut as they should be, of all in `channels`.
+    def delays_while_in_place(self, channels: Array) -> Array:
+        """The users' delays, (count, n_tx), in the frames before the first that should be cut elsewhere.
 
-        That is (frames, n_tx, carriers, n_rx).
+        `channels` are (frames, n_tx, carriers, n_rx).
         """
         paths, count = self._paths(channels), 0
         shifts = paths.middle - (self._lead or 0)
-        fair = ~paths.any if self._lead is None else self._is_fair(paths)
-        for heard, shift, is_fair in zip(paths.any.tolist(), shifts.tolist(), fair.tolist(), strict=True):
-            if heard and (self.moves(shift) or not is_fair):
+        good_leads = ~paths.any if self._lead is None else self._leads_well(paths)
+        for heard, shift, good_lead in zip(
+            paths.any.tolist(), shifts.tolist(), good_leads.tolist(), strict=True
+        ):
+            if heard and (self.moves(shift) or not good_lead):
                 break
             self.note(shift * heard)
             count += 1
         return paths.means[:count]
 
-    def _is_fair(self, paths: _Paths) -> Array:
+    def _leads_well(self, paths: _Paths) -> Array:
+        """Whether the present lead puts an eighth to a half of the slack before the first path."""
         lead = paths.first - (paths.middle - self._lead)
         return (paths.slack // 8 <= lead) & (lead <= paths.slack // 2)
 
     def _paths(self, channels: Array) -> _Paths:
         delays, n_rx, profiles = self._delays, channels.shape[-1], self._profiles(channels)
-        # The noise, from the median. The cube root of a sum of powers is nearly Gaussian.
+        # The noise, from the median. The cube root of a sum of powers is nearly Gaussian (Wilson and
+        # Hilferty, 1931), with the mean 1 − 1 / (9 n_rx) and the variance 1 / (9 n_rx).
         floors = np.median(profiles, 2, keepdims=True) / (1 - 1 / (9 * n_rx)) ** 3
         paths = profiles[..., -delays] - floors
         by_chance = floors * ((1 + _STANDARD_ERRORS / (3 * n_rx**0.5)) ** 3 - 1)

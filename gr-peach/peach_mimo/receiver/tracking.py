@@ -1,4 +1,12 @@
-"""Following each user through an OFDM frame by the pilot tones: its phase, its sample clock and its gain."""
+"""Following each user through an OFDM frame by the pilot tones: its phase, its sample clock and its gain.
+
+Divided by what was sent, the tone on carrier number c, t symbols after the training, is
+
+    gain · exp(j (turn · t + clock · t · c + phase noise(t))) + noise.
+
+`turn` is what remains of the carrier offset, and `clock` comes from a sample clock that is off (Speth,
+Fechtel, Fock and Meyr, 1999). Here tones are (symbols, tones, rows), with the rows of `rows.py`.
+"""
 
 from dataclasses import dataclass
 
@@ -14,6 +22,7 @@ _LAG_FACTOR = 4
 # The channel estimate's error is the same in every symbol, so a frame is worth about this many at most.
 _INDEPENDENT = 4
 _UNWRAPPABLE = 0.1  # rad²; noisier phases are taken as they are, since unwrapping them would slip
+_TINY = 1e-30  # keeps a divisor above 0
 
 
 @dataclass(frozen=True)
@@ -24,11 +33,11 @@ class Tracked:
 
 
 def track(frame: OFDMFrame, combined: Array, variances: Array, known: Array) -> Tracked:
-    """From the symbols, (frames, symbols, carriers, n_tx), whose noise has at least the `variances`.
+    """Fit the model to each user of each frame. A term is corrected only as far as it tops its own error.
 
-    Those are (frames, n_tx), and the `known` phases are as in a `Correction`. A carrier offset turns all
-    carriers alike, and a sample clock that is off turns each by its own number. Phase noise wanders about
-    that.
+    combined   (frames, symbols, carriers, n_tx)
+    variances  (frames, n_tx): the least that their noise can be
+    known      phases that are taken out first, as in a `Correction`
     """
     tones = combined[:, :, frame.tones].transpose(1, 2, 0, 3).reshape(*frame.tone_values.shape, -1)
     sent = frame.tone_values.astype(np.complex64)[..., None] * phasors(known.T)[:, None]
@@ -39,19 +48,15 @@ def track(frame: OFDMFrame, combined: Array, variances: Array, known: Array) -> 
     times_numbers = np.outer(times, numbers).astype(np.float32)[..., None]
 
     turn, clock = _drifts(tones, times, numbers)
-    scatter = _scatter(
-        tones
-        * phasors(
-            times.astype(np.float32)[:, None, None] * -(turn + numbers[:, None] * clock).astype(np.float32)
-        )
-    )
+    rates = (turn + numbers[:, None] * clock).astype(np.float32)
+    scatter = _scatter(tones * phasors(times.astype(np.float32)[:, None, None] * -rates))
     noise = np.maximum(scatter, np.where(np.isfinite(variances), variances, 0)) / 2  # in one tone's phase
-    lever = np.var(times) * np.var(numbers) * times_numbers.size
-    clock = significant(clock, noise / lever) if lever else 0 * clock
+    leverage = np.var(times) * np.var(numbers) * times_numbers.size  # Σ (t c)², with both centred
+    clock = significant(clock, noise / leverage) if leverage else 0 * clock
 
     tones = tones * phasors(times_numbers * -clock.astype(np.float32))
-    noise = noise / len(numbers)  # now in the mean of a symbol's tones
-    phases = _common_phases(means := tones.mean(1), times, turn, noise)
+    means, noise = tones.mean(1), noise / len(numbers)
+    phases = _common_phases(means, times, turn, noise)
     mean = (means * phasors(-phases)).mean(0, dtype=complex)
     gains = np.abs(mean)
     scale = 1 + significant(gains - 1, noise / min(len(times), _INDEPENDENT))
@@ -64,11 +69,14 @@ def track(frame: OFDMFrame, combined: Array, variances: Array, known: Array) -> 
 
 
 def _common_phases(means: Array, times: Array, turn: Array, noise: Array) -> Array:
-    """Each symbol's phase, from the `means` of its tones, (symbols, n_tx), which `turn` about so much."""
+    """Each symbol's common phase error, from the `means` of its tones, (symbols, rows).
+
+    The phases are read about a line of the slope `turn`, where they are small and do not wrap.
+    """
     # What disturbs all tones alike shows in the means' magnitude, which phase noise leaves alone.
     if len(times) > _INDEPENDENT:
         noise = np.maximum(noise, np.var(np.abs(means), 0))
-    line = np.outer(times, significant(turn, noise / max(np.var(times) * len(times), 1e-30)))
+    line = np.outer(times, significant(turn, noise / max(np.var(times) * len(times), _TINY)))
     line += np.angle((means * phasors(-line)).sum(0))
     means = means * phasors(-line)
     about = np.where(noise < _UNWRAPPABLE, unwrapped(np.angle(means)), means.imag)
@@ -77,24 +85,25 @@ def _common_phases(means: Array, times: Array, turn: Array, noise: Array) -> Arr
 
 
 def _drifts(tones: Array, times: Array, numbers: Array) -> tuple[Array, Array]:
-    """The phase that each user gains in a symbol: at the centre of the band, and for each carrier from it."""
+    """The phase that each user gains in a symbol: at the centre of the band, and for each carrier from it.
+
+    Those are `turn` and `clock`, both (rows,). Each tone's autocorrelation at a lag has the phase
+    lag · (turn + clock · c). A line over c through what the estimates so far leave of that refines both.
+    """
     turn, clock, lag = np.zeros(tones.shape[2]), np.zeros(tones.shape[2]), 1
     centred, conjugates = numbers - numbers.mean(), tones.conj()
     while lag < len(times):
         gaps = times[lag:] - times[:-lag]
-        alike, which = np.unique(gaps.round(6), return_inverse=True)  # They differ only across a training.
+        distinct, which = np.unique(gaps.round(6), return_inverse=True)  # They differ only across a training.
         products = (tones[lag:] * conjugates[:-lag]).reshape(len(gaps), -1)
-        sums = (
-            (which == np.arange(len(alike))[:, None]).astype(np.float32) @ products.view(np.float32)
-        ).view(np.complex64)
-        steps = (
-            sums.reshape(-1, *tones.shape[1:])
-            * phasors(np.multiply.outer(-alike, turn + numbers[:, None] * clock))
-        ).sum(0)
+        has_gap = (which == np.arange(len(distinct))[:, None]).astype(np.float32)
+        sums = (has_gap @ products.view(np.float32)).view(np.complex64).reshape(-1, *tones.shape[1:])
+        so_far = phasors(np.multiply.outer(-distinct, turn + numbers[:, None] * clock))
+        steps = (sums * so_far).sum(0)
         common = np.angle(steps.sum(0))
         slope = centred @ np.angle(steps * np.exp(-1j * common)) / (centred @ centred or 1) / gaps.mean()
         turn, clock = turn + common / gaps.mean() - slope * numbers.mean(), clock + slope
-        longest = 2 * len(times) // 3
+        longest = 2 * len(times) // 3  # the lag that measures a frequency best
         lag = min(_LAG_FACTOR * lag, longest) if lag < longest else len(times)
     return turn, clock
 

@@ -1,7 +1,7 @@
-"""The stages for frames with a preamble and training, called in order."""
+"""The stages for frames with a preamble and training, called in order. The package's docstring lists them."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
 from typing import TypeVar
@@ -16,20 +16,41 @@ from ..waveforms.cuts import Cuts
 from ..waveforms.frame import TrainedFrame, check_fit
 from ..waveforms.ofdm import OFDMFrame
 from . import own_offsets
-from .arrivals import Arrival, Radios
-from .combining import NEARLY_WHITE, Equalizer, checked_method, noise_changed
-from .disturbance import Disturbance, Shape
+from .arrivals import Arrival, Impairments
+from .combining import checked_method, noise_changed
+from .disturbance import Disturbance
+from .equalizer import NEARLY_WHITE, Equalizer
 from .estimation import GivenLinkStage, GridStage, LearnedLinkStage, LeastSquaresStage, Run, WhitenedStage
-from .follower import Combined, Follower
+from .follower import Combined, Followed, Follower
+from .noise_shape import Shape
 from .result import Result, decode_payloads, repeated, sinr_db
 from .synchronizer import Found, Synchronizer
 
-_CACHED_VALUES = 2**20  # samples over all antennas
+_CACHED_VALUES = 2**20  # samples over all antennas that are transformed and combined at a time
 
 Item = TypeVar("Item")
 
 
+@dataclass(frozen=True)
+class _BuiltEqualizer:
+    """An equalizer, and what it was built for."""
+
+    equalizer: Equalizer
+    disturbance: Disturbance
+    uncertainty: Array
+
+    def suits(self, disturbance: Disturbance, uncertainty: Array) -> bool:
+        if uncertainty is not self.uncertainty or disturbance.shape is not self.disturbance.shape:
+            return False
+        return not noise_changed(np.array([self.disturbance.level]), np.array([disturbance.level]))
+
+
 class TrainedChain:
+    """The arguments are those of `Receiver`.
+
+    A batch of frames is split wherever a stage's settings change, and each stage takes a whole part at once.
+    """
+
     def __init__(
         self,
         frame: TrainedFrame,
@@ -43,7 +64,7 @@ class TrainedChain:
         self._frame, self._n_rx = frame, n_rx
         self.synchronizer = Synchronizer(frame, n_rx, false_alarm)
         self._method = checked_method(method, n_rx, frame.n_tx)
-        self._options = max_loss_db, background
+        self._max_loss_db, self._background = max_loss_db, background
         self._estimation: GivenLinkStage | GridStage | LearnedLinkStage | WhitenedStage
         if link is None:
             self._estimation = self._learning(None)
@@ -53,7 +74,7 @@ class TrainedChain:
         self._least_squares: LeastSquaresStage | None = None
         self._follower = Follower(frame, unmix=method != "mr")
         self.frames = 0
-        self._equalizer: tuple[Equalizer, Disturbance, Array] | None = None  # and what it was built for
+        self._equalizer: _BuiltEqualizer | None = None
 
     def link(self) -> Link:
         return self._estimation.link()
@@ -74,25 +95,27 @@ class TrainedChain:
         """A stage that knows nothing yet, for a disturbance of this shape."""
         stage: GridStage | LearnedLinkStage
         if isinstance(self._frame, OFDMFrame):
-            stage = GridStage(self._frame, self._n_rx, *self._options)
+            stage = GridStage(self._frame, self._n_rx, self._max_loss_db, self._background)
         else:
-            stage = LearnedLinkStage(self._frame, self._n_rx, *self._options)
+            stage = LearnedLinkStage(self._frame, self._n_rx, self._max_loss_db, self._background)
         return stage if shape is None else WhitenedStage(stage, shape)
 
     def _decode(self, found: Found) -> Iterator[Result]:
         frame, arrivals = self._frame, found.arrivals
         training, levels = found.training(), np.empty(len(arrivals))
-        for radios, part in _runs(arrival.radios for arrival in arrivals):
-            levels[part] = radios.disturbance.level * own_offsets.noise_gain(frame, radios.user_offsets)
-            if radios.user_offsets.any():
-                training[part] = own_offsets.steady_training(frame, found.cuts[part], radios.user_offsets)
+        for impairments, part in _runs(arrival.impairments for arrival in arrivals):
+            offsets = impairments.user_offsets
+            levels[part] = impairments.disturbance.level * own_offsets.noise_gain(frame, offsets)
+            if offsets.any():
+                training[part] = own_offsets.training_without_offsets(frame, found.cuts[part], offsets)
         done = 0
-        for shape, part in _runs(arrival.radios.disturbance.shape for arrival in arrivals):
+        for shape, part in _runs(arrival.impairments.disturbance.shape for arrival in arrivals):
             if shape is not self._shape and not isinstance(self._estimation, GivenLinkStage):
                 self._estimation = self._learning(shape)
             self._shape = shape
             for run in self._estimates(training[part], levels[part]):
-                frames = slice(done, done := done + len(run.channels.modes))
+                frames = slice(done, done + len(run.channels.modes))
+                done = frames.stop
                 yield from self._results(run, found.cuts[frames], arrivals[frames])
 
     def _estimates(self, training: Array, levels: Array) -> Iterator[Run]:
@@ -107,85 +130,78 @@ class TrainedChain:
                 yield from self._least_squares.instead_of(run, training[frames], levels[frames], self._shape)
 
     def _results(self, run: Run, cuts: Cuts, arrivals: list[Arrival]) -> Iterator[Result]:
+        """Combine, follow and decode the frames of one run of the estimator."""
         equalizers: list[Equalizer] = []
-        for radios, part in _runs(arrival.radios for arrival in arrivals):
-            equalizers += [self._equalizer_for(run, radios.disturbance)] * (part.stop - part.start)
+        for impairments, part in _runs(arrival.impairments for arrival in arrivals):
+            equalizers += [self._equalizer_for(run, impairments.disturbance)] * (part.stop - part.start)
         done = 0
         for equalizer, part in _runs(equalizers):
             combined = partial(self._combined, equalizer, run.channels, cuts, arrivals)
             for followed in self._follower(range(part.start, part.stop), combined):
-                columns = followed.symbols, followed.variances, sinr_db(followed.noise), followed.decoded
-                for index, row in enumerate(zip(*columns, strict=True), done):
-                    yield self._result(run, index, arrivals[index], *row)
-                done += len(followed.symbols)
+                sinrs = sinr_db(followed.noise)
+                for row, sinr in enumerate(sinrs):
+                    yield self._result(run, done + row, arrivals[done + row], followed, row, sinr)
+                done += len(sinrs)
 
     def _combined(
         self, equalizer: Equalizer, channels: Channels, cuts: Cuts, arrivals: list[Arrival], frames: slice
     ) -> Combined:
         """These `frames` of a run. A few are transformed at a time, and combined while they are in cache."""
         frame, basis, errors = self._frame, channels.basis, channels.error_variance.sum(2)
-        modes, cuts, radios = channels.modes[frames], cuts[frames], [each.radios for each in arrivals[frames]]
-        offsets = np.array([each.user_offsets for each in radios])
+        modes, cuts, arrivals = channels.modes[frames], cuts[frames], arrivals[frames]
+        offsets = np.array([each.impairments.user_offsets for each in arrivals])
 
         def combine(part: slice) -> tuple[Array, Array]:
             data = frame.received_data(cuts[part])
             symbols, variances = equalizer(basis, modes[part], errors, data)
             if not own_offsets.leaks(frame, offsets[part]):
                 return symbols, variances
-            for received, *own in zip(data, modes[part], symbols, offsets[part], strict=True):
-                if isinstance(frame, OFDMFrame) and own_offsets.leaks(frame, own[-1]):
-                    received -= own_offsets.interference(frame, basis, *own)
+            # These symbols show the interference between carriers, which is cancelled for a second pass.
+            assert isinstance(frame, OFDMFrame)
+            for received, channel, first_pass, own in zip(
+                data, modes[part], symbols, offsets[part], strict=True
+            ):
+                if own_offsets.leaks(frame, own):
+                    received -= own_offsets.interference(frame, basis, channel, first_pass, own)
             return equalizer(basis, modes[part], errors, data)
 
-        parts = parallel.slices(len(radios), _CACHED_VALUES // (frame.length * self._n_rx))
+        parts = parallel.slices(len(arrivals), _CACHED_VALUES // (frame.length * self._n_rx))
         done = parallel.each(combine, parts)
         symbols, variances = done[0] if len(done) == 1 else map(np.concatenate, zip(*done, strict=True))
-        return Combined(symbols, variances, offsets, np.array([each.present for each in radios]))
+        return Combined(symbols, variances, offsets, np.array([each.present for each in arrivals]))
 
     def _equalizer_for(self, run: Run, disturbance: Disturbance) -> Equalizer:
         uncertainty = run.channels.error_covariance
-        if self._equalizer is not None:
-            equalizer, built_for, built_with = self._equalizer
-            same = built_with is uncertainty and built_for.shape is disturbance.shape
-            if same and not noise_changed(np.array([built_for.level]), np.array([disturbance.level])):
-                return equalizer
-        self._equalizer = (
-            Equalizer(self._method, disturbance.covariance, uncertainty, NEARLY_WHITE),
-            disturbance,
-            uncertainty,
-        )
-        return self._equalizer[0]
+        if self._equalizer is None or not self._equalizer.suits(disturbance, uncertainty):
+            equalizer = Equalizer(self._method, disturbance.covariance, uncertainty, NEARLY_WHITE)
+            self._equalizer = _BuiltEqualizer(equalizer, disturbance, uncertainty)
+        return self._equalizer.equalizer
 
     def _result(
-        self,
-        run: Run,
-        index: int,
-        arrival: Arrival,
-        symbols: Array,
-        variances: Array,
-        sinrs: Array,
-        good: Array,
+        self, run: Run, index: int, arrival: Arrival, followed: Followed, row: int, sinr: Array
     ) -> Result:
-        frame, radios, payloads = self._frame, arrival.radios, []
+        """For the frame that is at `index` in the `run`, and at `row` in `followed`."""
+        frame, impairments, payloads = self._frame, arrival.impairments, []
+        symbols, variances, decoded = followed.symbols[row], followed.variances[row], followed.decoded[row]
         if frame._codes:
             payloads = decode_payloads(frame, symbols, repeated(variances, len(symbols)))
-            good = np.array([payload is not None for payload in payloads])
-        if any(good > radios.present):
-            arrival = replace(arrival, radios=replace(radios, present=radios.present | good))
-        changed, channel = run.channels.changed & (index == 0), partial(_channel, frame, run, index, radios)
+            decoded = np.array([payload is not None for payload in payloads])
+        if any(decoded > impairments.present):  # Whoever decodes is present, however weak its pilots.
+            present = impairments.present | decoded
+            arrival = replace(arrival, impairments=replace(impairments, present=present))
         self.frames += 1
         return Result(
-            self.frames - 1,
-            symbols,
-            sinrs,
-            payloads,
-            good,
-            changed,
-            variances,
-            frame,
-            arrival,
-            channel,
-            run.link,
+            number=self.frames - 1,
+            symbols=symbols,
+            sinr_db=sinr,
+            payloads=payloads,
+            decoded=decoded,
+            changed=run.channels.changed & (index == 0),
+            _variances=variances,
+            _frame=frame,
+            _arrival=arrival,
+            _channel=partial(_channel, frame, run, index, impairments),
+            _link=run.link,
         )
 
     def _checked(self, link: Link) -> Link:
@@ -199,12 +215,14 @@ def _runs(items: Iterable[Item]) -> Iterator[tuple[Item, slice]]:
     """Each stretch of one and the same object, and its place."""
     done = 0
     for item, group in groupby(items):
-        yield item, slice(done, done := done + len(list(group)))
+        part = slice(done, done + len(list(group)))
+        done = part.stop
+        yield item, part
 
 
-def _channel(frame: TrainedFrame, run: Run, index: int, radios: Radios, symbols: slice) -> Array:
+def _channel(frame: TrainedFrame, run: Run, index: int, impairments: Impairments, symbols: slice) -> Array:
     """The run's channel is without the users' own offsets, which are put back here."""
     channel = (run.reported or run.channels).expanded(index, symbols)
-    if not radios.user_offsets.any():
+    if not impairments.user_offsets.any():
         return channel
-    return channel * phasors(own_offsets.phases(frame, radios.user_offsets).T[symbols, None, None])
+    return channel * phasors(own_offsets.phases(frame, impairments.user_offsets).T[symbols, None, None])

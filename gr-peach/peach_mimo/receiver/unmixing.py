@@ -1,7 +1,12 @@
 """Taking the other users out of each one's symbols, by the decisions on them.
 
 Phase noise during the training spoils the pilots' orthogonality. That mixes the users' estimates, and so
-their symbols, by one matrix for all carriers. Least squares finds it.
+their symbols, by one matrix for all carriers. With the symbols X and the decisions D, both
+(n_tx, data_length), least squares finds it:
+
+    X ≈ M D,   M = X Dᴴ (D Dᴴ)⁻¹
+
+Its diagonal is set to 1, since the gains are tracked elsewhere, and M⁻¹ X are the unmixed symbols.
 """
 
 import numpy as np
@@ -11,7 +16,8 @@ from ..kernels.symbols import cross_means
 
 _WORTH = 0.03  # Users are unmixed if that takes this share off somebody's error,
 SYMBOLS_PER_USER = 32  # and there are this many symbols for each of them to tell it by.
-_SAFE = 0.9
+_WORST_CONDITION = 32  # of D Dᴴ. Users that send nearly the same cannot be told apart by it.
+_DOMINANT = 0.9  # M has an inverse if the rest of each row sums to less than its diagonal (Gershgorin).
 _FEW = 4  # users; with more, BLAS beats the compiled loop
 
 
@@ -26,17 +32,11 @@ def unmixing(received: Array, expected: Array, errors: Array) -> tuple[Array, Ar
     means = cross_means if n_tx <= _FEW else cross_means.twin
     gram, products = means(expected, expected), means(received, expected)
     gram, products = np.where(pairs, gram, identity), np.where(pairs, products, identity)
-    users, powers = known.sum(1), np.linalg.eigvalsh(gram)
-    # Users that send the same cannot be told apart by it.
-    possible = (
-        (users > 1)
-        & (users <= length / SYMBOLS_PER_USER)
-        & (powers[:, -1] <= SYMBOLS_PER_USER * powers[:, 0])
-    )
-    frames = np.flatnonzero(possible)
+    users, eigenvalues = known.sum(1), np.linalg.eigvalsh(gram)
+    long_enough = (users > 1) & (users <= length / SYMBOLS_PER_USER)
+    frames = np.flatnonzero(long_enough & (eigenvalues[:, -1] <= _WORST_CONDITION * eigenvalues[:, 0]))
     leaks = products[frames] @ np.linalg.inv(gram[frames]) * (1 - identity)
     worth = ((np.abs(leaks) ** 2).sum(2) > _WORTH * errors[frames]).any(1)
     mixing = identity + leaks[worth]
-    # Where the rest of each row is less than its diagonal, there is an inverse (Gershgorin).
-    invert = np.linalg.inv if np.abs(leaks[worth]).sum(2).max(initial=0) < _SAFE else np.linalg.pinv
+    invert = np.linalg.inv if np.abs(leaks[worth]).sum(2).max(initial=0) < _DOMINANT else np.linalg.pinv
     return frames[worth], invert(mixing).astype(np.complex64)

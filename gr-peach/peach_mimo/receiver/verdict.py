@@ -9,6 +9,7 @@ from .rows import Errors
 _STANDARD_ERRORS = 3
 _RELIABLE = FITS / 2  # With less misfit, under 1% of the decisions are wrong.
 _POWER_FACTOR = 2  # by which the power of right symbols, or of their tones, may be off
+_GAIN_ERROR = 4  # times the noise variance: a noisy estimate has a gain error of its own
 
 
 def unexplained(stated: Array, measured: Array, count: int) -> Array:
@@ -40,6 +41,6 @@ def decoded(found: Errors, noise: Array, tone_gains: Array, sizes: Array) -> Arr
     known = sizes > 0
     # Symbols that fit a known constellation are right, even if the pilots had another power than is stated.
     levels = np.array([found.power / (1 + noise), np.where(known, 1, tone_gains**2)])
-    factor = _POWER_FACTOR * (1 + 4 * noise)  # A noisy estimate has a gain error of its own.
+    factor = _POWER_FACTOR * (1 + _GAIN_ERROR * noise)
     good = (noise < 1) & ((levels < factor) & (levels > 1 / factor)).all(0)
     return good & (~known | (found.squared * sizes < FITS))

@@ -16,6 +16,8 @@ from .band import Band
 
 @dataclass(frozen=True, eq=False)
 class BandEstimate:
+    """One band's channels in one slot."""
+
     band: Band
     channels: Channels
     disturbance: Disturbance  # The channels are behind its whitening filter.
@@ -47,7 +49,10 @@ class SlotArrival:
 
     @cached_property
     def frequency_offsets(self) -> Array:
-        """From how the channel turns from each symbol to the next, between the outer DM-RS symbols."""
+        """From how the channel turns from each symbol to the next, between the outer DM-RS symbols.
+
+        That turn is arg Σ h(t)ᴴ h(t + 1), which is summed in the time modes without building h.
+        """
         turns = np.where(self.present, self.turns, np.nan)
         for user, basis, modes in self._users():
             pilots = self.frame._allocations[user].dmrs.symbols
@@ -57,7 +62,7 @@ class SlotArrival:
 
     @cached_property
     def timing(self) -> Array:
-        """From how it turns from each carrier to the next."""
+        """From how it turns from each carrier to the next: a delay τ gives −2π τ / fft_size."""
         turns = np.full(self.frame.n_users, np.nan)
         for user, _, modes in self._users():
             turns[user] = np.angle(np.vdot(modes[1:], modes[:-1]))

@@ -14,15 +14,19 @@ from ...grid.least_squares import LeastSquares
 from ...kernels.samples import energies
 from ...waveforms.nr.dmrs import SYMBOLS
 from ...waveforms.nr.frame import NRFrame
-from ..combining import NEARLY_WHITE, Equalizer, checked_method
+from ..combining import checked_method
 from ..disturbance import Disturbance
+from ..equalizer import NEARLY_WHITE, Equalizer
 
 _MOST_ROUNDS = 3  # An interferer can hide the users at first, and is measured well only once they show.
-_ENOUGH = 512  # pilots to measure the disturbance by, or eight for each antenna
+_ENOUGH = 512  # pilots to measure the disturbance by,
+_ENOUGH_PER_ANTENNA = 8  # or so many for each antenna of a large array
 _FEWEST = 96  # With fewer pilots, users whose noise does not show could be taken for interferers.
 _MODEL_ERROR = 1e-4  # of the users' power: what a good estimate leaves of them is no interferer
-_SPUR, _NEIGHBOURS = 6, 25  # A spur's carrier has so many times the median power of so many around it.
-_RELAXED_WHITE, _RELAXED_PERIOD = 0.3, 4  # for the combiner; and slots between looks at the disturbance
+_SPUR = 6  # A spur's carrier has so many times the median power
+_NEIGHBOURS = 25  # of so many carriers around it.
+_RELAXED_WHITE = 0.3  # the equalizer's `white_tolerance`, where the users have SINR to spare
+_RELAXED_PERIOD = 4  # slots between measurements of the disturbance, likewise
 _USUAL_NOISE = 1e-3  # of their power, where the pilots are too few to show it. Decisions then correct it.
 
 
@@ -39,7 +43,14 @@ def sharing_users(frame: NRFrame) -> list[list[int]]:
 
 
 class Band:
-    """Each band has its own noise and interference. Its `carriers` and `layers` are places in the frame's."""
+    """The channel estimator, the disturbance and the equalizer of one group of `sharing_users`.
+
+    carriers, layers             its places among the frame's
+    pilot_symbols, data_symbols  the numbers of the symbols in which any of its users sends those
+    covers                       (pilot symbols, carriers, layers): the DM-RS without the slot's sequence
+    in_band                      (carriers, layers): where each layer sends data
+    data_places                  for each user, where its data lie in the results of `combine`
+    """
 
     def __init__(
         self, frame: NRFrame, users: list[int], n_rx: int, method: str, degree: Degree, background: bool
@@ -61,17 +72,19 @@ class Band:
         self.in_band, self._in_time = sending.any(0), sending[self.data_symbols].any(1)
         self._method = checked_method(method, n_rx, int(sending.sum(2).max()))
         places = np.argwhere(self.covers.any(2))
-        self._probed = places[
-            np.linspace(0, len(places) - 1, min(max(_ENOUGH, 8 * n_rx), len(places)), dtype=int)
-        ].T
+        count = min(max(_ENOUGH, _ENOUGH_PER_ANTENNA * n_rx), len(places))
+        self._residual_places = places[np.linspace(0, len(places) - 1, count, dtype=int)].T
         self.data_places = {user: self._places_of(user) for user in users}
-        self._options, self.disturbance = (degree, True, background), Disturbance.unknown(n_rx)
+        self._degree, self._background = degree, background
+        self.disturbance = Disturbance.unknown(n_rx)
         self._learner = self._new_learner()
-        self._equalizer: tuple[Equalizer, Array] | None = None  # and the error covariance behind it
+        self._equalizer: Equalizer | None = None
+        self._built_with: Array | None = None  # the error covariance behind it
 
     def carriers_of(self, user: int) -> slice:
         """Its place among the band's."""
-        return slice(*(self._frame._allocations[user].carriers[[0, -1]] - self.carriers.start + [0, 1]))
+        first, last = self._frame._allocations[user].carriers[[0, -1]] - self.carriers.start
+        return slice(first, last + 1)
 
     def _places_of(self, user: int) -> Array:
         """Where its data lie in the flat results of `combine`: (length, layers)."""
@@ -81,7 +94,7 @@ class Band:
         return np.add.outer(elements * len(self.layers), layers)
 
     def _new_learner(self) -> GridLearner:
-        learner = GridLearner(self._n_rx, len(self.layers), *self._options)
+        learner = GridLearner(self._n_rx, len(self.layers), self._degree, background=self._background)
         learner.use(self.covers.astype(complex), self.pilot_symbols, SYMBOLS)
         return learner
 
@@ -95,15 +108,19 @@ class Band:
         return grid[self.pilot_symbols, self.carriers] * sequence.conj()[..., None]
 
     def estimate(self, grid: Array, slot: int) -> Channels:
-        """The result is behind the `disturbance`'s whitening filter."""
+        """The channels of one slot, (14, carriers, n_rx), behind the `disturbance`'s whitening filter.
+
+        The estimator needs white noise, and the disturbance shows only in what the estimate leaves of the
+        pilots. So the two are iterated: where the disturbance takes a new shape, learning starts afresh.
+        """
         pilots, spurs = self.despread(grid, slot), _spurs(grid[self.data_symbols, self.carriers])
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             (channels,) = self._learner.estimate(self.disturbance.whiten(pilots)[None], None)
             # A model that still holds shows that no interferer has come.
-            holds = self._equalizer is not None and self._equalizer[1] is channels.error_covariance
+            holds = self._built_with is channels.error_covariance
             if self._learner.relaxed and holds and not len(spurs) and slot % _RELAXED_PERIOD:
                 break
-            found = self._measured(pilots, channels, spurs)
+            found = self._updated_disturbance(pilots, channels, spurs)
             if found.shape is self.disturbance.shape:
                 self.disturbance = found
                 break
@@ -120,38 +137,36 @@ class Band:
         pilots = self.disturbance.whiten(self.despread(grid, slot))
         return self._least_squares(pilots[None], _noise_level(ours))
 
-    def _measured(self, pilots: Array, channels: Channels, spurs: Array) -> Disturbance:
+    def _updated_disturbance(self, pilots: Array, channels: Channels, spurs: Array) -> Disturbance:
         """With what the estimate leaves of the pilots. Where no user stood out, that is all of them.
 
         A spur counts as if it were on every carrier. At its mean power it would still tower on its own.
         """
-        rows, carriers = self._probed
-        leftover, floor = pilots[rows, carriers], 0.0
+        rows, carriers = self._residual_places
+        residual, floor = pilots[rows, carriers], 0.0
         if np.isfinite(channels.noise):
             weights = self.covers[rows, carriers, :, None] * channels.basis[self.pilot_symbols[rows]]
             modes = channels.modes[0, carriers].reshape(len(rows), -1, self._n_rx)
             explained = self.disturbance.colour((weights.reshape(len(rows), 1, -1) @ modes)[:, 0])
-            leftover, floor = (
-                leftover - explained,
-                _MODEL_ERROR * float(energies(explained).sum()) / explained.size,
-            )
+            residual = residual - explained
+            floor = _MODEL_ERROR * float(energies(explained).sum()) / explained.size
         elif len(rows) < _FEWEST:
             return self.disturbance
-        leftover = np.vstack([leftover, spurs * len(rows) ** 0.5])
-        return self.disturbance.updated(leftover, np.zeros(len(leftover)), len(rows), floor)
+        residual = np.vstack([residual, spurs * len(rows) ** 0.5])
+        return self.disturbance.updated(residual, np.zeros(len(residual)), len(rows), floor)
 
     def combine(self, channels: Channels, grid: Array) -> tuple[Array, Array]:
         """The symbols and their noise variances, both (the band's carriers, data symbols, its layers)."""
-        if self._equalizer is None or self._equalizer[1] is not channels.error_covariance:
+        if self._equalizer is None or self._built_with is not channels.error_covariance:
             noise = _noise_level(channels)
             white = _RELAXED_WHITE if self._learner.relaxed else NEARLY_WHITE
-            equalizer = Equalizer(self._method, noise * np.eye(self._n_rx), channels.error_covariance, white)
-            self._equalizer = equalizer, channels.error_covariance
+            self._built_with = channels.error_covariance
+            self._equalizer = Equalizer(self._method, noise * np.eye(self._n_rx), self._built_with, white)
         basis = channels.basis[self.data_symbols] * self._in_time[..., None]
         modes = channels.modes if self.in_band.all() else channels.modes * self.in_band[..., None, None]
         errors = (channels.error_variance[self.data_symbols] * self.in_band).sum(2)
         data = self.disturbance.whiten(grid[self.data_symbols, self.carriers])
-        symbols, variances = self._equalizer[0](basis, modes, errors, data[None])
+        symbols, variances = self._equalizer(basis, modes, errors, data[None])
         variances = np.broadcast_to(variances, symbols.shape)
         return symbols[0].swapaxes(0, 1), np.ascontiguousarray(variances[0].swapaxes(0, 1))
 
@@ -170,7 +185,11 @@ def _noise_level(channels: Channels) -> float:
 
 
 def _spurs(data: Array) -> Array:
-    """The amplitude of each spur at each antenna, (spurs, n_rx), from (symbols, carriers, n_rx)."""
+    """The amplitude of each spur at each antenna, (spurs, n_rx), from (symbols, carriers, n_rx).
+
+    A spur is a carrier whose power peaks far above its neighbours'. Its direction is that carrier's first
+    singular vector.
+    """
     powers = energies(data.reshape(-1, data.shape[2])).reshape(data.shape[:2]).sum(0)
     towering = powers > _SPUR * median_filter(powers, _NEIGHBOURS, mode="mirror")
     peaks = towering & (powers >= np.roll(powers, 1)) & (powers > np.roll(powers, -1)) & np.isfinite(powers)

@@ -1,4 +1,4 @@
-"""The stages for NR slots, called in order."""
+"""The stages for NR slots, called in order. The package's docstring lists them."""
 
 from collections.abc import Iterator
 
@@ -20,21 +20,23 @@ from .phase import SlotPhase
 from .synchronizer import Cut, SlotSynchronizer
 
 _PRESENT = 8  # times the power of its error. The estimate of a silent user reaches about 1, and seldom 4.
-_AT_EASE_DB = 6  # above Shannon's limit. The code needs about 2, and a relaxed estimate costs at most 1.
+_SPARE_DB = 6  # above Shannon's limit. The code needs about 2, and a relaxed estimate costs at most 1.
 
 
 class SlotChain:
+    """The arguments are those of `Receiver`."""
+
     def __init__(
         self, frame: NRFrame, n_rx: int, method: str, max_loss_db: float, false_alarm: float, background: bool
     ) -> None:
         self._frame, self.synchronizer = frame, SlotSynchronizer(frame, n_rx, false_alarm)
         degree = Degree(share=allowed_excess(max_loss_db))
         self.bands = [Band(frame, users, n_rx, method, degree, background) for users in sharing_users(frame)]
-        self._alike: dict[object, tuple[SlotPhase, list[int]]] = {}  # users that are followed together
+        self._phase_groups: dict[object, tuple[SlotPhase, list[int]]] = {}  # users that are followed together
         for user, phase in enumerate(map(SlotPhase, frame._allocations)):
-            self._alike.setdefault(phase.key, (phase, []))[1].append(user)
-        margin = _AT_EASE_DB if max_loss_db else np.inf
-        self._at_ease_db = np.array([code.shannon_limit_db + margin for code in frame._codes])
+            self._phase_groups.setdefault(phase.key, (phase, []))[1].append(user)
+        margin = _SPARE_DB if max_loss_db else np.inf
+        self._ample_sinr_db = np.array([code.shannon_limit_db + margin for code in frame._codes])
         self._next_slot, self.frames = frame.slot, 0
         self._least_squares = False
 
@@ -60,12 +62,14 @@ class SlotChain:
             baseline = band.least_squares(grid, cut.slot, channels) if self._least_squares else None
             estimates.append(BandEstimate(band, channels, band.disturbance, baseline))
         result = self.decode(grid, cut, estimates)
-        at_ease = result.decoded & (result.sinr_db > self._at_ease_db)
+        # A band may save time with a rougher estimate while all who are present in it have SINR to spare.
+        ample = result.decoded & (result.sinr_db > self._ample_sinr_db)
         for band in self.bands:
-            band.relax(bool(at_ease[band.users].any() and (at_ease == result.present)[band.users].all()))
+            band.relax(bool(ample[band.users].any() and (ample == result.present)[band.users].all()))
         return result
 
     def decode(self, grid: Array, cut: Cut, estimates: list[BandEstimate]) -> Result:
+        """All stages after the channel estimate, for a slot's `grid` and an estimate for each band."""
         frame = self._frame
         symbols = np.zeros((frame.data_length, frame.n_tx), np.complex64)
         variances = np.full(symbols.shape, np.inf, np.float32)
@@ -73,14 +77,15 @@ class SlotChain:
         for estimate in estimates:
             band, channels = estimate.band, estimate.channels
             used = channels if estimate.least_squares is None else for_combining(estimate.least_squares)
-            combined, powers = band.combine(used, grid), band.powers(channels)
+            band_symbols, band_variances = band.combine(used, grid)
+            powers = band.powers(channels)
             for user in band.users:
                 layers, places = estimate.layers_of(frame, user), band.data_places[user]
-                symbols[frame._places[user]], variances[frame._places[user]] = (
-                    each.take(places) for each in combined
-                )
+                symbols[frame._places[user]] = band_symbols.take(places)
+                variances[frame._places[user]] = band_variances.take(places)
                 power, error = powers[:, band.carriers_of(user), layers].mean((1, 2))
-                present[user], changed[user] = power > _PRESENT * error, channels.changed[layers].any()
+                present[user] = power > _PRESENT * error
+                changed[user] = channels.changed[layers].any()
         turns, fits = self._follow(symbols, variances)
         present |= fits
         payloads = decode_payloads(frame, symbols, variances)
@@ -90,23 +95,26 @@ class SlotChain:
         arrival = SlotArrival(cut.start, cut.offset, present | decoded, frame, estimates, turns)
         self.frames += 1
         return Result(
-            self.frames - 1,
-            symbols,
-            sinr_db(np.array([variances[place].mean(dtype=float) for place in frame._places])),
-            payloads,
-            decoded,
-            changed,
-            variances,
-            frame,
-            arrival,
-            arrival.channel,
+            number=self.frames - 1,
+            symbols=symbols,
+            sinr_db=sinr_db(np.array([variances[place].mean(dtype=float) for place in frame._places])),
+            payloads=payloads,
+            decoded=decoded,
+            changed=changed,
+            _variances=variances,
+            _frame=frame,
+            _arrival=arrival,
+            _channel=arrival.channel,
             slot=cut.slot,
         )
 
     def _follow(self, symbols: Array, variances: Array) -> tuple[Array, Array]:
-        """Correct both in place. Return each user's turn, and whether it clearly fits its constellation."""
+        """In place, take out each user's phase, and raise its variances to the error that decisions show.
+
+        Return each user's turn in radians a symbol, and whether it clearly fits its constellation.
+        """
         turns, fits = np.zeros(self._frame.n_users), np.zeros(self._frame.n_users, bool)
-        for phase, users in self._alike.values():
+        for phase, users in self._phase_groups.values():
             places = [self._frame._places[user] for user in users]
             own, stated = (np.array([each[place] for place in places]) for each in (symbols, variances))
             means, (_, length, layers) = stated.mean(1), own.shape

@@ -14,7 +14,9 @@ from .matching import Matcher
 
 _CLEAR_SCORE = 15  # Chance reaches it in one of 80,000 radio frames.
 _GAP_DB = 5  # This far above Shannon's limit, the code would work.
-_TRIAL_SLOTS, _TRIAL_ANTENNAS = 3, 16
+# These bound the time that a diagnosis takes.
+_TRIAL_SLOTS = 3
+_TRIAL_ANTENNAS = 16
 
 
 def diagnose_grid(grid: Array, frame: NRFrame, result: Result) -> Finding:
@@ -55,15 +57,13 @@ def diagnose_samples(samples: Array, frame: NRFrame, failed: Sequence[Result]) -
 def _why_not_decoded(frame: NRFrame, failed: Sequence[Result]) -> Finding:
     """Judged by the user that failed with the most SINR to spare."""
     limits_db = np.array([code.shannon_limit_db for code in frame._codes])
-    sinr_db = np.array(
-        [np.where(each.present & ~each.decoded, each.sinr_db, -np.inf) for each in failed]
-    ).max(0)
+    of_failures = [np.where(each.present & ~each.decoded, each.sinr_db, -np.inf) for each in failed]
+    sinr_db = np.max(of_failures, 0)
     user = int(np.nan_to_num(sinr_db - limits_db, nan=-np.inf).argmax())
     if not np.isfinite(sinr_db[user]):
         return Finding("dmrs", "no user's DM-RS stands above the noise")
     limit_db = float(limits_db[user])
     seen = f"RNTI {frame.rntis[user]} has an SINR of {sinr_db[user]:.0f} dB"
     seen += f", and Shannon's limit for its MCS is {limit_db:.0f} dB"
-    return Finding(
-        "schedule" if sinr_db[user] > limit_db + _GAP_DB else "nr_low_snr", seen, float(sinr_db[user])
-    )
+    cause = "schedule" if sinr_db[user] > limit_db + _GAP_DB else "nr_low_snr"
+    return Finding(cause, seen, float(sinr_db[user]))

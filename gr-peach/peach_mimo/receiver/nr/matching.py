@@ -4,7 +4,12 @@ A channel changes little over d carriers, after which a port's cover code repeat
 
     z(k) = Σ_antennas Y(k + d) Y*(k)  ≈  ‖H(k)‖² r(k + d) r*(k) exp(−j 2π d τ / N)
 
-shows the sequence r, summed coherently over all antennas and users, and its phase gives the delay τ.
+shows the sequence r, summed coherently over all antennas and users, and its phase gives the delay τ. This is
+differential detection. With the products z₀ that a slot number predicts, the score over all M products is
+
+    |Σ (z / |z|) z₀*|² / M.
+
+Without that DM-RS the phases are random, and the score is about exponential with the mean 1, at any level.
 """
 
 from dataclasses import dataclass
@@ -18,11 +23,11 @@ from ...waveforms.nr.frame import NRFrame
 
 STEPS = 8  # Starts are tried so many times a symbol, which is fine enough for the phase to tell the rest.
 WIDEST_SPACINGS = 4.5  # of carrier offset, in steps of half a spacing
-_OFFSETS = np.arange(-2 * WIDEST_SPACINGS, 2 * WIDEST_SPACINGS + 1).astype(int)
+_OFFSETS = np.arange(-2 * WIDEST_SPACINGS, 2 * WIDEST_SPACINGS + 1).astype(int)  # in half spacings
 # One CDM group's pilots are another's at an offset of a spacing or two. Of two like matches the nearer wins.
 _NEARER = 0.03
 _LOUDEST = 4  # times the mean product: a spur's carriers count no more than that
-_BATCH_VALUES = 2**21
+_BATCH_VALUES = 2**21  # samples that are transformed at a time, which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,12 @@ class Match:
 
 
 class Matcher:
-    """`count` is how many products a slot has, and the highest score."""
+    """Of the lags d at which the users' cover codes repeat, it uses the one that gives the most products.
+
+    count       M, which is also the highest score
+    step        samples between the starts that are tried
+    hypotheses  pairs of a slot number and a carrier offset that are tried at each start
+    """
 
     def __init__(self, frame: NRFrame) -> None:
         self._frame, self._size, covers = frame, frame.fft_size, frame._covers
@@ -86,12 +96,15 @@ class Matcher:
         totals = self._correlations(limited, slice(slot, slot + 1))[..., 0]
         preferred = np.abs(totals) * (1 - _NEARER * np.abs(_OFFSETS))
         start, offset = np.unravel_index(preferred.argmax(), totals.shape)
-        return start * self.step + self._delay(complex(totals[start, offset])), _OFFSETS[offset] / (
-            2 * self._size
-        )
+        position = start * self.step + self._delay(complex(totals[start, offset]))
+        return position, _OFFSETS[offset] / (2 * self._size)
 
     def _at_all_offsets(self, samples: Array, starts: int) -> Array:
-        """The products, (DM-RS symbols, starts, carriers), on carriers half a spacing apart."""
+        """The products, (DM-RS symbols, starts, carriers), on carriers half a spacing apart.
+
+        An FFT of twice the size gives those, and an offset is then only a shift along the carriers. Windows
+        that several starts share are transformed once.
+        """
         steps, where = np.unique(
             STEPS * self._frame._dmrs_symbols[:, None] + np.arange(starts), return_inverse=True
         )
@@ -99,23 +112,22 @@ class Matcher:
         samples, products = samples / (np.abs(samples).max() or 1), []
         for batch in np.array_split(steps, -(-len(steps) * self._size * samples.shape[1] // _BATCH_VALUES)):
             windows = samples[np.rint(batch * self.step).astype(int)[:, None] + np.arange(self._size)]
-            products.append(
-                _products(fft.fft(windows, 2 * self._size, 1)[:, bins % (2 * self._size)], 2 * self._lag)
-            )
+            spectra = fft.fft(windows, 2 * self._size, 1)[:, bins % (2 * self._size)]
+            products.append(_products(spectra, 2 * self._lag))
         return np.concatenate(products)[where.reshape(-1, starts)]
 
     def _correlations(self, products: Array, slots: slice) -> Array:
-        """(starts, offsets, slots)."""
+        """Σ z z₀*, from `_at_all_offsets`: (starts, offsets, slots)."""
         references = self._references[..., slots]
         shifted = (products[..., 2 * self._carriers + offset] for offset in range(len(_OFFSETS)))
         return np.stack([(each @ references).sum(0) for each in shifted], 1)
 
 
 def _products(spectra: Array, lag: int) -> Array:
-    """In double precision, so that any level works."""
+    """z, from (symbols, carriers, n_rx). It is in double precision, so that any level works."""
     return np.einsum("ska,ska->sk", spectra[:, lag:], spectra[:, :-lag].conj(), dtype=complex)
 
 
 def _phases(values: Array) -> Array:
-    """A weak user then counts as much as a strong one."""
+    """z / |z|. A weak user then counts as much as a strong one."""
     return np.nan_to_num(values / np.maximum(np.abs(values), np.finfo(float).tiny)).astype(np.complex64)

@@ -19,7 +19,9 @@ _ROUNDS = 2  # of deciding and measuring
 class SlotPhase:
     """Between two DM-RS positions the channel estimate follows a carrier offset. With one, only data can.
 
-    It serves all users that have the same `key`, each as one row of symbols in the order sent.
+    It serves all users that have the same `key`, each as one row of symbols in the order sent. With one
+    DM-RS position, a steady turn is first found blindly. Then each OFDM symbol's phase is measured against
+    the decisions d, as arg Σ x d*, and smoothed. A row that still does not fit keeps only the steady turn.
     """
 
     def __init__(self, user: Allocation) -> None:
@@ -31,12 +33,16 @@ class SlotPhase:
         self.key = self.modulation, user.code.layers, user.dmrs.symbols, user.dmrs.length, counts.tobytes()
 
     def __call__(self, rows: Array, variances: Array) -> tuple[Array, Array]:
-        """The `rows`, turned back; and the steady turn in that, in radians a symbol."""
+        """The `rows`, turned back; and the steady turn in that, in radians a symbol.
+
+        `rows` are (users, symbols sent), and `variances` is the mean noise variance of each.
+        """
         size, finite = len(constellation(self.modulation)), np.isfinite(variances)
         turns = self._steady_turns(rows) * finite if self._trained_once else np.zeros(len(rows))
         phases = np.outer(self._times, turns)
         steady = turned = self._turned_back(rows, phases) if turns.any() else rows
-        if len(phases) < 2 or not (hopeful := variances * size <= _HOPELESS).any():
+        hopeful = variances * size <= _HOPELESS
+        if len(phases) < 2 or not hopeful.any():
             return steady, turns
         for _ in range(_ROUNDS):
             decided = decide(turned, self.modulation)
@@ -45,18 +51,21 @@ class SlotPhase:
             phases = smoothed(measured, self._times, noise, noise / len(phases))
             turned = self._turned_back(rows, phases)
         fits = hopeful & (errors(turned, decide(turned, self.modulation)).squared * size < FITS)
-        turned[~fits], centred = steady[~fits], self._times - self._times.mean()
+        turned[~fits] = steady[~fits]
+        centred = self._times - self._times.mean()
         return turned, np.where(fits, centred @ phases / (centred @ centred), turns)
 
     def _steady_turns(self, rows: Array) -> Array:
-        """The fourth power of QAM has a negative mean, whatever the data are (Viterbi and Viterbi, 1983)."""
+        """The fourth power of QAM has a negative mean, whatever the data are (Viterbi and Viterbi, 1983).
+
+        So the turn ω maximizes −Re Σ x⁴ exp(−j 4 ω t). It is taken only if that tops both chance and ω = 0.
+        """
         powers = np.square(np.square(rows.astype(complex)))
         by_symbol = -np.add.reduceat(powers, self._edges, 1)
         likelihoods = (by_symbol @ np.exp(-4j * np.outer(self._times, _TURNS))).real
         standard_errors, unturned = np.linalg.norm(powers, axis=1) / 2**0.5, by_symbol.sum(1).real
-        clear = likelihoods.max(1) > np.maximum(
-            _STANDARD_ERRORS * standard_errors, unturned + standard_errors / 2
-        )
+        needed = np.maximum(_STANDARD_ERRORS * standard_errors, unturned + standard_errors / 2)
+        clear = likelihoods.max(1) > needed
         return np.where(clear, _TURNS[likelihoods.argmax(1)], 0)
 
     def _turned_back(self, rows: Array, phases: Array) -> Array:
