@@ -58,6 +58,14 @@ def test_every_frame_is_found_at_any_delay_level_and_cut(name, delay, piece, sca
     assert starts(frame, samples, piece) == [delay + i * (frame.length + frame.silence) for i in range(6)]
 
 
+def test_a_frame_after_exact_silence_is_found_wherever_it_begins():
+    """One of these delays puts its first sample last in a block of the matched filter's FFT."""
+    frame = FRAMES["renew"]
+    samples = on_air(frame, 1)
+    for delay in range(126, 131):
+        assert starts(frame, np.pad(samples, ((delay, 100), (0, 0)))) == [delay]
+
+
 @given(
     st.sampled_from(["single", "bursts", "ofdm"]),
     st.integers(0, 2500),

@@ -184,8 +184,11 @@ class Detector:
         padded[:, :length] = samples.T
         _normalize(padded.view(np.float32))
 
-        energies = _window_sums(_power(padded), self.size)[:, :-1].reshape(n_rx, blocks, hop)
-        energies += _ROUNDING * energies.max(2, keepdims=True) + _LEAST_ENERGY
+        powers = _power(padded)
+        energies = _window_sums(powers, self.size)[:, :-1].reshape(n_rx, blocks, hop)
+        last_samples = powers[:, self._fft_size - 1 :: hop]  # in a block, but in none of its windows
+        loudest = np.maximum(energies.max(2), last_samples)
+        energies += _ROUNDING * loudest[..., None] + _LEAST_ENERGY
         energies *= n_rx
         spectra = fft.fft(sliding_window_view(padded, self._fft_size, 1)[:, ::hop])
         return spectra, np.reciprocal(energies, out=energies)
