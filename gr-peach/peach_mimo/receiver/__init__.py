@@ -2,7 +2,7 @@
 
 Begin with `receiver.py`. Its `Receiver` checks the arguments and hands the samples to one of two chains:
 `trained.py` for single-carrier and OFDM frames, or `nr/` for NR slots, whose stages are listed there. Both
-return a `result.py` for each frame, and `packets.py` joins the payloads of those into packets.
+return a `Result` (`result.py`) for each frame, and `packets.py` joins their payloads into packets.
 
 `trained.py` calls these stages in order:
 

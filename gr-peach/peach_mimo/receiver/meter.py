@@ -4,8 +4,7 @@ Three things are measured, and each needs the other two:
 
     the common carrier offset  from the turn between the halves (`offsets.py`)
     the start                  from the delay profile for OFDM (`timing.py`), or to a fraction of a sample on
-    a
-                               single carrier (`symbol_timing.py`)
+                               a single carrier (`symbol_timing.py`)
     the disturbance            from what no user's channel explains (`known.py`, `disturbance.py`)
 
 So they are iterated. Each round corrects the samples by the last round's values and measures all three again,
