@@ -15,7 +15,7 @@ subclass passes on the tags that it wants kept.
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from operator import attrgetter, itemgetter
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import gnuradio.gr as gr
@@ -31,6 +31,9 @@ _FRAMES_IN_BUFFER = 2
 _BATCH_BYTES = 2**22  # of a batch at the port with the largest frames; it bounds the memory and the latency
 
 Pairs = list[tuple[Any, Any]]  # tags without their places: (key, value), both PMTs
+# A tag within items that are not yet cut into frames: (position, key, value). Streams of short frames have
+# very many, and a plain tuple is the cheapest to make.
+ItemTag = tuple[int, Any, Any]
 
 
 class Tag(NamedTuple):
@@ -38,14 +41,6 @@ class Tag(NamedTuple):
 
     frame: int  # which frame of the batch, from 0
     position: int  # which item of that frame, from 0
-    key: Any
-    value: Any
-
-
-class ItemTag(NamedTuple):
-    """A stream tag, placed within a run of items that is not yet cut into frames."""
-
-    position: int
     key: Any
     value: Any
 
@@ -185,8 +180,8 @@ class BufferedBlock(Block):
         """The tags on an input's next `count` items, in order. The next item has the position `first`."""
         origin = self.nitems_read(port) - first
         window = self.get_tags_in_window(port, 0, count)
-        tags = [ItemTag(tag.offset - origin, tag.key, tag.value) for tag in window]
-        return sorted(tags, key=attrgetter("position"))
+        tags = [(tag.offset - origin, tag.key, tag.value) for tag in window]
+        return sorted(tags, key=itemgetter(0))
 
 
 @dataclass

@@ -4,7 +4,7 @@ import time
 from collections import deque
 from collections.abc import Sequence
 from operator import is_not
-from typing import Any
+from typing import Any, NamedTuple
 
 import pmt
 
@@ -39,6 +39,11 @@ _DROPPED_KEYS = {
 }  # fmt: skip
 
 
+class _Retune(NamedTuple):
+    position: int
+    frequency: Any  # the value of its `rx_freq` tag
+
+
 class SearchingBlock(BufferedBlock):
     """Feeds its one input to a synchronizer, and follows the radio's tags. A subclass implements `_push`.
 
@@ -63,8 +68,8 @@ class SearchingBlock(BufferedBlock):
         self._frames = 0
         self._batch = min(_LEAST_BATCH_SAMPLES, self._input_items)  # the most samples for the next call
         self._centre_frequency: Any = None  # the latest `rx_freq`
-        self._retunes: list[ItemTag] = []  # the `rx_freq` tags that no frame has passed on yet
-        self._waiting_tags: deque[ItemTag] = deque(maxlen=_MOST_WAITING_TAGS)  # likewise all other tags
+        self._retunes: list[_Retune] = []  # those that no frame has passed on yet
+        self._waiting_tags: deque[ItemTag] = deque(maxlen=_MOST_WAITING_TAGS)  # likewise other tags
         self._cached_measurements: tuple[Any, ...] = ()
         self._cached_tags: Pairs = []
 
@@ -89,31 +94,31 @@ class SearchingBlock(BufferedBlock):
 
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
         samples, began = inputs[0][: self._batch], time.monotonic()
-        for tag in self._read_tags(0, len(samples), first=self._synchronizer.position):
-            with self._refusing(f"a malformed {tag.key} tag"):
-                self._follow(tag)
+        for position, key, value in self._read_tags(0, len(samples), first=self._synchronizer.position):
+            with self._refusing(f"a malformed {key} tag"):
+                self._follow(position, key, value)
         self._frames += self._push(samples, connected)
         self._forget_before(self._synchronizer.oldest)
         self._adapt_batch(len(samples), time.monotonic() - began)
         return [len(samples)]
 
-    def _follow(self, tag: ItemTag) -> None:
+    def _follow(self, position: int, key: Any, value: Any) -> None:
         """Act on one of the radio's tags, or keep any other for the frame that it falls into."""
-        if pmt.eq(tag.key, RX_RATE):
-            self._clock.rate = checks.number("rx_rate", pmt.to_python(tag.value), 0)
-        elif pmt.eq(tag.key, RX_TIME):
-            samples_were_lost = self._clock.stamp(tag.position, *time_from_pmt(tag.value))
+        if pmt.eq(key, RX_RATE):
+            self._clock.rate = checks.number("rx_rate", pmt.to_python(value), 0)
+        elif pmt.eq(key, RX_TIME):
+            samples_were_lost = self._clock.stamp(position, *time_from_pmt(value))
             if samples_were_lost:
-                self._synchronizer.mark_break(tag.position)
-        elif pmt.eq(tag.key, RX_FREQ):
-            if self._centre_frequency is not None and not pmt.equal(tag.value, self._centre_frequency):
-                self._synchronizer.mark_break(tag.position)
-            self._centre_frequency = tag.value
-            self._retunes.append(tag)
-        elif str(tag.key) not in _DROPPED_KEYS:
+                self._synchronizer.mark_break(position)
+        elif pmt.eq(key, RX_FREQ):
+            if self._centre_frequency is not None and not pmt.equal(value, self._centre_frequency):
+                self._synchronizer.mark_break(position)
+            self._centre_frequency = value
+            self._retunes.append(_Retune(position, value))
+        elif str(key) not in _DROPPED_KEYS:
             if len(self._waiting_tags) == _MOST_WAITING_TAGS:
                 self._warn("too many tags came with no frame to put them on; the oldest are lost", "tags")
-            self._waiting_tags.append(tag)
+            self._waiting_tags.append((position, key, value))
 
     def _forget_before(self, position: int) -> None:
         """No frame can start before `position` any more, so only the last time and retune up to it matter."""
@@ -140,7 +145,7 @@ class SearchingBlock(BufferedBlock):
         They keep their samples. Those from before the frame go on its first sample.
         """
         tags, end = [], arrival.start + self._synchronizer.frame.length
-        while self._waiting_tags and self._waiting_tags[0].position < end:
+        while self._waiting_tags and self._waiting_tags[0][0] < end:
             position, key, value = self._waiting_tags.popleft()
             tags.append(Tag(index, max(position - arrival.start, 0), key, value))
         return tags
@@ -156,8 +161,8 @@ class SearchingBlock(BufferedBlock):
         ]
         if stamp := self._clock.time(arrival.start, length):
             tags.append((RX_TIME, time_to_pmt(*stamp)))
-        if retunes := sum(tag.position < arrival.start + length for tag in self._retunes):
-            tags.append((RX_FREQ, self._retunes[retunes - 1].value))
+        if retunes := sum(each.position < arrival.start + length for each in self._retunes):
+            tags.append((RX_FREQ, self._retunes[retunes - 1].frequency))
             del self._retunes[:retunes]
         return tags
 

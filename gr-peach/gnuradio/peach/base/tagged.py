@@ -55,7 +55,7 @@ class Cutter:
         """
         length, held, tags = self._length, self.held, self._tags + new_tags
         end = held + len(new)
-        starts = sorted({tag.position for tag in tags if pmt.eq(tag.key, self._key)})
+        starts = sorted({at for at, key, _ in tags if pmt.eq(key, self._key)})
         self._has_seen_start |= bool(starts)
         self._items_seen += len(new)
 
@@ -66,7 +66,7 @@ class Cutter:
         self.dropped += len(starts) - len(whole) - last_is_unfinished
 
         keep_from = starts[-1] if last_is_unfinished else end
-        self._tags = [ItemTag(at - keep_from, key, value) for at, key, value in tags if at >= keep_from]
+        self._tags = [(at - keep_from, key, value) for at, key, value in tags if at >= keep_from]
         if keep_from == 0:  # All belongs to one unfinished frame, whose pieces are joined only at its end.
             self._items.append(new.copy())
             return None

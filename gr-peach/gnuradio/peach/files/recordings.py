@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_left
 from collections.abc import Sequence
-from operator import attrgetter
+from operator import itemgetter
 
 import pmt
 from gnuradio.gr import WORK_DONE
@@ -19,7 +19,7 @@ from ..base.framed import ItemTag
 from ..base.inputs import note_inputs
 from ..base.messages import time_to_pmt
 
-_position = attrgetter("position")
+_position = itemgetter(0)  # of an `ItemTag`
 
 
 class recording_source(Block):
@@ -79,7 +79,7 @@ def _radio_tags(recording: Recording, rate: float) -> list[ItemTag]:
     if not times and (rate or recording.gaps):
         # Where it is not known how long a gap took, the time starts at 0 again.
         times = dict.fromkeys((0, *recording.gaps), (0, 0.0))
-    tags = [ItemTag(0, RX_RATE, pmt.from_double(rate))] if rate else []
-    tags += [ItemTag(at, RX_TIME, time_to_pmt(*time)) for at, time in times.items()]
-    tags += [ItemTag(at, RX_FREQ, pmt.from_double(value)) for at, value in recording.frequencies.items()]
+    tags: list[ItemTag] = [(0, RX_RATE, pmt.from_double(rate))] if rate else []
+    tags += [(at, RX_TIME, time_to_pmt(*time)) for at, time in times.items()]
+    tags += [(at, RX_FREQ, pmt.from_double(value)) for at, value in recording.frequencies.items()]
     return sorted(tags, key=_position)
