@@ -1,7 +1,7 @@
 """Finding a short polynomial that keeps every user close to MMSE, without simulating any frames.
 
-The MMSE estimate from centred pilots d is G Z⁻¹ d, where Z is their covariance, and G = R P̃ᴴ for the channel
-covariance R and the pilots P̃. With the `Preconditioner`'s whitener F and B = F Z Fᴴ ≈ I, that is
+Let d be the received pilots less their mean, Z their covariance, R the channel's, and G = E[h dᴴ]. The MMSE
+estimate of the channel h is G Z⁻¹ d. With the `Preconditioner`'s whitener F and B = F Z Fᴴ ≈ I, that is
 G Fᴴ B⁻¹ F d. A polynomial p(B) in place of B⁻¹ adds to the MSE, summed over the n_tx users,
 
     excess(p) = tr(G Fᴴ f(B) F Gᴴ),    f(λ) = (λ p(λ) − 1)² / λ.
@@ -12,19 +12,21 @@ No user's excess is more than this sum. So every user's MSE is within a factor 1
 
 where Rₖ and Gₖ are user k's parts of R and G. One run of conjugate gradients gives both sides:
 
-1. Hutchinson's trace estimate. For random probes v with E[Σ v vᴴ] = I and b = F Gᴴ v, the sum of bᴴ f(B) b
-   estimates excess(p).
+1. Hutchinson's trace estimate. Take random probes v, whose v vᴴ add up to I on average, and b = F Gᴴ v. The
+   sum of bᴴ f(B) b over the probes estimates excess(p).
 2. Conjugate gradients solve B x = b. Then G Fᴴ x ≈ G Z⁻¹ Gᴴ v, which gives each MSEₖ. They also bound
    rᴴ B⁻¹ r for their residual r, which is the MSE that further steps could remove. Call that bound δ.
 3. Gauss quadrature by Lanczos. The m steps of conjugate gradients are also Lanczos steps on B, and so yield
    m nodes λᵢ and masses μᵢ with bᴴ f(B) b ≈ Σ μᵢ f(λᵢ). For a p of degree below m, f is 1/λ plus a polynomial
    that the quadrature sums exactly. On 1/λ it falls short by rᴴ B⁻¹ r, so adding δ makes an upper bound
    (Golub and Meurant, "Matrices, Moments and Quadrature", 2010).
-4. For degree 0, 1, 2, …, fit the p that minimizes Σ μᵢ f(λᵢ). The first that meets the inequality is taken.
+4. For each *short* degree, from 0 to `MAX_SHORT_DEGREE`, fit the p that minimizes Σ μᵢ f(λᵢ). The first that
+   meets the inequality is taken.
 
 The probes are random, so the excess is taken at an upper confidence limit and each MSEₖ at a lower one. The
 certificate is thus statistical. It is also loose by up to n_tx, since it charges the whole sum to one user.
-That costs about one degree where the users are alike, and much less time than simulating frames would.
+That costs about one degree where the users are alike, and much less time than simulating frames would. A user
+with no power has an MSE of 0, so no polynomial passes on its link.
 """
 
 from dataclasses import dataclass
@@ -72,8 +74,9 @@ def certify(system: Preconditioner, allowed: float, seed: int) -> Certificate | 
     seed     of the probes
 
     The products work in `space`, which may hold complex vectors as real ones to halve the work. Vectors
-    `enter` it first and `leave` it last. All MSEs in here are in that space's unit, and only their ratios
-    are used.
+    `enter` it first and `leave` it last. Only ratios of MSEs are used, so all are left in one unit: the
+    scale of `Normalized`, in which R is `channel_level` · `channel`, times the `energy_gain` by which `enter`
+    multiplies squared norms.
     """
     problem, generator = system.problem, np.random.default_rng(seed)
     link, space = problem.link, problem.space
@@ -90,14 +93,14 @@ def certify(system: Preconditioner, allowed: float, seed: int) -> Certificate | 
     residual_dimensions: list[float] = []
     for step in islice(conjugate_gradients(system, right_side), _MAX_STEPS):
         lanczos_steps.append(step.lanczos)
-        # After L + 1 steps the residual is (I − B p(B)) b for the best p of degree L. So it shows over how
-        # many complex dimensions that polynomial's excess is spread. A real dimension counts as half.
+        # The confidence limit below needs to know over how many complex dimensions each excess is spread.
+        # After L + 1 steps the residual shows that: it is (I − B p(B)) b for the best p of degree L.
         dimensions = float(gamma_shape(step.residual.reshape(len(probes), -1)))
-        residual_dimensions.append(dimensions / space.parts)
+        residual_dimensions.append(dimensions / space.parts)  # Two real dimensions make a complex one.
         summed_mse -= step.error_decrease
         if step.error_bound <= _SOLVER_SHARE * allowed * summed_mse / link.n_tx:
             break
-    else:
+    else:  # The solve did not converge.
         return None
     solver_error = step.error_bound  # δ
     error_times_probes = space.leave(channel_times_probes - system.g(step.solution))  # (R − G Z⁻¹ Gᴴ) v
@@ -112,17 +115,17 @@ def certify(system: Preconditioner, allowed: float, seed: int) -> Certificate | 
         # With few of them it may come out far too low, so divide by the share of the true excess that it
         # reaches 999 times in 1000.
         share_seen = lowest_share(len(probes) * dimensions_per_probe)
-        excess = float((spectrum.excess_mse(polynomial) + solver_error) / share_seen)
-        if excess <= allowed * smallest_mse:
-            return Certificate(polynomial, excess / smallest_mse, spectrum.fit(len(lanczos_steps) - 1))
+        excess_bound = float((spectrum.excess_mse(polynomial) + solver_error) / share_seen)
+        if excess_bound <= allowed * smallest_mse:
+            return Certificate(polynomial, excess_bound / smallest_mse, spectrum.fit(len(lanczos_steps) - 1))
     return None
 
 
-def _smallest_user_mse(probes: Array, error_times_probes: Array, unit: float) -> float:
-    """A lower confidence limit of minₖ MSEₖ, times `unit`. Both stacks are (probes, n_tx, n_rx).
+def _smallest_user_mse(probes: Array, error_times_probes: Array, energy_gain: float) -> float:
+    """A lower confidence limit of minₖ MSEₖ, times `energy_gain`. Both stacks are (probes, n_tx, n_rx).
 
     With the error covariance C = R − G Z⁻¹ Gᴴ, the sum of vₖᴴ (C v)ₖ over the probes estimates MSEₖ.
     """
-    samples = (probes.conj() * error_times_probes).real.sum(2) * unit  # (probes, n_tx)
+    samples = (probes.conj() * error_times_probes).real.sum(2) * energy_gain  # (probes, n_tx)
     margins = _STANDARD_ERRORS * samples.std(0, ddof=1) * len(probes) ** 0.5  # standard errors of the sums
     return float((samples.sum(0) - margins).min())

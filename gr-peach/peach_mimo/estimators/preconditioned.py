@@ -1,8 +1,8 @@
 """An estimator that keeps each user within a stated loss of MMSE, by the cheapest method that it finds.
 
-The MMSE estimate from centred pilots d is G Z⁻¹ d, where Z is their covariance, and G = R P̃ᴴ for the channel
-covariance R and the pilots P̃. Inverting Z takes (n_rx · n_pilots)³ operations whenever the statistics
-change. The polynomial estimator, for the channel mean h̄, is instead
+Let d be the received pilots less their mean, Z their covariance, and G = E[h dᴴ] for the channel h, whose
+mean is h̄. The MMSE estimate is h̄ + G Z⁻¹ d. Inverting Z takes (n_rx · n_pilots)³ operations whenever the
+statistics change. The polynomial estimator is instead
 
     ĥ = h̄ + G Fᴴ p(B) F d,    B = F Z Fᴴ ≈ I,    p(λ) ≈ 1/λ,
 
@@ -17,7 +17,7 @@ The first of these methods that applies is taken:
 2. A short polynomial that `certify` vouches for from a few random probes. This is for large, well-conditioned
    links, where simulating frames would take most of the time.
 3. A polynomial that passes a `Trial`: rising degrees are compared with MMSE on simulated frames.
-4. A direct solve, which is exact.
+4. A direct solve, which is exact: the whole filter G Z⁻¹ or a Cholesky factor, whichever costs less.
 
 Methods 2 and 3 are skipped or abandoned when `Costs` expects method 4 to be cheaper, counting both the set-up
 and the frames that the statistics last.
@@ -63,10 +63,11 @@ _LONG_FIT_PROBES = 4 * PROBES
 
 
 class PreconditionedPEACH(Estimator):
-    """The cheapest way found to keep every user within `max_loss_db` of its MMSE error, on any link.
+    """The cheapest way found to keep every user within `max_loss_db` of its MMSE error.
 
     It rotates Z into a basis where it is nearly diagonal, and fits the shortest polynomial that keeps the
-    promise. Where a direct solve is cheaper, it is exact instead.
+    promise. Where a direct solve is cheaper, it is exact instead. It raises ValueError if no polynomial
+    will do and the link is too large for a direct solve.
 
     link         the pilots and statistics
     max_loss_db  how far any user's MSE may lie above that of MMSE, in dB; 0 asks for the exact estimate
@@ -82,10 +83,11 @@ class PreconditionedPEACH(Estimator):
         frames, self._seed = checks.integer("frames", frames, 1, 2**62), checks.seed(seed)
         # These hold for the exact methods. A polynomial replaces all but `_exact`.
         self._degree, self._excess = 0, 0.0
-        self._exact: MMSE | None = None  # the MMSE estimator, where that is the method
+        self._exact: MMSE | None = None  # the MMSE estimator where that is the method, for `choose_estimator`
         self._reference: Reference = lambda _, received: self._apply(received)
 
-        if (factors := coupling_factors(link)) is not None:  # Method 1. With no factors, antennas decouple.
+        # Method 1. The list is empty for uncorrelated antennas, or has the one receive covariance all share.
+        if (factors := coupling_factors(link)) is not None:
             self._use_mmse("eigen" if factors else "antenna")
             return
         costs = Costs(link, frames)
@@ -120,12 +122,15 @@ class PreconditionedPEACH(Estimator):
 
     @property
     def basis(self) -> str:
-        """Where it works: "eigen", "antenna" if the antennas are uncorrelated, or "direct" for a solve."""
+        """Where it works: "antenna" if the antennas are uncorrelated, "direct" for a solve, or else "eigen".
+
+        "eigen" covers both the polynomials and exact MMSE in an eigenbasis that all covariances share.
+        """
         return self._basis
 
     @property
     def degree(self) -> int:
-        """The degree of the polynomial, or 0 where the estimate is exact."""
+        """The degree of the polynomial, which may be 0. It is also 0 where the estimate is exact."""
         return self._degree
 
     @property
@@ -181,25 +186,29 @@ def _find_by_trial(
     """Method 3: the first polynomial whose estimates are close enough to MMSE's, for every user.
 
     Each candidate runs on the simulated frames just as it would on real ones, so its rounding is judged too.
-    `single` says whether Z is conditioned well enough for single precision.
+    `single` says whether both the condition of Z and the size of `allowed` are safe in single precision.
     """
-    frames = trial_frames(costs.link)
+    trial_size = trial_frames(costs.link)
     # The costs are good to a factor of two. Once the reference has cost two direct solves, give up.
-    max_steps = int(min(_MAX_REFERENCE_STEPS, 2 * direct_cost / costs.step(frames) + 1))
+    max_steps = int(min(_MAX_REFERENCE_STEPS, 2 * direct_cost / costs.step(trial_size) + 1))
 
     def reference(channels: Array, received: Array) -> Array | None:
-        """MMSE's estimates, by conjugate gradients that run until a bound shows them accurate."""
+        """MMSE's estimates, by conjugate gradients that run until a bound shows them accurate.
+
+        Both stacks are less their means. The true `channels` only set the accuracy, as a share of the error.
+        """
         received = received if single else received.astype(complex)
         return mmse_estimates(system, channels, received, _REFERENCE_ACCURACY * allowed, max_steps)
 
-    trial = run_trial(costs.link, frames, seed, reference)
+    trial = run_trial(costs.link, trial_size, seed, reference)
     if trial is None:
         return None
     for polynomial in _candidates(system, trial.errors.mean(0), single, seed):
         degree = polynomial.degree()
         if costs.frames_at(degree) > direct_cost:
             return None
-        # If rounding may be what fails a polynomial, it gets a second chance in double precision.
+        # The trial's frames are in single precision. If rounding may be what fails a polynomial, it gets a
+        # second chance in double.
         rounding_is_harmless = single and degree <= MAX_SHORT_DEGREE
         for double in (False,) if rounding_is_harmless else (False, True):
             apply = system.polynomial_filter(polynomial, double)
@@ -213,7 +222,7 @@ def _candidates(system: Preconditioner, user_mses: Array, single: bool, seed: in
     """Polynomials of rising degree. Each minimizes Σₖ MSEₖ(p) / user_mses[k], the sum of relative errors.
 
     `user_mses`, (n_tx,), are MMSE's. Dividing by them keeps a user with a large error from hiding the others.
-    Each fit is that of `Spectrum`: Hutchinson's trace estimate from probes F Gᴴ v, Gauss quadrature by
+    Each fit is that of `Spectrum.fit`: Hutchinson's trace estimate from probes F Gᴴ v, Gauss quadrature by
     Lanczos on B, and a weighted least-squares fit of 1/λ on the nodes.
     """
     link, space, generator = system.problem.link, system.problem.space, np.random.default_rng(seed)

@@ -1,9 +1,9 @@
 """A change of basis and a scaling that bring Z close to I, so that a short polynomial can invert it.
 
-The MMSE estimate from centred pilots d is G Z⁻¹ d, where Z is their covariance, and G = R P̃ᴴ for the channel
-covariance R and the pilots P̃ = Pᵀ ⊗ I. The degree that a polynomial p needs to approximate Z⁻¹ grows with the
-spread of Z's eigenvalues. So choose a basis U in which Z is nearly diagonal, and let D be the diagonal of
-Uᴴ Z U. Then
+Let d be the received pilots less their mean, and Z their covariance. The MMSE estimate is G Z⁻¹ d, where
+G = R (Pᵀ ⊗ I)ᴴ for the channel covariance R and the sent pilots P, (n_tx, n_pilots). The degree that a
+polynomial p needs to approximate Z⁻¹ grows with the spread of Z's eigenvalues. So choose a basis U in which Z
+is nearly diagonal, and let D be the diagonal of Uᴴ Z U. Then
 
     F = D^(−1/2) Uᴴ,    B = F Z Fᴴ ≈ I,    G Z⁻¹ d = G Fᴴ B⁻¹ F d ≈ G Fᴴ p(B) F d.
 
@@ -15,11 +15,11 @@ costs only a higher degree. There are three ways to choose U, by the structure o
     anything else                     U = Uₜ ⊗ Uᵣ, applied to the frames            `_rotate_frames`
 
 Uₜ acts across the pilot symbols and Uᵣ across the antennas. Uᵣ comes from the receive covariance of all of Z,
-interferers included. On the paper's scenario that needs degree 1 or 2 where the DFT basis needs 4 to 6.
+interferers included. On `paper_link` that needs degree 1 or 2 where the DFT basis needs 4 to 6.
 
 All of this works on the `Normalized` problem, where Z has a mean diagonal of 1, and on stacks of shape
-(frames, n_pilots, n_rx). A frame X of a stack has a row for each pilot symbol and a column for each antenna,
-so T ⊗ C acts on it as T X Cᵀ, and (Uₜ ⊗ Uᵣ)ᴴ as Uₜᴴ X conj(Uᵣ).
+(frames, n_pilots, n_rx); G gives (frames, n_tx, n_rx). A frame X of a stack is the transpose of the received
+matrix, with a row for each pilot symbol. So T ⊗ C acts on it as T X Cᵀ, and (Uₜ ⊗ Uᵣ)ᴴ as Uₜᴴ X conj(Uᵣ).
 """
 
 from dataclasses import dataclass
@@ -45,8 +45,8 @@ _LEAST_DIAGONAL = 1e-12
 class Rotated:
     """A problem in the basis U, as products with stacks. Each returns a new array.
 
-    U need not be unitary, but Uᴴ must shorten no vector. Then the noise floor of Z is also a floor under the
-    eigenvalues of Uᴴ Z U, which the error bound of `conjugate_gradients` relies on.
+    U is square. It need not be unitary, but no singular value may be below 1. Then Z ≥ σ² I, for the noise
+    floor σ², implies Uᴴ Z U ≥ σ² I, which the error bound of `conjugate_gradients` relies on.
     """
 
     diagonal: Array  # D, (n_pilots, n_rx)
@@ -94,10 +94,10 @@ class Preconditioner:
         """The estimator G Fᴴ p(B) F, from complex stacks of centred pilots to estimates in the link's units.
 
         `polynomial` is p, as a Chebyshev series on [0, λmax]. Clenshaw's recurrence applies it with one
-        product by B for each degree. It runs in the frames' precision, or always in `double`.
+        product by B for each degree. It runs in the frames' precision, unless `double` forces complex128.
         """
         space, slope = self.problem.space, 4 / float(polynomial.domain[1])
-        coefficients = self.problem.gain * polynomial.coef
+        coefficients = self.problem.gain * polynomial.coef  # The gain undoes the scaling of `Normalized`.
 
         def twice_argument(frames: Array) -> Array:
             """The product with 2t, where t = 2B/λmax − I maps the series' domain onto [−1, 1]."""
@@ -122,8 +122,8 @@ def has_user_covariances(covariance: Covariance) -> bool:
 def _rotate_factors(problem: Normalized) -> Rotated:
     """For Z = σ² I + Σᵢ Tᵢ ⊗ Cᵢ: rotate each factor once, so that a product needs no transform of the frames.
 
-    Each Cᵢ has a mean diagonal of 1, so tᵢ = tr(Tᵢ) measures a term's power. Let term 0 be the strongest, and
-    put T̄ = T₀ / t₀ and C̄ = Σᵢ tᵢ Cᵢ. Then
+    `space.factor` gives each Cᵢ with a mean diagonal of 1, so tᵢ = tr(Tᵢ) measures a term's power. Let term 0
+    be the strongest, and put T̄ = T₀ / t₀ and C̄ = Σᵢ tᵢ Cᵢ. Then
 
         Z = σ² I + T̄ ⊗ C̄ + Σᵢ (Tᵢ − tᵢ T̄) ⊗ Cᵢ.
 
@@ -137,7 +137,7 @@ def _rotate_factors(problem: Normalized) -> Rotated:
     strongest, *weaker = received_terms
 
     # Receive factors multiply a frame from the right, so they are held as Cᵀ and `rx_vectors` is conj(Uᵣ).
-    # For a symmetric array, `space` gives them in a real form, on which all that follows works alike.
+    # For a symmetric antenna array, `space` gives them in a real form, on which all that follows works alike.
     rx_transposed = {term.rx: space.factor(term.rx).values for term in (*received_terms, *channel_terms)}
     tx_eigenvalues, tx_vectors = np.linalg.eigh(strongest.tx / strongest.tx.trace().real)
     rx_eigenvalues, rx_vectors = np.linalg.eigh(
@@ -184,20 +184,21 @@ def _rotate_factors(problem: Normalized) -> Rotated:
 def _rotate_users(problem: Normalized) -> Rotated:
     """For users with their own covariances: block Jacobi after despreading.
 
-    A square matrix W first mixes the pilot symbols, so that each row of W X holds one user and the
-    interferers on its pilot, or only noise. Each row is then rotated onto the eigenvectors of its own
-    (n_rx, n_rx) covariance, whose eigenvalues make its row of D. Off the diagonal there remains only what
-    different rows have in common, such as the noise of pilots that are not orthogonal.
+    A square matrix W first mixes the pilot symbols. Its first rows despread: they are (Pᵀ)⁺, so each of those
+    rows of W X holds one user and the interferers on its pilot. The others cancel the pilots and leave noise.
+    Each row is then rotated onto the eigenvectors of its own (n_rx, n_rx) covariance, whose eigenvalues make
+    its row of D. Off the diagonal there remains only what different rows have in common, such as the noise of
+    pilots that are not orthogonal. Such a problem's `space` is always the complex one.
     """
     link, noise_rows = problem.link, spare_dimensions(problem.pilots)
     pilot_rank = link.n_pilots - len(noise_rows)
     if pilot_rank == link.n_tx:
         unmixing = np.vstack([despreader(problem.pilots), noise_rows])  # W
-        # With a least singular value of 1 it shortens no vector, as `Rotated` requires.
+        # `Rotated` requires that no singular value is below 1.
         unmixing /= np.linalg.svd(unmixing, compute_uv=False)[-1]
     else:  # The pilots cannot separate the users, so W only decorrelates the pilot symbols.
         unmixing = adjoint(np.linalg.eigh(problem.covariance.summed_over_antennas(link.n_pilots))[1])
-    checks.fits("the eigenvectors of each user", link.n_pilots * link.n_rx**2, 16)
+    checks.fits("the eigenvectors of each user", link.n_pilots * link.n_rx**2, itemsize=16)
     row_covariances = [problem.covariance.mixed(row[None]).dense() for row in unmixing]
     eigenvalues, vectors = np.linalg.eigh(row_covariances)  # (n_pilots, n_rx) and (n_pilots, n_rx, n_rx)
     unmix = Operand(unmixing)
@@ -219,14 +220,16 @@ def _rotate_users(problem: Normalized) -> Rotated:
 def _rotate_frames(problem: Normalized) -> Rotated:
     """For any other Z: Uₜ and Uᵣ are the eigenvectors of its two partial traces.
 
-    These are the covariance between the pilot symbols, summed over the antennas, and the reverse. They would
-    make Z exactly diagonal if it were one Kronecker product in white noise.
+    These are the covariance between the pilot symbols, summed over the antennas, and that between the
+    antennas, summed over the symbols: the "columns" of the received matrix. They would make Z exactly
+    diagonal if it were one Kronecker product in white noise.
     """
     covariance, n_pilots = problem.covariance, problem.link.n_pilots
     _, tx_vectors = np.linalg.eigh(covariance.summed_over_antennas(n_pilots))
     _, rx_vectors = np.linalg.eigh(covariance.summed_over_columns(n_pilots))
     forward = problem.space.product([adjoint(tx_vectors)], [Operand(rx_vectors.conj())])
     back = problem.space.product([tx_vectors], [Operand(rx_vectors.T)])
+    # The diagonal of (Uₜᴴ ⊗ Uᵣᴴ) Z (Uₜᴴ ⊗ Uᵣᴴ)ᴴ. The tx factor is given once for each side.
     diagonal = covariance._variances(adjoint(tx_vectors), adjoint(tx_vectors), Unitary(rx_vectors)).real
     return _by_transforms(problem, diagonal, forward, back)
 

@@ -6,17 +6,18 @@ be one user's covariance, or all users'.
 
 The plain estimate C = mean(z zᴴ) − N has noisy eigenvectors, and its eigenvalues are spread too far. A Wiener
 filter that believes too small an eigenvalue throws signal away, and can do worse than least squares. So the
-frames are split into folds. With C_f the estimate from fold f alone, and C_−f that from all the others:
+frames come split into `Folds`. With C_f the estimate from fold f alone, and C_−f that from all the others:
 
 1. Eigenvectors, by linear shrinkage. A *shrinkage target* Tₖ(C) is a version of C with more structure and so
    less sampling error: its diagonal, a Toeplitz fit, or a multiple of I. C itself is usually among them. The
    eigenvectors are those of Σₖ bₖ Tₖ(C), for the weights b ≥ 0 with which Σₖ bₖ Tₖ(C_−f) best predicts C_f.
    (Bartz, Höhne and Müller, "Multi-Target Shrinkage", 2014, with cross-validation for the weights.)
-2. Eigenvalues, by nonlinear shrinkage. Let u be the i-th eigenvector as found without fold f. Then uᴴ C_f u
-   is a fair measure of the power along u, since u was not fitted to that fold. Its mean over the folds
-   becomes the i-th eigenvalue, and isotonic regression puts these in ascending order.
+2. Eigenvalues, by nonlinear shrinkage. Let u be the i-th eigenvector, from the weakest up, as found without
+   fold f. Then uᴴ C_f u is a fair measure of the power along u, since u was not fitted to that fold. Its mean
+   over the folds becomes the i-th eigenvalue, and isotonic regression puts these in ascending order.
    (Bartz, "Cross-validation based Nonlinear Shrinkage", 2016.)
-3. Subtracting N leaves some eigenvalues negative. They are raised smoothly above zero.
+3. Subtracting N leaves some eigenvalues negative. They are raised smoothly above zero, the more so where N is
+   strong along u. Unless N is white, that can undo their order.
 """
 
 from dataclasses import dataclass
@@ -30,16 +31,16 @@ from .targets import SampleCovariances, Targets
 
 # Targets can be linearly dependent, so this share of their Gram matrix's trace is added to its diagonal.
 _RIDGE = 1e-9
-# Added to the first target's weight. If all weights are 0, that target still gives the eigenvectors.
+# Added to the weight of the first target, the one nearest to C. If all weights are 0, it gives the vectors.
 _TIE_BREAK = 1e-6
-# The least diagonal loading of the metric, as a share of the total power. It bounds the condition number.
+# The least diagonal loading in `_eigenvectors`, as a share of the total power. It bounds W's condition.
 _LEAST_LOADING = 1e-6
 # Up to this size the targets of all folds are made in one call, since calls cost more than the arithmetic.
 # Larger matrices go one at a time, which bounds the memory of the Toeplitz fit.
 _LARGEST_BATCHED = 32
 # Without noise, this share of the largest power stands in for it, so that no eigenvalue becomes exactly 0.
 _LEAST_NOISE = 1e-9
-# Far more than the solver needs for ten weights. It raises an error at its limit.
+# Far more than the solver needs for one weight a target. It raises an error at its limit.
 _NNLS_ITERATIONS = 1000
 
 
@@ -47,12 +48,13 @@ _NNLS_ITERATIONS = 1000
 class Factor:
     """The estimate R = U diag(λ) Uᴴ.
 
-    eigenvalues       λ, (size,): ascending and positive
+    eigenvalues       λ, (size,): positive, and ascending but for step 3
     vectors           U, (size, size)
-    fold_eigenvalues  (folds, size): λ without each fold's own held-out powers
+    fold_eigenvalues  (folds, size): λ with each fold left out of the mean in step 2
     fold_vectors      (folds, size, size): U as found without each fold
 
-    The last two let a caller score the estimate on each fold, and so choose between structures.
+    The last two let a caller score the estimate on each fold, and so choose between structures. A fold is
+    not wholly unseen in them: it has a part in the weights b, and in the vectors u of the other folds.
     """
 
     eigenvalues: Array
@@ -72,9 +74,10 @@ def fit_factor(
     observed     (folds, size, size): each fold's mean of z zᴴ
     disturbance  (folds, size, size): N in each fold
     shares       (folds,): each fold's weight in a mean over the folds; they sum to 1
-    count        the effective number of vectors z in all folds together
+    count        the effective number of vectors z in all folds together: fewer if their weights are unequal
     targets      the function that makes the shrinkage targets. A multiple of I is always added to them.
-    amplitudes   what the entries of z have been divided by. Only the Toeplitz targets use it.
+    amplitudes   (size,): what each entry of z has been divided by, to make the noise alike in all. The
+                 Toeplitz targets undo that, since only the undivided covariance is Toeplitz.
     """
     signal = observed - disturbance  # C_f
     if observed.shape[-1] == 1:
@@ -111,10 +114,12 @@ def _eigenvectors(
     A prediction error E is measured as tr(W E W E). The plain Frobenius norm, W = I, would heed only the
     strongest directions, because the sampling error along a direction is proportional to the power of z
     there. W is therefore the inverse of mean(z zᴴ), which makes weak directions count as much as strong ones.
-    Few samples can leave that mean nearly singular, so it is loaded with N, and with 1 / count of its trace.
+    Few samples can leave that mean nearly singular, so N is added to it, and I times 1 / count of its trace.
+    The W_f that judges the prediction of fold f takes the mean without that fold.
     """
     size = observed.shape[-1]
-    total_power = float(np.einsum("f,fii->", shares, observed).real) or 1.0  # All is scaled by this trace.
+    # Every matrix is divided by the trace of mean(z zᴴ), so that the samples' unit does not matter.
+    total_power = float(np.einsum("f,fii->", shares, observed).real) or 1.0
     loading = weighted_sum(shares, disturbance) / total_power + (1 / count + _LEAST_LOADING) * np.eye(size)
     held_out = signal / total_power
     samples = SampleCovariances(
@@ -137,10 +142,10 @@ def _all_and_all_but_one(values: Array, shares: Array) -> Array:
 
 def _target_stacks(samples: SampleCovariances, targets: Targets) -> list[Array]:
     """The targets of each C in `samples`, as (targets, size, size). The last is tr(C) / size · I."""
-    count, size, _ = samples.matrix.shape
-    batch_size = count if size <= _LARGEST_BATCHED else 1
+    n_matrices, size, _ = samples.matrix.shape
+    batch_size = n_matrices if size <= _LARGEST_BATCHED else 1
     stacks: list[Array] = []
-    for first in range(0, count, batch_size):
+    for first in range(0, n_matrices, batch_size):
         chosen = slice(first, first + batch_size)
         batch = SampleCovariances(samples.matrix[chosen], samples.metric[chosen], samples.amplitudes)
         white = np.trace(batch.matrix, axis1=1, axis2=2).real[:, None, None] / size * np.eye(size)

@@ -25,8 +25,8 @@ from peach_mimo.frames import Array
 
 from .block import Block, Port
 
-# A buffer on one of several outputs holds more than this many frames. Two, because a synchronizer downstream
-# of a delay needs all of one frame and some of the next before it gives anything.
+# In a block with several outputs, each output's buffer holds more than this many frames. Two, because a
+# synchronizer that sees the stream delayed needs all of one frame and some of the next to give anything.
 _FRAMES_IN_BUFFER = 2
 _BATCH_BYTES = 2**22  # of a batch at the port with the largest frames; it bounds the memory and the latency
 
@@ -79,10 +79,14 @@ class BufferedBlock(Block):
         if len(outputs) > 1:
             self._make_room_for_whole_frames()
         self._queues: list[_OutputQueue] = []  # by output port; an empty list while no batch is waiting
-        self._exhausted = False  # A subclass sets it to end the stream, once the queued batch is written.
+        # A subclass sets this to end the stream, once the queued batch is written. It survives a restart on
+        # purpose: what ran out, such as recorded channels, is still used up. A subclass that can go on clears
+        # it in `_started`.
+        self._exhausted = False
 
     def _make_room_for_whole_frames(self) -> None:
         """Rule 2. Sizes are multiples of the buffer that `Block` asks for, which fills whole memory pages."""
+        # `Block` asks by setting its output multiple to `_buffer_items`, and GNU Radio allocates twice that.
         default_size = 2 * self._buffer_items
         for index, port in enumerate(self._outputs):
             if port.per_frame > 1:
@@ -90,7 +94,9 @@ class BufferedBlock(Block):
                 self.set_min_output_buffer(index, multiple * default_size)
 
     def _started(self) -> None:
-        # A restart or an unlock empties GNU Radio's buffers, so the rest of a batch would no longer line up.
+        # A start allocates new buffers. An unlock keeps them, but resets their read and write positions and
+        # clears their tags. Either way the items in flight are lost and item counts begin again at 0, so the
+        # rest of a batch would no longer line up.
         self._queues = []
 
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
@@ -141,7 +147,8 @@ class BufferedBlock(Block):
                 if np.may_share_memory(queue.items, inputs[port]):
                     queue.items = queue.items.copy()
             self.consume(port, count)
-        # The outputs write different numbers of items, so each has called `produce` for itself.
+        # The outputs write different numbers of items, so `_write` calls `produce` for each. With nothing
+        # queued it is not called at all, which the scheduler takes as no items on any output.
         return int(gr.WORK_CALLED_PRODUCE) if outputs else 0
 
     def _write_what_fits(self, outputs: list[Array]) -> None:
@@ -196,14 +203,16 @@ class _PartialFrame:
 class FramedBlock(BufferedBlock):
     """Cuts each input into frames of its port's `per_frame` items, and gives batches of them to `_process`.
 
-    Frames are found by counting from the first item, not by tags; `TaggedFrameBlock` does that. A last frame
-    that the stream leaves incomplete is dropped.
+    Frames are found by counting items, from the first after each start or unlock, so that item must begin a
+    frame. To find frames by their tags instead, use `TaggedFrameBlock`. A last frame that the stream leaves
+    incomplete is dropped.
     """
 
     def __init__(self, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
         super().__init__(inputs, outputs)
         self._partial = [_PartialFrame() for _ in inputs]
-        self._frames_read = 0  # before the current batch, so `_process` can number its frames; never reset
+        self._frames_read = 0  # in all earlier batches, even across restarts, so `_process` can number frames
+        # `port.item` is the dtype of a whole vector, so its size includes `vlen`.
         frame_bytes = max(port.per_frame * port.item.itemsize for port in [*inputs, *outputs])
         self._batch = max(1, _BATCH_BYTES // frame_bytes)  # the most frames in a batch
 
