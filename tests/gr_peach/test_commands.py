@@ -279,12 +279,13 @@ def test_run_reports_a_signal_but_not_its_own_time_limit(tmp_path):
             process.kill()
 
 
-def test_run_opens_a_window_only_where_it_can():
+def test_show_needs_a_display_and_run_does_not():
     headless = {
         k: v for k, v in os.environ.items() if k not in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
     }
-    refused(gr_peach("run", "live_view", env=headless), "no display", "QT_QPA_PLATFORM=offscreen")
-    result = gr_peach("run", "--seconds", 3, "live_view", env=headless | {"QT_QPA_PLATFORM": "offscreen"})
+    refused(gr_peach("show", "live_view", env=headless), "no display", "gr-peach run live_view")
+    refused(gr_peach("show", "cell", env=headless), "has no window", "gr-peach run cell")
+    result = gr_peach("run", "--seconds", 3, "live_view", env=headless)
     assert result.returncode == 0, result.stderr
 
 
