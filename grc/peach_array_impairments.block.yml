@@ -97,6 +97,9 @@ asserts:
 templates:
     imports: from gnuradio import peach
     make: peach.array_impairments(n_rx=${n_rx}, sample_rate=${sample_rate}, carrier_offset_hz=${carrier_offset_hz}, dc_db=(${dc_db}), spur_db=(${spur_db}), spur_offset_hz=${spur_offset_hz}, spur_angle_deg=${spur_angle_deg}, interferer_db=(${interferer_db}), interferer_angle_deg=${interferer_angle_deg}, noisy_antennas=(${noisy_antennas}), antenna_noise_db=(${antenna_noise_db}), jump_sample=${jump_sample}, gain_step_db=${gain_step_db}, phase_jumps_deg=(${phase_jumps_deg}), seed=${seed})
+    callbacks:
+    - set_carrier_offset_hz(${carrier_offset_hz})
+    - set_interferer(${interferer_db}, ${interferer_angle_deg})
 
 documentation: |
     Adds the receiver's faults, and interference. It goes after a channel.
@@ -118,6 +121,6 @@ documentation: |
     Phase Jumps: one for all antennas, or one for each.
     Seed: the same seed gives the same stream.
 
-    Nothing changes while running.
+    The carrier offset and the interferer can change while running.
 
 file_format: 1

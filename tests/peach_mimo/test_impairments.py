@@ -230,3 +230,17 @@ def test_the_receiver_decodes_through_a_mix():
     assert np.mean(abs(errors) ** 2, 1).max() < 0.1  # the worst user in the worst frame
     measured = np.median([result.frequency_offset for result in results], 0) * RATE
     np.testing.assert_allclose(measured, 3000 + offsets, atol=30)
+
+
+def test_a_new_carrier_offset_keeps_the_phase_and_a_new_interferer_comes_from_its_angle():
+    radios, ones = pm.ArrayImpairments(4, 1000, carrier_offset_hz=13), np.ones((50, 4))
+    before = radios(ones)
+    radios.set_carrier_offset_hz(-70)
+    tone = np.concatenate([before, radios(ones)])[:, 0]
+    steps_hz = np.angle(tone[1:] / tone[:-1]) / (2 * np.pi) * 1000
+    np.testing.assert_allclose(steps_hz, [13] * 50 + [-70] * 49, atol=1e-2)
+
+    radios.set_interferer(10, 30)
+    heard = radios(np.zeros((4000, 4)))
+    assert np.mean(abs(heard) ** 2) == pytest.approx(10, rel=0.1)
+    np.testing.assert_allclose(heard[:, 1] / heard[:, 0], -1j, atol=1e-4)

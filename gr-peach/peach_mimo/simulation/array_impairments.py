@@ -21,13 +21,21 @@ class ArrayImpairments:
     a(θ) = exp(−j π m sin θ) is a direction from broadside on the array of `CellChannel`. Levels are powers at
     one antenna, where 0 dB is 1 and None is off.
 
-    carrier_offset_hz   f, common to all users and antennas
-    dc_db               c, with a random phase at each antenna; one level, or one for each antenna
-    spur_db             the tone s, at `spur_offset_hz` in the output, from `spur_angle_deg`
-    interferer_db       i, white and Gaussian, from `interferer_angle_deg`
-    noisy_antennas      those, from 0, with the added noise w, at `antenna_noise_db`: one level, or one each
-    jump_sample         g is 1 before this sample. From it on, g has the gain `gain_step_db` and the phase
-                        `phase_jumps_deg`: one angle, or one for each antenna
+    n_rx                  the number of antennas
+    sample_rate           in Hz
+    carrier_offset_hz     f, common to all users and antennas
+    dc_db                 c, with a random phase at each antenna; one level, or one for each antenna
+    spur_db               the level of the tone s
+    spur_offset_hz        its frequency in the output
+    spur_angle_deg        its direction θ_s
+    interferer_db         the level of i, which is white and Gaussian
+    interferer_angle_deg  its direction θ_i
+    noisy_antennas        those, from 0, that get the added noise w
+    antenna_noise_db      the level of w: one, or one for each of those
+    jump_sample           g is 1 before this sample
+    gain_step_db          the gain of g from that sample on
+    phase_jumps_deg       its phase: one angle, or one for each antenna
+    seed                  the same seed gives the same stream
     """
 
     def __init__(
@@ -50,8 +58,10 @@ class ArrayImpairments:
         seed: int = 0,
     ) -> None:
         self.n_rx = n_rx = checks.integer("n_rx", n_rx, 1, checks.MAX_RX)
-        rate = checks.number("sample_rate in Hz", sample_rate, 1)
-        self._offset = checks.number("carrier_offset_hz", carrier_offset_hz, -rate / 2, rate / 2) / rate
+        self._rate = rate = checks.number("sample_rate in Hz", sample_rate, 1)
+        self._position = 0
+        self._offset, self._turns_at_start = 0.0, 0.0  # the carrier's phase is turns_at_start + offset · n
+        self.set_carrier_offset_hz(carrier_offset_hz)
 
         self._dc = np.zeros(n_rx, np.complex64)
         if dc_db is not None:
@@ -60,7 +70,7 @@ class ArrayImpairments:
 
         self._spur = _plane_wave("spur", spur_db, spur_angle_deg, n_rx)
         self._spur_offset = checks.number("spur_offset_hz", spur_offset_hz, -rate / 2, rate / 2) / rate
-        self._interferer = _plane_wave("interferer", interferer_db, interferer_angle_deg, n_rx)
+        self.set_interferer(interferer_db, interferer_angle_deg)
         self._interferer_generator = Draw.INTERFERER.generator(seed)
 
         self._noisy = _antenna_numbers("noisy_antennas", noisy_antennas, n_rx)
@@ -70,15 +80,36 @@ class ArrayImpairments:
         self._jump_sample = checks.integer("jump_sample", jump_sample, 0, _LAST_SAMPLE)
         jumps_deg = for_each("phase_jumps_deg", phase_jumps_deg, n_rx, -360, 360, "antennas")
         self._jump = math.sqrt(checks.from_db("gain_step_db", gain_step_db)) * phasors(jumps_deg / 360)
-        self._position = 0
+
+    def set_carrier_offset_hz(self, carrier_offset_hz: float) -> None:
+        """Use this offset from the next sample on, with no jump in phase."""
+        limit = self._rate / 2
+        offset = checks.number("carrier_offset_hz", carrier_offset_hz, -limit, limit) / self._rate
+        self._turns_at_start = (self._turns_at_start + (self._offset - offset) * self._position) % 1
+        self._offset = offset
+
+    def set_interferer(self, level_db: float | None, angle_deg: float) -> None:
+        """Use this interferer from the next sample on.
+
+        level_db   its power at one antenna, or None for no interferer
+        angle_deg  its direction from broadside
+        """
+        self._interferer = _plane_wave("interferer", level_db, angle_deg, self.n_rx)
+
+    def __repr__(self) -> str:
+        return f"ArrayImpairments({self.n_rx} antennas at {self._rate:g} Hz)"
 
     def __call__(self, samples: ArrayLike) -> Array:
-        """The next samples at the antennas, (samples, n_rx), to as many out of the radios."""
+        """What the radios deliver of the next samples, in the same shape.
+
+        samples  at the antennas, (samples, n_rx), in pieces of any size
+        """
         received = stream(samples, "n_rx", self.n_rx)
         checks.fits("the impaired samples", received.size)
         count = len(received)
         numbers = self._position + np.arange(count)[:, None]
-        impaired = np.multiply(received, phasors(self._offset * numbers), dtype=np.complex64)
+        carrier = phasors(self._turns_at_start + self._offset * numbers)
+        impaired = np.multiply(received, carrier, dtype=np.complex64)
         if self._spur.any():
             impaired += phasors(self._spur_offset * numbers) * self._spur
         if self._interferer.any():

@@ -28,11 +28,21 @@ class CellChannel:
         y(t) = Σ_users Σ_paths g(t) x(t − τ − latency / sample_rate) + n(t)
 
     x is the user's signal, and τ and g, (n_rx,), are the path's delay and gains. Sample i is at the time
-    i / sample_rate. The noise n is white, and `snr_db` is that of one 0 dB user at one antenna; inf is none.
+    i / sample_rate. The array is linear, with half a wavelength between antennas.
 
-    The array is linear, with half a wavelength between antennas. These take one value, or one for each user:
-    `angles_deg` from broadside, by default evenly over 120°; `spreads_deg`, their standard deviation;
-    `delay_spreads`, rms in seconds; `powers_db`; and `speeds_kmh`. Rates and frequencies are in Hz.
+    n_rx, n_tx         the numbers of antennas and users
+    sample_rate        in Hz
+    carrier_frequency  in Hz; it turns speeds into Doppler shifts
+    snr_db             of one 0 dB user at one antenna, over the white noise n; inf is no noise
+    seed               the same seed gives the same paths and noise
+
+    These take one value, or one for each user:
+
+    angles_deg     the paths' mean angle from broadside; by default the users stand evenly over 120°
+    spreads_deg    the standard deviation of those angles
+    delay_spreads  the rms spread of the paths' delays, in seconds
+    powers_db      the power of all its paths at one antenna
+    speeds_kmh     how fast it moves. Its paths fade, and keep their angles and delays
     """
 
     latency = LATENCY  # samples that the fractional-delay filter adds to every path
@@ -76,6 +86,9 @@ class CellChannel:
 
         The gains stand every `time_step` from `first_time`: 0.5 ms from −1 ms, unless the file has variables
         of those names. All times are in seconds. A user whose paths have a total power of 1 is at 0 dB.
+
+        path                       a .npz, MAT or HDF5 file
+        sample_rate, snr_db, seed  as for a drawn channel
         """
         channel = cls.__new__(cls)
         channel._set_up(StoredPaths(read_paths(path)), sample_rate, snr_db, seed)
@@ -112,8 +125,14 @@ class CellChannel:
         speeds = for_each("speeds_kmh", speeds_kmh, self.n_tx, 0, _MAX_SPEED_KMH)
         self._paths.set_speeds(speeds, self._position / self._rate)
 
+    def __repr__(self) -> str:
+        return f"CellChannel({self.n_rx} antennas, {self.n_tx} users at {self._rate:g} Hz)"
+
     def __call__(self, samples: ArrayLike) -> Array:
-        """The next samples that the users send, (samples, n_tx), to those received, (samples, n_rx)."""
+        """The next samples that the array receives, (samples, n_rx).
+
+        samples  what the users send, (samples, n_tx), in pieces of any size
+        """
         sent = stream(samples, "n_tx", self.n_tx)
         if len(sent) > self.remaining:
             raise ValueError(
@@ -130,10 +149,13 @@ class CellChannel:
         return received
 
     def response(self, times: ArrayLike, frequencies: ArrayLike) -> Array:
-        """The true H, (times, frequencies, n_rx, n_tx), at seconds from sample 0 and Hz from the carrier.
+        """The true H, (times, frequencies, n_rx, n_tx).
 
         A tone x(t) is received as H(t, f) x(t). So H includes the latency, and the delay filter's droop at
         the edges of the band. Times to come assume the present speeds.
+
+        times        in seconds from sample 0
+        frequencies  in Hz from the carrier
         """
         seconds, hertz = real_vector("times", times), real_vector("frequencies", frequencies)
         first, last, slack = self._paths.first_time, self._paths.last_time, _TIME_ROUNDING / self._rate

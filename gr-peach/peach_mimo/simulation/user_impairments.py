@@ -18,7 +18,13 @@ class UserImpairments:
 
         y[n] = √P exp(j (2π f n / sample_rate + φ[n])) x((1 + ε) n − d)
 
-    x is what the user sends, and n counts the receiver's samples. These take one value, or one for each user:
+    x is what the user sends, and n counts the receiver's samples.
+
+    n_tx         the number of users
+    sample_rate  in Hz
+    seed         of the phase noise
+
+    These take one value, or one for each user:
 
     carrier_offsets_hz  f
     clock_errors_ppm    ε. A fast clock, above 0, makes the user's frames shorter
@@ -44,7 +50,7 @@ class UserImpairments:
         seed: int = 0,
     ) -> None:
         self.n_tx = n_tx = checks.integer("n_tx", n_tx, 1, checks.MAX_TX)
-        rate = checks.number("sample_rate in Hz", sample_rate, 1)
+        self._rate = rate = checks.number("sample_rate in Hz", sample_rate, 1)
         self._offsets = for_each("carrier_offsets_hz", carrier_offsets_hz, n_tx, -rate / 2, rate / 2) / rate
         ppm = for_each(
             "clock_errors_ppm", clock_errors_ppm, n_tx, -_MAX_CLOCK_ERROR_PPM, _MAX_CLOCK_ERROR_PPM
@@ -67,8 +73,14 @@ class UserImpairments:
         """How many more samples it can take: a whole number if the users' clocks differ, or else inf."""
         return self._resampler.remaining
 
+    def __repr__(self) -> str:
+        return f"UserImpairments({self.n_tx} users at {self._rate:g} Hz)"
+
     def __call__(self, samples: ArrayLike) -> Array:
-        """The next samples, (samples, n_tx), to those on the air: about `relative_rate` times as many."""
+        """The next samples on the air: about `relative_rate` times as many as are sent.
+
+        samples  what the users send, (samples, n_tx), in pieces of any size
+        """
         sent = stream(samples, "n_tx", self.n_tx)
         if len(sent) > self.remaining:
             raise ValueError(

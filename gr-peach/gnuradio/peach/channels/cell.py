@@ -19,8 +19,10 @@ class cell_channel(Block):
     in   samples, vlen n_tx
     out  as many samples, vlen n_rx. Tags keep their offsets; the signal comes 8 samples later
 
-    A `file` of path gains and delays takes the place of `carrier_frequency` and of the users' parameters.
-    The stream ends where its gains do, with a warning.
+    The arguments are those of `peach_mimo.CellChannel`, and:
+
+    file  of path gains and delays, in the place of `carrier_frequency` and of the users' parameters. The
+          stream ends where its gains do, with a warning
     """
 
     def __init__(
@@ -66,6 +68,7 @@ class cell_channel(Block):
         self._lock = threading.Lock()  # Setters run in another thread than work.
 
     def set_snr_db(self, snr_db: float) -> None:
+        """Use this SNR from the next sample on."""
         with self._refusing("a new SNR"), self._lock:
             self._channel.set_snr_db(snr_db)
 

@@ -1,5 +1,7 @@
 """What the radios on both sides of a channel do to the samples."""
 
+import threading
+
 from numpy.typing import ArrayLike
 
 from peach_mimo import ArrayImpairments, UserImpairments
@@ -16,6 +18,8 @@ class user_impairments(BufferedBlock):
     in   samples, vlen n_tx
     out  samples for a channel, vlen n_tx, on the receiver's clock. Tags follow the fastest user's clock, and
          are not delayed
+
+    The arguments are those of `peach_mimo.UserImpairments`.
 
     With a clock error or a fractional delay, a finite stream loses its last 8 samples or so. The stream ends,
     with a warning, when users with different clocks have drifted 65536 samples apart.
@@ -71,6 +75,8 @@ class array_impairments(Block):
 
     in   samples from a channel, vlen n_rx
     out  as many samples, vlen n_rx. Tags keep their offsets
+
+    The arguments are those of `peach_mimo.ArrayImpairments`.
     """
 
     def __init__(
@@ -111,9 +117,25 @@ class array_impairments(Block):
         )
         super().__init__([Port(radios.n_rx)], [Port(radios.n_rx)])
         self._radios = radios
+        self._lock = threading.Lock()  # Setters run in another thread than work.
+
+    def set_carrier_offset_hz(self, carrier_offset_hz: float) -> None:
+        """Use this offset from the next sample on, with no jump in phase."""
+        with self._refusing("a new carrier offset"), self._lock:
+            self._radios.set_carrier_offset_hz(carrier_offset_hz)
+
+    def set_interferer(self, level_db: float | None, angle_deg: float) -> None:
+        """Use this interferer from the next sample on.
+
+        level_db   its power at one antenna, or None for no interferer
+        angle_deg  its direction from broadside
+        """
+        with self._refusing("a new interferer"), self._lock:
+            self._radios.set_interferer(level_db, angle_deg)
 
     def general_work(self, inputs: list[Array], outputs: list[Array]) -> int:
         count = min(len(inputs[0]), len(outputs[0]))
-        outputs[0][:count] = self._radios(inputs[0][:count])
+        with self._lock:
+            outputs[0][:count] = self._radios(inputs[0][:count])
         self.consume(0, count)
         return count

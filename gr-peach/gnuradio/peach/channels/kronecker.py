@@ -16,8 +16,13 @@ from ..framing.pilots import checked_data_length
 class kronecker_channel(HoldsLink, FramedBlock):
     """Draws a new H for each frame from any `Link`, and adds its interferers and noise.
 
-    in   frames of n_pilots + `data_length` items, vlen n_tx, from the first item on
-    out  0: received frames, vlen n_rx; 1, optional: the true vec(H), one item a frame
+    link         gives the statistics and the pilots
+    data_length  data symbols in a frame, after the pilots
+    seed         the same seed gives the same channels and noise
+
+    in     frames of n_pilots + `data_length` items, vlen n_tx, from the first item on
+    out 0  received frames, vlen n_rx
+    out 1  optional: the true vec(H), one item a frame
 
     Interferers send the link's pilots, then unit-power QPSK of their own.
     """
@@ -51,9 +56,10 @@ class kronecker_channel(HoldsLink, FramedBlock):
 
 
 class channel_replay(kronecker_channel):
-    """`kronecker_channel` with H taken in turn from `snapshots`, (frames, n_rx) or (frames, n_rx, n_tx).
+    """`kronecker_channel` with measured channels in the place of drawn ones.
 
-    The stream ends with the snapshots, unless `repeat` is set.
+    snapshots  H of each frame in turn, (frames, n_rx) or (frames, n_rx, n_tx)
+    repeat     whether to start again after the last. Otherwise the stream ends there
     """
 
     def __init__(

@@ -15,11 +15,16 @@ from ..base.framed import FramedBlock, Tag
 class multipath_channel(HoldsLink, FramedBlock):
     """A block-fading channel for whole frames, with echoes, a delay and a carrier offset.
 
-    in   samples from `frame_modulator`, vlen n_tx
-    out  0: samples, vlen n_rx; 1, optional: the true vec(H) of each carrier, without the carrier offset
+    link              gives the statistics of each tap, the interferers and the noise
+    frame             what is on the air; each frame gets a new channel
+    profile           the linear power of each tap, one sample apart
+    delay             samples of noise that come first
+    frequency_offset  in cycles a sample
+    seed              the same seed gives the same channels and noise
 
-    `profile` is the linear power of each tap, one sample apart. `delay` samples of noise come first.
-    `frequency_offset` is in cycles a sample. Tags pass through, so a synchronizer can be left out.
+    in     samples from `frame_modulator`, vlen n_tx
+    out 0  samples, vlen n_rx. Tags pass through, so a synchronizer can be left out
+    out 1  optional: the true vec(H) of each carrier, without the carrier offset
     """
 
     def __init__(
@@ -44,6 +49,7 @@ class multipath_channel(HoldsLink, FramedBlock):
         self._batch = max(1, self._batch // 4)
 
     def set_frequency_offset(self, frequency_offset: float) -> None:
+        """Use this offset from the next frame on."""
         with self._refusing("a new frequency offset"):
             self._offset = checks.number("frequency_offset", frequency_offset, -0.5, 0.5)
 
