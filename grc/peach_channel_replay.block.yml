@@ -10,8 +10,9 @@ parameters:
     default: peach_link_0
 -   id: data_length
     label: Data Length
-    dtype: int
-    default: '16'
+    dtype: raw
+    default: None
+    hide: ${ 'part' if data_length is None else 'none' }
 -   id: file
     label: File
     dtype: file_open
@@ -62,13 +63,13 @@ outputs:
     optional: true
 
 asserts:
-- ${ data_length >= 0 }
+- ${ peach.variable.data_length(link, data_length) >= 0 }
 - ${ seed >= 0 }
 - ${ peach.variable.snapshots(file, variable, axes, rows).shape[1:] == (link.n_rx, link.n_tx) }
 
 templates:
     imports: from gnuradio import peach
-    make: peach.channel_replay(link=${link}, data_length=${data_length}, snapshots=peach.variable.snapshots(${file}, ${variable}, ${axes}, '${rows}'), seed=${seed}, repeat=${repeat})
+    make: peach.channel_replay(link=${link}, data_length=peach.variable.data_length(${link}, ${data_length}), snapshots=peach.variable.snapshots(${file}, ${variable}, ${axes}, '${rows}'), seed=${seed}, repeat=${repeat})
     callbacks:
     - set_link(${link})
 
@@ -80,10 +81,11 @@ documentation: |
     Output H (optional): the true vec(H), one item a frame.
 
     Link: the id of a Link variable.
-    Data Length: data symbols in a frame, after the pilots.
+    Data Length: data symbols in a frame, after the pilots. None takes the Link's.
     Seed: the same seed gives the same stream.
     File: channels, (frames, n_rx) or (frames, n_rx, n_tx). Snapshots with NaN or Inf are skipped.
-    Variable: which array, in a file that holds several. Axes: its order, such as rx,tx,frames.
+    Variable: which array, in a file that holds several.
+    Axes: its order, such as rx,tx,frames.
     Rows: which snapshots to play.
     Repeat: start again after the last snapshot. Otherwise the stream ends there.
 

@@ -10,8 +10,9 @@ parameters:
     default: peach_link_0
 -   id: data_length
     label: Data Length
-    dtype: int
-    default: '16'
+    dtype: raw
+    default: None
+    hide: ${ 'part' if data_length is None else 'none' }
 -   id: method
     label: Combining
     dtype: string
@@ -36,13 +37,13 @@ outputs:
     vlen: ${ link.n_tx }
 
 asserts:
-- ${ data_length >= 1 }
+- ${ peach.variable.data_length(link, data_length) >= 1 }
 - ${ method in ('mmse', 'zf', 'mr') }
 - ${ method != 'zf' or link.n_rx >= link.n_tx }
 
 templates:
     imports: from gnuradio import peach
-    make: peach.combiner(link=${link}, data_length=${data_length}, method=${method})
+    make: peach.combiner(link=${link}, data_length=peach.variable.data_length(${link}, ${data_length}), method=${method})
     callbacks:
     - set_link(${link})
 
@@ -54,7 +55,7 @@ documentation: |
     Output symbols: one for each user, with the data's tags. A frame with NaN or Inf gets the tag bad_frame.
 
     Link: the id of a Link variable.
-    Data Length: data symbols for each estimate; after a Frame Demodulator, frame.symbols.
+    Data Length: data symbols for each estimate; after a Frame Demodulator, frame.symbols. None takes the Link's.
     Combining: MMSE allows for noise, interferers and the estimation error. Zero forcing cancels the other users, and maximum ratio ignores them.
 
 file_format: 1

@@ -10,8 +10,9 @@ parameters:
     default: peach_link_0
 -   id: data_length
     label: Data Length
-    dtype: int
-    default: '16'
+    dtype: raw
+    default: None
+    hide: ${ 'part' if data_length is None else 'none' }
 -   id: seed
     label: Seed
     dtype: int
@@ -36,12 +37,12 @@ outputs:
     optional: true
 
 asserts:
-- ${ data_length >= 0 }
+- ${ peach.variable.data_length(link, data_length) >= 0 }
 - ${ seed >= 0 }
 
 templates:
     imports: from gnuradio import peach
-    make: peach.kronecker_channel(link=${link}, data_length=${data_length}, seed=${seed})
+    make: peach.kronecker_channel(link=${link}, data_length=peach.variable.data_length(${link}, ${data_length}), seed=${seed})
     callbacks:
     - set_link(${link})
 
@@ -53,7 +54,7 @@ documentation: |
     Output H (optional): the true vec(H), one item a frame.
 
     Link: the id of a Link variable.
-    Data Length: data symbols in a frame, after the pilots.
+    Data Length: data symbols in a frame, after the pilots. None takes the Link's.
     Seed: the same seed gives the same stream.
 
 file_format: 1

@@ -30,6 +30,11 @@ parameters:
     dtype: real
     default: '0'
     hide: ${ 'none' if model not in ('expression', 'saved') else 'all' }
+-   id: data_length
+    label: Data Length
+    dtype: int
+    default: '16'
+    hide: part
 -   id: pilots
     label: Pilots
     dtype: enum
@@ -140,6 +145,7 @@ templates:
             'rows': '${rows}', 'expression': ${expression}, 'check': ${check},
             'user_angles_deg': ${user_angles_deg}, 'user_spreads_deg': ${user_spreads_deg},
             'user_powers_db': ${user_powers_db}, 'interferer_angles_deg': ${interferer_angles_deg},
+            'data_length': ${data_length},
         })
     callbacks:
     - |-
@@ -152,25 +158,40 @@ templates:
             'rows': '${rows}', 'expression': ${expression}, 'check': ${check},
             'user_angles_deg': ${user_angles_deg}, 'user_spreads_deg': ${user_spreads_deg},
             'user_powers_db': ${user_powers_db}, 'interferer_angles_deg': ${interferer_angles_deg},
+            'data_length': ${data_length},
         }))
 
 documentation: |
     Describes the problem once: sizes, pilots, channel statistics, interferers and noise. Other blocks name this variable, and their vector lengths follow it. SNR and contamination can change while running; sizes cannot.
 
-    Model:
+    Model: where the statistics come from.
       The paper's: exponential correlation, and two interfering cells.
-      Local scattering: a half-wavelength linear array. Angles are the own cell's and then one for each interfering cell, in degrees from broadside. Spread is their standard deviation, and Distribution their shape.
-      Cell: local scattering with its own angle, spread and power for each user. User Angles, User Spreads and User Powers each take one value a user, or one for all. With no angles, the users are spread evenly over 120 degrees. Interferer Angles place the user of another cell that shares each pilot; with none, it lies in the same direction.
+      Local scattering: a half-wavelength linear array, with one angle for each cell.
+      Cell: local scattering with its own angle, spread and power for each user.
       Uncorrelated: independent unit-variance coefficients. Also the choice when statistics are learned, and only sizes and pilots matter.
-      Measured snapshots: the shrinkage covariance of the chosen Rows of a File of channels. Variable picks an array in the file (for a raw file it is the shape, such as -1x42), and Axes gives its order, such as rx,tx,frames.
+      Measured snapshots: the shrinkage covariance of a File of channels.
       Covariance file: a matrix for the receive antennas alone, one such matrix for each user, or a matrix for all of vec(H).
       Saved statistics: a whole link, from the Covariance Learner or peach_mimo.save_link.
-      Python expression: an Expression that gives any peach_mimo.Link.
+      Python expression: any peach_mimo.Link.
 
     Rx Antennas, Tx Antennas: the sizes. In an uplink each single-antenna user is one transmit antenna.
     SNR (dB): the mean power of one channel coefficient over the noise variance. It sets the noise. In a Cell it is the SNR of a user whose power is 0 dB.
     Contamination: the power of each interfering cell relative to the own one, linear. Models that name no interferer get one with the own cell's statistics.
-    Pilots, Pilot Length (0: as many as Tx Antennas), Pilot Power (of one symbol, summed over the transmit antennas), or a Custom Pilot Matrix of shape (n_tx, n_pilots).
+    Data Length: data symbols after the pilots, for the Pilot Inserter, the Pilot Extractor, the channels between them and the Combiner. It cannot change while running. Blocks that take a Frame do not use it.
+    Pilots: the family of orthogonal pilots, or Custom.
+    Pilot Length: symbols of pilots in a frame; 0 is as many as Tx Antennas.
+    Pilot Power: of one symbol, summed over the transmit antennas.
+    Pilot Matrix: custom pilots, of shape (n_tx, n_pilots).
+    Angles (deg): from broadside; the own cell's, and then one for each interfering cell.
+    Spread (deg): the standard deviation of the paths' angles.
+    User Angles (deg), User Spreads (deg), User Powers (dB): one value for each user, or one for all. With no angles, the users are spread evenly over 120 degrees.
+    Interferer Angles (deg): of the user of another cell that shares each pilot. With none, it lies in the same direction.
+    Distribution: the shape of the paths' angles around their mean.
+    File: of snapshots, a covariance or saved statistics.
+    Variable: picks an array in the file. For a raw file it is the shape, such as -1x42.
+    Axes: the order of the snapshots' axes, such as rx,tx,frames.
+    Rows: which snapshots to use, so that the others can be played.
+    Expression: Python that gives a peach_mimo.Link.
     Check Each Frame: for statistics that may be out of date. Estimators then give least squares or better to a user whose frame contradicts them, and tag it mismatch.
 
 file_format: 1

@@ -10,8 +10,9 @@ parameters:
     default: peach_link_0
 -   id: data_length
     label: Data Length
-    dtype: int
-    default: '16'
+    dtype: raw
+    default: None
+    hide: ${ 'part' if data_length is None else 'none' }
 
 inputs:
 -   label: frames
@@ -31,11 +32,11 @@ outputs:
     optional: true
 
 asserts:
-- ${ data_length >= 0 }
+- ${ peach.variable.data_length(link, data_length) >= 0 }
 
 templates:
     imports: from gnuradio import peach
-    make: peach.pilot_extractor(link=${link}, data_length=${data_length})
+    make: peach.pilot_extractor(link=${link}, data_length=peach.variable.data_length(${link}, ${data_length}))
     callbacks:
     - set_link(${link})
 
@@ -47,6 +48,6 @@ documentation: |
     Output data (optional): the data symbols, with frame_start on the first.
 
     Link: the id of a Link variable.
-    Data Length: data symbols in a frame, after the pilots.
+    Data Length: data symbols in a frame, after the pilots. None takes the Link's.
 
 file_format: 1

@@ -10,15 +10,16 @@ parameters:
     default: peach_link_0
 -   id: data_length
     label: Data Length
-    dtype: int
-    default: '16'
+    dtype: raw
+    default: None
+    hide: ${ 'part' if data_length is None else 'none' }
 
 inputs:
 -   label: data
     domain: stream
     dtype: complex
     vlen: ${ link.n_tx }
-    optional: ${ data_length == 0 }
+    optional: ${ peach.variable.data_length(link, data_length) == 0 }
 
 outputs:
 -   label: frames
@@ -27,11 +28,11 @@ outputs:
     vlen: ${ link.n_tx }
 
 asserts:
-- ${ data_length >= 0 }
+- ${ peach.variable.data_length(link, data_length) >= 0 }
 
 templates:
     imports: from gnuradio import peach
-    make: peach.pilot_inserter(link=${link}, data_length=${data_length})
+    make: peach.pilot_inserter(link=${link}, data_length=peach.variable.data_length(${link}, ${data_length}))
     callbacks:
     - set_link(${link})
 
@@ -42,6 +43,6 @@ documentation: |
     Output frames: pilots, then data. The first pilot has the tag frame_start, whose value is the frame number. Other tags stay with their data.
 
     Link: the id of a Link variable.
-    Data Length: data symbols in a frame, after the pilots.
+    Data Length: data symbols in a frame, after the pilots. None takes the Link's.
 
 file_format: 1
