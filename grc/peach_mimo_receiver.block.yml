@@ -24,6 +24,13 @@ parameters:
     default: mmse
     options: [mmse, zf, mr]
     option_labels: [MMSE, Zero forcing, Maximum ratio]
+-   id: estimator
+    label: Estimator
+    dtype: string
+    default: auto
+    options: [auto, least_squares]
+    option_labels: [Automatic, Least squares]
+    hide: ${ 'part' if estimator == 'auto' else 'none' }
 -   id: max_loss_db
     label: Max Loss (dB)
     dtype: real
@@ -78,13 +85,15 @@ asserts:
 - ${ frame.carriers == 1 }
 - ${ method in ('mmse', 'zf', 'mr') }
 - ${ method != 'zf' or link.n_rx >= link.n_tx }
+- ${ estimator in ('auto', 'least_squares') }
 - ${ max_loss_db >= 0 }
 - ${ 1e-30 <= false_alarm <= 0.1 }
 
 templates:
     imports: from gnuradio import peach
-    make: peach.mimo_receiver(link=${link}, frame=${frame}, learn=${learn}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background})
+    make: peach.mimo_receiver(link=${link}, frame=${frame}, learn=${learn}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background}, estimator=${estimator})
     callbacks:
+    - set_estimator(${estimator})
     - set_link(${link})
 
 documentation: |
@@ -100,6 +109,7 @@ documentation: |
     Frame: the id of a Frame variable.
     Learn Statistics: learn them from the air, starting from least squares. A tag restart lists the users that changed in a frame.
     Combining: mmse, which allows for noise, interferers and the estimation error; zf, zero forcing; or mr, maximum ratio.
+    Estimator: auto, which is ours; or least_squares, the textbook baseline, for comparing. It can change while running.
     Max Loss (dB): how much more error than MMSE the channel estimate may have.
     False Alarm Rate: at most this chance that one sample starts a false frame, at any signal level.
     Sample Rate: in Hz, for rx_time. A tag rx_rate replaces it, and 0 means unknown.

@@ -24,6 +24,13 @@ parameters:
     default: mmse
     options: [mmse, zf, mr]
     option_labels: [MMSE, Zero forcing, Maximum ratio]
+-   id: estimator
+    label: Estimator
+    dtype: string
+    default: auto
+    options: [auto, least_squares]
+    option_labels: [Automatic, Least squares]
+    hide: ${ 'part' if estimator == 'auto' else 'none' }
 -   id: max_loss_db
     label: Max Loss (dB)
     dtype: real
@@ -82,12 +89,15 @@ asserts:
 - ${ len(frame.payload_bytes) > 0 }
 - ${ n_rx >= 1 }
 - ${ method in ('mmse', 'zf', 'mr') }
+- ${ estimator in ('auto', 'least_squares') }
 - ${ max_loss_db >= 0 }
 - ${ 1e-30 <= false_alarm <= 0.1 }
 
 templates:
     imports: from gnuradio import peach
-    make: peach.packet_receiver(frame=${frame}, n_rx=${n_rx}, packets=${packets}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background})
+    make: peach.packet_receiver(frame=${frame}, n_rx=${n_rx}, packets=${packets}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background}, estimator=${estimator})
+    callbacks:
+    - set_estimator(${estimator})
 
 documentation: |
     The whole receiver for NR slots, or for a Frame with a Code Rate: from the samples of an array to each user's PDUs. It learns all statistics from the air.
@@ -103,6 +113,7 @@ documentation: |
     Rx Antennas: how many the array has.
     PDUs: the packets of a Packet Transmitter; or each transport block as it is, as a phone's must be taken. Those also have rnti and slot.
     Combining: mmse, which allows for noise, interferers and the estimation error; zf, zero forcing; or mr, maximum ratio.
+    Estimator: auto, which is ours; or least_squares, the textbook baseline, for comparing. It can change while running.
     Max Loss (dB): how much more error than MMSE the channel estimate may have.
     False Alarm Rate: at most this chance that one sample starts a false frame, at any signal level.
     Sample Rate: in Hz, for rx_time. A tag rx_rate replaces it, and 0 means unknown.

@@ -48,6 +48,11 @@ def errors(graph):
     return [text for element, text in graph.iter_error_messages() if not element.is_port]
 
 
+def constructor(block):
+    """The call that makes the block. A display's further lines put its window into the flowgraph's."""
+    return block.templates.render("make").splitlines()[0]
+
+
 def generated(graph):
     """Run the code that GRC generates for the canvas, and return what it defines."""
     names = {}
@@ -55,7 +60,7 @@ def generated(graph):
     for variable in graph.get_variables():
         exec(variable.get_var_make(), names)
     if not graph.get_block("block").is_variable:
-        names["self"].block = names["block"] = eval(graph.get_block("block").templates.render("make"), names)
+        names["self"].block = names["block"] = eval(constructor(graph.get_block("block")), names)
     return names
 
 
@@ -91,7 +96,7 @@ def test_description_agrees_with_class(key, tmp_path, monkeypatch):
     signature = inspect.signature(type(block)).parameters
     passed = {
         k.arg: eval(ast.unparse(k.value), names)
-        for k in ast.parse(described.templates.render("make")).body[0].value.keywords
+        for k in ast.parse(constructor(described)).body[0].value.keywords
     }
     assert passed.keys() == signature.keys()
     for name, parameter in signature.items():
@@ -190,6 +195,15 @@ def test_every_option_of_the_variables(tmp_path):
 )
 def test_mistakes_turn_the_block_red(key, changes, phrase):
     assert any(phrase in text for text in errors(dragged(key, **changes)))
+
+
+@pytest.mark.parametrize("key", ["pilot_inserter", "kronecker_channel", "pilot_extractor", "combiner"])
+@pytest.mark.parametrize(("own", "expected"), [("None", 7), ("3", 3)])
+def test_a_block_takes_the_links_data_length_unless_it_has_its_own(key, own, expected):
+    graph = dragged(f"peach_{key}", peach_link_0={"data_length": "7"}, block={"data_length": own})
+    call = ast.parse(constructor(graph.get_block("block"))).body[0].value
+    (length,) = (keyword.value for keyword in call.keywords if keyword.arg == "data_length")
+    assert eval(ast.unparse(length), generated(graph)) == expected
 
 
 @pytest.mark.parametrize("key", ["peach_frame", "peach_nr_frame"])

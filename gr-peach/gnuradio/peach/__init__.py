@@ -7,6 +7,7 @@ from .channels.cell import cell_channel
 from .channels.impairments import array_impairments, user_impairments
 from .channels.kronecker import channel_replay, kronecker_channel
 from .channels.multipath import multipath_channel
+from .displays.receiver import receiver_display
 from .estimators.grid import grid_estimator
 from .estimators.narrow_band import (
     angular_estimator,
@@ -70,6 +71,7 @@ __all__ = [
     "pilot_extractor",
     "pilot_inserter",
     "preconditioned_estimator",
+    "receiver_display",
     "recording_source",
     "subcarrier_smoother",
     "user_impairments",

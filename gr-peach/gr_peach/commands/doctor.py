@@ -116,6 +116,7 @@ def _checks() -> Iterator[Check]:
     if python is not None:
         yield check("block path", _BLOCKS, "fix the problems above, or install gr-peach again")
         yield check("Companion", GTK_CHECK, GTK_ADVICE)
+        yield check("windows", "import PyQt5.QtWidgets, pyqtgraph", "`sudo apt install python3-pyqtgraph`")
         yield _plain_companion()
 
 

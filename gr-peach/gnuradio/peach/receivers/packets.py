@@ -15,6 +15,10 @@ from .whole import ReceiverBlock
 class packet_receiver(ReceiverBlock):
     """Receives NR slots, or other coded frames, and gives each user's PDUs. It learns all statistics.
 
+    frame    an `NRFrame`, or another frame with a `code_rate`
+    n_rx     the number of antennas
+    packets  whether the payloads hold a `packet_transmitter`'s packets
+
     in        samples, vlen n_rx
     messages  out `out0`, `out1` …, or `out` for a single user: PDUs with `user`, `sequence` and `sinr_db`.
               Out `report`: a dictionary of each frame's tags, in which `decoded` is each user's CRC
@@ -35,8 +39,10 @@ class packet_receiver(ReceiverBlock):
         sample_rate: float = 0.0,
         *,
         background: bool = False,
+        estimator: str = "auto",
     ) -> None:
-        receiver = pm.Receiver(coded(frame), n_rx, None, method, max_loss_db, false_alarm, background)
+        options = method, max_loss_db, false_alarm, background, estimator
+        receiver = pm.Receiver(coded(frame), n_rx, None, *options)
         super().__init__(receiver, sample_rate or getattr(frame, "sample_rate", 0.0), needs_output=False)
         self._assembler = pm.PacketAssembler(frame) if packets else None
         self._delivered, self._failed = [0] * frame.n_users, [0] * frame.n_users
@@ -45,7 +51,7 @@ class packet_receiver(ReceiverBlock):
             self.message_port_register_out(port)
 
     def delivered_packets(self) -> list[int]:
-        """For each user."""
+        """How many PDUs each user has had."""
         return list(self._delivered)
 
     def lost_packets(self) -> list[int]:

@@ -7,8 +7,10 @@ import numpy as np
 import pmt
 
 import peach_mimo as pm
+from peach_mimo import checks
 from peach_mimo.coding.constellations import bits_per_symbol
 from peach_mimo.frames import Array, finite_frames
+from peach_mimo.receiver.receiver import ESTIMATORS
 from peach_mimo.receiver.result import Result, is_decoded
 from peach_mimo.waveforms.frame import check_fit, checked_frame
 
@@ -24,7 +26,15 @@ REPORT = pmt.intern("report")
 
 
 class ReceiverBlock(SearchingBlock):
-    """The ports, tags and counters that all receivers share."""
+    """The ports, tags and counters that all receivers share. They all take:
+
+    method       the combiner: "mmse", "zf" or "mr"
+    max_loss_db  how much more error than MMSE the channel estimate may have
+    false_alarm  at most this chance that one sample starts a false frame, at any signal level
+    sample_rate  in Hz, for `rx_time`. An `rx_rate` tag replaces it, and 0 means unknown
+    background   refit the statistics in a thread, so that a live stream is not held up
+    estimator    "auto" for ours, or "least_squares" for the textbook baseline
+    """
 
     def __init__(self, receiver: pm.Receiver, sample_rate: float, needs_output: bool) -> None:
         self._receiver, self._frame, n_rx = receiver, receiver._frame, receiver._n_rx
@@ -37,6 +47,7 @@ class ReceiverBlock(SearchingBlock):
         super().__init__(receiver._synchronizer, n_rx, outputs, sample_rate)
         self._restarts, self._decoded = np.zeros(frame.n_users, int), 0
         self._announced: Any = None
+        self._estimator = receiver._estimator  # the one asked for, which the next batch puts to use
         self.message_port_register_out(REPORT)
 
     def decoded_frames(self) -> int:
@@ -47,10 +58,17 @@ class ReceiverBlock(SearchingBlock):
         """For each user, how often it has changed, so that learning started afresh."""
         return self._restarts.tolist()
 
+    def set_estimator(self, estimator: str) -> None:
+        """Use "auto" or "least_squares" from the next frame on."""
+        with self._refusing("a new estimator"):
+            self._estimator = checks.choice("estimator", estimator, ESTIMATORS)
+
     def _deliver(self, result: Result) -> None:
         """Called for each frame."""
 
     def _push(self, samples: Array, connected: int) -> int:
+        if self._estimator != self._receiver._estimator:
+            self._receiver.set_estimator(self._estimator)
         if not (results := self._receiver(samples)):
             return 0
         reports = []
@@ -109,17 +127,20 @@ def _bad_frames(frames: Array) -> list[Tag]:
 
 
 class _SymbolReceiver(ReceiverBlock):
-    """in   samples, vlen n_rx
-    out  0: data symbols, vlen n_tx
-         1, optional: vec(Ĥ) at the first data symbol, one item for each carrier
-         2, optional: ln P(1) / P(0) of each bit, one float for each user; the frame must state its modulation
+    """What the receivers of uncoded frames share.
+
+    link   gives the number of antennas and, without `learn`, the statistics. Its pilots are not used
+    frame  what is on the air
+    learn  whether to learn the statistics from the air
+
+    in        samples, vlen n_rx
+    out 0     data symbols, vlen n_tx
+    out 1     optional: vec(Ĥ) at the first data symbol, one item for each carrier
+    out 2     optional: ln P(1) / P(0) of each bit, one float for each user, if the frame has a modulation
     messages  out `report`: a dictionary of each frame's tags
 
     The first item of each frame has the tags of `frame_synchronizer`; `sinr_db` and `decoded`, for each user;
     and `restart` if users have changed. The input's other tags go there too.
-
-    The frame's pilots replace the link's. With `learn`, nothing else of the link is used but its size. The
-    other arguments are those of `peach_mimo.Receiver`, and `sample_rate` serves `rx_time`.
     """
 
     _kind: type[pm.Frame]
@@ -135,10 +156,12 @@ class _SymbolReceiver(ReceiverBlock):
         sample_rate: float = 0.0,
         *,
         background: bool = False,
+        estimator: str = "auto",
     ) -> None:
         check_fit(link, checked_frame(frame, self._kind))
         given, self._learn = None if learn else link, learn
-        receiver = pm.Receiver(frame, link.n_rx, given, method, max_loss_db, false_alarm, background)
+        options = method, max_loss_db, false_alarm, background, estimator
+        receiver = pm.Receiver(frame, link.n_rx, given, *options)
         super().__init__(receiver, sample_rate, needs_output=True)
 
     def link(self) -> pm.Link:

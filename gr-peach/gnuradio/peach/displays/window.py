@@ -1,0 +1,162 @@
+"""Drawing a receiver's `History` with pyqtgraph, which comes with GNU Radio's own Qt blocks."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+from PyQt5 import QtCore  # before pyqtgraph, which then takes the same Qt
+
+# isort: split
+import pyqtgraph as pg
+
+from peach_mimo import Frame, NRFrame, OFDMFrame
+from peach_mimo.angle_delay import ANGLES_DEG, RANGE_DB, angle_delay_power
+from peach_mimo.frames import Array
+from peach_mimo.metrics import decibels
+from peach_mimo.plot import COLOURS, SYMBOL_LIMIT
+
+from .history import History, Snapshot
+
+_PERIOD_SECONDS = 0.15  # between two pictures, at least
+_REST_FACTOR = 3  # After slow drawing it rests this many times as long, which keeps the sliders responsive.
+_MOST_PANELS = 16  # constellations
+_PANELS_IN_A_ROW = 8
+_DELAY_POINTS = 80
+_NR_PREFIX = 144 / 2048  # of a symbol without it; TS 38.211, 5.3.1
+_SINR_STEP_DB = 10  # The axis ends at multiples of this, so that it seldom moves.
+_INK, _PAPER = "#222222", "#ffffff"
+
+
+class ReceiverWindow(pg.GraphicsLayoutWidget):
+    """A constellation for each user on top; below, the SINR over time, and power over angle and delay."""
+
+    def __init__(self, history: History, frame: Frame, sample_rate: float) -> None:
+        super().__init__()
+        self.setBackground(_PAPER)
+        self._history, self._drawn = history, (-1, -1)
+        self._add_constellations(self.addLayout(row=0, col=0, colspan=2), frame.n_users)
+        self._add_sinr(self.addPlot(row=1, col=0), frame.n_users)
+        self._add_angle_delay(self.addPlot(row=1, col=1), frame, sample_rate)
+        self._timer = QtCore.QTimer(self)
+        self._timer.setSingleShot(True)
+        self._timer.timeout.connect(self._refresh)
+        self._refresh()
+
+    def sizeHint(self) -> Any:
+        return QtCore.QSize(1180, 580)  # With a row of sliders above, it fits a screen of 1366 x 768.
+
+    def _add_constellations(self, layout: Any, users: int) -> None:
+        self._panels, self._dots = [], []
+        shown = min(users, _MOST_PANELS)
+        columns = math.ceil(shown / math.ceil(shown / _PANELS_IN_A_ROW))
+        for user in range(shown):
+            panel = layout.addPlot(row=user // columns, col=user % columns)
+            _style(panel)
+            panel.setAspectLocked()
+            panel.setRange(xRange=(-SYMBOL_LIMIT, SYMBOL_LIMIT), yRange=(-SYMBOL_LIMIT, SYMBOL_LIMIT))
+            panel.showAxes(True, showValues=False)
+            dots = pg.ScatterPlotItem(size=3, pen=None, brush=_colour(user))
+            panel.addItem(dots)
+            self._panels.append(panel)
+            self._dots.append(dots)
+
+    def _add_sinr(self, plot: Any, users: int) -> None:
+        _style(plot, "frame", "SINR (dB)")
+        plot.showGrid(y=True, alpha=0.2)
+        self._sinr_plot = plot
+        self._curves = [plot.plot(pen=_colour(user), connect="finite") for user in range(users)]
+
+    def _add_angle_delay(self, plot: Any, frame: Frame, sample_rate: float) -> None:
+        self._carriers, self._delays = _carriers_and_delays(frame)
+        _style(plot, "angle from broadside (degrees)", "delay (µs)" if sample_rate else "delay (samples)")
+        plot.setTitle(f"Power of all users, down to {RANGE_DB} dB below the peak", color=_INK)
+        plot.getAxis("bottom").setTickSpacing(30, 10)
+        if frame.carriers == 1:
+            plot.hideAxis("left")  # One carrier shows no delays.
+            first, last = 0.0, 1.0
+        else:
+            unit = 1e6 / sample_rate if sample_rate else 1.0
+            first, last = self._delays[[0, -1]] * getattr(frame, "fft_size", 1) * unit
+        self._picture = pg.ImageItem(np.full((1, 1), -RANGE_DB), axisOrder="row-major")
+        self._picture.setColorMap(pg.colormap.get("viridis"))
+        self._extent = QtCore.QRectF(ANGLES_DEG[0], first, np.ptp(ANGLES_DEG), last - first)
+        self._draw_picture(np.full((1, 1), -RANGE_DB))
+        plot.addItem(self._picture)
+        plot.setRange(self._extent, padding=0)
+
+    def _refresh(self) -> None:
+        began, state = time.monotonic(), self._history.snapshot()
+        if (progress := (state.frames, int(state.packets.sum()))) != self._drawn:
+            self._drawn = progress
+            self._draw_users(state)
+            self._draw_sinr(state)
+            if state.channels:
+                channels = np.array(state.channels)
+                power = angle_delay_power(channels / abs(channels).max(), self._carriers, self._delays)
+                self._draw_picture(decibels(power / power.max()))
+        self._timer.start(round(1000 * max(_PERIOD_SECONDS, _REST_FACTOR * (time.monotonic() - began))))
+
+    def _draw_users(self, state: Snapshot) -> None:
+        for user, (panel, dots) in enumerate(zip(self._panels, self._dots, strict=True)):
+            dots.setData(state.symbols[user].real, state.symbols[user].imag)
+            panel.setTitle(caption(state, user), color=_colour(user), size="9pt")
+            panel.titleLabel.setMaximumHeight(40)  # pyqtgraph leaves room for one line only
+            panel.layout.setRowFixedHeight(0, 40)
+
+    def _draw_sinr(self, state: Snapshot) -> None:
+        title = f"SINR of each user: {state.frames} frames" if state.frames else "No frame found yet"
+        if len(self._curves) > len(self._panels):
+            title += f"; constellations of the first {len(self._panels)} users"
+        self._sinr_plot.setTitle(title, color=_INK)
+        first = state.frames - len(state.sinr_db)
+        self._sinr_plot.setXRange(first, max(state.frames - 1, 1), padding=0.02)
+        if not (known := np.isfinite(state.sinr_db)).any():
+            return
+        for curve, values in zip(self._curves, state.sinr_db.T, strict=True):
+            curve.setData(first + np.arange(len(values)), values, connect="finite")
+        steps = state.sinr_db[known] / _SINR_STEP_DB
+        lowest, highest = min(math.floor(steps.min()), 0), math.ceil(steps.max())
+        self._sinr_plot.setYRange(lowest * _SINR_STEP_DB, max(highest, 1) * _SINR_STEP_DB)
+
+    def _draw_picture(self, power_db: Array) -> None:
+        self._picture.setImage(power_db, levels=(-RANGE_DB, 0))
+        self._picture.setRect(self._extent)
+
+
+def caption(state: Snapshot, user: int) -> str:
+    """Two lines of HTML: the user's latest SINR, and its packets or else its frames."""
+    heading = f"<b>User {user}</b>"
+    if state.frames and not len(state.symbols[user]):
+        heading += ": absent"
+    elif state.frames and np.isfinite(sinr_db := state.sinr_db[-1, user]):
+        heading += f": {sinr_db:.1f} dB"
+    if state.packets.any():
+        return f"{heading}<br>{state.packets[user]} packets, {state.lost_packets[user]} lost"
+    return f"{heading}<br>{state.decoded[user]} of {state.present[user]} decoded"
+
+
+def _carriers_and_delays(frame: Frame) -> tuple[Array, Array]:
+    """The carriers' numbers, and the delays that a cyclic prefix allows, as fractions of 1 / spacing."""
+    if isinstance(frame, NRFrame):  # A slot is cut at the users' mean delay.
+        return np.arange(frame.carriers), np.linspace(-0.3, 0.7, _DELAY_POINTS) * _NR_PREFIX
+    if isinstance(frame, OFDMFrame):  # Its first path comes a little after the cut.
+        return frame.active, np.linspace(0, max(frame.prefix, 1) / frame.fft_size, _DELAY_POINTS)
+    return np.zeros(1, int), np.zeros(1)
+
+
+def _colour(user: int) -> str:
+    return COLOURS[user % len(COLOURS)]
+
+
+def _style(plot: Any, bottom: str = "", left: str = "") -> None:
+    plot.setMouseEnabled(False, False)
+    plot.setMenuEnabled(False)
+    plot.hideButtons()
+    for side in "bottom", "left", "top", "right":
+        plot.getAxis(side).setPen(_INK)
+        plot.getAxis(side).setTextPen(_INK)
+    if bottom:
+        plot.setLabels(bottom=bottom, left=left)
