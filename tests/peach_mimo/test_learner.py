@@ -229,3 +229,17 @@ def test_foreign_statistics_are_refused(changes, message, tmp_path):
     np.savez(tmp_path / "b.npz", **(dict(np.load(tmp_path / "a.npz")) | changes))
     with pytest.raises(ValueError, match=message):
         pm.load_link(tmp_path / "b.npz")
+
+
+def test_a_toeplitz_fit_is_not_lifted_to_the_level_of_an_interferer():
+    own, other = (
+        pm.Kronecker(np.eye(2), power * pm.local_scattering_correlation(32, angle, spread))
+        for power, angle, spread in [(1, 20, 8), (10, -30, 5)]
+    )
+    link, losses_db = pm.Link(pm.dft_pilots(2, power=2), own, [other]), []
+    for seed in range(4):
+        learner = pm.CovarianceLearner(link.pilots, 32, structure="toeplitz")
+        learner.update_silent(pm.Link(link.pilots, other).draw(100, seed=seed + 50)[1])
+        learner.update(link.draw(100, seed=seed)[1])
+        losses_db.append(10 * np.log10(pm.MMSE(learner.link()).nmse(truth=link) / pm.MMSE(link).nmse()))
+    assert np.mean(losses_db) < 2.5

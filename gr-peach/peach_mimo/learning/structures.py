@@ -102,7 +102,7 @@ def kronecker(
 
     matrix = observations.restored(rx.matrix())
     if rx_targets is toeplitz_targets:
-        matrix = _nearest_toeplitz(matrix, rx.eigenvalues[0] * observations.amplitudes.min() ** 2)
+        matrix = _nearest_toeplitz(matrix, rx.eigenvalues.min() * observations.amplitudes.min() ** 2)
     return Fit(Kronecker(Hermitian(tx.matrix()), Hermitian(scale * matrix)), risk)
 
 
