@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from gnuradio.peach.variable import data_length
 from gr_peach.reporting.plots import Chart
 from gr_peach.running import flowgraph
 
@@ -14,7 +15,7 @@ for contamination in (0.01, 0.1):
     for snr_db in range(-5, 16, 5):
         graph = uplink(snr_db=snr_db, contamination=contamination, frames=1000)
         graph.run()
-        bits = BITS_PER_SYMBOL * graph.frames * graph.data_length * graph.n_tx
+        bits = BITS_PER_SYMBOL * graph.frames * data_length(graph.peach_link_0) * graph.n_tx
         for name, label in ESTIMATORS.items():
             if errors := getattr(graph, f"{name}_errors").total_errors():  # 0 has no place on a log axis.
                 chart.add(f"contamination {contamination:g}", label, snr_db, errors / bits)

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-import shutil
 import socket
 import subprocess
 import sys
@@ -18,17 +17,11 @@ import peach_mimo as pm
 from gnuradio import peach
 from gnuradio.peach.variable import sample
 from support import ROOT, nr, python
+from support.examples import ENVIRONMENT, grcc, with_files_for_the_radio
 from support.flow import Graph, until
 from support.naive import gaussian
 
 FLOWGRAPHS = sorted((ROOT / "flowgraphs").glob("*.grc"))
-ENVIRONMENT = os.environ | {"GRC_BLOCKS_PATH": str(ROOT / "grc"), "QT_QPA_PLATFORM": "offscreen"}
-
-
-def grcc(path, folder):
-    result = python(shutil.which("grcc"), "-o", folder, path, env=ENVIRONMENT)
-    assert result.returncode == 0, result.stdout + result.stderr
-    return folder / f"{path.stem}.py"
 
 
 def run(name, folder, *words):
@@ -59,6 +52,14 @@ def test_each_flowgraph_has_a_note_and_a_test(path):
     assert any(
         f'"{path.stem}' in test.read_text() for test in (ROOT / "tests" / "gr_peach").glob("test_*.py")
     )
+
+
+@pytest.mark.parametrize("path", FLOWGRAPHS, ids=lambda path: path.stem)
+def test_each_flowgraph_fits_a_laptop_and_takes_new_blocks(path):
+    blocks = yaml.safe_load(path.read_text())["blocks"]
+    assert max(block["states"]["coordinate"][0] for block in blocks) < 1250
+    for kind in {"peach_link"} | {"peach_frame", "peach_nr_frame"} & {block["id"] for block in blocks}:
+        assert f"{kind}_0" in [block["name"] for block in blocks if block["id"] == kind]
 
 
 def test_the_error_recovers_after_the_statistics_jump(tmp_path):
@@ -112,28 +113,6 @@ def test_file_transfer(tmp_path):
 def test_recording_receiver(tmp_path):
     assert "frames: 4\n" in run("recording_receiver", tmp_path)
     assert pm.read_array(tmp_path / "estimates.npy").shape == (4, 52, 4, 2)
-
-
-def with_files_for_the_radio(name, kind, folder):
-    """The flowgraph with one stock file block on each of its radio's ports."""
-    grcc(ROOT / "flowgraphs" / f"{name}.grc", folder)
-    graph = yaml.safe_load((ROOT / "flowgraphs" / f"{name}.grc").read_text())
-    graph["blocks"] = [block for block in graph["blocks"] if block["name"] != "radio"]
-    for connection in graph["connections"]:
-        if "radio" in connection:
-            at = connection.index("radio")
-            file = f"{kind}{connection[at + 1]}"
-            parameters = {"file": repr(str(folder / file)), "type": "complex"} | (
-                {"repeat": "False"} if at == 0 else {}
-            )
-            graph["blocks"].append(
-                {"name": file, "id": f"blocks_file_{kind}", "parameters": parameters, "states": {}}
-            )
-            connection[at : at + 2] = file, "0"
-    (folder / f"{name}.grc").write_text(yaml.safe_dump(graph))
-    script = grcc(folder / f"{name}.grc", folder)
-    assert "uhd." not in script.read_text()
-    return script
 
 
 @pytest.mark.parametrize("ppm", [0, 20, -20])
@@ -236,37 +215,6 @@ def test_zeromq_stays_on_loopback_by_default(name):
     assert {values[host] for host in values.keys() & {"bind", "front_end", "worker0", "worker1"}} == {
         "'127.0.0.1'"
     }
-
-
-def test_a_slider_in_the_live_view_changes_the_error(tmp_path):
-    grcc(ROOT / "flowgraphs" / "live_view.grc", tmp_path)
-    script = """if True:
-        import math, time
-        from PyQt5 import Qt
-        from live_view import live_view
-
-        def wait_for(condition):
-            deadline = time.monotonic() + 40
-            while not condition():
-                assert time.monotonic() < deadline, view.mvu_probe.nmse()
-                application.processEvents()
-                time.sleep(0.01)
-
-        application = Qt.QApplication([])
-        view = live_view()
-        view.start(64)
-        view.show()
-        wait_for(lambda: abs(view.mvu_probe.nmse() - 0.516) < 0.05)
-        for widget in view._contamination_win, view._degree_win:
-            slider = widget.findChild(Qt.QSlider)
-            slider.setValue(slider.maximum())
-        wait_for(lambda: abs(view.mvu_probe.nmse() - 2.316) < 0.2)
-        wait_for(lambda: abs(view.wpeach_probe.nmse() - 0.241) < 0.02)
-        view.stop()
-        view.wait()
-    """
-    result = python("-c", script, cwd=tmp_path, env=ENVIRONMENT | {"XDG_CONFIG_HOME": str(tmp_path)})
-    assert result.returncode == 0, result.stderr
 
 
 @pytest.mark.slow

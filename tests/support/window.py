@@ -10,11 +10,11 @@ _FRAME_AND_PANEL = 70  # pixels of the screen's height that a desktop takes
 
 
 class Window:
-    def __init__(self, name, most_items, **parameters):
+    def __init__(self, name, **parameters):
         self.application = Qt.QApplication([])
         self.top = getattr(import_module(name), name)(**parameters)
         getattr(import_module(name), "snippets_main_after_init", lambda _: None)(self.top)
-        self.top.start(most_items)
+        self.top.start()
         self.top.show()
 
     def wait_for(self, condition, timeout=60):

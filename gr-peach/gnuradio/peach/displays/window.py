@@ -24,6 +24,7 @@ _PERIOD_SECONDS = 0.15  # between two pictures, at least
 _REST_FACTOR = 3  # After slow drawing it rests this many times as long, which keeps the sliders responsive.
 _MOST_PANELS = 16  # constellations
 _PANELS_IN_A_ROW = 8
+_LEAST_WINDOW = (1000, 600)  # pixels, in which the plots and their labels have room
 _DELAY_POINTS = 80
 _NR_PREFIX = 144 / 2048  # of a symbol without it; TS 38.211, 5.3.1
 _SINR_STEP_DB = 10  # The axis ends at multiples of this, so that it seldom moves.
@@ -45,8 +46,10 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
         self._timer.timeout.connect(self._refresh)
         self._refresh()
 
-    def sizeHint(self) -> Any:
-        return QtCore.QSize(1180, 580)  # With a row of sliders above, it fits a screen of 1366 x 768.
+    def showEvent(self, event: Any) -> None:
+        """A flowgraph's window opens small unless it is told otherwise, so make room."""
+        self.window().resize(self.window().size().expandedTo(QtCore.QSize(*_LEAST_WINDOW)))
+        super().showEvent(event)
 
     def _add_constellations(self, layout: Any, users: int) -> None:
         self._panels, self._dots = [], []
@@ -72,7 +75,7 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
     def _add_angle_delay(self, plot: Any, frame: Frame, sample_rate: float) -> None:
         self._carriers, self._delays = _carriers_and_delays(frame)
         _style(plot, "angle from broadside (degrees)", "delay (µs)" if sample_rate else "delay (samples)")
-        plot.setTitle(f"Power of all users, down to {RANGE_DB} dB below the peak", color=_INK)
+        plot.setTitle(f"Power, to {RANGE_DB} dB below the peak", color=_INK)
         plot.getAxis("bottom").setTickSpacing(30, 10)
         if frame.carriers == 1:
             plot.hideAxis("left")  # One carrier shows no delays.
@@ -80,6 +83,7 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
         else:
             unit = 1e6 / sample_rate if sample_rate else 1.0
             first, last = self._delays[[0, -1]] * getattr(frame, "fft_size", 1) * unit
+            plot.getAxis("left").setTickSpacing(levels=[(_tick_spacing(last - first), 0)])
         self._picture = pg.ImageItem(np.full((1, 1), -RANGE_DB), axisOrder="row-major")
         self._picture.setColorMap(pg.colormap.get("viridis"))
         self._extent = QtCore.QRectF(ANGLES_DEG[0], first, np.ptp(ANGLES_DEG), last - first)
@@ -145,6 +149,12 @@ def _carriers_and_delays(frame: Frame) -> tuple[Array, Array]:
     if isinstance(frame, OFDMFrame):  # Its first path comes a little after the cut.
         return frame.active, np.linspace(0, max(frame.prefix, 1) / frame.fft_size, _DELAY_POINTS)
     return np.zeros(1, int), np.zeros(1)
+
+
+def _tick_spacing(span: float) -> float:
+    """The largest 1, 2 or 5 times a power of ten that fits into `span` three times."""
+    decade = 10.0 ** math.floor(math.log10(span / 3))
+    return decade * max(step for step in (1, 2, 5) if step == 1 or 3 * step * decade <= span)
 
 
 def _colour(user: int) -> str:

@@ -1,0 +1,101 @@
+"""The examples with a window, offscreen: they fit a laptop's screen, and their controls reach the blocks."""
+
+import os
+import textwrap
+
+import numpy as np
+
+import peach_mimo as pm
+from support import ROOT, gr_peach, python
+from support.examples import ENVIRONMENT, grcc, with_files_for_the_radio
+
+
+def drive(name, folder, steps):
+    """Run `steps` on the open `window`, a `support.window.Window`, and return what was printed."""
+    if not (folder / f"{name}.py").exists():
+        grcc(ROOT / "flowgraphs" / f"{name}.grc", folder)
+    body = textwrap.indent(textwrap.dedent(steps) + "\nassert window.fits_the_screen()", "    ")
+    script = f"from support.window import Window\nwith Window({name!r}) as window:{body}"
+    environment = ENVIRONMENT | {"XDG_CONFIG_HOME": str(folder), "PYTHONPATH": str(ROOT / "tests")}
+    result = python("-c", script, cwd=folder, env=environment, timeout=110)
+    assert result.returncode == 0, result.stderr
+    assert "Traceback" not in result.stderr
+    return result.stdout
+
+
+def test_the_live_cell_shows_each_user_and_follows_its_controls(tmp_path):
+    steps = """
+        import numpy as np
+        def sinr_db():
+            return np.nanmean(window.after(25).sinr_db[-15:])
+
+        window.wait_for(lambda: window.state().packets.min() > 3 and "packets" in window.texts())
+        assert all(f"User {user}: " in window.texts() for user in range(4))
+        clean = sinr_db()
+        for name, value in ("interferer_db", 20), ("offset_khz", 10), ("speed", 120):
+            window.slide(name, value)
+        before = window.after(10)
+        assert clean - 6 < sinr_db()
+        assert (window.state().decoded - before.decoded >= 20).all()
+
+        window.slide("snr_db", -2)
+        ours = sinr_db()
+        assert ours < clean - 8
+        window.click("Least squares")
+        assert sinr_db() < ours - 1
+    """
+    drive("live_cell", tmp_path, steps)
+
+
+def test_the_live_view_keeps_all_its_curves_on_the_plot(tmp_path):
+    steps = """
+        import math, peach_mimo as pm
+        def error_db(name):
+            return 10 * math.log10(getattr(window.top, f"{name}_probe").nmse())
+
+        window.wait_for(lambda: abs(error_db("mvu") + 5) < 0.4)
+        window.slide("snr_db", 30)
+        window.wait_for(lambda: max(error_db("mmse"), error_db("chosen")) < -29 < -15 < error_db("wpeach"))
+        window.slide("degree", 16)
+        predicted = 10 * math.log10(pm.WPEACH(window.top.peach_link_0, 16).nmse())
+        window.wait_for(lambda: abs(error_db("wpeach") - predicted) < 0.4 and predicted < -15)
+        window.slide("contamination", 1)
+        window.wait_for(lambda: abs(error_db("mvu") - 3) < 0.4)
+
+        plots = window.top._errors_win, window.top._spectrum_win, window.top._constellation_win
+        errors, *others = (plot.width() * plot.height() for plot in plots)
+        assert errors > sum(others)
+    """
+    drive("live_view", tmp_path, steps)
+    assert "set_y_axis(-35, 15)" in (tmp_path / "live_view.py").read_text()
+
+
+def test_a_recording_plays_in_a_window(tmp_path):
+    steps = """
+        state = window.after(10)
+        assert (state.decoded == state.frames).all() and state.channels
+        window.wait_for(lambda: "User 1: " in window.texts() and "decoded" in window.texts())
+    """
+    drive("live_recording", tmp_path, steps)
+
+
+def test_the_uhd_window_works_with_files_in_the_radios_place(tmp_path):
+    frame = pm.OFDMFrame(pm.dft_pilots(2, power=2), symbols=20, silence=20000)
+    sent = np.random.default_rng(0).choice(pm.constellation("qpsk"), (6, frame.data_length, 2))
+    received = pm.CellChannel(4, 2, 1e6, snr_db=25)(frame.modulate(sent).reshape(-1, 2))
+    for antenna, samples in enumerate(received.T):
+        samples.tofile(tmp_path / f"source{antenna}")
+    with_files_for_the_radio("live_uhd", "source", tmp_path)
+    drive("live_uhd", tmp_path, '\nwindow.wait_for(lambda: window.texts().count("6 of 6 decoded") == 2)')
+
+
+def test_the_second_tutorial_prints_its_packet(tmp_path):
+    printed = drive("hello", tmp_path, '\nwindow.wait_for(lambda: "2 packets, 0 lost" in window.texts())')
+    assert b"hello".hex(" ") in printed
+
+
+def test_one_command_opens_a_window_and_it_stops_in_silence(tmp_path):
+    environment = os.environ | {"QT_QPA_PLATFORM": "offscreen", "XDG_CONFIG_HOME": str(tmp_path)}
+    result = gr_peach("show", "--seconds", 6, "live_cell", "--n-rx", 16, env=environment)
+    assert result.returncode == 0, result.stderr
+    assert "warning" not in result.stdout + result.stderr
