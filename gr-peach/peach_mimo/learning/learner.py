@@ -125,7 +125,7 @@ class CovarianceLearner:
         self._measured_noise.push(checks.antenna_variances(variance, self._n_rx)[None])
 
     def update_noises(self, variances: ArrayLike) -> None:
-        """`update_noise` for many measurements.
+        """Internal: `update_noise` for many measurements.
 
         variances  (count,), or (count, n_rx), oldest first
         """

@@ -60,32 +60,32 @@ class Covariance(ABC):
 
     @property
     def terms(self) -> tuple[Covariance, ...]:
-        """The covariances of different structure that add up to C. Unless C is a sum, that is C alone."""
+        """Internal: the covariances of different structure that add up to C; for most, C alone."""
         return (self,)
 
     @abstractmethod
     def apply(self, frames: Array) -> Array:
-        """C vec(X) for each X, as a new array of the same shape and precision.
+        """Internal: C vec(X) for each X, as a new array of the same shape and precision.
 
         frames  the matrices Xᵀ, (frames, columns, n_rx), complex
         """
 
     @abstractmethod
     def mixed(self, matrix: Array) -> Covariance:
-        """The covariance of vec(X Aᵀ), which is (A ⊗ I) C (A ⊗ I)ᴴ: what pilots do to a channel.
+        """Internal: the covariance of vec(X Aᵀ), which is (A ⊗ I) C (A ⊗ I)ᴴ: what pilots do to a channel.
 
         matrix  A, (new columns, columns); for pilots it is Pᵀ
         """
 
     def summed_over_antennas(self, columns: int) -> Array:
-        """The covariance of a row of X, summed over the antennas: a partial trace, (columns, columns).
+        """Internal: the covariance of a row of X, summed over antennas: a partial trace, (columns, columns).
 
         columns  how many columns X has: n_tx for a channel, n_pilots for noise
         """
         return self._antenna_blocks(columns).sum(0)
 
     def summed_over_columns(self, columns: int) -> Array:
-        """The covariance of a column of X, summed over the columns: a partial trace, (n_rx, n_rx).
+        """Internal: the covariance of a column of X, summed over the columns: a partial trace, (n_rx, n_rx).
 
         columns  how many columns X has: n_tx for a channel, n_pilots for noise
         """
@@ -94,7 +94,7 @@ class Covariance(ABC):
 
     @abstractmethod
     def row_sums(self) -> Array:
-        """An upper bound on Σⱼ |Cᵢⱼ| for each row, (size,). The largest bounds λmax(C), by Gershgorin."""
+        """Internal: a bound on Σⱼ |Cᵢⱼ| for each row, (size,). The largest bounds λmax(C), by Gershgorin."""
 
     @abstractmethod
     def _scaled(self, gain: float) -> Covariance:

@@ -78,7 +78,7 @@ class Frame(ABC):
         return [(slice(length), layers) for length, layers in zip(lengths, self._layers, strict=True)]
 
     def check_size(self, antennas: int) -> None:
-        """Raise ValueError if one frame would be too large to hold on so many antennas.
+        """Internal: raise ValueError if one frame would be too large to hold on so many antennas.
 
         antennas  how many send or receive it
         """
@@ -204,21 +204,21 @@ class TrainedFrame(Frame):
 
     @abstractmethod
     def spectra(self, samples: Array) -> tuple[Array, Array]:
-        """The received training and the received data, both (frames, symbols, carriers, n_rx).
+        """Internal: the received training and the received data, both (frames, symbols, carriers, n_rx).
 
         samples  whole frames from their first sample on, (frames, length, n_rx)
         """
 
     @abstractmethod
     def received_training(self, cuts: Cuts) -> Array:
-        """For the receiver's stages: the training of `spectra`, read straight from a stream.
+        """Internal: the training of `spectra`, read straight from a stream.
 
         cuts  where the frames lie in the stream, with their DC and carrier offsets
         """
 
     @abstractmethod
     def received_data(self, cuts: Cuts) -> Array:
-        """For the receiver's stages: the data of `spectra`, read straight from a stream.
+        """Internal: the data of `spectra`, read straight from a stream.
 
         cuts  where the frames lie in the stream, with their DC and carrier offsets
         """

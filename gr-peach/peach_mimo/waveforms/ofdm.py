@@ -191,7 +191,7 @@ class OFDMFrame(TrainedFrame):
         return halves[:, ::2] + halves[:, 1::2]
 
     def training_halves(self, cuts: Cuts, gain: float = 1.0) -> Array:
-        """For the receiver's stages: both symbols of each pair, over `training`.
+        """Internal: both symbols of each pair, over `training`.
 
         cuts  where the frames lie in the stream, with their DC and carrier offsets
         gain  a factor for the result, which is (frames, 2 · pairs, carriers, n_rx)
