@@ -14,7 +14,7 @@ from gr_peach.running import flowgraph
 from support import ROOT, gr_peach, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+REFERENCE = sorted((ROOT / "docs" / "reference").glob("*.md"))
 
 
 def listings(page, language):
@@ -24,7 +24,7 @@ def listings(page, language):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if listings(page, "(?:python|json)") or "install" in page.name],
+    [page for page in PAGES if listings(page, "(?:python|json)") or page.stem in ("install", "examples")],
     ids=lambda page: page.stem,
 )
 def test_code_and_commands_run(page, tmp_path):
@@ -52,13 +52,20 @@ def test_the_readme_shows_what_the_demo_prints(tmp_path):
     assert figures[0] == pytest.approx(figures[1], abs=0.05)
 
 
-@each_page
+@pytest.mark.parametrize("page", PAGES + REFERENCE, ids=lambda page: f"{page.parent.name}/{page.stem}")
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r'(?:\]\(|src=")(?!http)([^)#"]*)#?([^)"]*)', page.read_text()):
         file = page.parent / target if target else page
         assert file.is_file(), target
         headings = re.findall(r"^#+ (.*)", file.read_text(), re.M) if anchor else [""]
-        assert anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor
+        assert anchor in [
+            re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
+        ], anchor
+
+
+def test_the_reference_is_complete_and_up_to_date():
+    result = python(ROOT / "scripts" / "reference.py", "--check")
+    assert result.returncode == 0, result.stderr
 
 
 @pytest.mark.parametrize(
@@ -67,7 +74,7 @@ def test_links_lead_somewhere(page):
         ("library", pm.__all__),
         ("blocks", set(peach.__all__) - {"variable"}),
         ("install", cli._COMMANDS),
-        ("tutorial", flowgraph.examples()),
+        ("examples", flowgraph.examples()),
     ],
 )
 def test_all_that_is_public_is_named(page, names):
