@@ -252,3 +252,13 @@ def test_default_ports_are_the_free_ones_and_slips_name_the_fix():
     ]:
         with pytest.raises(ValueError, match=phrase):
             call()
+
+
+@pytest.mark.parametrize("n_rx", [4, 8, 32])
+def test_grids_with_no_noise_at_all_decode(n_rx):
+    frame = pm.NRFrame([{"rnti": 17, "mcs": 14}, {"rnti": 18, "mcs": 20, "dmrs": {"ports": [2, 3]}}], prbs=24)
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        payloads = [rng.bytes(size) for size in frame.payload_bytes]
+        grid = frame.grid(payloads, slot=4) @ rng.normal(size=(frame.n_tx, 2 * n_rx)).view(complex)
+        assert pm.Receiver(frame, n_rx).from_grid(grid, slot=4).payloads == payloads, seed

@@ -71,6 +71,8 @@ def fit_shape(covariance: Array, count: float) -> Shape | None:
     if not interference.any() and not np.ptp(noise):
         return None
     noise = noise * np.mean((covariance - interference).diagonal().real / noise)
+    # Of a signal with no noise at all, only rounding is left here, and that may be negative.
+    noise = np.maximum(noise, RESOLUTION * covariance.diagonal().real.mean())
     return Shape((np.diag(noise) + interference) / noise.mean())
 
 
