@@ -24,13 +24,33 @@ RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interfac
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
+def stored(pattern):
+    return [path for release in RELEASES for path in sorted(release.glob(pattern))]
+
+
+def label(path):
+    return f"{path.parent.name}/{path.stem}"
+
+
+def methods(thing):
+    """The arguments of each public method of one of our classes."""
+    return {
+        name: list(inspect.signature(method).parameters)
+        for name, method in inspect.getmembers(thing, inspect.isfunction)
+        if method.__module__.startswith(("peach_mimo", "gnuradio.peach"))
+        and not name.startswith("_")
+        and not (inspect.getdoc(method) or "Internal:").startswith("Internal:")
+    }
+
+
 def interface():
     """For each public thing, its arguments, flags, parameters or ports, in order."""
     found = {}
-    for module in (pm, pm.theory, peach):
+    for module in (pm, pm.theory, pm.plot, peach):
         for name in module.__all__:
             if callable(thing := getattr(module, name)):
                 found[f"{module.__name__}.{name}"] = list(inspect.signature(thing).parameters)
+                found |= {f"{module.__name__}.{name}.{key}": value for key, value in methods(thing).items()}
     for name in cli._COMMANDS:
         import_module(f"gr_peach.commands.{name}").configure(parser := argparse.ArgumentParser())
         found[f"gr-peach {name}"] = [flag for action in parser._actions for flag in action.option_strings]
@@ -51,15 +71,11 @@ def test_the_interface_only_grows(release):
         assert [part for part in now[name] if part in parts] == parts, name
 
 
-@pytest.mark.parametrize(
-    "path",
-    [path for release in RELEASES for path in sorted(release.glob("*.grc"))],
-    ids=lambda path: f"{path.parent.name}/{path.stem}",
-)
+@pytest.mark.parametrize("path", stored("*.grc"), ids=label)
 def test_flowgraphs_open_whole(path, tmp_path):
-    stored, graph = yaml.safe_load(path.read_text()), flowgraph.load(path)
-    assert len(graph.connections) == len(stored["connections"])
-    for block in stored["blocks"]:
+    saved, graph = yaml.safe_load(path.read_text()), flowgraph.load(path)
+    assert len(graph.connections) == len(saved["connections"])
+    for block in saved["blocks"]:
         if block["id"].startswith("peach_"):
             loaded = {
                 name: parameter.get_value()
@@ -94,9 +110,32 @@ def test_estimates_open(release, suffix):
     assert {name: pm.read_array(path, name).ravel().tolist() for name in fields} == fields
 
 
-@each_release
-@pytest.mark.parametrize("kind", ["ofdm", "single_carrier"])
-def test_frame_files_still_mean_the_same_samples(release, kind):
-    frame = pm.load_frame(release / f"{kind}.json")
+@pytest.mark.parametrize("path", stored("cell.npz"), ids=label)
+def test_statistics_of_each_user_open(path):
+    message = peach.link_from_pmt(pmt.deserialize_str(path.with_suffix(".pmt").read_bytes()))
+    for link in (pm.load_link(path), message):
+        np.testing.assert_array_equal(link.channel.covariances, [[[2, 1j], [-1j, 2]], [[3, 1], [1, 1]]])
+    assert message.check
+
+
+@pytest.mark.parametrize("path", [p for p in stored("*.json") if p.stem != "interface"], ids=label)
+def test_frame_files_still_mean_the_same_samples(path):
+    frame = pm.load_frame(path)
     data = np.exp(1j * np.arange(frame.data_length * frame.n_tx)).reshape(1, -1, frame.n_tx)
-    np.testing.assert_allclose(frame.modulate(data)[0], np.load(release / f"{kind}.npy"), atol=1e-5)
+    np.testing.assert_allclose(frame.modulate(data)[0], np.load(path.with_suffix(".npy")), atol=1e-5)
+
+
+@pytest.mark.parametrize("path", stored("*_packets.npy"), ids=label)
+def test_recorded_packets_still_decode(path):
+    frame = pm.load_frame(path.with_name(path.name.replace("_packets.npy", ".json")))
+    samples, assembler = np.load(path), pm.PacketAssembler(frame)
+    results = pm.Receiver(frame, samples.shape[1])(samples)
+    packets = sorted((each.user, each.data) for result in results for each in assembler(result))
+    assert packets == [(0, b"hello"), (1, bytes(range(100)))]
+
+
+@pytest.mark.parametrize("path", stored("symbols.npz"), ids=label)
+def test_symbols_open(path):
+    symbols, variances = (pm.read_array(path, name) for name in ("symbols", "noise_variance"))
+    assert symbols.shape == variances.shape
+    assert abs(abs(symbols[0]) - 1).max() < 0.2
