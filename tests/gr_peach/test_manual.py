@@ -1,5 +1,6 @@
 """The manual's code and commands run, its links lead somewhere, and it names all that is public."""
 
+import inspect
 import json
 import re
 import shlex
@@ -61,6 +62,14 @@ def test_links_lead_somewhere(page):
         assert anchor in [
             re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
         ], anchor
+
+
+def test_help_prints_types_by_their_short_names():
+    things = [getattr(module, name) for module in (pm, pm.plot, peach) for name in module.__all__]
+    for thing in filter(callable, things):
+        if thing is not peach.BlockError:
+            lengths = [len(str(each.annotation)) for each in inspect.signature(thing).parameters.values()]
+            assert max(lengths, default=0) < 100, thing
 
 
 def test_the_reference_is_complete_and_up_to_date():

@@ -1,5 +1,7 @@
 """What the array's radios, and other transmitters, do to the samples that are received."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -1,5 +1,7 @@
 """A wideband channel from moving users to an array, for any stream of samples."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
@@ -81,7 +83,7 @@ class CellChannel:
     @classmethod
     def from_file(
         cls, path: PathLike, sample_rate: float, *, snr_db: float = 20.0, seed: int = 0
-    ) -> "CellChannel":
+    ) -> CellChannel:
         """The channel of a file's `gains`, (times, users, paths, antennas), and `delays`, (users, paths).
 
         The gains stand every `time_step` from `first_time`: 0.5 ms from −1 ms, unless the file has variables

@@ -1,5 +1,7 @@
 """What each user's radio does to the samples that it sends."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

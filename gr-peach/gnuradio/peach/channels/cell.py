@@ -1,5 +1,7 @@
 """A wideband channel from moving users to an array."""
 
+from __future__ import annotations
+
 import threading
 
 from gnuradio.gr import WORK_DONE

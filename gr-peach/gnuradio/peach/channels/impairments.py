@@ -1,5 +1,7 @@
 """What the radios on both sides of a channel do to the samples."""
 
+from __future__ import annotations
+
 import threading
 
 from numpy.typing import ArrayLike

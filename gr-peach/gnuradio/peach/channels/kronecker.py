@@ -1,5 +1,7 @@
 """Block-fading channels with pilot contamination."""
 
+from __future__ import annotations
+
 import numpy as np
 import pmt
 from numpy.typing import ArrayLike

@@ -1,5 +1,7 @@
 """A block-fading channel with echoes, for whole frames."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

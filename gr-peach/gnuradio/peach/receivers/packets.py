@@ -1,5 +1,7 @@
 """The receiver for coded frames, with PDUs out."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import pmt

@@ -1,5 +1,7 @@
 """`peach_mimo.Receiver` as a block."""
 
+from __future__ import annotations
+
 from functools import reduce
 from typing import Any
 
