@@ -157,3 +157,13 @@ def test_a_3gpp_cell_from_samples():
     cell = grids.case("cell").Cell(shared("../cases/cells/umi_30.npz"))
     clean = cell.through(np.pad(samples, ((500, 100), (0, 0))), frame.sample_rate)
     assert [result.payloads for result in received(frame, clean + 1.5 * gaussian(rng, *clean.shape))] == sent
+
+
+def test_data_that_repeats_in_every_slot_is_not_taken_for_dc():
+    frame = pm.NRFrame([{"rnti": user + 1, "mcs": 14} for user in range(4)], prbs=12)
+    sent = frame.encode([bytes(size) for size in frame.payload_bytes])
+    channel = pm.CellChannel(32, 4, frame.sample_rate, snr_db=20)
+    samples = np.pad(frame.modulate(np.array([sent] * 50)).reshape(-1, 4), ((0, 100), (0, 0)))
+    results = pm.Receiver(frame, 32)(channel(samples))
+    assert len(results) == 50
+    assert max(abs(result.symbols - sent).max() for result in results) < 0.15

@@ -73,6 +73,7 @@ class SlotSynchronizer:
         self._limiter: Array | None = None  # against jammers, for the antennas that are searched
         self._prefix_sum = 0j  # of `_prefix_correlation`, over the slots since one decoded
         self._dc = np.zeros(n_rx, complex)  # the samples' running mean,
+        self._symbol_means = np.zeros((self._symbols_used, n_rx), complex)  # and that of each symbol,
         self._dc_slots = 0  # over so many slots,
         self._has_dc = False  # and whether it is more than chance
         self._breaks: deque[int] = deque()
@@ -232,18 +233,25 @@ class SlotSynchronizer:
         return samples if self._limiter is None else samples @ self._limiter
 
     def _update_dc(self, cut: Cut) -> None:
-        """A running mean for DC. Data on the centre carrier has a mean too, which DC must stand out from."""
-        samples = self._stretch(cut.start, self._end(cut) - cut.start)
-        mean = samples.mean(0, dtype=complex)
+        """A running mean for DC. Data on the centre carrier has a mean too, which DC must stand out from.
+
+        That of random data falls with each slot. Padding is the same in every slot, so its mean stays. But it
+        differs from symbol to symbol, and DC does not, so the spread of the symbols' means bounds it.
+        """
+        samples, symbols = self._stretch(cut.start, self._end(cut) - cut.start), self._symbols_used
+        by_symbol = samples[: len(samples) // symbols * symbols].reshape(symbols, -1, samples.shape[1])
+        symbol_means = by_symbol.mean(1, dtype=complex)
         power = np.mean(np.abs(samples[::_POWER_STRIDE]).astype(float) ** 2)
-        if not np.isfinite(mean).all():
+        if not np.isfinite(symbol_means).all():
             return
-        by_chance = _DC_BY_CHANCE * power / (self._symbols_used * self._pilot_carriers)
-        is_steady = np.mean(np.abs(mean - self._dc) ** 2) < by_chance
+        chance_variance = power / (symbols * self._pilot_carriers)  # of one slot's mean
+        is_steady = np.mean(np.abs(symbol_means.mean(0) - self._dc) ** 2) < _DC_BY_CHANCE * chance_variance
         self._dc_slots = self._dc_slots + 1 if is_steady else 1
         averaged = min(self._dc_slots, _DC_MEMORY)
-        self._dc += (mean - self._dc) / averaged
-        self._has_dc = np.mean(np.abs(self._dc) ** 2) > by_chance / averaged
+        self._symbol_means += (symbol_means - self._symbol_means) / averaged
+        self._dc = self._symbol_means.mean(0)
+        variance = max(chance_variance / averaged, self._symbol_means.var(0).mean() / symbols)
+        self._has_dc = np.mean(np.abs(self._dc) ** 2) > _DC_BY_CHANCE * variance
 
     def _grid(self, cut: Cut, symbols: Array) -> Array:
         """OFDM demodulation of these `symbols`: (14, carriers, n_rx), with zeros in the others.
