@@ -11,7 +11,7 @@ parameters:
 -   id: n_rx
     label: Rx Antennas
     dtype: int
-    default: '32'
+    default: peach_link_0.n_rx
 -   id: packets
     label: PDUs
     dtype: bool

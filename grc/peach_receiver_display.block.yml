@@ -11,7 +11,7 @@ parameters:
 -   id: n_rx
     label: Rx Antennas
     dtype: int
-    default: '32'
+    default: peach_link_0.n_rx
 -   id: sample_rate
     label: Sample Rate
     dtype: real
@@ -53,7 +53,7 @@ documentation: |
 
     Input data: the receiver's, with its tags.
     Input H est (optional): the receiver's, for the picture of angle and delay.
-    Message packets (optional): connect each of a Packet Receiver's outputs here, to count packets in the place of frames. Lost ones are the gaps in their numbers.
+    Message packets (optional): connect each of a Packet Receiver's outputs here, to count packets too. Lost ones are the gaps between those that arrived.
 
     Frame: the id of the receiver's Frame or NR Frame variable.
     Rx Antennas: how many the array has. Angles are those of a linear array at half a wavelength.

@@ -107,8 +107,9 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
         for user, (panel, dots) in enumerate(zip(self._panels, self._dots, strict=True)):
             dots.setData(state.symbols[user].real, state.symbols[user].imag)
             panel.setTitle(caption(state, user), color=_colour(user), size="9pt")
-            panel.titleLabel.setMaximumHeight(40)  # pyqtgraph leaves room for one line only
-            panel.layout.setRowFixedHeight(0, 40)
+            height = panel.titleLabel.itemRect().height()  # pyqtgraph leaves room for one line only
+            panel.titleLabel.setMaximumHeight(height)
+            panel.layout.setRowFixedHeight(0, height)
 
     def _draw_sinr(self, state: Snapshot) -> None:
         title = f"SINR of each user: {state.frames} frames" if state.frames else "No frame found yet"
@@ -131,15 +132,16 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
 
 
 def caption(state: Snapshot, user: int) -> str:
-    """Two lines of HTML: the user's latest SINR, and its packets or else its frames."""
+    """Lines of HTML: the user's latest SINR, its frames, and its packets once there are any."""
     heading = f"<b>User {user}</b>"
     if state.frames and not len(state.symbols[user]):
         heading += ": absent"
     elif state.frames and np.isfinite(sinr_db := state.sinr_db[-1, user]):
         heading += f": {sinr_db:.1f} dB"
+    lines = [heading, f"{state.decoded[user]} of {state.present[user]} decoded"]
     if state.packets.any():
-        return f"{heading}<br>{state.packets[user]} packets, {state.lost_packets[user]} lost"
-    return f"{heading}<br>{state.decoded[user]} of {state.present[user]} decoded"
+        lines.append(f"{state.packets[user]} packets, {state.lost_packets[user]} lost")
+    return "<br>".join(lines)
 
 
 def _carriers_and_delays(frame: Frame) -> tuple[Array, Array]:
