@@ -124,3 +124,25 @@ def test_bad_arguments_fail_at_once():
         peach.pilot_inserter(LINK, -1)
     with pytest.raises(TypeError, match=r"must be a peach_mimo\.Link"):
         peach.pilot_extractor("link", 4)
+
+
+@pytest.mark.parametrize(
+    ("extracted", "combined", "phrase"),
+    [
+        (8, 8, None),
+        (4, 4, "only 4 are passed on"),
+        (8, 4, "not 4 symbols long"),
+        (8, 16, "not 16 symbols long"),
+    ],
+)
+@pytest.mark.parametrize("cuts", [None, [1, 7, 30]])
+def test_data_lengths_that_differ_are_warned_of(extracted, combined, phrase, cuts, capfd):
+    link, graph = pm.paper_link(4, 2), Graph(cuts)
+    extractor, combiner = peach.pilot_extractor(link, extracted), peach.combiner(link, combined)
+    sent = graph.source(np.ones((20 * 8, 2)))
+    graph.chain(sent, peach.pilot_inserter(link, 8), peach.kronecker_channel(link, 8), extractor)
+    graph.sink(graph.chain(extractor, peach.mvu_estimator(link), combiner))
+    graph.chain((extractor, 1), (combiner, 1))
+    graph.finish()
+    log = "".join(capfd.readouterr())
+    assert phrase in log if phrase else "warning" not in log

@@ -29,6 +29,8 @@ class Cutter:
         self.dropped = 0
         self._has_seen_start = False
         self._items_seen = 0
+        self._last_start: int | None = None  # counted like `_items_seen`
+        self.period = 0  # items between the last two tags, or 0 before there are two
 
     @property
     def untagged(self) -> bool:
@@ -46,7 +48,7 @@ class Cutter:
         return sum(map(len, self._items))
 
     def clear(self) -> None:
-        self._items, self._tags = [], []
+        self._items, self._tags, self._last_start = [], [], None
 
     def __call__(self, new: Array, new_tags: list[ItemTag]) -> tuple[Array, list[Tag]] | None:
         """The frames that end within the `new` items, (frames, length, vlen), and their tags; or None.
@@ -57,6 +59,10 @@ class Cutter:
         end = held + len(new)
         starts = sorted({at for at, key, _ in tags if pmt.eq(key, self._key)})
         self._has_seen_start |= bool(starts)
+        for start in starts[-2:]:
+            if start >= held:  # An earlier one was noted when it came.
+                previous, self._last_start = self._last_start, self._items_seen + start - held
+                self.period = 0 if previous is None else self._last_start - previous
         self._items_seen += len(new)
 
         # A frame is whole if it ends before the next starts. The last may only be waiting for more items.

@@ -89,7 +89,13 @@ class pilot_extractor(HoldsLink, TaggedFrameBlock):
         self._link = link
 
     def _process(self, frames: Array, tags: list[Tag], connected: int) -> None:
-        pilots = self._link.n_pilots
+        pilots, length, period = self._link.n_pilots, frames.shape[1], self._cutter.period
+        if connected > 1 and period > length:
+            self._warn(
+                f"frames have {period - pilots} symbols after their pilots, and only {length - pilots} are "
+                "passed on; give this block the data_length of the pilot inserter",
+                once="long",
+            )
         leading = at_frame_start([tag for tag in tags if tag.position < pilots])
         following = [tag._replace(position=tag.position - pilots) for tag in tags if tag.position >= pilots]
         parts = [frames[:, :pilots], frames[:, pilots:]]

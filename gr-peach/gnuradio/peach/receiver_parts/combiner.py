@@ -12,7 +12,7 @@ from peach_mimo.frames import Array, finite_frames
 from peach_mimo.model.link import checked_link
 from peach_mimo.receiver.combining import noise_changed
 
-from ..base.block import BAD_FRAME, LINK, NOISE, HoldsLink, Port, same_size
+from ..base.block import BAD_FRAME, FRAME_START, LINK, NOISE, HoldsLink, Port, same_size
 from ..base.framed import FramedBlock, Tag
 from ..base.messages import link_from_pmt, noise_from_pmt
 from ..framing.pilots import checked_data_length
@@ -39,13 +39,14 @@ class combiner(HoldsLink, FramedBlock):
         self._link, self._method = checked_link(link), method
         self._noise: Array | None = None
         self._combiner, self._built_for = Combiner(link, method), link
-        self._bad_frames = 0
+        self._bad_frames, self._data_is_tagged = 0, False
 
     def bad_frames(self) -> int:
         """How many frames came out with NaN or Inf."""
         return self._bad_frames
 
     def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
+        self._check_step(tags)
         link, (estimates, data) = self._link, frames
         estimates = estimates.reshape(len(data), link.n_tx, link.n_rx).swapaxes(1, 2)
         symbols = np.empty((*data.shape[:2], link.n_tx), np.complex64)
@@ -58,6 +59,20 @@ class combiner(HoldsLink, FramedBlock):
         ]
         self._bad_frames += len(bad)
         self._send([symbols], [tags[1] + bad])
+
+    def _check_step(self, tags: list[list[Tag]]) -> None:
+        """Warn if frames start at different places on the two inputs, as a wrong `data_length` makes them.
+
+        It is no error, since one estimate may be meant for several frames.
+        """
+        estimates, data = ({tag[:2] for tag in each if pmt.eq(tag.key, FRAME_START)} for each in tags)
+        self._data_is_tagged |= bool(data)
+        if estimates and self._data_is_tagged and estimates != data:
+            self._warn(
+                f"the data's frames are not {self._inputs[1].per_frame} symbols long, so they get the wrong "
+                "estimates and the stream may stall; give this block the data_length of the pilot extractor",
+                once="step",
+            )
 
     def _combiners(self, link: Link, tags: list[Tag]) -> dict[int, Combiner]:
         """The combiners for a batch with these `tags`, each under the first frame that it serves."""
