@@ -34,7 +34,7 @@ parameters:
     label: Data Length
     dtype: int
     default: '16'
-    hide: part
+    hide: ${ 'part' if data_length == 16 else 'none' }
 -   id: pilots
     label: Pilots
     dtype: enum

@@ -49,7 +49,7 @@ templates:
         ${gui_hint() % ('self._%s_win' % id)}
 
 documentation: |
-    A window on any of the three receivers: each user's constellation, SINR and counts, and the power of all users over angle and delay. It draws a few times a second, and never holds the stream up.
+    A window on any of the three receivers: each user's constellation, SINR and counts, and the power of all users over angle and delay. It draws a few times a second, and never holds the stream up. Only the first 16 users get a constellation and counts.
 
     Input data: the receiver's, with its tags.
     Input H est (optional): the receiver's, for the picture of angle and delay.
@@ -58,6 +58,6 @@ documentation: |
     Frame: the id of the receiver's Frame or NR Frame variable.
     Rx Antennas: how many the array has. Angles are those of a linear array at half a wavelength.
     Sample Rate: in Hz, to show delays in microseconds. With 0 they are in samples, unless the frame is NR.
-    GUI Hint: its place in the window, as for the QT GUI blocks.
+    GUI Hint: its place in the window, as for the QT GUI blocks. The Companion gives all rows of hints the same height, so leave it empty, or let it span several rows, as in 1,0,8,1.
 
 file_format: 1

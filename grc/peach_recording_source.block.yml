@@ -14,9 +14,9 @@ parameters:
     default: peach_link_0.n_rx
 -   id: dtype
     label: Sample Type
-    dtype: enum
-    default: "''"
-    options: ["''", "'sc16'", "'cs8'", "'cu8'", "'complex64'", "'complex128'"]
+    dtype: string
+    default: ''
+    options: ['', sc16, cs8, cu8, complex64, complex128]
     option_labels: [As the file says, sc16, cs8, cu8, complex64, complex128]
     hide: part
 -   id: variable

@@ -17,7 +17,8 @@ def decibels(ratio: Array | float) -> Array:
 def nmse_db(estimate: ArrayLike, truth: ArrayLike, per_user: bool = False) -> float | Array:
     """The measured normalized mean square error, 10 log₁₀(Σ |estimate − truth|² / Σ |truth|²).
 
-    For symbols in place of channels this is the EVM in dB. It is NaN where the truth is all zero.
+    For symbols in place of channels this is the EVM in dB. It is NaN where the truth is all zero, and −300
+    for an estimate with no error at all.
 
     estimate  channels, (…, n_rx, n_tx), or symbols, (…, n_tx)
     truth     of the same shape

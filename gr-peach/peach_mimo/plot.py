@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
-from .angle_delay import ANGLES_DEG, RANGE_DB, angle_delay_power
+from .beam_map import ANGLES_DEG, RANGE_DB, angle_delay_power
 from .coding.constellations import constellation
 from .frames import Array
 from .metrics import decibels
@@ -37,7 +37,7 @@ _DELAY_MARGIN = 3  # resolution cells on either side of the echoes
 
 
 def constellations(
-    symbols: ArrayLike, modulation: str | None = None, axes: Sequence[Axes] | None = None
+    symbols: ArrayLike, modulation: str | None = None, axes: Axes | Sequence[Axes] | None = None
 ) -> list[Axes]:
     """A panel of received symbols for each user.
 
@@ -53,7 +53,7 @@ def constellations(
         )
     users = _thinned(array.reshape(-1, array.shape[-1]), _MOST_SYMBOLS).T
     points = None if modulation is None else constellation(modulation)
-    panels = _new_axes(len(users), (2.8, 2.9)) if axes is None else list(axes)
+    panels = _new_axes(len(users), (2.8, 2.9)) if axes is None else np.ravel(np.array(axes, object)).tolist()
     if len(panels) != len(users):
         raise ValueError(f"there are {len(users)} users and {len(panels)} axes; give one for each user")
     limits = (-SYMBOL_LIMIT, SYMBOL_LIMIT)

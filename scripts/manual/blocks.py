@@ -50,12 +50,20 @@ def default(parameter: dict[str, Any]) -> str:
     return labels.get(value) or (f"`{value}`" if value != "" else "")
 
 
+def choices(parameter: dict[str, Any]) -> str:
+    """The values that stand behind a list's labels, unless they are only yes and no."""
+    options = [each for each in parameter.get("options", []) if each not in ("", "True", "False")]
+    return ", ".join(f"`{each}`" for each in options)
+
+
 def parameter_table(block: dict[str, Any], cls: type | None) -> str:
     names = python_names(block) if cls else {}
     rows, seen = [], set()
     for parameter in block["parameters"]:
         line = parameter_line(block, parameter["label"]) or ""
         text = "likewise" if line in seen else escaped(line.partition(":")[2].strip())
+        if line not in seen and (options := choices(parameter)):
+            text += f" In a .grc file: {options}."
         argument = f"`{names[parameter['id']]}`" if parameter["id"] in names else ""
         rows.append([parameter["label"], argument, default(parameter), text])
         seen.add(line)

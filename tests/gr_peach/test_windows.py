@@ -2,11 +2,13 @@
 
 import os
 import textwrap
+from pathlib import Path
 
 import numpy as np
 
 import peach_mimo as pm
-from support import ROOT, gr_peach, python
+from gnuradio.peach.variable import sample
+from support import ROOT, gr_peach, python, refused
 from support.examples import ENVIRONMENT, grcc, with_files_for_the_radio
 
 
@@ -86,7 +88,22 @@ def test_the_uhd_window_works_with_files_in_the_radios_place(tmp_path):
     for antenna, samples in enumerate(received.T):
         samples.tofile(tmp_path / f"source{antenna}")
     with_files_for_the_radio("live_uhd", "source", tmp_path)
-    drive("live_uhd", tmp_path, '\nwindow.wait_for(lambda: window.texts().count("6 of 6 decoded") == 2)')
+    steps = """
+        window.wait_for(lambda: window.texts().count("6 of 6 decoded") == 2)
+        window.wait_for(lambda: "No frame for" in window.texts())
+    """
+    drive("live_uhd", tmp_path, steps)
+
+
+def test_the_window_for_recordings_takes_bare_samples_and_refuses_what_does_not_fit(tmp_path):
+    (tmp_path / "mine.dat").write_bytes(Path(sample("uplink.sigmf-data")).read_bytes())
+    pm.save_frame(tmp_path / "nr.json", pm.NRFrame([{"rnti": 1, "mcs": 5}], prbs=4))
+    words = "live_recording", "--recording", "mine.dat", "--dtype", "sc16"
+    result = gr_peach("run", "--seconds", 2, *words, "--layout", sample("uplink.json"), cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    refused(gr_peach("run", *words, "--layout", "nr.json", cwd=tmp_path), "OFDMFrame, not NRFrame")
+    refused(gr_peach("run", *words, cwd=tmp_path), "no frame file was given")
+    refused(gr_peach("run", *words, "--seconds", 2, cwd=tmp_path), "--seconds goes before live_recording")
 
 
 def test_the_second_tutorial_prints_its_packet(tmp_path):

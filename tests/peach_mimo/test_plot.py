@@ -6,7 +6,7 @@ import pytest
 from matplotlib import pyplot
 
 import peach_mimo as pm
-from peach_mimo.angle_delay import ANGLES_DEG, angle_delay_power
+from peach_mimo.beam_map import ANGLES_DEG, angle_delay_power
 from support.naive import gaussian
 
 matplotlib.use("agg")

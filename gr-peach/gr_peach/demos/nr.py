@@ -41,7 +41,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         checks.integer("--n-rx", self.n_rx, 1, 1024)
-        checks.integer("--n-tx, the users that NR's DM-RS can separate,", self.n_tx, 1, _MAX_USERS)
+        checks.integer("--n-tx, the users that DM-RS of type 1 can separate,", self.n_tx, 1, _MAX_USERS)
         checks.number("--snr-db", self.snr_db, -40, 80)
         checks.number("--speed-kmh", self.speed_kmh, 0, 1000)
         checks.integer("--mcs", self.mcs, 0, _MAX_MCS)

@@ -35,7 +35,10 @@ def prepare(arguments: argparse.Namespace) -> tuple[ModuleType, Any]:
         raise ValueError(f"{arguments.file} has no Parameter blocks, so it cannot take {parameters[0]}")
     sys.argv = [f"gr-peach {arguments.command} {arguments.file}", *parameters]
     if parameters:
-        script.argument_parser().parse_args()  # --help and a wrong option need no display.
+        parser = script.argument_parser()
+        if "--seconds" in parser.parse_known_args()[1]:
+            raise ValueError(f"--seconds goes before {arguments.file}; words after it are the flowgraph's")
+        parser.parse_args()  # --help and a wrong option need no display.
     return script, top_block_class
 
 
@@ -62,7 +65,11 @@ def run(script: ModuleType, seconds: float | None) -> int:
 def _call_main(script: ModuleType) -> None:
     try:
         script.main()
+    except ZeroDivisionError:
+        raise ValueError("the flowgraph divides by a parameter that is 0; check the parameters") from None
     except TypeError as error:
+        if "must be a peach_mimo." in str(error):  # How our blocks refuse a link or frame of the wrong kind.
+            raise ValueError(str(error)) from None
         if "incompatible" not in str(error):
             raise
         given = str(error).rpartition("Invoked with: ")[2][:200]  # How a C++ block refuses an argument.

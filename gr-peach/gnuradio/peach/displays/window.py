@@ -13,7 +13,7 @@ from PyQt5 import QtCore  # before pyqtgraph, which then takes the same Qt
 import pyqtgraph as pg
 
 from peach_mimo import Frame, NRFrame, OFDMFrame
-from peach_mimo.angle_delay import ANGLES_DEG, RANGE_DB, angle_delay_power
+from peach_mimo.beam_map import ANGLES_DEG, RANGE_DB, angle_delay_power
 from peach_mimo.frames import Array
 from peach_mimo.metrics import decibels
 from peach_mimo.plot import COLOURS, SYMBOL_LIMIT
@@ -21,6 +21,7 @@ from peach_mimo.plot import COLOURS, SYMBOL_LIMIT
 from .history import History, Snapshot
 
 _PERIOD_SECONDS = 0.15  # between two pictures, at least
+_QUIET_SECONDS = 3  # without a frame, after which the window says that its plots are old
 _REST_FACTOR = 3  # After slow drawing it rests this many times as long, which keeps the sliders responsive.
 _MOST_PANELS = 16  # constellations
 _PANELS_IN_A_ROW = 8
@@ -28,7 +29,7 @@ _LEAST_WINDOW = (1000, 600)  # pixels, in which the plots and their labels have 
 _DELAY_POINTS = 80
 _NR_PREFIX = 144 / 2048  # of a symbol without it; TS 38.211, 5.3.1
 _SINR_STEP_DB = 10  # The axis ends at multiples of this, so that it seldom moves.
-_INK, _PAPER = "#222222", "#ffffff"
+_INK, _PAPER, _ALARM = "#222222", "#ffffff", "#cc0000"
 
 
 class ReceiverWindow(pg.GraphicsLayoutWidget):
@@ -37,7 +38,8 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
     def __init__(self, history: History, frame: Frame, sample_rate: float) -> None:
         super().__init__()
         self.setBackground(_PAPER)
-        self._history, self._drawn = history, (-1, -1)
+        self._history = history
+        self._drawn, self._drawn_at = (-1, -1), 0.0  # the frames and packets in the picture, and its time
         self._add_constellations(self.addLayout(row=0, col=0, colspan=2), frame.n_users)
         self._add_sinr(self.addPlot(row=1, col=0), frame.n_users)
         self._add_angle_delay(self.addPlot(row=1, col=1), frame, sample_rate)
@@ -70,12 +72,12 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
         _style(plot, "frame", "SINR (dB)")
         plot.showGrid(y=True, alpha=0.2)
         self._sinr_plot = plot
-        self._curves = [plot.plot(pen=_colour(user), connect="finite") for user in range(users)]
+        self._curves = [plot.plot(pen=_pen(user)) for user in range(users)]
 
     def _add_angle_delay(self, plot: Any, frame: Frame, sample_rate: float) -> None:
         self._carriers, self._delays = _carriers_and_delays(frame)
         _style(plot, "angle from broadside (degrees)", "delay (µs)" if sample_rate else "delay (samples)")
-        plot.setTitle(f"Power, to {RANGE_DB} dB below the peak", color=_INK)
+        self._picture_plot = plot
         plot.getAxis("bottom").setTickSpacing(30, 10)
         if frame.carriers == 1:
             plot.hideAxis("left")  # One carrier shows no delays.
@@ -94,13 +96,12 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
     def _refresh(self) -> None:
         began, state = time.monotonic(), self._history.snapshot()
         if (progress := (state.frames, int(state.packets.sum()))) != self._drawn:
-            self._drawn = progress
+            self._drawn, self._drawn_at = progress, began
             self._draw_users(state)
             self._draw_sinr(state)
-            if state.channels:
-                channels = np.array(state.channels)
-                power = angle_delay_power(channels / abs(channels).max(), self._carriers, self._delays)
-                self._draw_picture(decibels(power / power.max()))
+            self._draw_angle_delay(state)
+        elif state.frames and began > self._drawn_at + _QUIET_SECONDS:
+            self._sinr_plot.setTitle(f"<b>No frame for {began - self._drawn_at:.0f} s</b>", color=_ALARM)
         self._timer.start(round(1000 * max(_PERIOD_SECONDS, _REST_FACTOR * (time.monotonic() - began))))
 
     def _draw_users(self, state: Snapshot) -> None:
@@ -125,6 +126,15 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
         steps = state.sinr_db[known] / _SINR_STEP_DB
         lowest, highest = min(math.floor(steps.min()), 0), math.ceil(steps.max())
         self._sinr_plot.setYRange(lowest * _SINR_STEP_DB, max(highest, 1) * _SINR_STEP_DB)
+
+    def _draw_angle_delay(self, state: Snapshot) -> None:
+        title = "No estimate on H est"
+        if state.channels:
+            channels = np.array(state.channels)
+            power = angle_delay_power(channels / abs(channels).max(), self._carriers, self._delays)
+            self._draw_picture(decibels(power / power.max()))
+            title = f"Power, to {RANGE_DB} dB below the peak"
+        self._picture_plot.setTitle(title, color=_INK)
 
     def _draw_picture(self, power_db: Array) -> None:
         self._picture.setImage(power_db, levels=(-RANGE_DB, 0))
@@ -161,6 +171,12 @@ def _tick_spacing(span: float) -> float:
 
 def _colour(user: int) -> str:
     return COLOURS[user % len(COLOURS)]
+
+
+def _pen(user: int) -> Any:
+    """Once the colours repeat, the lines are dashed and then dotted."""
+    styles = QtCore.Qt.PenStyle.SolidLine, QtCore.Qt.PenStyle.DashLine, QtCore.Qt.PenStyle.DotLine
+    return pg.mkPen(_colour(user), style=styles[user // len(COLOURS) % len(styles)])
 
 
 def _style(plot: Any, bottom: str = "", left: str = "") -> None:

@@ -52,7 +52,7 @@ def open_recording(
     )
     which = paths[0] if len(paths) == 1 else f"{paths[0]} with the other files"
     if n_rx not in (None, recording.n_rx):
-        raise ValueError(f"{which} has {recording.n_rx} channels, not {n_rx}")
+        raise ValueError(f"{which} has {recording.n_rx} channels, not {n_rx}; set n_rx to that")
     checks.integer(f"the number of antennas in {which}", recording.n_rx, 1, checks.MAX_RX)
     return recording
 
