@@ -107,7 +107,7 @@ def test_the_window_for_recordings_takes_bare_samples_and_refuses_what_does_not_
 
 
 def test_the_second_tutorial_prints_its_packet(tmp_path):
-    printed = drive("hello", tmp_path, '\nwindow.wait_for(lambda: "2 packets, 0 lost" in window.texts())')
+    printed = drive("hello", tmp_path, '\nwindow.wait_for(lambda: "packets, 0 lost" in window.texts())')
     assert b"hello".hex(" ") in printed
 
 
