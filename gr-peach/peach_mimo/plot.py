@@ -51,7 +51,7 @@ def constellations(
             f"symbols must have shape (…, n_tx), with the users last and at most {_MOST_PANELS} of them, "
             f"not {array.shape}"
         )
-    users = _thinned(array.reshape(-1, array.shape[-1]), _MOST_SYMBOLS).T
+    users = thinned(array.reshape(-1, array.shape[-1]), _MOST_SYMBOLS).T
     points = None if modulation is None else constellation(modulation)
     panels = _new_axes(len(users), (2.8, 2.9)) if axes is None else np.ravel(np.array(axes, object)).tolist()
     if len(panels) != len(users):
@@ -80,7 +80,7 @@ def angle_delay(
         raise ValueError(
             f"H must have shape (…, carriers, n_rx, n_tx), with two carriers or more, not {channels.shape}"
         )
-    channels = _thinned(channels.reshape(-1, *channels.shape[-3:]), _MOST_FRAMES)
+    channels = thinned(channels.reshape(-1, *channels.shape[-3:]), _MOST_FRAMES)
     if not (np.isfinite(channels).all() and channels.any()):
         raise ValueError("H is all zero, or contains NaN or Inf; leave out those frames and carriers")
     spacing = checks.number("spacing in Hz", spacing, 1e-3)
@@ -130,7 +130,7 @@ def _new_axes(count: int, inches: tuple[float, float]) -> list[Any]:
     return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def _thinned(array: Array, most: int) -> Array:
+def thinned(array: Array, most: int) -> Array:
     """At most so many entries of the first axis, evenly spread."""
     return array[np.linspace(0, len(array) - 1, min(len(array), most)).astype(int)]
 

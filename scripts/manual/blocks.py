@@ -38,7 +38,7 @@ def python_names(block: dict[str, Any]) -> dict[str, str]:
     return {
         parameter: argument
         for argument, value in re.findall(r"(\w+)=(.*?)(?=, \w+=|\)$)", make)
-        for parameter in reversed(re.findall(r"\$\{\s*(\w+)\s*\}", value))
+        for parameter in re.findall(r"\$\{\s*(\w+)\s*\}", value)
         if parameter == argument or f"{parameter}=" not in make
     }
 

@@ -10,9 +10,9 @@ _FRAME_AND_PANEL = 70  # pixels of the screen's height that a desktop takes
 
 
 class Window:
-    def __init__(self, name, **parameters):
+    def __init__(self, name):
         self.application = Qt.QApplication([])
-        self.top = getattr(import_module(name), name)(**parameters)
+        self.top = getattr(import_module(name), name)()
         getattr(import_module(name), "snippets_main_after_init", lambda _: None)(self.top)
         self.top.start()
         self.top.show()

@@ -39,10 +39,10 @@ def load_frame(name: PathLike) -> Frame:
     """
     path = _BUILT_IN.get(str(name), Path(name))
     if not path.is_file():
-        problem = (
-            f"the frame {name} is neither a file nor" if name else "no frame file was given, nor one that is"
-        )
-        raise ValueError(f"{problem} built in ({', '.join(_BUILT_IN)})")
+        built_in = f"built in ({', '.join(_BUILT_IN)})"
+        if not name:
+            raise ValueError(f"no frame file was given, nor one that is {built_in}")
+        raise ValueError(f"the frame {name} is neither a file nor {built_in}")
     with reading(path):
         if not path.stat().st_size:
             raise ValueError("it is empty")

@@ -10,6 +10,7 @@ import numpy as np
 
 from peach_mimo import Frame
 from peach_mimo.frames import Array
+from peach_mimo.plot import thinned
 
 _SINR_FRAMES = 200  # along the SINR plot
 _SYMBOLS = 600  # in each constellation; drawing takes time in proportion
@@ -49,10 +50,9 @@ class History:
             self._present += present.sum(0)
             self._decoded += decoded.sum(0)
             for user, place in enumerate(self._places):
-                own = symbols[-1][place].ravel()
-                evenly_picked = own[np.linspace(0, len(own) - 1, min(len(own), _SYMBOLS)).astype(int)]
+                picked = thinned(symbols[-1][place].ravel(), _SYMBOLS)
                 # Short frames add up to a constellation, and a long one replaces it.
-                latest = np.concatenate([self._symbols[user], evenly_picked[np.isfinite(evenly_picked)]])
+                latest = np.concatenate([self._symbols[user], picked[np.isfinite(picked)]])
                 self._symbols[user] = latest[-_SYMBOLS:] if present[-1, user] else latest[:0]
 
     def add_channels(self, channels: Array) -> None:

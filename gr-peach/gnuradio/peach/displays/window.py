@@ -27,7 +27,6 @@ _MOST_PANELS = 16  # constellations
 _PANELS_IN_A_ROW = 8
 _LEAST_WINDOW = (1000, 600)  # pixels, in which the plots and their labels have room
 _DELAY_POINTS = 80
-_NR_PREFIX = 144 / 2048  # of a symbol without it; TS 38.211, 5.3.1
 _SINR_STEP_DB = 10  # The axis ends at multiples of this, so that it seldom moves.
 _INK, _PAPER, _ALARM = "#222222", "#ffffff", "#cc0000"
 
@@ -86,7 +85,7 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
             unit = 1e6 / sample_rate if sample_rate else 1.0
             first, last = self._delays[[0, -1]] * getattr(frame, "fft_size", 1) * unit
             plot.getAxis("left").setTickSpacing(levels=[(_tick_spacing(last - first), 0)])
-        self._picture = pg.ImageItem(np.full((1, 1), -RANGE_DB), axisOrder="row-major")
+        self._picture = pg.ImageItem(axisOrder="row-major")
         self._picture.setColorMap(pg.colormap.get("viridis"))
         self._extent = QtCore.QRectF(ANGLES_DEG[0], first, np.ptp(ANGLES_DEG), last - first)
         self._draw_picture(np.full((1, 1), -RANGE_DB))
@@ -107,7 +106,7 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
     def _draw_users(self, state: Snapshot) -> None:
         for user, (panel, dots) in enumerate(zip(self._panels, self._dots, strict=True)):
             dots.setData(state.symbols[user].real, state.symbols[user].imag)
-            panel.setTitle(caption(state, user), color=_colour(user), size="9pt")
+            panel.setTitle(_caption(state, user), color=_colour(user), size="9pt")
             height = panel.titleLabel.itemRect().height()  # pyqtgraph leaves room for one line only
             panel.titleLabel.setMaximumHeight(height)
             panel.layout.setRowFixedHeight(0, height)
@@ -141,7 +140,7 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
         self._picture.setRect(self._extent)
 
 
-def caption(state: Snapshot, user: int) -> str:
+def _caption(state: Snapshot, user: int) -> str:
     """Lines of HTML: the user's latest SINR, its frames, and its packets once there are any."""
     heading = f"<b>User {user}</b>"
     if state.frames and not len(state.symbols[user]):
@@ -157,7 +156,8 @@ def caption(state: Snapshot, user: int) -> str:
 def _carriers_and_delays(frame: Frame) -> tuple[Array, Array]:
     """The carriers' numbers, and the delays that a cyclic prefix allows, as fractions of 1 / spacing."""
     if isinstance(frame, NRFrame):  # A slot is cut at the users' mean delay.
-        return np.arange(frame.carriers), np.linspace(-0.3, 0.7, _DELAY_POINTS) * _NR_PREFIX
+        prefix = frame._numerology.prefix / frame.fft_size
+        return np.arange(frame.carriers), np.linspace(-0.3, 0.7, _DELAY_POINTS) * prefix
     if isinstance(frame, OFDMFrame):  # Its first path comes a little after the cut.
         return frame.active, np.linspace(0, max(frame.prefix, 1) / frame.fft_size, _DELAY_POINTS)
     return np.zeros(1, int), np.zeros(1)

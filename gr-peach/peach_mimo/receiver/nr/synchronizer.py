@@ -72,10 +72,9 @@ class SlotSynchronizer:
         self._decoded = False  # whether the latest gave a payload
         self._limiter: Array | None = None  # against jammers, for the antennas that are searched
         self._prefix_sum = 0j  # of `_prefix_correlation`, over the slots since one decoded
-        self._dc = np.zeros(n_rx, complex)  # the samples' running mean,
-        self._symbol_means = np.zeros((self._symbols_used, n_rx), complex)  # and that of each symbol,
+        self._symbol_means = np.zeros((self._symbols_used, n_rx), complex)  # each symbol's running mean,
         self._dc_slots = 0  # over so many slots,
-        self._has_dc = False  # and whether it is more than chance
+        self._has_dc = False  # and whether their mean is more than chance
         self._breaks: deque[int] = deque()
         self.dropped = 0
 
@@ -232,6 +231,11 @@ class SlotSynchronizer:
         samples = np.pad(samples - samples.mean(0), ((0, length - len(samples)), (0, 0)))
         return samples if self._limiter is None else samples @ self._limiter
 
+    @property
+    def _dc(self) -> Array:
+        """The samples' running mean, (n_rx,)."""
+        return self._symbol_means.mean(0)
+
     def _update_dc(self, cut: Cut) -> None:
         """A running mean for DC. Data on the centre carrier has a mean too, which DC must stand out from.
 
@@ -249,7 +253,6 @@ class SlotSynchronizer:
         self._dc_slots = self._dc_slots + 1 if is_steady else 1
         averaged = min(self._dc_slots, _DC_MEMORY)
         self._symbol_means += (symbol_means - self._symbol_means) / averaged
-        self._dc = self._symbol_means.mean(0)
         variance = max(chance_variance / averaged, self._symbol_means.var(0).mean() / symbols)
         self._has_dc = np.mean(np.abs(self._dc) ** 2) > _DC_BY_CHANCE * variance
 
