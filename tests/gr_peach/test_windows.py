@@ -49,12 +49,27 @@ def test_the_live_cell_shows_each_user_and_follows_its_controls(tmp_path):
     drive("live_cell", tmp_path, steps)
 
 
+def test_a_slider_in_the_live_view_changes_the_error(tmp_path):
+    steps = """
+        from PyQt5 import Qt
+        view = window.top
+        window.wait_for(lambda: abs(view.mvu_probe.nmse() - 0.516) < 0.05)
+        for widget in view._contamination_win, view._degree_win:
+            slider = widget.findChild(Qt.QSlider)
+            slider.setValue(slider.maximum())
+        window.wait_for(lambda: abs(view.mvu_probe.nmse() - 2.316) < 0.2)
+        window.wait_for(lambda: abs(view.wpeach_probe.nmse() - 0.241) < 0.02)
+    """
+    drive("live_view", tmp_path, steps)
+
+
 def test_the_live_view_keeps_all_its_curves_on_the_plot(tmp_path):
     steps = """
         import math, peach_mimo as pm
         def error_db(name):
             return 10 * math.log10(getattr(window.top, f"{name}_probe").nmse())
 
+        window.slide("contamination", 0)
         window.wait_for(lambda: abs(error_db("mvu") + 5) < 0.4)
         window.slide("snr_db", 30)
         window.wait_for(lambda: max(error_db("mmse"), error_db("chosen")) < -29 < -15 < error_db("wpeach"))
@@ -107,7 +122,10 @@ def test_the_window_for_recordings_takes_bare_samples_and_refuses_what_does_not_
 
 
 def test_the_second_tutorial_prints_its_packet(tmp_path):
-    printed = drive("hello", tmp_path, '\nwindow.wait_for(lambda: "packets, 0 lost" in window.texts())')
+    steps = """
+        window.wait_for(lambda: window.state().packets[0] >= 2 and "packets, 0 lost" in window.texts())
+    """
+    printed = drive("hello", tmp_path, steps)
     assert b"hello".hex(" ") in printed
 
 
