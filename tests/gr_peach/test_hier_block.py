@@ -52,6 +52,7 @@ def test_pads_that_take_their_sizes_from_parameters(tmp_path):
     )
     result = python("-m", "gr_peach", "run", top, env=environment)
     assert result.returncode == 0, result.stderr
-    evm_db = [float(word) for word in result.stdout.split()]
+    report = result.stdout.splitlines()[-1]  # In a new home folder, GNU Radio 3.10.12 logs a line before it.
+    evm_db = [float(word) for word in report.split()]
     assert len(evm_db) == 2
     assert max(evm_db) < -18

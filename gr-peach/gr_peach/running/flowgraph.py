@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module, util
+from inspect import signature
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
@@ -91,7 +92,10 @@ def platform() -> Any:
     logging.getLogger("gnuradio.grc.core.FlowGraph").disabled = True
     import_module("gnuradio.grc.core.Messages").MESSENGERS_LIST.clear()
     parts = (gr.major_version(), gr.api_version(), gr.minor_version())
-    result = Platform(name="gr-peach", prefs=gr.prefs(), version=gr.version(), version_parts=parts)
+    settings = {"name": "gr-peach", "prefs": gr.prefs(), "version": gr.version(), "version_parts": parts}
+    if "install_prefix" in signature(Platform.Config).parameters:  # 3.10.12 needs it, and 3.10.5 refuses it.
+        settings["install_prefix"] = gr.prefix()
+    result = Platform(**settings)
     # GRC would start a process that imports all of GNU Radio, for help texts that only its window shows.
     result._docstring_extractor = _NoHelpTexts()
     result.build_library()

@@ -19,13 +19,11 @@ _OPTIONAL = ("peach_mimo", "threadpoolctl", "sigmf", "defusedxml", "h5py")
 # Runs in GNU Radio's interpreter, whose folders and packages may not be those of this one.
 _PLACES = f"""
 import importlib.util, json, site, sys
-from gnuradio import gr
 from gnuradio.grc.core.Config import Config
 ours = [entry for entry in sys.path if entry.endswith("{_PACKAGES_FOLDER}")]
 sys.path[:] = [entry for entry in sys.path if entry not in ours]
 lacking = [name for name in {_OPTIONAL} if not importlib.util.find_spec(name)]
-blocks = Config(gr.version(), prefs=gr.prefs()).hier_block_lib_dir
-print(json.dumps([site.getusersitepackages(), blocks, lacking]))
+print(json.dumps([site.getusersitepackages(), Config.hier_block_lib_dir, lacking]))
 """
 
 
