@@ -201,6 +201,22 @@ def test_text_as_programs_print_it(text):
     np.testing.assert_allclose(parse_matrix(text.encode()), [[1 + 2j, 3], [-4j, 5.5]])
 
 
+@pytest.mark.parametrize("header", ["", "gain\n"])
+@pytest.mark.parametrize("column", [["0,25"], ["0,25", "1,5"], ["0,25", "1,5", "3,75"]])
+def test_one_column_of_decimal_commas_that_tabs_close(header, column):
+    text = header + "".join(f"{value}\t\n" for value in column)
+    np.testing.assert_array_equal(parse_matrix(text.encode()), [[0.25], [1.5], [3.75]][: len(column)])
+
+
+def test_a_comma_between_two_quoted_columns_is_no_decimal_mark():
+    text = b'"1.5","2"\n"3","4"\n"5","6.5"\n'
+    np.testing.assert_array_equal(parse_matrix(text), [[1.5, 2], [3, 4], [5, 6.5]])
+
+
+def test_a_space_inside_quotes_makes_no_empty_cell():
+    np.testing.assert_array_equal(parse_matrix(b'gain\n" 1.5"\n'), [[1.5]])
+
+
 def test_data_is_not_mistaken_for_a_header_or_for_one_complex_number():
     assert parse_matrix(b"0,1\n0.5,0.25\n2.5,3.5\n").shape == (3, 2)
     np.testing.assert_array_equal(parse_matrix(b"1 -1j\n1 1j\n"), [[1, -1j], [1, 1j]])

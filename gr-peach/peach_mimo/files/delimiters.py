@@ -15,7 +15,7 @@ _HALF_OF_A_DECIMAL = re.compile(r"[\d.ij)] +[\d.(+-]|^0\d")
 def split(line: str, delimiter: str) -> list[str]:
     """The fields of a line, without their quotes. The delimiter " " stands for any run of white space."""
     if delimiter == " ":
-        return [field.strip('"') for field in line.split()]
+        return [field.strip('"') for field in line.split() if field != '"']
     if '"' in line:
         fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     else:
@@ -40,7 +40,7 @@ def find_delimiter(lines: list[str]) -> str:
 def _comma_or_space(rows: list[str]) -> str:
     """Commas may separate the columns, or be the decimal marks in columns that spaces separate."""
     latest = rows[-_LINES_FOR_COMMAS:]
-    unquoted = [_QUOTED.sub("0", line) for line in latest]
+    unquoted = [_QUOTED.sub(" 0 ", line) for line in latest]  # The spaces keep "a","b" from becoming 0,0.
     if not any("," in line for line in unquoted):
         return " "
     words = [word for line in unquoted for word in line.split()]
@@ -55,7 +55,9 @@ def _comma_or_space(rows: list[str]) -> str:
         return ","
     if not commas_work:
         return " "
-    if len(rows) > 2:
+    if all(line.endswith("\t") for line in rows):  # Tab-separated, with only one column filled.
+        return "\t"
+    if len(rows) > 2:  # Fewer are far likelier a small matrix of whole numbers, such as 2 x 2 pilots.
         raise ValueError(
             f"{rows[-1].strip()!r} could be one number with a decimal comma, or two numbers; "
             "save the file with decimal points, or with semicolons between the columns"
