@@ -50,9 +50,10 @@ def test_pads_that_take_their_sizes_from_parameters(tmp_path):
     top = write(
         tmp_path / "top.grc", {"generate_options": "no_gui"}, outer, [("source", "mine"), ("mine", "probe")]
     )
+    # GNU Radio 3.10.12 logs to standard output on its first run in a new home folder.
+    python("-m", "gr_peach", "run", top, env=environment)
     result = python("-m", "gr_peach", "run", top, env=environment)
     assert result.returncode == 0, result.stderr
-    report = result.stdout.splitlines()[-1]  # In a new home folder, GNU Radio 3.10.12 logs a line before it.
-    evm_db = [float(word) for word in report.split()]
+    evm_db = [float(word) for word in result.stdout.split()]
     assert len(evm_db) == 2
     assert max(evm_db) < -18
