@@ -1,5 +1,6 @@
 """Drives a Qt flowgraph as a user would. It runs in a process of its own, beside the generated script."""
 
+import gc
 import time
 from importlib import import_module
 
@@ -58,3 +59,6 @@ class Window:
     def __exit__(self, *_):
         self.top.stop()
         self.top.wait()
+        # At exit Qt frees the plots first, and the destructors of GNU Radio 3.10.5's sinks then read them,
+        # which now and then crashes. Frozen objects are not collected, so those destructors never run.
+        gc.freeze()
