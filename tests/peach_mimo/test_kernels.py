@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import peach_mimo as pm
 from peach_mimo import kernels
-from peach_mimo.kernels import fourier, parallel, samples, separation, soft_bits, sparse, symbols
+from peach_mimo.kernels import fourier, parallel, phases, samples, separation, soft_bits, sparse, symbols, tones
 from peach_mimo.waveforms.cuts import Cuts
 from support import nr
 from support.naive import gaussian
@@ -29,7 +29,13 @@ def arguments(rng, a, b, c):
     modes = values(40, 2 * a, 12)
     modes[3, :2] = 0  # a user with no channel
     rows, edges = (values(a, b * c), values(a, b * c)), np.arange(0, b * c, c)
+    times = np.cumsum(1.0 + (np.arange(b) % 7 == 0))
+    walks = np.cumsum(rng.normal(size=(b, c)), 0) * rng.choice([0, 0.1, 1], c) + rng.normal(size=(b, c))
+    turning = np.exp(0.1j * times)[:, None].astype(np.complex64) + values(c, b, a) / 4
     return {
+        phases.smooth_columns: (walks + times[:, None], times, 0.5 + rng.random(c), rng.random(c)),
+        tones.drifts: (turning, times, 3.0 * np.arange(a) - 2, np.arange(1, b, 4)),
+        tones.scatter: (turning,),
         samples.cut: (
             *(values(90, c), rng.integers(40, size=5), np.array([0, 0, 1, 0, 1])),
             *(values(2, c), values(5), values(2, b), values(5, b, c)),

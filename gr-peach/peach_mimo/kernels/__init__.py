@@ -5,7 +5,19 @@ Two habits let Numba vectorize the loops. Indices are cast to `np.uint64`, which
 negative ones. Constants are cast to the arrays' type, or they would widen the arithmetic to 64 bits.
 """
 
-from . import compiler, fourier, min_sum, parallel, samples, separation, soft_bits, sparse, symbols
+from . import (
+    compiler,
+    fourier,
+    min_sum,
+    parallel,
+    phases,
+    samples,
+    separation,
+    soft_bits,
+    sparse,
+    symbols,
+    tones,
+)
 
 __all__ = [
     "compiler",
@@ -13,11 +25,13 @@ __all__ = [
     "load",
     "min_sum",
     "parallel",
+    "phases",
     "samples",
     "separation",
     "soft_bits",
     "sparse",
     "symbols",
+    "tones",
 ]
 
 

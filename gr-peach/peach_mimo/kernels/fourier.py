@@ -3,6 +3,7 @@
 At the short lengths of most frames FFTW is three times as fast; docs/performance.md has the measurements.
 """
 
+import math
 import threading
 from collections.abc import Callable
 from functools import cache, partial
@@ -15,9 +16,11 @@ from scipy import fft
 from ..frames import Array
 from .parallel import each, slices
 
-_BUFFER_VALUES = 2**14  # A plan's two buffers then stay in a core's own cache.
-_BUFFERS_A_TASK = 16  # enough work to be worth handing to another thread
-_PLANS = 16  # that a thread keeps; a receiver uses only a few shapes
+# A plan's two buffers stay in cache, and yet a call lasts far longer than handing the GIL to another thread.
+_BUFFER_VALUES = 2**16
+_BUFFERS_A_TASK = 8  # enough work to be worth handing to another thread
+_PLANS = 32  # that a thread keeps; a receiver uses only a few shapes
+_PLAN_SIZES = 8  # A buffer is filled in so many steps, so that a few plans serve any number of windows.
 _local = threading.local()
 
 
@@ -41,13 +44,14 @@ def transform(
     from several threads.
     """
     windows, size, n_rx = shape
-    step = max(_BUFFER_VALUES // (size * n_rx), 1)
-    parts = slices(windows, step)
+    most = max(_BUFFER_VALUES // (size * n_rx), 1)
+    step = -(-most // _PLAN_SIZES)
+    parts = [slice(first, min(first + most, windows)) for first in range(0, windows, most)]
 
     def task(which: slice) -> None:
-        samples, run = _plan((step, size, n_rx))
         for part in parts[which]:
             count = part.stop - part.start
+            samples, run = _plan((min(-(-count // step) * step, most), size, n_rx))
             fill(part, samples[:count])
             samples[count:] = 0
             read(part, run()[:count])
@@ -56,16 +60,24 @@ def transform(
 
 
 def _plan(shape: tuple[int, int, int]) -> tuple[Array, Callable[[], Array]]:
-    """This thread's buffer of that shape, and the function that transforms it."""
+    """This thread's buffer in that shape, and the function that transforms it."""
     plans = vars(_local).setdefault("plans", {})
     if shape not in plans:
         if len(plans) >= _PLANS:
             plans.clear()
+        samples, spectra = (each[: math.prod(shape)].reshape(shape) for each in _buffers(math.prod(shape)))
         if (module := fftw()) is None:
-            samples: Array = np.empty(shape, np.complex64)
             plans[shape] = samples, partial(fft.fft, samples, axis=1, overwrite_x=True)
         else:
-            samples, spectra = (module.empty_aligned(shape, np.complex64) for _ in range(2))
             # Measuring would take time, gain little, and could choose differently from run to run.
-            plans[shape] = samples, module.FFTW(samples, spectra, axes=(1,), flags=("FFTW_ESTIMATE",))
+            plan = module.FFTW(samples, spectra, axes=(1,), flags=("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"))
+            plans[shape] = samples, plan
     return plans[shape]
+
+
+def _buffers(values: int) -> list[Array]:
+    """Two of at least so many values. All of a thread's plans share them, which keeps them in cache."""
+    if values > len(vars(_local).get("buffers", [()])[0]):
+        empty = getattr(fftw(), "empty_aligned", np.empty)
+        _local.buffers = [empty(max(values, _BUFFER_VALUES), np.complex64) for _ in range(2)]
+    return _local.buffers

@@ -1,7 +1,6 @@
 """Sharing work between the cores. The parts are the same on any machine, and so are the results."""
 
 import os
-import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -16,7 +15,6 @@ _MOST_THREADS = 1024  # More is taken to be a mistake.
 
 Part = TypeVar("Part")
 Outcome = TypeVar("Outcome")
-_local = threading.local()
 
 
 def thread_count() -> int:
@@ -33,12 +31,12 @@ def _pool(workers: int, process: int) -> ThreadPoolExecutor:
 
 
 def each(work: Callable[[Part], Outcome], parts: Sequence[Part]) -> list[Outcome]:
-    """`work` on all parts, with the outcomes in order. A call from within `work` stays in its thread.
+    """`work` on all parts, with the outcomes in order. `work` may itself call `each`.
 
-    This thread takes parts too, so busy cores cost nothing but the handing over.
+    This thread takes parts too, and never waits for a worker that has not begun. So busy cores cost nothing
+    but the handing over, and nested calls cannot block each other.
     """
-    nested = getattr(_local, "inside", False)
-    workers = thread_count() - 1 if len(parts) > 1 and not nested else 0
+    workers = thread_count() - 1 if len(parts) > 1 else 0
     if not workers:
         return [work(part) for part in parts]
     outcomes: dict[int, Outcome] = {}
@@ -46,23 +44,21 @@ def each(work: Callable[[Part], Outcome], parts: Sequence[Part]) -> list[Outcome
     errors = np.geterr()  # Each thread has its own settings.
 
     def take_parts() -> None:
-        _local.inside = True
-        try:
-            with np.errstate(**errors):
-                for index in waiting:
-                    outcomes[index] = work(parts[index])
-        finally:
-            _local.inside = False
+        with np.errstate(**errors):
+            for index in waiting:
+                outcomes[index] = work(parts[index])
 
     futures = [_pool(workers, os.getpid()).submit(take_parts) for _ in range(min(workers, len(parts) - 1))]
     take_parts()
     for future in futures:
-        if not future.cancel():  # One that has not started has nothing left to do.
+        if not future.cancel():
             future.result()
     return [outcomes[index] for index in range(len(parts))]
 
 
 def slices(count: int, step: int) -> list[slice]:
-    """As few as cover `count` with at most `step` in each, and about equally long."""
+    """Cover `count` by about equal parts of at most `step`. Their number divides evenly among two cores."""
     parts = -(-count // max(step, 1))
+    if 1 < parts < count:
+        parts += parts % 2
     return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]

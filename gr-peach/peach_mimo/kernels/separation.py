@@ -179,17 +179,37 @@ def _filter_twin(filters: Array, data: Array) -> Array:
 
 @kernel(_filter_twin, "const complex64[:,:,:,:]", "const complex64[:,:,:,:]")
 def apply_filters(filters: Array, data: Array) -> Array:
-    # BLAS would take a carrier at a time, and so jump through the data.
-    frames, symbols, carriers, n_rx = data.shape
-    out = np.empty((frames, filters.shape[2], symbols, carriers), np.complex64)
-    for frame, symbol in np.ndindex(frames, symbols):
-        for carrier in range(carriers):
-            for user in range(filters.shape[2]):
-                real = imag = np.float32(0)
-                for antenna in range(n_rx):
-                    weight = filters[frame, carrier, user, antenna]
-                    value = data[frame, symbol, carrier, antenna]
-                    real += weight.real * value.real - weight.imag * value.imag
-                    imag += weight.real * value.imag + weight.imag * value.real
-                out[frame, user, symbol, carrier] = complex(real, imag)
+    # In real arithmetic, on the parts as they lie in memory. Two users and two symbols are taken at a time,
+    # so that each value that is loaded serves several of the eight sums.
+    (frames, symbols, carriers, n_rx), n_tx, index = data.shape, filters.shape[2], np.uint64
+    out = np.empty((frames, n_tx, symbols, carriers), np.complex64)
+    parts = data.view(np.float32)
+    # A user's weights on those parts, for the real and for the imaginary part of its symbol.
+    to_real, to_imag = np.empty((n_tx, 2 * n_rx), np.float32), np.empty((n_tx, 2 * n_rx), np.float32)
+
+    def two_by_two(frame: int, carrier: int, s: np.uint64, t: np.uint64, j: np.uint64, k: np.uint64) -> None:
+        """The symbols s and t of the users j and k."""
+        js_real = js_imag = ks_real = ks_imag = jt_real = jt_imag = kt_real = kt_imag = np.float32(0)
+        for n in range(2 * n_rx):
+            at_s, at_t = parts[frame, s, carrier, n], parts[frame, t, carrier, n]
+            js_real, js_imag = js_real + to_real[j, n] * at_s, js_imag + to_imag[j, n] * at_s
+            ks_real, ks_imag = ks_real + to_real[k, n] * at_s, ks_imag + to_imag[k, n] * at_s
+            jt_real, jt_imag = jt_real + to_real[j, n] * at_t, jt_imag + to_imag[j, n] * at_t
+            kt_real, kt_imag = kt_real + to_real[k, n] * at_t, kt_imag + to_imag[k, n] * at_t
+        out[frame, j, s, carrier] = complex(js_real, js_imag)
+        out[frame, k, s, carrier] = complex(ks_real, ks_imag)
+        out[frame, j, t, carrier] = complex(jt_real, jt_imag)
+        out[frame, k, t, carrier] = complex(kt_real, kt_imag)
+
+    for frame, carrier in np.ndindex(frames, carriers):
+        for user in range(n_tx):
+            for antenna in range(n_rx):
+                weight = filters[frame, carrier, user, antenna]
+                to_real[user, 2 * antenna], to_real[user, 2 * antenna + 1] = weight.real, -weight.imag
+                to_imag[user, 2 * antenna], to_imag[user, 2 * antenna + 1] = weight.imag, weight.real
+        for symbol in range(0, symbols, 2):
+            next_symbol = index(min(symbol + 1, symbols - 1))  # An odd one out is done twice.
+            for user in range(0, n_tx, 2):
+                next_user = index(min(user + 1, n_tx - 1))
+                two_by_two(frame, carrier, index(symbol), next_symbol, index(user), next_user)
     return out

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
-from ..coding.constellations import MODULATIONS, constellation, nearest
+from ..coding.constellations import MODULATIONS, bits_per_symbol, constellation, nearest
 from ..frames import Array
+from ..kernels.phases import significant, smoothed, unwrapped
 from ..kernels.symbols import block_products, interpolate, power_sums
 from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
-from .phase import significant, smoothed, unwrapped
 from .rows import Correction, by_modulation, decide, errors
 
 _BLOCK = 16  # symbols of a single carrier to one measurement of the phase
@@ -111,6 +111,8 @@ class DecisionTracker:
         """
         turned = np.abs(phases[: len(phases) // 4 + 1]).mean(0) > _TURNED_AT_ONCE
         suspects = np.flatnonzero(turned & (modulations != MODULATIONS.index("bpsk")))
+        if not len(suspects):
+            return suspects
         squares = np.add.reduceat(np.square(rows[suspects]), self._edges, 1)
         return suspects[np.abs(squares).sum(1) > _ON_A_LINE * (np.abs(rows[suspects]) ** 2).sum(1)]
 
@@ -133,7 +135,7 @@ class DecisionTracker:
             turned = none[unsettled].then(self._at_symbols(latest)).applied(rows)
             decided = decide(turned, modulation)
             # The misfit is without the gain, which would make any noise fit better.
-            misfits[unsettled] = errors(turned, decided).squared * len(constellation(modulation))
+            misfits[unsettled] = errors(turned, decided).squared * 2 ** bits_per_symbol(modulation)
             # Only rows in which a decision has changed go another round. Integers compare faster.
             moved = (decided.view(np.int64) != before.view(np.int64)).any(1)
             if not moved.any():

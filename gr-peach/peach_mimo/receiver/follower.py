@@ -36,7 +36,9 @@ _MOST_UNMIXINGS = 2
 _TIMING_ROUNDS = 2  # of cancelling the interference between symbols, and deciding again
 _SLIGHT_LEAK = 0.1  # A smaller one has not misled the tracking, which then need not be done again.
 _PRESENT = 3  # Symbols with this many times the power of their noise are somebody's.
-_THREAD_SYMBOLS = 2**18  # of all users, in one thread's share of a batch
+# The symbols of all users in one thread's share of a batch. Each share costs some hundred NumPy calls, so it is
+# large; but a batch that is worth it has at least two.
+_MOST_SHARED, _LEAST_SHARED = 2**19, 2**16
 
 
 @dataclass(frozen=True)
@@ -76,14 +78,25 @@ class _Derotated(NamedTuple):
     tracked: Tracked | None  # what the pilot tones show, if there are any
 
 
-@dataclass
 class _Decided:
-    """Rows, and the decisions on them. Steps 4 and 5 improve both in place."""
+    """Rows, and the decisions on them. Steps 4 and 5 `improve` both.
 
-    rows: Array
-    points: Array  # the nearest of each one's constellation
-    modulations: Array  # (rows,)
-    usable: Array  # (rows,): present, and finite
+    modulations, usable  (rows,); a usable row is present, and finite
+    points               the nearest of each one's constellation
+    errors               between the rows and those
+    """
+
+    def __init__(self, rows: Array, modulations: Array, usable: Array) -> None:
+        self.rows, self.modulations, self.usable = rows, modulations, usable
+        self.points = decisions(rows, modulations)
+        self.errors = errors(rows, self.points)
+
+    def improve(self, which: Array, rows: Array) -> None:
+        """Replace some rows, and decide on them again."""
+        points = decisions(rows, self.modulations[which])
+        self.rows[which], self.points[which] = rows, points
+        for kept, new in zip(self.errors, errors(rows, points), strict=True):
+            kept[which] = new
 
 
 class Follower:
@@ -93,7 +106,6 @@ class Follower:
         self._frame, self._tracker = frame, DecisionTracker(frame)
         can_unmix = frame.n_tx > 1 and frame.data_length >= 2 * SYMBOLS_PER_USER
         self._unmixings = _MOST_UNMIXINGS if unmix and can_unmix else 0
-        self._frames_per_thread = _THREAD_SYMBOLS // (frame.data_length * frame.n_tx)
         self._tones = frame.tones.tolist() if isinstance(frame, OFDMFrame) else []
         self._modulations = Modulations(frame, self._tracker.long_enough)
         self._batch_size = 1
@@ -108,7 +120,9 @@ class Follower:
         modulations = self._modulations
         while frames:
             batch = frames[: min(self._batch_size, modulations.frames_to_retry or self._batch_size)]
-            shares = [batch[part] for part in slices(len(batch), self._frames_per_thread)]
+            per_frame = self._frame.data_length * self._frame.n_tx
+            shared = min(max(-(-len(batch) // 2) * per_frame, _LEAST_SHARED), _MOST_SHARED)
+            shares = [batch[part] for part in slices(len(batch), shared // per_frame)]
             parts = [slice(share.start, share.stop) for share in shares]
             self._batch_size = max(self._batch_size, 2 * len(batch))
             for followed in each(lambda part: self._follow(combine(part), self._unmixings), parts):
@@ -137,14 +151,14 @@ class Follower:
 
         fit = self._tracker(derotated.rows, np.where(usable, modulations, UNKNOWN))
         correction = derotated.correction.then(fit.phases, fit.gains)
-        rows = correction.applied(derotated.received)
-        decided = _Decided(rows, decisions(rows, modulations), modulations, usable)
-        if not isinstance(self._frame, OFDMFrame):
-            _cancel_own_delays(decided)
+        received = derotated.received
+        decided = _Decided(correction.applied(received), modulations, usable)
+        if not isinstance(self._frame, OFDMFrame) and len(late := _cancel_own_delays(decided)):
+            received[late] = correction[late].undone(decided.rows[late])
         if not unmixings:
             return self._judge(combined, derotated.tracked, decided, fit.misfits)
 
-        again, matrices = self._unmix_slight_leaks(decided, correction)
+        again, matrices = self._unmix_slight_leaks(received, decided, correction)
         followed = self._judge(combined, derotated.tracked, decided, fit.misfits)
         if len(again):
             mixed = combined[again]
@@ -169,21 +183,24 @@ class Follower:
             rows = correction.applied(received)
         return _Derotated(received, correction, rows, tracked)
 
-    def _unmix_slight_leaks(self, decided: _Decided, correction: Correction) -> tuple[Array, Array]:
-        """Do that in place. Return the frames whose leaks are larger, and their unmixing matrices."""
+    def _unmix_slight_leaks(
+        self, received: Array, decided: _Decided, correction: Correction
+    ) -> tuple[Array, Array]:
+        """Do that in place. Return the frames whose leaks are larger, and their unmixing matrices.
+
+        Each user has its own `correction`, so the mixture is constant only in the rows as `received`.
+        """
         n_tx = self._frame.n_tx
         by_frame = -1, n_tx, self._frame.data_length
-        squared_errors = np.where(decided.usable, errors(decided.rows, decided.points).squared, 0)
-        # Each user has its own correction, so the mixture is constant only without those.
-        received = correction.undone(decided.rows).reshape(by_frame)
+        squared_errors = np.where(decided.usable, decided.errors.squared, 0)
+        received = received.reshape(by_frame)
         expected = correction.undone(decided.points).reshape(by_frame)
         frames, matrices = unmixing(received, expected, squared_errors.reshape(-1, n_tx))
         slight = np.abs(matrices - np.eye(n_tx)).max((1, 2), initial=0) < _SLIGHT_LEAK
         if slight.any():
             rows = np.add.outer(n_tx * frames[slight], np.arange(n_tx)).ravel()
             unmixed = (matrices[slight] @ received[frames[slight]]).reshape(len(rows), -1)
-            decided.rows[rows] = correction[rows].applied(unmixed)
-            decided.points[rows] = decisions(decided.rows[rows], decided.modulations[rows])
+            decided.improve(rows, correction[rows].applied(unmixed))
         return frames[~slight], matrices[~slight]
 
     def _judge(
@@ -202,7 +219,7 @@ class Follower:
             at_tones = scale * combined.variances[:, :, frame.tones].mean((1, 2)).ravel()
             added = verdict.unexplained(at_tones, tracked.errors, frame.tone_values.size)
 
-        found, sizes = errors(decided.rows, decided.points), SIZES[decided.modulations]
+        found, sizes = decided.errors, SIZES[decided.modulations]
         measured = np.where(decided.usable, np.nan_to_num(found.squared), 0)
         added = added + verdict.unexplained(scale * stated + added, measured, frame.data_length)
         lowering = verdict.lowering(scale * stated + added, measured, sizes, frame.data_length)
@@ -228,16 +245,14 @@ def _is_finite(rows: Array) -> Array:
     return np.isfinite(rows.view(np.float32) @ np.ones(2 * rows.shape[1], np.float32))
 
 
-def _cancel_own_delays(decided: _Decided) -> None:
-    """Step 4, by decision feedback."""
+def _cancel_own_delays(decided: _Decided) -> Array:
+    """Step 4, by decision feedback. Return the rows that it may have changed."""
     known = decided.usable & (decided.modulations != UNKNOWN)
-    late = np.flatnonzero(symbol_timing.may_be_late(decided.rows, decided.points) & known)
-    if not len(late):
-        return
+    late = np.flatnonzero(symbol_timing.may_be_late(decided.rows, decided.points, decided.errors) & known)
     received = decided.rows[late]
-    for _ in range(_TIMING_ROUNDS):
+    for _ in range(_TIMING_ROUNDS if len(late) else 0):
         interference = symbol_timing.interference(received.T, decided.points[late].T).T
         if not interference.any():
             break
-        decided.rows[late] = received - interference
-        decided.points[late] = decisions(decided.rows[late], decided.modulations[late])
+        decided.improve(late, received - interference)
+    return late

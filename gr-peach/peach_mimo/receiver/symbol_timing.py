@@ -11,9 +11,9 @@ from numpy.polynomial.legendre import legvander
 from scipy import fft
 
 from ..frames import Array, phasors
+from ..kernels.phases import significant
 from ..kernels.symbols import neighbour_sums
-from .phase import significant
-from .rows import errors
+from .rows import Errors
 
 FILTER_REACH = 16  # samples on each side of a frame that go into shifting it
 _TURN_DEGREE = 2  # of the polynomial that follows the users' own carrier offsets through the preamble
@@ -51,9 +51,8 @@ class PreambleDelay:
         return float(np.clip(delay, -0.5, 0.5)), max(_STANDARD_ERRORS * variance**0.5, _NEGLIGIBLE)
 
 
-def may_be_late(rows: Array, decided: Array) -> Array:
+def may_be_late(rows: Array, decided: Array, found: Errors) -> Array:
     """For which rows `interference` is worth working out. The nearest neighbours make most of a slope."""
-    found = errors(rows, decided)
     variance = found.squared * found.decided_power * rows.shape[1]  # of the plain sum; the ramp's is a third
     plain, ramped = neighbour_sums(rows, decided)
     limit = _SUSPECT**2 * variance

@@ -5,17 +5,19 @@ Divided by what was sent, the tone on carrier number c, t symbols after the trai
     gain · exp(j (turn · t + clock · t · c + phase noise(t))) + noise.
 
 `turn` is what remains of the carrier offset, and `clock` comes from a sample clock that is off (Speth,
-Fechtel, Fock and Meyr, 1999). Here tones are (symbols, tones, rows), with the rows of `rows.py`.
+Fechtel, Fock and Meyr, 1999). Here the tones are held as the data are, in the rows of `rows.py`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..frames import Array, phasors
+from ..kernels.phases import significant, smoothed, unwrapped
+from ..kernels.symbols import block_products
+from ..kernels.tones import drifts, scatter
 from ..waveforms.ofdm import OFDMFrame
-from .phase import significant, smoothed, unwrapped
-from .rows import Correction, as_frames, as_rows
+from .rows import Correction, as_frames, as_rows, errors
 
 # A drift is measured over ever longer lags, each of which the one before keeps from wrapping.
 _LAG_FACTOR = 4
@@ -39,33 +41,43 @@ def track(frame: OFDMFrame, combined: Array, variances: Array, known: Array) -> 
     variances  (frames, n_tx): the least that their noise can be
     known      phases that are taken out first, as in a `Correction`
     """
-    tones = combined[:, :, frame.tones].transpose(1, 2, 0, 3).reshape(*frame.tone_values.shape, -1)
-    sent = frame.tone_values.astype(np.complex64)[..., None] * phasors(known.T)[:, None]
-    tones = np.multiply(tones, sent.conj(), dtype=np.complex64, order="C")
+    tones = as_rows(combined[:, :, frame.tones])
+    tones *= frame.tone_values.conj().astype(np.complex64).ravel()
     numbers, variances = frame.active[frame.tones].astype(float), variances.ravel()
     since_training = frame.data_centres - frame.training_centres[: frame.n_pilots].mean()
     times = since_training / (frame.fft_size + frame.prefix)
-    times_numbers = np.outer(times, numbers).astype(np.float32)[..., None]
+    none = replace(Correction.none(*tones.shape), levers=np.outer(times, numbers).astype(np.float32).ravel())
+    if known.any():
+        tones = none.then(known).applied(tones)
+    by_symbol, ones = (len(tones), *frame.tone_values.shape), np.ones_like(tones)
 
-    turn, clock = _drifts(tones, times, numbers)
-    rates = (turn + numbers[:, None] * clock).astype(np.float32)
-    scatter = _scatter(tones * phasors(times.astype(np.float32)[:, None, None] * -rates))
-    noise = np.maximum(scatter, np.where(np.isfinite(variances), variances, 0)) / 2  # in one tone's phase
-    leverage = np.var(times) * np.var(numbers) * times_numbers.size  # Σ (t c)², with both centred
+    turn, clock = drifts(tones.reshape(by_symbol), times, numbers, _lags(len(times)))
+    steady = replace(none, phases=np.outer(turn, times), clocks=clock).applied(tones)
+    least = np.where(np.isfinite(variances), variances, 0)
+    noise = np.maximum(scatter(steady.reshape(by_symbol)), least) / 2  # in one tone's phase
+    leverage = np.var(times) * np.var(numbers) * tones.shape[1]  # Σ (t c)², with both centred
     clock = significant(clock, noise / leverage) if leverage else 0 * clock
 
-    tones = tones * phasors(times_numbers * -clock.astype(np.float32))
-    means, noise = tones.mean(1), noise / len(numbers)
+    in_time, symbol_edges = replace(none, clocks=clock), np.arange(0, tones.shape[1], len(numbers))
+    means = block_products(in_time.applied(tones), ones, symbol_edges).T * np.float32(1 / len(numbers))
+    noise = noise / len(numbers)
     phases = _common_phases(means, times, turn, noise)
-    mean = (means * phasors(-phases)).mean(0, dtype=complex)
-    gains = np.abs(mean)
+    gains = np.abs((means * phasors(-phases)).mean(0, dtype=complex))
     scale = 1 + significant(gains - 1, noise / min(len(times), _INDEPENDENT))
     scale[scale <= 0] = 1
 
+    of_tones = in_time.then(phases.T, 1 / scale)
     levers = np.outer(times, frame.active[frame.payload]).astype(np.float32).ravel()
-    correction = Correction(known, 1 / scale, clock, levers).then(phases.T)
-    corrected = tones * (phasors(-phases) * (1 / scale).astype(np.float32))[:, None]
-    return Tracked(correction, gains, _mean_power(corrected - 1))
+    of_data = replace(of_tones, levers=levers).then(known)
+    return Tracked(of_data, gains, errors(of_tones.applied(tones), ones).squared)
+
+
+def _lags(symbols: int) -> Array:
+    """In symbols, up to the one that measures a frequency best."""
+    longest, lags = 2 * symbols // 3, [1] if symbols > 1 else []
+    while lags and lags[-1] < longest:
+        lags.append(min(_LAG_FACTOR * lags[-1], longest))
+    return np.array(lags, np.int64)
 
 
 def _common_phases(means: Array, times: Array, turn: Array, noise: Array) -> Array:
@@ -82,43 +94,6 @@ def _common_phases(means: Array, times: Array, turn: Array, noise: Array) -> Arr
     about = np.where(noise < _UNWRAPPABLE, unwrapped(np.angle(means)), means.imag)
     about -= 2 * np.pi * np.round(about[0] / (2 * np.pi))
     return smoothed(line + about, times, noise, noise / min(len(times), _INDEPENDENT))
-
-
-def _drifts(tones: Array, times: Array, numbers: Array) -> tuple[Array, Array]:
-    """The phase that each user gains in a symbol: at the centre of the band, and for each carrier from it.
-
-    Those are `turn` and `clock`, both (rows,). Each tone's autocorrelation at a lag has the phase
-    lag · (turn + clock · c). A line over c through what the estimates so far leave of that refines both.
-    """
-    turn, clock, lag = np.zeros(tones.shape[2]), np.zeros(tones.shape[2]), 1
-    centred, conjugates = numbers - numbers.mean(), tones.conj()
-    while lag < len(times):
-        gaps = times[lag:] - times[:-lag]
-        distinct, which = np.unique(gaps.round(6), return_inverse=True)  # They differ only across a training.
-        products = (tones[lag:] * conjugates[:-lag]).reshape(len(gaps), -1)
-        has_gap = (which == np.arange(len(distinct))[:, None]).astype(np.float32)
-        sums = (has_gap @ products.view(np.float32)).view(np.complex64).reshape(-1, *tones.shape[1:])
-        so_far = phasors(np.multiply.outer(-distinct, turn + numbers[:, None] * clock))
-        steps = (sums * so_far).sum(0)
-        common = np.angle(steps.sum(0))
-        slope = centred @ np.angle(steps * np.exp(-1j * common)) / (centred @ centred or 1) / gaps.mean()
-        turn, clock = turn + common / gaps.mean() - slope * numbers.mean(), clock + slope
-        longest = 2 * len(times) // 3  # the lag that measures a frequency best
-        lag = min(_LAG_FACTOR * lag, longest) if lag < longest else len(times)
-    return turn, clock
-
-
-def _scatter(tones: Array) -> Array:
-    """The noise of a tone: what is neither its own steady error, nor common to all tones of its symbol."""
-    symbols, count = tones.shape[:2]
-    rest = tones - tones.mean(0)
-    scatter = _mean_power(rest - rest.mean(1, keepdims=True))
-    return scatter * symbols * count / max((symbols - 1) * (count - 1), 1)
-
-
-def _mean_power(tones: Array) -> Array:
-    parts = tones.reshape(-1, tones.shape[2]).view(np.float32)
-    return np.einsum("nc,nc->c", parts, parts).reshape(-1, 2).sum(1) / len(parts)
 
 
 def tracked_data(frame: OFDMFrame, combined: Array) -> Array:

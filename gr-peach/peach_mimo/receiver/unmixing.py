@@ -32,11 +32,20 @@ def unmixing(received: Array, expected: Array, errors: Array) -> tuple[Array, Ar
     means = cross_means if n_tx <= _FEW else cross_means.twin
     gram, products = means(expected, expected), means(received, expected)
     gram, products = np.where(pairs, gram, identity), np.where(pairs, products, identity)
-    users, eigenvalues = known.sum(1), np.linalg.eigvalsh(gram)
+    users = known.sum(1)
     long_enough = (users > 1) & (users <= length / SYMBOLS_PER_USER)
-    frames = np.flatnonzero(long_enough & (eigenvalues[:, -1] <= _WORST_CONDITION * eigenvalues[:, 0]))
+    frames = np.flatnonzero(long_enough & _is_well_conditioned(gram))
     leaks = products[frames] @ np.linalg.inv(gram[frames]) * (1 - identity)
     worth = ((np.abs(leaks) ** 2).sum(2) > _WORTH * errors[frames]).any(1)
     mixing = identity + leaks[worth]
     invert = np.linalg.inv if np.abs(leaks[worth]).sum(2).max(initial=0) < _DOMINANT else np.linalg.pinv
     return frames[worth], invert(mixing).astype(np.complex64)
+
+
+def _is_well_conditioned(grams: Array) -> Array:
+    """For each Hermitian matrix. Gershgorin's bounds on the eigenvalues nearly always settle it."""
+    row_sums, diagonals = np.abs(grams).sum(2), grams.diagonal(0, 1, 2).real
+    highest, lowest = row_sums.max(1), (2 * diagonals - row_sums).min(1)
+    if (highest > _WORST_CONDITION * lowest).any():
+        lowest, highest = np.linalg.eigvalsh(grams).T[[0, -1]]
+    return highest <= _WORST_CONDITION * lowest

@@ -4,10 +4,10 @@ import numpy as np
 
 from ...coding.constellations import constellation
 from ...frames import Array, phasors
+from ...kernels.phases import smoothed
 from ...kernels.symbols import block_products
 from ...waveforms.nr.allocation import Allocation
 from ..decisions import FITS
-from ..phase import smoothed
 from ..rows import decide, errors
 
 _TURNS = np.linspace(-0.7, 0.7, 281)  # radians a symbol. QAM looks the same after π/2.
