@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import peach_mimo as pm
 from peach_mimo import kernels
-from peach_mimo.kernels import fourier, parallel, phases, samples, separation, soft_bits, sparse, symbols, tones
+from peach_mimo.kernels import fourier, matching, parallel, phases, samples, separation, soft_bits, sparse, symbols, tones
 from peach_mimo.waveforms.cuts import Cuts
 from support import nr
 from support.naive import gaussian
@@ -31,11 +31,16 @@ def arguments(rng, a, b, c):
     rows, edges = (values(a, b * c), values(a, b * c)), np.arange(0, b * c, c)
     times = np.cumsum(1.0 + (np.arange(b) % 7 == 0))
     walks = np.cumsum(rng.normal(size=(b, c)), 0) * rng.choice([0, 0.1, 1], c) + rng.normal(size=(b, c))
+    spoiled = values(2 * c + b, a)
+    spoiled[1, 0], spoiled[-1, -1] = np.nan, np.inf
     turning = np.exp(0.1j * times)[:, None].astype(np.complex64) + values(c, b, a) / 4
     return {
         phases.smooth_columns: (walks + times[:, None], times, 0.5 + rng.random(c), rng.random(c)),
         tones.drifts: (turning, times, 3.0 * np.arange(a) - 2, np.arange(1, b, 4)),
         tones.scatter: (turning,),
+        matching.load_blocks: (spoiled, values(3, a, b + c), reals(3, a, c)),
+        matching.cross_spectra: (values(3, a, c), values(b, c), b // 2, values(2 * b, a, c)),
+        matching.weighted_powers: (values(2 * b, a, c + 2), reals(3, a, c), b // 2, reals(b, 3, c)),
         samples.cut: (
             *(values(90, c), rng.integers(40, size=5), np.array([0, 0, 1, 0, 1])),
             *(values(2, c), values(5), values(2, b), values(5, b, c)),
@@ -81,9 +86,7 @@ def test_each_kernel_equals_its_twin(seed, a, b, c):
         for function in kernel, kernel.twin:
             copies = [np.copy(each) if np.ndim(each) else each for each in given_arguments]
             result = function(*copies)
-            outcomes.append(
-                [copies[-1]] if result is None else result if isinstance(result, tuple) else [result]
-            )
+            outcomes.append(copies if result is None else result if isinstance(result, tuple) else [result])
         for compiled, plain in zip(*outcomes, strict=True):
             np.testing.assert_allclose(compiled, plain, rtol=2e-4, atol=2e-4)
 

@@ -1,14 +1,18 @@
 """The receiver blocks with their defaults: samples a second, beside release 0.1 and beside bare FFTs."""
 
-import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,9 +27,17 @@ from .measure import Figure, race
 
 _RELEASE = "5a9a7c8"  # 0.1
 _VALUES = 2**25  # samples over all antennas, which then repeat. They hold more frames than a fit uses.
-_SECONDS, _RELEASE_SECONDS = 24, 8  # The second half gives the rate.
+_LEARNING_SECONDS, _SECONDS = 12, 12  # that a receiver runs before it is timed, and while it is
+_RELEASE_LEARNING_SECONDS = 3
+_TURNS = 16  # into which the timed seconds are cut
 _LONGEST_PAUSE = 200  # samples
 _OFFSET = 1e-3  # cycles a sample
+_OFDM_TARGET, _SINGLE_CARRIER_TARGET = 5, 3  # times the rate of release 0.1
+
+
+class Rate(NamedTuple):
+    samples_per_second: float  # sustained, at each antenna
+    lost_seconds: float  # to learning at the start
 
 
 @dataclass(frozen=True)
@@ -50,28 +62,76 @@ class Case:
         )
         return np.concatenate([air(link, each, _OFFSET)[0][0] for each in padded])
 
-    def run(
-        self, samples: Array, seconds: float = _SECONDS, source: Path | None = None
-    ) -> tuple[float, float]:
-        """The sustained samples a second, and the seconds that the start lost.
+    def rates(self, samples: Array, release: Path | None = None) -> list[Rate]:
+        """Ours, and that of the packages in the folder `release`.
 
-        `source` holds the packages of another release.
+        The receivers take turns, so that a slow spell of the machine hits both.
         """
-        search_path = os.pathsep.join(filter(None, [str(source or ""), os.environ.get("PYTHONPATH")]))
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
             samples.tofile(path := Path(folder, "samples.cf32"))
-            words = path, self.n_rx, self.n_tx, "ofdm" if self.ofdm else "single", seconds
-            command = [sys.executable, str(Path(__file__).with_name("chain_runner.py")), *map(str, words)]
-            run = subprocess.run(
-                command, capture_output=True, text=True, env=os.environ | {"PYTHONPATH": search_path}
-            )
-        if run.returncode:
-            raise RuntimeError(f"the receiver failed at {self}: {run.stderr.strip()[-500:]}")
-        times, counts = np.transpose(json.loads(run.stdout.splitlines()[-1]))
-        rate, ahead = np.polyfit(times[len(times) // 2 :], counts[len(times) // 2 :], 1)
-        if not counts[-1] > counts[len(times) // 2]:
-            raise RuntimeError(f"the receiver gave no frames at {self}")
-        return rate, max(-ahead / rate, 0)
+            sources = {None: _LEARNING_SECONDS} | ({release: _RELEASE_LEARNING_SECONDS} if release else {})
+            runners = []
+            for source, seconds in sources.items():
+                runners.append(stack.enter_context(_running(self, path, source)))
+                runners[-1].take_turn(seconds)
+            for _ in range(_TURNS):
+                for runner in runners:
+                    runner.take_turn(_SECONDS / _TURNS)
+            return [runner.rate() for runner in runners]
+
+
+class _Runner:
+    """A flowgraph in a process of its own, which is suspended between its turns."""
+
+    def __init__(self, case: Case, process: "subprocess.Popen[str]") -> None:
+        self._case, self._process = case, process
+        self._progress = [(0.0, self._received())]  # the seconds that it has run, and its samples by then
+
+    def take_turn(self, seconds: float) -> None:
+        self._process.send_signal(signal.SIGCONT)
+        start = time.perf_counter()
+        time.sleep(seconds)
+        received = self._received()
+        self._process.send_signal(signal.SIGSTOP)
+        self._progress.append((self._progress[-1][0] + time.perf_counter() - start, received))
+
+    def rate(self) -> Rate:
+        times, counts = np.transpose(self._progress[1:])
+        if not counts[-1] > counts[0]:
+            raise RuntimeError(f"the receiver gave no frames at {self._case}")
+        rate = (counts[-1] - counts[0]) / (times[-1] - times[0])
+        return Rate(rate, max(times[0] - counts[0] / rate, 0))
+
+    def _received(self) -> int:
+        questions, answers = self._process.stdin, self._process.stdout
+        assert questions is not None
+        assert answers is not None
+        with suppress(BrokenPipeError):
+            os.write(questions.fileno(), b"\n")
+        printed = ""
+        for line in answers:
+            if line.startswith("received "):
+                return int(line.split()[1])
+            printed += line
+        raise RuntimeError(f"the receiver failed at {self._case}: {printed.strip()[-500:]}")
+
+
+@contextmanager
+def _running(case: Case, samples: Path, source: Path | None) -> Iterator[_Runner]:
+    search_path = os.pathsep.join(filter(None, [str(source or ""), os.environ.get("PYTHONPATH")]))
+    words = samples, case.n_rx, case.n_tx, "ofdm" if case.ofdm else "single"
+    with subprocess.Popen(
+        [sys.executable, str(Path(__file__).with_name("chain_runner.py")), *map(str, words)],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        env=os.environ | {"PYTHONPATH": search_path},
+    ) as process:
+        try:
+            yield _Runner(case, process)
+        finally:
+            process.kill()
 
 
 def measure() -> list[Figure]:
@@ -81,23 +141,23 @@ def measure() -> list[Figure]:
         release = _checked_out(Path(folder))
         for case in (Case(*size, ofdm) for ofdm in (True, False) for size in ((8, 2), (64, 8))):
             samples, name = case.samples(), str(case)
-            rate, lost = case.run(samples)
+            rates = case.rates(samples, release)
+            in_ffts = rates[0].samples_per_second * _fft_seconds(samples)
             figures += [
-                Figure(name, "samples at each antenna", rate / 1e6, "MS/s"),
-                Figure(name, "lost to learning at the start", lost, "s"),
-                Figure(
-                    name,
-                    "share of the time that bare FFTs would take",
-                    100 * rate * _fft_seconds(samples),
-                    "%",
-                ),
+                *_compared(name, rates, _OFDM_TARGET if case.ofdm else _SINGLE_CARRIER_TARGET),
+                Figure(name, "lost to learning at the start", rates[0].lost_seconds, "s"),
+                Figure(name, "share of the time that bare FFTs would take", 100 * in_ffts, "%"),
+                *_compared(f"{name}, frames at odd times", case.rates(case.samples(uneven=True), release), None),
             ]
-            uneven = case.run(case.samples(uneven=True), _SECONDS / 2)[0]
-            figures.append(Figure(name, "frames at odd times: samples at each antenna", uneven / 1e6, "MS/s"))
-            if release is not None:
-                before, target = case.run(samples, _RELEASE_SECONDS, release)[0], 5 if case.ofdm else 3
-                figures.append(Figure(name, "release 0.1", before / 1e6, "MS/s"))
-                figures.append(Figure(name, "against release 0.1", rate / before, "times", at_least=target))
+    return figures
+
+
+def _compared(name: str, rates: Sequence[Rate], target: float | None) -> list[Figure]:
+    ours, *others = (each.samples_per_second for each in rates)
+    figures = [Figure(name, "samples at each antenna", ours / 1e6, "MS/s")]
+    for before in others:
+        figures.append(Figure(name, "release 0.1", before / 1e6, "MS/s"))
+        figures.append(Figure(name, "against release 0.1", ours / before, "times", at_least=target))
     return figures
 
 

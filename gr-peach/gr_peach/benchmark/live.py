@@ -21,7 +21,7 @@ def measure() -> list[Figure]:
     figures = []
     for case in Case(8, 2, True), Case(64, 8, True):
         samples, name = case.samples(), f"{case}, at {_LOAD:.0%} of its rate"
-        rate = _LOAD * case.run(samples)[0]
+        rate = _LOAD * case.rates(samples)[0].samples_per_second
         ends, delays = paced(case, samples, rate, _SETTLING + _SECONDS)
         thirds = np.array_split(delays := 1e3 * delays[ends > _SETTLING], 3)
         growth = np.median(thirds[-1]) - np.median(thirds[0])

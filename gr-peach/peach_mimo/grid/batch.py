@@ -48,6 +48,8 @@ def estimate_batch(
     The leakage that a fixed degree leaves must not be learned, or it would grow from fit to fit. So a fixed
     degree only gives the coefficients, and all else comes from a second solve that runs until it is accurate.
     """
+    if all(own.is_alone for own in pilots):
+        return _estimate_each_alone(pilots, models, received, noise)
     sigma = np.float32(noise**0.5)
     accurate = Degree(share=max(degree.share, _RELAXED_SHARE) if relaxed else degree.share)
 
@@ -73,6 +75,21 @@ def estimate_batch(
         _joined([part.residual_energies for part in parts]),
         _joined([part.channel_energies for part in parts]),
     )
+
+
+def _estimate_each_alone(
+    pilots: Sequence[Pilots], models: list[Model], received: Array, noise: float
+) -> BatchEstimate:
+    """Where no users share a pilot, A of `joint` is diagonal, and each one's own Wiener filter is exact."""
+
+    def estimate(index: int) -> tuple[Array, Array, Array, Array]:
+        despread = pilots[index].despread(received)
+        coefficients, residuals = models[index].alone(despread)
+        residuals -= despread
+        return coefficients, despread, pilots[index].energy(residuals) / noise, energies(coefficients)
+
+    found = parallel.each(estimate, range(len(models)), values=received.size)
+    return BatchEstimate(models, *map(list, zip(*found, strict=True)))
 
 
 def _joined(parts: Sequence[list[Array]]) -> list[Array]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import checks
 from ..frames import Array
+from ..kernels import parallel
 from .model import Model
 
 _RANK_CUTOFF = 1e-5  # Time modes of a user's tiles that differ by less than this are the same.
@@ -36,6 +37,14 @@ class Channels:
         return replace(
             self, basis=self.basis[symbols], modes=self.modes.take(carriers, 1), error_variance=errors
         )
+
+    @cached_property
+    def at_first_symbol(self) -> Array:
+        """H of all grids there, user by user: (grids, carriers, n_tx, n_rx)."""
+        weights = self.basis[0]
+        if weights.shape[1] == 1 and (weights == 1).all():
+            return self.modes[:, :, :, 0]
+        return (weights[:, None] @ self.modes)[:, :, :, 0]
 
     def expanded(self, grid: int, symbols: Array | slice = slice(None)) -> Array:
         """H of one grid at some of its symbols: (symbols, carriers, n_rx, n_tx)."""
@@ -85,8 +94,12 @@ class Assembly:
         _, carriers, n_tx = self._error_variance.shape
         grids, n_rx = len(coefficients[0]), len(self._error_covariance)
         modes = np.zeros((grids, carriers, n_tx, self._basis.shape[2], n_rx), np.complex64)
-        for model, time, each in zip(self.models, self._in_basis, coefficients, strict=True):
-            model.fill(each, time, modes[:, :, model.tiles.user].swapaxes(1, 2))
+
+        def fill(index: int) -> None:
+            model = self.models[index]
+            model.fill(coefficients[index], self._in_basis[index], modes[:, :, model.tiles.user].swapaxes(1, 2))
+
+        parallel.each(fill, range(len(self.models)), modes.size)
         error_variance = self._error_variance
         if np.isnan(noise):
             error_variance = np.maximum(error_variance, (np.abs(modes) ** 2).sum(3).mean((0, 1, 3)))

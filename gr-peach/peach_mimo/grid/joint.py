@@ -106,12 +106,6 @@ def solve(pilots: Sequence[Pilots], models: Sequence[Model], received: Array, de
     matched = phi.adjoint(received)
     coefficients = [model.preconditioner * each for model, each in zip(models, matched, strict=True)]
     channels = phi.channels(coefficients)
-
-    if all(own.is_alone for own in pilots):  # A is diagonal, so degree 0 is exact.
-        means = phi.block_means(channels)
-        residuals = [own.despread(received) - mean for own, mean in zip(pilots, means, strict=True)]
-        return Solution(coefficients, residuals, means)
-
     tolerance = _ROUNDING * energies(received)
     if degree.fixed is None:
         mmse = np.array([model.errors.sum() * len(model.tiles.carriers) for model in models])  # of all tiles

@@ -118,6 +118,19 @@ class Model:
             return coefficients
         return along_antennas(coefficients, self._from_antennas)
 
+    @cached_property
+    def _from_blocks(self) -> Array:
+        """Fᴴ W / σ, for one row of blocks with the weights W."""
+        return (self._at_pilots[1] * self.tiles.weights[0] / self.noise**0.5).astype(np.complex64)
+
+    def alone(self, despread: Array) -> tuple[Array, Array]:
+        """For pilots that are `Pilots.is_alone`: the coefficients, and the `despread` pilots that they give."""
+        coefficients = self._from_blocks @ despread
+        if self._from_antennas is not None:
+            coefficients = along_antennas(coefficients, self._from_antennas)
+        coefficients *= self.preconditioner
+        return coefficients, (self._at_pilots[0] * np.float32(self.noise**0.5)) @ self._to_antennas(coefficients)
+
     def differs_from(self, other: "Model", despread: Array) -> float:
         """How far apart the two estimates of one grid's `despread` pilots are, over this model's error."""
         difference = (self._filtered(despread) - other._filtered(despread)) / self.noise**0.5

@@ -44,7 +44,7 @@ class Pilots:
         in_blocks = self._in_blocks(self._values)
         used = (tiles.weights > 0)[..., None, None]
         block_energies = (np.abs(in_blocks) ** 2).sum((3, 4), keepdims=True) * used
-        self._block_norms = np.sqrt(block_energies[..., 0]).astype(np.float32)
+        self._block_energies = block_energies.ravel()
         self._block_places = np.arange(block_energies.size).reshape(block_energies.shape)
         self._despreading = in_blocks.conj() / np.where(block_energies > 0, block_energies, np.inf)
         blocks = block_energies.shape[:3]
@@ -89,4 +89,5 @@ class Pilots:
 
     def energy(self, despread: Array) -> Array:
         """Σ |z|² · Σ |p|² over the blocks z of each grid. Unit noise gives 1 for each block and antenna."""
-        return energies(despread * self._block_norms)
+        by_block = energies(despread.reshape(-1, despread.shape[-1])).reshape(len(despread), -1)
+        return by_block @ self._block_energies

@@ -8,6 +8,7 @@ negative ones. Constants are cast to the arrays' type, or they would widen the a
 from . import (
     compiler,
     fourier,
+    matching,
     min_sum,
     parallel,
     phases,
@@ -23,6 +24,7 @@ __all__ = [
     "compiler",
     "fourier",
     "load",
+    "matching",
     "min_sum",
     "parallel",
     "phases",

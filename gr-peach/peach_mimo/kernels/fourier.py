@@ -19,7 +19,7 @@ from .parallel import each, slices
 # A plan's two buffers stay in cache, and yet a call lasts far longer than handing the GIL to another thread.
 _BUFFER_VALUES = 2**16
 _BUFFERS_A_TASK = 8  # enough work to be worth handing to another thread
-_PLANS = 32  # that a thread keeps; a receiver uses only a few shapes
+_PLANS = 64  # that a thread keeps; a receiver uses only a few shapes
 _PLAN_SIZES = 8  # A buffer is filled in so many steps, so that a few plans serve any number of windows.
 _local = threading.local()
 
@@ -37,21 +37,22 @@ def transform(
     shape: tuple[int, int, int],
     fill: Callable[[slice, Array], object],
     read: Callable[[slice, Array], object],
+    axis: int = 1,
 ) -> None:
-    """The unscaled FFT along the middle axis of an array, (windows, size, n_rx), that is never held whole.
+    """The unscaled FFT along the `axis` 1 or 2 of an array, (windows, …), that is never held whole.
 
     `fill` writes some of the windows into a buffer, and `read` then gets their spectra. Both may be called
     from several threads.
     """
-    windows, size, n_rx = shape
-    most = max(_BUFFER_VALUES // (size * n_rx), 1)
+    windows, rows, columns = shape
+    most = max(_BUFFER_VALUES // (rows * columns), 1)
     step = -(-most // _PLAN_SIZES)
     parts = [slice(first, min(first + most, windows)) for first in range(0, windows, most)]
 
     def task(which: slice) -> None:
         for part in parts[which]:
             count = part.stop - part.start
-            samples, run = _plan((min(-(-count // step) * step, most), size, n_rx))
+            samples, run = _plan((min(-(-count // step) * step, most), rows, columns), axis)
             fill(part, samples[:count])
             samples[count:] = 0
             read(part, run()[:count])
@@ -59,20 +60,20 @@ def transform(
     each(task, slices(len(parts), _BUFFERS_A_TASK))
 
 
-def _plan(shape: tuple[int, int, int]) -> tuple[Array, Callable[[], Array]]:
+def _plan(shape: tuple[int, int, int], axis: int) -> tuple[Array, Callable[[], Array]]:
     """This thread's buffer in that shape, and the function that transforms it."""
     plans = vars(_local).setdefault("plans", {})
-    if shape not in plans:
+    if (shape, axis) not in plans:
         if len(plans) >= _PLANS:
             plans.clear()
         samples, spectra = (each[: math.prod(shape)].reshape(shape) for each in _buffers(math.prod(shape)))
         if (module := fftw()) is None:
-            plans[shape] = samples, partial(fft.fft, samples, axis=1, overwrite_x=True)
+            run = partial(fft.fft, samples, axis=axis, overwrite_x=True)
         else:
             # Measuring would take time, gain little, and could choose differently from run to run.
-            plan = module.FFTW(samples, spectra, axes=(1,), flags=("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"))
-            plans[shape] = samples, plan
-    return plans[shape]
+            run = module.FFTW(samples, spectra, axes=(axis,), flags=("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"))
+        plans[shape, axis] = samples, run
+    return plans[shape, axis]
 
 
 def _buffers(values: int) -> list[Array]:

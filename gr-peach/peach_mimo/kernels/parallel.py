@@ -12,6 +12,7 @@ from .. import checks
 
 SWITCH = "GR_PEACH_THREADS"  # Set this variable to use another number of threads than there are cores.
 _MOST_THREADS = 1024  # More is taken to be a mistake.
+_FEWEST_VALUES = 2**17  # With fewer, threads spend more on handing each other the GIL than they gain.
 
 Part = TypeVar("Part")
 Outcome = TypeVar("Outcome")
@@ -30,13 +31,14 @@ def _pool(workers: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, "gr-peach worker")
 
 
-def each(work: Callable[[Part], Outcome], parts: Sequence[Part]) -> list[Outcome]:
+def each(work: Callable[[Part], Outcome], parts: Sequence[Part], values: int | None = None) -> list[Outcome]:
     """`work` on all parts, with the outcomes in order. `work` may itself call `each`.
 
     This thread takes parts too, and never waits for a worker that has not begun. So busy cores cost nothing
-    but the handing over, and nested calls cannot block each other.
+    but the handing over, and nested calls cannot block each other. Give the `values` in all parts together
+    if those may be too few to be worth sharing.
     """
-    workers = thread_count() - 1 if len(parts) > 1 else 0
+    workers = thread_count() - 1 if len(parts) > 1 and (values is None or values >= _FEWEST_VALUES) else 0
     if not workers:
         return [work(part) for part in parts]
     outcomes: dict[int, Outcome] = {}

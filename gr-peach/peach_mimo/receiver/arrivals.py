@@ -24,6 +24,14 @@ class Impairments:
     delay: float = 0.0  # the fraction of a sample that is taken out of a single carrier
 
     @cached_property
+    def all_present(self) -> bool:
+        return bool(self.present.all())
+
+    @cached_property
+    def has_user_offsets(self) -> bool:
+        return bool(self.user_offsets.any())
+
+    @cached_property
     def frequency_offsets(self) -> Array:
         """Each user's whole offset, or NaN."""
         return np.where(self.present, self.offset + self.user_offsets, np.nan)
@@ -52,7 +60,7 @@ class Arrival:
 
     @property
     def timing(self) -> Array:
-        return np.where(self.impairments.present, self.delays, np.nan)
+        return self.delays if self.impairments.all_present else np.where(self.present, self.delays, np.nan)
 
     @property
     def present(self) -> Array:

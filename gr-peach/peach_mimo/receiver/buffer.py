@@ -3,42 +3,60 @@
 import numpy as np
 
 from ..frames import Array
-from ..kernels import parallel
-
-_COPY_VALUES = 2**19  # samples over all antennas, for one thread to copy
+from ..waveforms.cuts import Cuts
 
 
 class SampleBuffer:
-    """`samples`, (count, n_rx), is the stream from the position `origin` up to `end`.
+    """The stream from the position `origin` up to `end`. It begins with `lead` zeros before position 0.
 
-    It begins with `lead` zeros before position 0. Old samples are moved only when the memory is full.
+    Copying every sample would take a tenth of the receiver's time. So a long piece is only *borrowed*, from
+    `append` until `keep_from`. Its first `overlap` samples are copied behind those that are held, so that any
+    window of up to that length lies whole in one of the two arrays.
     """
 
-    def __init__(self, lead: int, n_rx: int) -> None:
-        self.origin = -lead
-        self.samples = self._memory = np.zeros((lead, n_rx), np.complex64)
-        self._filled = lead  # where `samples` ends in the memory
-
-    @property
-    def end(self) -> int:
-        return self.origin + len(self.samples)
-
-    def drop(self, count: int) -> None:
-        """Let go of the oldest samples."""
-        self.samples = self.samples[count:]
-        self.origin += count
+    def __init__(self, lead: int, n_rx: int, overlap: int) -> None:
+        self.origin, self.end, self.n_rx, self._overlap = -lead, 0, n_rx, overlap
+        self._held = self._memory = np.zeros((lead, n_rx), np.complex64)  # from `origin` on
+        self._filled = lead  # where `_held` ends in the memory
+        self._borrowed: Array | None = None  # up to `end`
 
     def append(self, samples: Array) -> None:
-        held, n_rx = self.samples, samples.shape[1]
-        if self._filled + len(samples) > len(self._memory):
+        """The next samples, (count, n_rx), which must stay as they are until `keep_from`."""
+        self.keep_from(self.origin)
+        self.end += len(samples)
+        if len(samples) > 2 * self._overlap:
+            self._borrowed, samples = np.require(samples, np.complex64, "CA"), samples[: self._overlap]
+        held = self._held
+        if self._filled + len(samples) > len(self._memory):  # Old samples move only when the memory is full.
             needed = 2 * len(held) + len(samples)  # With less, they would have to move again too soon.
             if needed > len(self._memory):
-                self._memory = np.empty((needed + len(held), n_rx), np.complex64)
+                self._memory = np.empty((needed + len(held), self.n_rx), np.complex64)
             self._memory[: len(held)] = held
             self._filled = len(held)
-        first = self._filled - len(held)
-        new = self._memory[self._filled : self._filled + len(samples)]
-        parts = parallel.slices(len(samples), _COPY_VALUES // n_rx)
-        parallel.each(lambda part: np.copyto(new[part], samples[part]), parts)
+        self._memory[self._filled : self._filled + len(samples)] = samples
         self._filled += len(samples)
-        self.samples = self._memory[first : self._filled]
+        self._held = self._memory[self._filled - len(samples) - len(held) : self._filled]
+
+    def keep_from(self, position: int) -> None:
+        """Let go of the samples before it, and of a borrowed piece. `cuts` that were made before stay good."""
+        if self._borrowed is None:
+            self._held = self._held[position - self.origin :]
+        else:
+            self._held = self._memory = self.window(position, self.end).copy()
+            self._filled, self._borrowed = len(self._held), None
+        self.origin = position
+
+    def window(self, first: int, stop: int) -> Array:
+        """The samples from the position `first`, up to `stop` or to the `end`."""
+        if self._borrowed is None or stop - self.origin <= len(self._held):
+            return self._held[first - self.origin : stop - self.origin]
+        border = self.end - len(self._borrowed)
+        later = self._borrowed[max(first - border, 0) : stop - border]
+        return later if first >= border else np.concatenate([self.window(first, border), later])
+
+    def cuts(self, starts: Array, offsets: Array, dc: Array) -> Cuts:
+        """The frames at the positions `starts`, with the corrections of a `Cuts`."""
+        if self._borrowed is None:
+            return Cuts(self._held, starts - self.origin, offsets, dc)
+        border = self.end - len(self._borrowed)
+        return Cuts(self._borrowed, starts - border, offsets, dc, self._held, self.origin - border)

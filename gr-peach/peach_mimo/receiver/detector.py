@@ -21,26 +21,20 @@ a beam test takes the place of the second. Both are in `jamming.py`.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
-from scipy.ndimage import minimum_filter1d
 
 from .. import checks
 from ..frames import Array, adjoint
 from ..model.rounding import toeplitz_view
 from ..waveforms.frame import TrainedFrame
 from .jamming import BeamTest, nulling_limiter
+from .matched_filter import Hypothesis, MatchedFilter
 
 _CHERNOFF_GRID = 1 / (1 + np.geomspace(300, 0.01, 24))  # values of θ · max w, which must lie in (0, 1)
 _OFFSET_STEPS = 3  # tried for each cycle over a segment. The worst offset between two then loses 0.4 dB.
 _MOST_OFFSETS = 32  # on each side of 0, which bounds the time that a search takes
-_BLOCK_SEGMENTS = 8  # the length of an FFT block, of which overlap-save wastes one segment
-_ROUNDING = 1e-9  # of a block's loudest energy: the FFT spreads so much over all of it, silence included
-_LEAST_ENERGY = np.float32(1e-30)  # keeps a block of zeros from dividing by zero
-_PEAK_EXPONENT = 40  # Samples are scaled to a peak of 2⁴⁰, so that single precision holds their squares.
-_LARGEST_EXPONENT = 120  # of that scale, which must itself fit single precision
 _REPEATED = 0.8  # The halves of true training are alike by this share of its score, or more,
 _STANDARD_ERRORS = 2  # less so many standard errors.
 _MEAN_OVER_PRODUCT = 10  # per segment: how much likelier a high mean of ρ may be than all ρ being as high
@@ -78,9 +72,7 @@ class Detector:
         self.segments = np.add.outer(frame.known, [0, size]).ravel()
         self.delays = frame.spread // 2 + 1
         self.span = int(self.segments[-1]) + size + self.delays - 1
-        self._template = frame.sequence / np.linalg.norm(frame.sequence)
-        self._matched_filters: dict[tuple[float, float], Array] = {}
-        self._fft_size = fft.next_fast_len(_BLOCK_SEGMENTS * size)
+        self._filter = MatchedFilter(frame.sequence)
 
         self.offset_step = 1 / (_OFFSET_STEPS * size)
         side = round(offset_reach(frame) / self.offset_step)
@@ -97,7 +89,8 @@ class Detector:
         mean_rho = 1 / dimensions
         self.noise_score = self.delays * mean_rho
         # The matched filter's outputs at neighbouring delays are correlated as the sequence is.
-        autocorrelation = np.correlate(self._template, self._template, "full")[self.size - 1 :]
+        template = self._filter.expected(0, 0)
+        autocorrelation = np.correlate(template, template, "full")[self.size - 1 :]
         eigenvalues = np.linalg.eigvalsh(toeplitz_view(autocorrelation[: self.delays]))
         self._delay_eigenvalues = np.maximum(eigenvalues, 0) * mean_rho
 
@@ -132,66 +125,37 @@ class Detector:
         log_moments = -np.log1p(-np.outer(thetas, weights)).sum(1)
         return float(((log_moments - np.log(self._false_alarm / hypotheses)) / thetas).min())
 
-    def scores(self, samples: Array, tuning: Tuning, search: bool = False) -> tuple[Array, Array]:
-        """The score, and its (offset, delay), at each position where a span fits into (samples, n_rx).
+    def scores(self, samples: Array, tuning: Tuning) -> Array:
+        """The score at each position where a span fits into (samples, n_rx)."""
+        return self._scores(_limited(samples, tuning.limiter), [(tuning.offset, tuning.delay)])[0]
 
-        With `search`, the score is the best of the tuning's own and all others on the grid. Those pay a
-        penalty for being many, so that one `threshold` serves all.
+    def search(self, samples: Array, tuning: Tuning) -> tuple[Array, Array]:
+        """The best scores under the tuning's own offset and delay and all on the grid; and those, (count, 2).
+
+        The grid's pay a penalty for being many, so that one `threshold` serves all.
         """
-        spectra, inverse_energies = self._overlap_save_blocks(_limited(samples, tuning.limiter))
-        count = len(samples) - self.span + self.delays
-        own = tuning.offset, tuning.delay
-        best = np.zeros(count - self.delays + 1, np.float32)
-        found_at = np.tile(own, (len(best), 1))
-        for index, tried in enumerate([own, *self._search_grid] if search else [own]):
-            correlations = fft.ifft(spectra * self._matched_filter(*tried), overwrite_x=True)
-            powers = _power(correlations[..., : -self.size])
-            rho = np.einsum("abn,abn->bn", powers, inverse_energies).ravel()  # the antennas' mean
-            by_delay = np.mean([rho[start : start + count] for start in self.segments], 0)
-            scores = _window_sums(by_delay, self.delays) - (self._search_penalty if index else 0)
-            if search and self._has_preamble:
-                scores -= self._spur_score(scores, tuning)
-            found_at[scores > best] = tried
-            np.maximum(best, scores, out=best)
-        return best, found_at
+        tried = [(tuning.offset, tuning.delay), *self._search_grid]
+        scores = self._scores(_limited(samples, tuning.limiter), tried)
+        scores[1:] -= self._search_penalty
+        if self._has_preamble:
+            scores -= self._spur_scores(scores, tuning)
+        best, which = scores.max(0), np.zeros(scores.shape[1], int)
+        hopeful = np.flatnonzero(best >= self.threshold - self.limiter_bonus)  # The others are never asked.
+        which[hopeful] = scores[:, hopeful].argmax(0)
+        return np.maximum(best, 0), np.array(tried).take(which, 0)
 
-    def _spur_score(self, scores: Array, tuning: Tuning) -> Array:
+    def _scores(self, samples: Array, hypotheses: list[Hypothesis]) -> Array:
+        """(hypotheses, positions)."""
+        rho, count = self._filter(samples, hypotheses), len(samples) - self.span + self.delays
+        summed = reduce(np.add, (rho[:, start : start + count] for start in self.segments))
+        return _window_sums(summed, self.delays) * np.float32(1 / len(self.segments))
+
+    def _spur_scores(self, scores: Array, tuning: Tuning) -> Array:
         """What a spur adds. It scores alike everywhere, so it shows in the lowest of the last `size`."""
-        excess = minimum_filter1d(scores, self.size, origin=(self.size - 1) // 2) - self.noise_score
+        padded = np.concatenate([scores[:, :1].repeat(self.size - 1, 1), scores], 1)
+        excess = window_extremes(padded, self.size, np.minimum) - np.float32(self.noise_score)
         # What a limiter leaves may also score less than noise, as a spur outside the band does.
         return np.maximum(excess, 0) if tuning.limiter is None else excess
-
-    def _expected_sequence(self, offset: float, delay: float) -> Array:
-        """The sequence at unit energy, as it would arrive with this carrier offset and delay."""
-        delayed = fft.ifft(fft.fft(self._template) * np.exp(-2j * np.pi * fft.fftfreq(self.size) * delay))
-        return delayed * np.exp(2j * np.pi * offset * np.arange(self.size))
-
-    def _matched_filter(self, offset: float, delay: float) -> Array:
-        """Its frequency response, for the blocks of overlap-save."""
-        if len(self._matched_filters) > 2 * len(self._search_grid):  # A drifting offset adds ever more.
-            self._matched_filters.clear()
-        if (offset, delay) not in self._matched_filters:
-            spectrum = fft.fft(self._expected_sequence(offset, delay), self._fft_size)
-            self._matched_filters[offset, delay] = spectrum.conj().astype(np.complex64)
-        return self._matched_filters[offset, delay]
-
-    def _overlap_save_blocks(self, samples: Array) -> tuple[Array, Array]:
-        """The spectra, (n_rx, blocks, FFT size), and each position's 1 / (n_rx ‖y‖²), (n_rx, blocks, hop)."""
-        length, n_rx = samples.shape
-        positions, hop = length - self.size + 1, self._fft_size - self.size
-        blocks = -(-positions // hop)
-        padded = np.zeros((n_rx, blocks * hop + self.size), np.complex64)
-        padded[:, :length] = samples.T
-        _normalize(padded.view(np.float32))
-
-        powers = _power(padded)
-        energies = _window_sums(powers, self.size)[:, :-1].reshape(n_rx, blocks, hop)
-        last_samples = powers[:, self._fft_size - 1 :: hop]  # in a block, but in none of its windows
-        loudest = np.maximum(energies.max(2), last_samples)
-        energies += _ROUNDING * loudest[..., None] + _LEAST_ENERGY
-        energies *= n_rx
-        spectra = fft.fft(sliding_window_view(padded, self._fft_size, 1)[:, ::hop])
-        return spectra, np.reciprocal(energies, out=energies)
 
     def _unit_segments(self, samples: Array, tuning: Tuning) -> Array:
         """Those of the position at the start of `samples`, (segments, size, n_rx), each at unit energy."""
@@ -206,9 +170,9 @@ class Detector:
 
     def _rho(self, samples: Array, tuning: Tuning) -> Array:
         """The antennas' mean ρ for the position at the start of `samples`: (delays, segments)."""
-        matched = self._expected_sequence(tuning.offset, tuning.delay).conj()
+        matched = self._filter.expected(tuning.offset, tuning.delay).conj()
         by_delay = (self._unit_segments(samples[delay:], tuning) for delay in range(self.delays))
-        return np.array([_power(matched @ windows).mean(1) for windows in by_delay])
+        return np.array([(np.abs(matched @ windows) ** 2).mean(1) for windows in by_delay])
 
     def _is_sent_twice(self, samples: Array, tuning: Tuning, score: float, values: int) -> bool:
         """Whether both segments of the pairs hold the training, as far as their `values` samples tell.
@@ -226,12 +190,13 @@ class Detector:
 
         A tuning that was `searched` is the best of many, and so has a higher threshold.
         """
-        windows = self._unit_segments(samples, tuning)
-        segments, _, n_rx = windows.shape
-        if not self._has_preamble and not self._is_sent_twice(samples, tuning, score, windows.size):
+        segments, n_rx = len(self.segments), samples.shape[1]
+        values = segments * self.size * n_rx
+        if not self._has_preamble and not self._is_sent_twice(samples, tuning, score, values):
             return 0.0
         if score >= self._worst_case_threshold:  # That spares the eigenvalues.
             return score / self._worst_case_threshold
+        windows = self._unit_segments(samples, tuning)
         gram = adjoint(windows) @ windows if n_rx < self.size else windows @ adjoint(windows)
         spatial_eigenvalues = np.maximum(np.linalg.eigvalsh(gram).ravel() / (segments * n_rx), 0)
         if not spatial_eigenvalues.any():
@@ -250,7 +215,7 @@ class Detector:
         middle = self.delays // 2
         windows = self._unit_segments(samples[middle:], Tuning(tuning.offset))
         delays = tuning.delay + np.arange(0, self.delays - 0.5, 0.5) - middle
-        sequences = np.transpose([self._expected_sequence(tuning.offset, delay) for delay in delays])
+        sequences = np.transpose([self._filter.expected(tuning.offset, delay) for delay in delays])
         if self._beam_test.margin(windows, sequences) < 1:
             return None
         unscaled = samples[np.add.outer(self.segments + middle, np.arange(self.size))]
@@ -267,19 +232,12 @@ def _limited(samples: Array, limiter: Array | None) -> Array:
     return samples if limiter is None else samples @ limiter
 
 
-def _power(values: Array) -> Array:
-    power = np.abs(values)
-    return np.square(power, out=power)
-
-
-def _normalize(parts: Array) -> None:
-    """In place: zero NaN and Inf, and scale by a power of two, which rounds nothing, to the usual peak."""
-    peak = max(parts.max(), -parts.min())
-    if not np.isfinite(peak):
-        parts[~np.isfinite(parts)] = 0
-        peak = max(parts.max(), -parts.min())
-    exponent = np.clip(np.frexp(peak)[1] - _PEAK_EXPONENT, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
-    parts *= np.float32(2.0**-exponent)
+def window_extremes(values: Array, size: int, extreme: np.ufunc) -> Array:
+    """The `extreme`, `np.minimum` or `np.maximum`, of `size` neighbours along the last axis, by doubling."""
+    width = 1
+    while step := min(width, size - width):
+        values, width = extreme(values[..., :-step], values[..., step:]), width + step
+    return values
 
 
 def _window_sums(values: Array, size: int) -> Array:

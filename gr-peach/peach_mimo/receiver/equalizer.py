@@ -58,10 +58,10 @@ class Equalizer:
         data    (frames, symbols, carriers, n_rx)
         """
         frames, carriers, n_tx = modes.shape[:3]
-        relative = errors / errors.mean() if errors.mean() > 0 else np.ones(errors.shape)
-        levels = self._level * (1 + self._error_share * (relative.astype(float) - 1))
         if (basis == basis[0]).all():  # The channel stands still, and one filter serves all symbols.
-            basis, levels = basis[:1], levels.mean(0, keepdims=True)
+            basis, errors = basis[:1], errors.mean(0, float, keepdims=True)
+        relative = errors / mean if (mean := errors.mean()) > 0 else np.ones(errors.shape)
+        levels = self._level * (1 + self._error_share * (relative.astype(float) - 1))
         basis = np.ascontiguousarray(basis, np.complex64)
         symbols: Array = np.empty((frames, carriers, data.shape[1], n_tx), precision(data))
         if _is_one_matrix(basis):  # Lay the memory out user by user, as `apply_filters` gives the symbols.

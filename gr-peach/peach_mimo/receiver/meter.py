@@ -28,7 +28,7 @@ from .noise_shape import RESOLUTION
 from .offsets import RunningMean, TrainingOffsets, common_offset, preamble_offsets, turned_pilots
 from .search import Detection, Search
 from .symbol_timing import FILTER_REACH, PreambleDelay, advanced
-from .timing import Timing
+from .timing import Paths, Timing
 
 _MOST_ROUNDS = 10
 # Changes of the offset, in cycles over one half. For OFDM those are subcarrier spacings.
@@ -46,6 +46,7 @@ class _Retiming(NamedTuple):
     fraction: float  # of a sample, for a single carrier
     delays: Array  # (n_tx,): each user's mean delay after the new start
     requested: int = 0  # samples after the due start that the paths asked for, whether granted or not
+    paths: Paths | None = None
 
 
 class Meter:
@@ -61,10 +62,8 @@ class Meter:
 
     def cuts(self, starts: Sequence[int], impairments: Sequence[Impairments], length: int) -> Cuts:
         """The first `length` samples of the frames at these `starts`, without DC, common offset and delay."""
-        buffer = self._search.buffer
-        cuts = Cuts(
-            buffer.samples,
-            np.array(starts) - buffer.origin,
+        cuts = self._search.buffer.cuts(
+            np.array(starts),
             np.array([each.offset for each in impairments]),
             np.array([each.disturbance.dc for each in impairments], np.complex64),
         )
@@ -79,8 +78,8 @@ class Meter:
         samples[late] = advanced(with_margins, delays[late])[:, FILTER_REACH : FILTER_REACH + length]
         return Cuts.whole(samples)
 
-    def __call__(self, detection: Detection, due: int) -> Arrival:
-        """Measure one frame, which would start at `due` if it kept to the period so far."""
+    def __call__(self, detection: Detection, due: int | None) -> Arrival:
+        """Measure one frame. If frames have kept to a period so far, it is `due` to start at that position."""
         frame, known = self._frame, self.known
         start, delay = detection.position - frame.spread // 2, detection.tuning.delay
         offset, disturbance = self._first_offset(detection), self._disturbance
@@ -116,8 +115,9 @@ class Meter:
 
         self._offset, self._disturbance = mean_offset, disturbance
         self._search.follow_offset(offset)
-        if self.timing is not None:
+        if self.timing is not None and retiming.paths is not None:
             self.timing.note(retiming.requested)
+            self.timing.learn(retiming.paths, retiming.shift)
         pilots = used.disturbance.whiten(head[-frame.n_pilots :])
         user_offsets, present = self._measure_users(white, pilots, used.offset)
         return Arrival(start, retiming.delays, Impairments(offset, user_offsets, present, disturbance, delay))
@@ -142,18 +142,24 @@ class Meter:
         return self._offset.updated(np.array([measured]), np.array([variance]))
 
     def _ofdm_timing(
-        self, timing: Timing, halves: Array, detection: Detection, start: int, due: int
+        self, timing: Timing, halves: Array, detection: Detection, start: int, due: int | None
     ) -> _Retiming:
-        frame = self._frame
-        later, delays = timing(halves[frame.has_preamble :].sum(1))
-        wanted = detection.position if later is None else start + later
-        # Only in this range are the samples of the known part sure to be in the buffer.
+        paths = timing(halves[self._frame.has_preamble :].sum(1))
+        by_first, matched = (start + int(each[0]) for each in timing.shifts(paths))
+        if not paths.any[0]:
+            by_first = matched = detection.position
+        requested = 0 if due is None else self.within_reach(by_first, detection) - due
+        if due is None or abs(requested) > timing.deadband:
+            cut = self.within_reach(matched, detection)
+        else:
+            cut = due + requested * timing.moves(requested)
+        return _Retiming(cut - start, 0.0, paths.means[0] - (cut - start), requested, paths)
+
+    def within_reach(self, start: int, detection: Detection) -> int:
+        """The nearest start for which the samples of the known part are sure to be in the buffer."""
+        frame, position = self._frame, detection.position
         room = max(min(frame.spread, frame.length - 2 * frame.spread - self.known.length), 0)
-        wanted = int(np.clip(wanted, detection.position - 2 * frame.spread, detection.position + room))
-        delays, requested = delays - (wanted - start), wanted - due
-        if timing.moves(requested):
-            return _Retiming(wanted - start, 0.0, delays, requested)
-        return _Retiming(due - start, 0.0, delays + requested, requested)
+        return min(max(start, position - 2 * frame.spread), position + room)
 
     def _single_carrier_timing(self, halves: Array, delay: float) -> _Retiming:
         assert self._preamble_delay is not None

@@ -16,6 +16,8 @@ from ..metrics import decibels
 from ..model.link import Link
 from ..waveforms.frame import Frame
 
+FIRST_SYMBOL = slice(1)
+
 
 class Measured(Protocol):
     """What a frame's pilots show, with the meanings of `Result`. `offset` was taken out of the samples."""
@@ -125,7 +127,7 @@ class Result:
 
     def _first_channel(self) -> Array:
         """H at the first data symbol: the one estimate for each carrier that blocks and files hold."""
-        return self._channel(slice(1))[0]
+        return self._channel(FIRST_SYMBOL)[0]
 
     def __repr__(self) -> str:
         where = f"at sample {self.start}" if self.slot is None else f"in slot {self.slot}"

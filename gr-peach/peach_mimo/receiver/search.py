@@ -13,7 +13,7 @@ due are then taken back, and made again.
 After lost samples the next preamble may lie anywhere. So tracking also looks inside frames, and one that
 holds the next preamble is dropped. A preamble that is on time shows that nothing was lost.
 
-A *position* counts samples from the start of the stream. An *index* counts from the oldest that is held.
+A *position* counts samples from the start of the stream. An *index* counts from the oldest score that is held.
 """
 
 from collections import deque
@@ -21,16 +21,16 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from ..frames import Array
 from ..waveforms.frame import TrainedFrame
 from .buffer import SampleBuffer
-from .detector import Detector, Tuning
+from .detector import Detector, Tuning, window_extremes
 from .jamming import limiter
 from .symbol_timing import FILTER_REACH
 
-_CHUNK_VALUES = 2**16  # samples over all antennas that are scored at a time, so that they stay in cache
+# The most samples, over all antennas, that are scored at a time: under all tunings, and under one.
+_SEARCHED_VALUES, _TRACKED_VALUES = 2**17, 2**21
 _SHORTEST_SEARCH = 14  # segments: two of the detector's blocks
 _LIMITER_HISTORY = 4  # samples for each antenna, so that even the shortest piece shows a jammer's direction
 LEAST_STRENGTH = 0.6  # A peak needs this share of the last frame's strength to count without a full search.
@@ -53,9 +53,9 @@ class _Trial(NamedTuple):
 
 
 class Search:
-    """`push` samples in pieces of any size, call `advance`, and take frames from the left of `detections`.
+    """Append samples to the `buffer`, call `advance`, take frames from the left of `detections`, and `forget`.
 
-    `buffer` holds their samples until the next push. `dropped` counts frames that held the next preamble.
+    `dropped` counts frames that held the next preamble.
     """
 
     def __init__(self, frame: TrainedFrame, n_rx: int, false_alarm: float) -> None:
@@ -68,17 +68,19 @@ class Search:
         self._look_back = span - self._detector.delays
         self._look_ahead = max(min(self._look_back, frame.length - 3 * frame.spread - span), 0)
         self._history = max(self._look_back + 2 * frame.spread + FILTER_REACH, _LIMITER_HISTORY * n_rx)
-        self.buffer = SampleBuffer(self._history + frame.spread, n_rx)
+        self.buffer = SampleBuffer(self._history + frame.spread, n_rx, 2 * (frame.length + FILTER_REACH))
 
-        # For each index that has been scored, as `Detector.scores` gives them.
-        self._scores = np.zeros(0, np.float32)
-        self._found_at = np.zeros((0, 2))
+        self._scores, self._scores_from = np.zeros(0, np.float32), self.buffer.origin  # and the first's position
         self._undecided = -frame.spread  # the first position that may still become a frame
 
-        # The full search: the position that it has reached, its latest limiter, and its next length.
-        self._searched_to = self.buffer.origin
+        # The full search: the position that it has reached, the offset and the delay of the best score at
+        # each position before that, and its latest limiter.
+        self._searched_to, self._found_at = self.buffer.origin, np.zeros((0, 2))
         self._limiter: Array | None = None
-        self._search_length = self._shortest_search = _SHORTEST_SEARCH * self._detector.size
+
+        # How many positions to score next. What is searched past the next frame is wasted, and so is what is
+        # tracked past an overdue one. So each length grows only for as long as that does not happen.
+        self._search_length = self._tracking_length = self._shortest = _SHORTEST_SEARCH * self._detector.size
 
         # The latest frame. Its strength is its score, less that of noise.
         self._tuning, self._strength = Tuning(0.0), 0.0
@@ -87,7 +89,7 @@ class Search:
 
     @property
     def _scored_to(self) -> int:
-        return self.buffer.origin + len(self._scores)
+        return self._scores_from + len(self._scores)
 
     @property
     def _tracking_threshold(self) -> float:
@@ -99,32 +101,36 @@ class Search:
         """A preamble that begins within so many samples of a frame's end does not count as inside it."""
         return self._detector.span + self._look_ahead + 2 * self._frame.spread
 
-    def push(self, samples: Array) -> None:
-        """Take them in, and let go of those that are no longer needed."""
-        search_resumes = max(self._due, self._searched_to)
-        needed = min(self._undecided, search_resumes, *(each.position for each in self.detections))
-        gone = max(min(needed - self._history - self.buffer.origin, len(self._scores)), 0)
-        self._scores, self._found_at = self._scores[gone:], self._found_at[gone:]
-        self.buffer.drop(gone)
-        self.buffer.append(samples)
+    @property
+    def _open_from(self) -> int:
+        """The first position that may still become a frame, also if a full search has to go back."""
+        return min(self._undecided, max(self._due, self._searched_to))
 
-    def advance(self) -> None:
-        """Search on until the first of the `detections` is final, as it is once all its samples are in."""
+    def forget(self) -> None:
+        """Let go of the samples that are no longer needed."""
+        needed = min([self._open_from, *(each.position for each in self.detections)]) - self._history
+        self.buffer.keep_from(max(min(needed, self._scored_to - self._history), self.buffer.origin))
+
+    def advance(self, count: int = 1) -> None:
+        """Search on until so many `detections` are final. The last is so once all its samples are in."""
         frame, span, buffer = self._frame, self._detector.span, self.buffer
-        chunk = max(_CHUNK_VALUES // buffer.samples.shape[1], self._shortest_search)
-        while len(self.detections) < 2 and self._scored_to + span <= buffer.end:
-            start = len(self._scores)
+        while len(self.detections) <= count and self._scored_to + span <= buffer.end:
             if self._undecided > self._overdue:
-                self._score_in_full(start, self._search_length)
-                # What is searched past the next frame is wasted, so the length grows only while none comes.
-                self._search_length = min(2 * self._search_length, chunk)
+                self._score_in_full(self._search_length)
+                self._search_length = self._doubled(self._search_length, _SEARCHED_VALUES)
+                self._tracking_length = self._shortest
             elif not self._score_the_gate():
                 earliest_end = frame.length - 2 * frame.spread
                 if self.detections and buffer.end < self.detections[-1].position + earliest_end:
                     return  # Its successor may yet show that the rest of this frame needs no scores.
-                samples = buffer.samples[start : start + chunk + span - 1]
-                self._append(*self._detector.scores(samples, self._tuning))
+                length = min(self._tracking_length, count * frame.length)
+                samples = buffer.window(self._scored_to, self._scored_to + length + span - 1)
+                self._append(self._detector.scores(samples, self._tuning))
+                self._tracking_length = self._doubled(self._tracking_length, _TRACKED_VALUES)
             self._pick_peaks()
+
+    def _doubled(self, length: int, most_values: int) -> int:
+        return max(min(2 * length, most_values // self.buffer.n_rx), self._shortest)
 
     def follow_offset(self, offset: float) -> None:
         """Take up a carrier offset that was measured in a frame, if it has drifted by about one step."""
@@ -141,44 +147,46 @@ class Search:
             self._searched_to = min(self._searched_to, position)
             self._last_peak, self._period = position - period, period
             self._expect_after(position)
-            self._scores = np.broadcast_to(np.float32(0), self._undecided - self.buffer.origin)
-            self._found_at = np.broadcast_to(0.0, (len(self._scores), 2))
+            self._scores = np.zeros(self._look_back, np.float32)
+            self._scores_from = self._undecided - self._look_back
 
     def finds_one_inside(self, position: int) -> bool:
         """Whether the frame at `position` holds something that may be the next preamble."""
-        index, span = position - self.buffer.origin, self._detector.span
-        stop = index + self._frame.length - self.end_guard + span
-        samples = self.buffer.samples[index + self._look_back + 1 : stop]
+        span = self._detector.span
+        stop = position + self._frame.length - self.end_guard + span
+        samples = self.buffer.window(position + self._look_back + 1, stop)
         if len(samples) < span:
             return False
-        scores, _ = self._detector.scores(samples, self._tuning)
-        return scores.max() >= self._tracking_threshold
+        return bool(self._detector.scores(samples, self._tuning).max() >= self._tracking_threshold)
 
     # Making scores
 
-    def _score_in_full(self, start: int, count: int) -> None:
-        """Score up to `count` positions from the index `start`, under all tunings.
+    def _score_in_full(self, count: int) -> None:
+        """Score up to `count` more positions, under all tunings.
 
         What a limiter turns down may be the users. So each position keeps its best score, limited or not.
         """
-        detector, held = self._detector, self.buffer.samples
+        detector, buffer, start = self._detector, self.buffer, self._scored_to
         stop = start + count + detector.span - 1
-        lead = min(start, detector.size)  # The detector finds a spur's share in the scores before.
-        samples = held[start - lead : stop]
-        scores, found_at = detector.scores(samples, replace(self._tuning, limiter=None), search=True)
+        lead = min(start - buffer.origin, detector.size)  # The detector finds a spur's share in the scores before.
+        samples = buffer.window(start - lead, stop)
+        scores, found_at = detector.search(samples, replace(self._tuning, limiter=None))
 
         others = []
-        recent = held[max(start - self._history, 0) : stop]
+        recent = buffer.window(max(start - self._history, buffer.origin), stop)
         self._limiter = limiter(recent, gentle=not self._frame.has_preamble)
         if self._limiter is not None:
-            limited, at = detector.scores(samples, replace(self._tuning, limiter=self._limiter), search=True)
+            limited, at = detector.search(samples, replace(self._tuning, limiter=self._limiter))
             others.append((limited + detector.limiter_bonus, at))
         if self._tuning.limiter is not None:  # The last frame's may null what the new one only turns down.
-            others.append(detector.scores(samples, self._tuning))
+            own = np.array([self._tuning.offset, self._tuning.delay])
+            others.append((detector.scores(samples, self._tuning), own))
         for limited, at in others:
             found_at = np.where((limited > scores)[:, None], at, found_at)
             scores = np.maximum(scores, limited)
-        self._append(scores[lead:], found_at[lead:])
+        undecided = max(start - self._undecided, 0)
+        self._found_at = np.vstack([self._found_at[max(len(self._found_at) - undecided, 0) :], found_at[lead:]])
+        self._append(scores[lead:])
         self._searched_to = self._scored_to
 
     def _score_the_gate(self) -> bool:
@@ -186,33 +194,31 @@ class Search:
         jitter = self._frame.spread
         lead = self._look_back + jitter
         width = lead + jitter + self._detector.span + self._look_ahead
-        first = self._last_peak + self._period - lead - self.buffer.origin
+        first = self._last_peak + self._period - lead
         # A period of two frames or more could hide a whole frame between two that are due.
         if not 2 * width <= self._period < 2 * (self._frame.length - jitter):
             return False
-        if not len(self._scores) <= first <= len(self.buffer.samples) - width:
+        if not self._scored_to <= first <= self.buffer.end - width:
             return False
-        scores, found_at = self._detector.scores(self.buffer.samples[first : first + width], self._tuning)
+        scores = self._detector.scores(self.buffer.window(first, first + width), self._tuning)
         if abs(scores.argmax() - lead) > jitter or scores.max() < self._tracking_threshold:
             return False
-        skipped = first - len(self._scores)
-        self._append(np.zeros(skipped, np.float32), np.zeros((skipped, 2)))
-        self._append(scores, found_at)
+        self._append(np.append(np.zeros(first - self._scored_to, np.float32), scores))
         return True
 
-    def _append(self, scores: Array, found_at: Array) -> None:
-        self._scores = np.append(self._scores, scores)
-        self._found_at = np.vstack([self._found_at, found_at])
+    def _append(self, scores: Array) -> None:
+        """Add the next scores, and let go of those that no decision will look back to."""
+        gone = min(max(self._open_from - self._look_back - self._scores_from, 0), len(self._scores))
+        self._scores, self._scores_from = np.append(self._scores[gone:], scores), self._scores_from + gone
 
     def _discard_scores_from(self, position: int) -> None:
-        kept = max(position - self.buffer.origin, 0)
-        self._scores, self._found_at = self._scores[:kept], self._found_at[:kept]
+        self._scores = self._scores[: max(position - self._scores_from, 0)]
 
     # Deciding on them
 
     def _pick_peaks(self) -> None:
         """Go through the peaks of the new scores. It may discard some scores, to have them made again."""
-        scores, origin = self._scores, self.buffer.origin
+        scores, origin = self._scores, self._scores_from
         first, stop = self._undecided - origin, len(scores) - self._look_ahead
         if stop <= first:
             return
@@ -242,12 +248,11 @@ class Search:
 
     def _peaks(self, first: int, stop: int) -> list[int]:
         """The indices in this range whose scores pass the threshold, and are the highest around them."""
-        recent, width = self._scores[first - self._look_back :], self._look_back + self._look_ahead + 1
-        is_peak = recent >= self._detector.threshold
+        scores, is_peak = self._scores[first:stop], self._scores[first:stop] >= self._detector.threshold
         if is_peak.any():
-            highest = maximum_filter1d(recent, width, origin=self._look_back - width // 2, mode="constant")
-            is_peak &= recent == highest
-        return (first + np.flatnonzero(is_peak[self._look_back :][: stop - first])).tolist()
+            around, width = self._scores[first - self._look_back :], self._look_back + self._look_ahead + 1
+            is_peak &= scores == window_extremes(around, width, np.maximum)
+        return (first + np.flatnonzero(is_peak)).tolist()
 
     def _may_be_early(self, index: int) -> bool:
         """Whether a peak may be a partial overlap with training whose true peak is beyond the look-ahead.
@@ -257,7 +262,8 @@ class Search:
         """
         if self._frame.has_preamble or self._look_ahead >= self._look_back:
             return False
-        samples = self.buffer.samples[index : index + self._detector.span]
+        position = self._scores_from + index
+        samples = self.buffer.window(position, position + self._detector.span)
         return not min(self._scores[index], self._detector.repetition(samples, self._tuning)) >= _UNAMBIGUOUS
 
     def _is_overdue_at(self, position: int) -> bool:
@@ -271,10 +277,10 @@ class Search:
 
     def _accept_if_a_frame(self, position: int, searched: bool) -> bool:
         """Put a peak through the detector's second step, and add it to the `detections` if it passes."""
-        detector, index = self._detector, position - self.buffer.origin
-        samples, score = self.buffer.samples[index : index + detector.span], float(self._scores[index])
+        detector, score = self._detector, float(self._scores[position - self._scores_from])
+        samples = self.buffer.window(position, position + detector.span)
         if searched:
-            trial = self._best_trial(samples, *self._found_at[index].tolist())
+            trial = self._best_trial(samples, *self._found_at[position - self._searched_to].tolist())
         elif score - detector.noise_score < LEAST_STRENGTH * self._strength:
             return False
         else:
@@ -288,7 +294,7 @@ class Search:
         self.detections.append(Detection(position, trial.tuning, searched))
         self._tuning, self._strength = trial.tuning, trial.score - detector.noise_score
         self._expect_after(position)
-        self._search_length = self._shortest_search
+        self._search_length = self._shortest
         return True
 
     def _best_trial(self, samples: Array, offset: float, delay: float) -> _Trial:
@@ -296,7 +302,7 @@ class Search:
         detector, trials = self._detector, []
 
         def score_of(tuning: Tuning) -> float:
-            return float(detector.scores(samples, tuning)[0][0])
+            return float(detector.scores(samples, tuning)[0])
 
         retuned = (offset, delay) != (self._tuning.offset, self._tuning.delay)
         for matrix in [None] if self._limiter is None else [None, self._limiter]:

@@ -1,9 +1,10 @@
 """Telling quickly, for a batch of frames, which are as the last one that was measured.
 
-Measuring a frame takes longer than decoding it. So while frames keep to a steady period, most are only cut
-where they are due, corrected as the last one was, and checked. One that fails is searched for and measured.
+Measuring a frame takes longer than decoding it. So most are only cut where they are due or were found,
+corrected as the last one was, and checked. One that fails is measured.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,9 @@ from ..waveforms.ofdm import OFDMFrame
 from .arrivals import Arrival, is_present
 from .meter import Meter
 from .noise_shape import RESOLUTION
-from .search import LEAST_STRENGTH
+from .search import LEAST_STRENGTH, Detection
 from .symbol_timing import derivative
+from .timing import Paths
 
 _STANDARD_ERRORS = 5  # so that a steady frame hardly ever fails by chance
 _HARMLESS = 0.03  # The noise may change by this share beyond its sampling error.
@@ -38,7 +40,7 @@ class _Outcome(NamedTuple):
 
     passed: Array  # tests 1 to 4
     explained_shares: Array  # ‖S Ĥ‖² / ‖Y‖²
-    channels: Array  # Ĥ
+    paths: Paths | None  # for OFDM, in Ĥ
     training: Array
 
 
@@ -93,30 +95,43 @@ class SteadyCheck:
         strength = own.explained_shares[0] - share_of_noise
         self._least_share = max(self._least_share, share_of_noise + LEAST_STRENGTH * strength)
 
-    def __call__(self, starts: range) -> list[Checked]:
+    def __call__(self, starts: Sequence[int]) -> list[Checked]:
         """The frames at these places in the stream, up to the first that fails."""
-        values = self._meter.known.length * self._n_rx
-        parts = [list(starts[part]) for part in slices(len(starts), _BATCH_VALUES // values)]
+        parts, timing = self._shares(starts), self._meter.timing
         passed: list[Checked] = []
         for part, outcome in zip(parts, each(self._test, parts), strict=True):
-            first_failure = np.append(outcome.passed, False).argmin()
-            delays = self._delays(outcome.channels[:first_failure])
+            count = int(np.append(outcome.passed, False).argmin())
+            if timing is None or outcome.paths is None:
+                delays = np.full((count, self._frame.n_tx), self._impairments.delay)
+            else:
+                delays = outcome.paths.means[: timing.count_in_place(outcome.paths, count)]  # test 5
             for start, own, training in zip(part, delays, outcome.training, strict=False):
                 passed.append(Checked(Arrival(start, own, self._impairments), training))
             if len(delays) < len(part):
                 break
         return passed
 
-    def _delays(self, channels: Array) -> Array:
-        """The users' delays, (frames, n_tx), for as many of the first frames as pass test 5."""
-        if self._meter.timing is None or not len(channels):
-            return np.full(channels.shape[:2], self._impairments.delay)
-        by_carrier = channels.reshape(*channels.shape[:2], self._frame.carriers, -1)
-        return self._meter.timing.delays_while_in_place(by_carrier)
+    def ofdm_starts(self, detections: list[Detection]) -> list[list[int]]:
+        """Where to cut each frame, by its first paths and by the usual profiles, as in `Timing.shifts`."""
+        timing, disturbance = self._meter.timing, self._impairments.disturbance
+        assert timing is not None
 
-    def _test(self, starts: list[int]) -> _Outcome:
+        def measure(positions: Sequence[int]) -> Array:
+            rough = np.array(positions) - self._frame.spread // 2
+            training = disturbance.whiten(self._known_parts(rough.tolist())[1])
+            paths = timing.in_training(training * np.float32(disturbance.level**-0.5))
+            return np.where(paths.any, rough + timing.shifts(paths), positions).T
+
+        return np.concatenate(each(measure, self._shares([found.position for found in detections]))).tolist()
+
+    def _shares(self, starts: Sequence[int]) -> list[Sequence[int]]:
+        values = self._meter.known.length * self._n_rx
+        return [starts[part] for part in slices(len(starts), _BATCH_VALUES // values)]
+
+    def _test(self, starts: Sequence[int]) -> _Outcome:
         n_tx, was_present = self._frame.n_tx, self._impairments.present
-        received, training = self._known_parts(starts)
+        head, training = self._known_parts(starts)
+        received = self._impairments.disturbance.whiten(head).reshape(len(starts), self._filters.shape[1], -1)
         frames, rows, columns = received.shape
         filtered = self._filters @ received
         channels = filtered[:, :n_tx]
@@ -141,10 +156,13 @@ class SteadyCheck:
         all_in_step = (scores.sum(2) ** 2 <= _STANDARD_ERRORS**2 * covariances.sum((2, 3))).all(1)
 
         passed = same_noise & strong_enough & same_users & each_in_step & all_in_step
-        return _Outcome(passed, explained / total, channels, training)
+        paths = None
+        if self._meter.timing is not None:
+            paths = self._meter.timing.paths(channels.reshape(frames, n_tx, self._frame.carriers, -1))
+        return _Outcome(passed, explained / total, paths, training)
 
-    def _known_parts(self, starts: list[int]) -> tuple[Array, Array]:
-        """Y in white noise, (frames, rows, columns); and the first training, as in `TrainedFrame.spectra`."""
+    def _known_parts(self, starts: Sequence[int]) -> tuple[Array, Array]:
+        """Y before whitening, (frames, …, n_rx); and the first training, as in `TrainedFrame.spectra`."""
         frame, known = self._frame, self._meter.known
         cuts = self._meter.cuts(starts, [self._impairments] * len(starts), known.length)
         if isinstance(frame, OFDMFrame):
@@ -154,8 +172,7 @@ class SteadyCheck:
         else:
             head = cuts.rows(0, known.length)
             training = head[:, -frame.n_pilots :, None]
-        white = self._impairments.disturbance.whiten(head)
-        return white.reshape(len(starts), self._filters.shape[1], -1), training
+        return head, training
 
 
 def _known_rows(frame: TrainedFrame, meter: Meter) -> tuple[Array, Array]:

@@ -1,14 +1,18 @@
-"""Cutting frames out of a stream of samples, in one of two ways.
+"""Cutting frames out of a stream of samples, in one of three ways.
 
 A frame is *measured* if `search.py` has found it and `meter.py` has estimated its offsets, start and
-disturbance. Once measured frames keep to a period, a steady run begins: the next are cut where they are due
-and only *checked*, by `steady.py`, which is many times faster. The run ends at the first that fails, and the
-search goes on from the last that passed.
+disturbance. Once the disturbance has settled, a measured frame begins a *run*, whose frames are only
+*checked* against it, by `steady.py`. That is many times faster. The run ends at the first that fails.
+
+    steady run  Measured frames have kept to a period. The next are cut where they are due, with no search.
+                At its end, the search goes on from the last that passed.
+    found run   Frames come at odd times, or far apart. The search finds a batch of them, which is checked.
 """
 
 from bisect import bisect_right
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import islice
 
 import numpy as np
 
@@ -25,6 +29,7 @@ from .symbol_timing import FILTER_REACH
 
 _LONGEST_RUN = 512  # frames that are only checked, between two that are measured
 _FIRST_BATCH = 8  # of checks. Work past a failure is wasted, so batches start small and grow by this factor.
+_PAYING_RUN = 4  # found frames, whose checks save as much time as a failed batch wastes
 _LONGEST_PAUSE = 16  # measured frames between two tries, where the check keeps failing
 
 
@@ -44,6 +49,38 @@ class Found:
             return self._frame.received_training(self.cuts)
         made = iter(self._frame.received_training(self.cuts[np.array(missing)]) if missing else ())
         return np.array([next(made) if each is None else each for each in self._trainings])
+
+
+@dataclass(frozen=True)
+class _Cadence:
+    """The latest frame's `start`, the `period` that it came after, and whether that was the expected one."""
+
+    frame: TrainedFrame
+    start: int = 0
+    period: int = 0
+    steady: bool = False
+
+    @property
+    def due(self) -> int | None:
+        return self.start + self.period if self.steady else None
+
+    def after(self, start: int) -> "_Cadence":
+        frame, distance = self.frame, start - self.start
+        nominal = frame.length + frame.silence
+        period = nominal if abs(distance - nominal) <= max(frame.spread, 1) else distance
+        return _Cadence(frame, start, period, period in (nominal, self.period))
+
+
+@dataclass
+class _FoundRun:
+    """The frames that the search finds after a measured one."""
+
+    check: SteadyCheck
+    count: int = 0  # of all that have passed
+
+    @property
+    def batch_size(self) -> int:
+        return min(_FIRST_BATCH * (1 + self.count), _LONGEST_RUN - self.count)
 
 
 @dataclass
@@ -81,9 +118,9 @@ class Synchronizer:
         self.frame, self._search, self._false_alarm = frame, Search(frame, n_rx, false_alarm), false_alarm
         self._meter = Meter(frame, self._search, n_rx)
         self._breaks: deque[int] = deque()
-        self._waiting: tuple[Detection, Arrival] | None = None  # measured, but not yet whole
-        self._run: _SteadyRun | None = None
-        self._last_start = self._period = 0
+        self._waiting: deque[tuple[Detection, Checked]] = deque()  # measured or checked, but not yet whole
+        self._run: _SteadyRun | _FoundRun | None = None
+        self._cadence = _Cadence(frame)
         # Runs that fail at once are tried ever more rarely: after `_pause` measured frames.
         self._pause = self._paused = 0
         self.measured = 0
@@ -107,80 +144,113 @@ class Synchronizer:
         self._breaks.append(position)
 
     def push(self, samples: Array) -> Found | None:
-        """Take the next samples, (count, n_rx), and return the frames that end within them, if any."""
+        """Take the next samples, (count, n_rx), and return the frames that end within them, if any.
+
+        Those may be read from `samples`, which must stay as they are for as long as the result is used.
+        """
         search, frame, whole = self._search, self.frame, []
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-            search.push(samples)
+            search.buffer.append(samples)
             while batch := self._next_frames():
                 for each in batch:
                     if any(frame.spread < at - each.arrival.start < frame.length for at in self._breaks):
                         search.dropped += 1
                     else:
                         whole.append(each)
-            while self._breaks and self._breaks[0] < self.oldest:
-                self._breaks.popleft()
-            if not whole:
-                return None
-            arrivals = [each.arrival for each in whole]
-            starts, impairments = [each.start for each in arrivals], [each.impairments for each in arrivals]
-            cuts = self._meter.cuts(starts, impairments, frame.length)
-            return Found(arrivals, cuts, frame, [each.training for each in whole])
+            found = self._found(whole) if whole else None
+        search.forget()
+        while self._breaks and self._breaks[0] < self.oldest:
+            self._breaks.popleft()
+        return found
+
+    def _found(self, whole: list[Checked]) -> Found:
+        arrivals = [each.arrival for each in whole]
+        starts, impairments = [each.start for each in arrivals], [each.impairments for each in arrivals]
+        cuts = self._meter.cuts(starts, impairments, self.frame.length)
+        return Found(arrivals, cuts, self.frame, [each.training for each in whole])
 
     def _next_frames(self) -> list[Checked]:
         """Some more that are whole, or none if more samples are needed."""
-        if self._run:
-            checked = self._checked_frames(self._run)
+        if isinstance(self._run, _SteadyRun):
+            checked = self._due_frames(self._run)
             if checked or self._run:
                 return checked
-        return self._measured_frame()
+        return self._found_frames()
 
-    def _measured_frame(self) -> list[Checked]:
-        """The next that the search finds, if it is whole."""
-        frame, search = self.frame, self._search
-        search.advance()
-        if not search.detections:
-            return []
-        detection = search.detections[0]
-        if self._waiting is None or self._waiting[0] is not detection:
-            # Until its earliest possible end is in, the search may still drop it.
-            needed = max(frame.length - 2 * frame.spread, self._meter.known.length)
-            if self.position < detection.position + needed:
-                return []
-            self._waiting = detection, self._meter(detection, self._last_start + self._period)
-        _, arrival = self._waiting
-        if not self._is_whole(arrival):
-            return []
-        search.detections.popleft()
-        self.measured += 1
-        self._run = self._run_after(arrival, detection)
-        return [Checked(arrival, None)]
+    def _found_frames(self) -> list[Checked]:
+        """The next that the search finds, as far as they are whole."""
+        frame, detections, waiting = self.frame, self._search.detections, self._waiting
+        run = self._run if isinstance(self._run, _FoundRun) else None
+        count = run.batch_size if run else 1
+        self._search.advance(count)
+        if waiting and waiting[-1][0] not in detections:  # The search has dropped it.
+            waiting.pop()
+        if not waiting:
+            # Until its earliest possible end is in, the search may still drop a frame.
+            latest = self.position - max(frame.length - 2 * frame.spread, self._meter.known.length)
+            ready = [each for each in islice(detections, count) if each.position <= latest]
+            if run and ready:
+                self._check(run, ready)
+            if ready and not waiting:
+                waiting.append((ready[0], Checked(self._meter(ready[0], self._cadence.due), None)))
+        whole = []
+        while waiting and self._is_whole(waiting[0][1].arrival):
+            detection, checked = waiting.popleft()
+            detections.popleft()
+            whole.append(checked)
+            self._cadence = self._cadence.after(checked.arrival.start)
+            if checked.training is None:
+                self.measured += 1
+                self._run = self._run_after(checked.arrival, detection)
+        return whole
+
+    def _check(self, run: _FoundRun, detections: list[Detection]) -> None:
+        """Put those that pass among the waiting ones, and end the run if one fails."""
+        passed = run.check(self._starts(run.check, detections))
+        self._waiting.extend(zip(detections, passed, strict=False))
+        run.count += len(passed)
+        if run.count >= _PAYING_RUN:
+            self._pause = 0
+        if len(passed) < len(detections) or not run.batch_size:
+            self._run = None
+
+    def _starts(self, check: SteadyCheck, detections: list[Detection]) -> list[int]:
+        """Where the meter would cut these frames. For OFDM, the search's positions are too rough."""
+        if (timing := self._meter.timing) is None:
+            return [each.position for each in detections]
+        starts, cadence = [], self._cadence
+        for detection, (by_first, matched) in zip(detections, check.ofdm_starts(detections), strict=True):
+            start = cadence.due
+            if start is None or abs(by_first - start) > timing.deadband:
+                start = matched
+            starts.append(self._meter.within_reach(start, detection))
+            cadence = cadence.after(starts[-1])
+        return starts
 
     def _is_whole(self, arrival: Arrival) -> bool:
         margin = FILTER_REACH if arrival.impairments.delay else 0
         return arrival.start + self.frame.length + margin <= self.position
 
-    def _run_after(self, arrival: Arrival, detection: Detection) -> _SteadyRun | None:
-        """Update the period with a measured frame, and begin a run if the stream is steady."""
-        frame, distance = self.frame, arrival.start - self._last_start
-        nominal = frame.length + frame.silence
-        period = nominal if abs(distance - nominal) <= max(frame.spread, 1) else distance
-        steady = period in (nominal, self._period)
-        self._last_start, self._period = arrival.start, period
-        # The due frame must be checked before any other, that came early in its place, could be whole.
-        longest = 2 * frame.length - self._search.end_guard - self._meter.known.length - FILTER_REACH
-        in_time = frame.length <= period <= longest
-        settled = arrival.impairments.disturbance.frames >= MEMORY
-        if not (steady and in_time and settled and arrival.present.any()):
+    def _run_after(self, arrival: Arrival, detection: Detection) -> _SteadyRun | _FoundRun | None:
+        """The run that a measured frame begins, if any."""
+        frame, period = self.frame, self._cadence.period
+        if arrival.impairments.disturbance.frames < MEMORY or not arrival.present.any():
             return None
         if self._paused < self._pause:
             self._paused += 1
             return None
         self._paused, self._pause = 0, min(2 * self._pause + 1, _LONGEST_PAUSE)
         check = SteadyCheck(frame, self._meter, arrival, self._false_alarm)
+        if not check.usable:
+            return None
+        # The due frame must be checked before any other, that came early in its place, could be whole.
+        longest = 2 * frame.length - self._search.end_guard - self._meter.known.length - FILTER_REACH
+        if not (self._cadence.steady and frame.length <= period <= longest):
+            return _FoundRun(check)
         starts = range(arrival.start + period, arrival.start + (_LONGEST_RUN + 1) * period, period)
-        return _SteadyRun(check, starts, detection.position - arrival.start) if check.usable else None
+        return _SteadyRun(check, starts, detection.position - arrival.start)
 
-    def _checked_frames(self, run: _SteadyRun) -> list[Checked]:
+    def _due_frames(self, run: _SteadyRun) -> list[Checked]:
         """Those of the run that are whole. The run is ended if no more will come of it."""
         run.check_up_to(self.position - self._meter.known.length - FILTER_REACH)
         whole = []
@@ -193,12 +263,12 @@ class Synchronizer:
             else:
                 whole.append(checked)
         if whole:
-            self._last_start, self._pause = whole[-1].arrival.start, 0
-            self._search.skip_to(self._last_start + run.lead, self._period)
+            self._cadence, self._pause = replace(self._cadence, start=whole[-1].arrival.start), 0
+            self._search.skip_to(self._cadence.start + run.lead, self._cadence.period)
         if not (run.starts or run.passed):
             self._run = None
         return whole
 
     def _may_have_lost_samples(self, arrival: Arrival, position: int) -> bool:
-        samples = self._search.buffer.samples[arrival.start - self.oldest :][: self.frame.length]
+        samples = self._search.buffer.window(arrival.start, arrival.start + self.frame.length)
         return may_hold_a_preamble(self.frame, samples) and self._search.finds_one_inside(position)

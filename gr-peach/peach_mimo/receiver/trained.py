@@ -23,7 +23,7 @@ from .equalizer import NEARLY_WHITE, Equalizer
 from .estimation import GivenLinkStage, GridStage, LearnedLinkStage, LeastSquaresStage, Run, WhitenedStage
 from .follower import Combined, Followed, Follower
 from .noise_shape import Shape
-from .result import Result, decode_payloads, repeated, sinr_db
+from .result import FIRST_SYMBOL, Result, decode_payloads, repeated, sinr_db
 from .synchronizer import Found, Synchronizer
 
 _CACHED_VALUES = 2**20  # samples over all antennas that are transformed and combined at a time
@@ -138,10 +138,9 @@ class TrainedChain:
         for equalizer, part in _runs(equalizers):
             combined = partial(self._combined, equalizer, run.channels, cuts, arrivals)
             for followed in self._follower(range(part.start, part.stop), combined):
-                sinrs = sinr_db(followed.noise)
-                for row, sinr in enumerate(sinrs):
-                    yield self._result(run, done + row, arrivals[done + row], followed, row, sinr)
-                done += len(sinrs)
+                frames = slice(done, done + len(followed.symbols))
+                yield from self._batch_results(run, done, arrivals[frames], followed)
+                done = frames.stop
 
     def _combined(
         self, equalizer: Equalizer, channels: Channels, cuts: Cuts, arrivals: list[Arrival], frames: slice
@@ -177,32 +176,37 @@ class TrainedChain:
             self._equalizer = _BuiltEqualizer(equalizer, disturbance, uncertainty)
         return self._equalizer.equalizer
 
-    def _result(
-        self, run: Run, index: int, arrival: Arrival, followed: Followed, row: int, sinr: Array
-    ) -> Result:
-        """For the frame that is at `index` in the `run`, and at `row` in `followed`."""
-        frame, impairments, payloads = self._frame, arrival.impairments, []
-        symbols, variances, decoded = followed.symbols[row], followed.variances[row], followed.decoded[row]
-        if frame._codes:
-            payloads = decode_payloads(frame, symbols, repeated(variances, len(symbols)))
-            decoded = np.array([payload is not None for payload in payloads])
-        if any(decoded > impairments.present):  # Whoever decodes is present, however weak its pilots.
-            present = impairments.present | decoded
-            arrival = replace(arrival, impairments=replace(impairments, present=present))
-        self.frames += 1
-        return Result(
-            number=self.frames - 1,
-            symbols=symbols,
-            sinr_db=sinr,
-            payloads=payloads,
-            decoded=decoded,
-            changed=run.channels.changed & (index == 0),
-            _variances=variances,
-            _frame=frame,
-            _arrival=arrival,
-            _channel=partial(_channel, frame, run, index, impairments),
-            _link=run.link,
-        )
+    def _batch_results(
+        self, run: Run, first: int, arrivals: list[Arrival], followed: Followed
+    ) -> Iterator[Result]:
+        """For the frames that are in the `run` from the place `first` on."""
+        frame, sinrs = self._frame, sinr_db(followed.noise)
+        changed = np.zeros(followed.decoded.shape, bool)
+        changed[0] = run.channels.changed & (first == 0)
+        for row, arrival in enumerate(arrivals):
+            symbols, variances, decoded = followed.symbols[row], followed.variances[row], followed.decoded[row]
+            impairments, payloads = arrival.impairments, []
+            if frame._codes:
+                payloads = decode_payloads(frame, symbols, repeated(variances, len(symbols)))
+                decoded = np.array([payload is not None for payload in payloads])
+            # Whoever decodes is present, however weak its pilots.
+            if not impairments.all_present and (decoded > impairments.present).any():
+                present = impairments.present | decoded
+                arrival = replace(arrival, impairments=replace(impairments, present=present))
+            self.frames += 1
+            yield Result(
+                number=self.frames - 1,
+                symbols=symbols,
+                sinr_db=sinrs[row],
+                payloads=payloads,
+                decoded=decoded,
+                changed=changed[row],
+                _variances=variances,
+                _frame=frame,
+                _arrival=arrival,
+                _channel=partial(_channel, frame, run, first + row, impairments),
+                _link=run.link,
+            )
 
     def _checked(self, link: Link) -> Link:
         check_fit(checked_link(link), self._frame)
@@ -222,7 +226,11 @@ def _runs(items: Iterable[Item]) -> Iterator[tuple[Item, slice]]:
 
 def _channel(frame: TrainedFrame, run: Run, index: int, impairments: Impairments, symbols: slice) -> Array:
     """The run's channel is without the users' own offsets, which are put back here."""
-    channel = (run.reported or run.channels).expanded(index, symbols)
-    if not impairments.user_offsets.any():
+    channels = run.reported or run.channels
+    if symbols == FIRST_SYMBOL:  # Blocks ask for that of every frame.
+        channel = channels.at_first_symbol[index, None].swapaxes(2, 3)
+    else:
+        channel = channels.expanded(index, symbols)
+    if not impairments.has_user_offsets:
         return channel
     return channel * phasors(own_offsets.phases(frame, impairments.user_offsets).T[symbols, None, None])
