@@ -365,7 +365,7 @@ def test_the_receivers_benchmarks_run():
     assert (values["blocks delivered"], values["1 dB above it: blocks in error"]) == (100, 0)
     case = chain.Case(8, 2, True)
     samples = case.samples(2**22)
-    assert case.run(samples, 8)[0] > 0
+    assert case.rates(samples)[0].samples_per_second > 0
     ends, delays = live.paced(case, samples, 2e5, 1)
     assert len(ends) >= 53
     assert (delays > 0).all()

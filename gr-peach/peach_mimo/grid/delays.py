@@ -32,10 +32,10 @@ def samples_along_carriers(tiles: Tiles, despread: Array) -> list[Samples]:
     Rows with at most half the blocks of the fullest, such as tones after a preamble, would only add aliases.
     """
     sets, fullest = [], np.count_nonzero(tiles.weights, 1).max()
-    for rows, columns in tiles.row_classes():
+    for rows, columns in tiles.row_classes:
         if 2 * len(columns) <= fullest:
             continue
-        values, places = despread[:, rows][:, :, columns], tiles.offsets[tiles.columns[columns, 0]]
+        values, places = tiles.blocks_of(despread, rows, columns), tiles.offsets[tiles.columns[columns, 0]]
         weights = 1 / (1 / tiles.weights[np.ix_(rows, columns)]).mean(0)
         sets.append(Samples(places, sample_covariance(values), weights, values.size / len(columns)))
     return sets

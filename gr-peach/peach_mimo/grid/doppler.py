@@ -56,11 +56,11 @@ def _across_rows(tiles: Tiles, despread: Array, frequency: Modes) -> Samples | N
     noises = np.empty(n_rows)  # the noise energy in each row's change
     dimensions = 0.0  # the effective number of dimensions of that noise, over all rows
     mean_gain = np.zeros((modes, modes), complex)  # K F, which c must pass too, to be on the changes' scale
-    for rows, columns in tiles.row_classes():
+    for rows, columns in tiles.row_classes:
         weights, own_basis = tiles.weights[np.ix_(rows, columns)].mean(0), basis[columns]
         matched = adjoint(own_basis) * weights
         wiener = np.linalg.solve(matched @ own_basis + np.diag(1 / frequency.powers), matched)
-        changes[:, rows] = wiener @ (despread[:, rows][:, :, columns] - (own_basis @ common)[:, None])
+        changes[:, rows] = wiener @ (tiles.blocks_of(despread, rows, columns) - (own_basis @ common)[:, None])
         noise = (wiener / weights) @ adjoint(wiener)
         noises[rows] = noise.trace().real
         dimensions += len(rows) * noise.trace().real ** 2 / np.linalg.norm(noise) ** 2

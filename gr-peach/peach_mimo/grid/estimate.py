@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,13 @@ from ..kernels import parallel
 from .model import Model
 
 _RANK_CUTOFF = 1e-5  # Time modes of a user's tiles that differ by less than this are the same.
+
+
+class Places(NamedTuple):
+    """Some of a grid's symbols and carriers, by their numbers in ascending order."""
+
+    symbols: Array
+    carriers: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +38,6 @@ class Channels:
     error_covariance: Array  # (n_rx, n_rx): the mean over the grid, summed over the users
     noise: float
     changed: Array  # (n_tx,): who contradicted their statistics in the first of these grids
-
-    def restricted(self, symbols: Array, carriers: Array) -> Channels:
-        """The same at only these symbols and carriers."""
-        errors = self.error_variance[np.ix_(symbols, carriers)]
-        return replace(
-            self, basis=self.basis[symbols], modes=self.modes.take(carriers, 1), error_variance=errors
-        )
 
     @cached_property
     def at_first_symbol(self) -> Array:
@@ -59,8 +60,8 @@ class Channels:
 class Assembly:
     """Puts the estimates of all users' tiles together. It lasts as long as their `models` do."""
 
-    def __init__(self, models: Sequence[Model], shape: tuple[int, ...], powers: Array) -> None:
-        """`shape` is (symbols, carriers, n_tx).
+    def __init__(self, models: Sequence[Model], shape: tuple[int, ...], powers: Array, wanted: Places) -> None:
+        """`shape` is the grid's (symbols, carriers, n_tx), and the estimates cover its `wanted` places.
 
         Where a user has no pilots, its error is its entry of `powers`.
         """
@@ -77,14 +78,20 @@ class Assembly:
             self._basis[:, model.tiles.user].conj().T @ model.time.everywhere / np.float32(symbols)
             for model in models
         ]
-        self._error_variance = np.broadcast_to(powers, shape).astype(np.float32)
+        error_variance = np.broadcast_to(powers, shape).astype(np.float32)
         self._error_covariance: Array = np.zeros(())
+        is_served = np.zeros((carriers, n_tx), bool)
         for model in models:
             for served, own in model.tiles.served_slices:
-                self._error_variance[:, served, model.tiles.user] = model.error_variance[:, own]
+                error_variance[:, served, model.tiles.user] = model.error_variance[:, own]
+                is_served[served, model.tiles.user] = True
             share_of_band = np.diff(model.tiles.served).sum() / carriers
             self._error_covariance = self._error_covariance + model.error_covariance * share_of_band
+
+        self._basis, self._error_variance = self._basis[wanted.symbols], error_variance[np.ix_(*wanted)]
         self._error_variance.flags.writeable = False
+        self._unserved = np.nonzero(~is_served[wanted.carriers])
+        self._interpolators = [model.interpolators(wanted.carriers) for model in models]
 
     def channels(self, coefficients: Sequence[Array], noise: float, changed: Array) -> Channels:
         """The estimates that each model's `coefficients` give.
@@ -93,11 +100,15 @@ class Assembly:
         """
         _, carriers, n_tx = self._error_variance.shape
         grids, n_rx = len(coefficients[0]), len(self._error_covariance)
-        modes = np.zeros((grids, carriers, n_tx, self._basis.shape[2], n_rx), np.complex64)
+        modes = np.empty((grids, carriers, n_tx, self._basis.shape[2], n_rx), np.complex64)
+        modes[(slice(None), *self._unserved)] = 0
 
         def fill(index: int) -> None:
             model = self.models[index]
-            model.fill(coefficients[index], self._in_basis[index], modes[:, :, model.tiles.user].swapaxes(1, 2))
+            by_tile = model.at_antennas(coefficients[index], self._in_basis[index])
+            own = modes[:, :, model.tiles.user].swapaxes(1, 2)
+            for tile, (served, interpolator) in enumerate(self._interpolators[index]):
+                np.matmul(interpolator, by_tile[:, tile], out=own[:, :, served])
 
         parallel.each(fill, range(len(self.models)), modes.size)
         error_variance = self._error_variance

@@ -28,7 +28,7 @@ from ..frames import Array
 from ..kernels import parallel
 from ..kernels.samples import energies
 from .batch import BATCH_VALUES, BatchEstimate, estimate_batch
-from .estimate import Assembly, Channels, without_signal
+from .estimate import Assembly, Channels, Places, without_signal
 from .joint import Degree
 from .layout import Layout
 from .memory import Memory, Verdict
@@ -71,6 +71,7 @@ class GridLearner:
         self._n_rx, self._n_tx, self._degree, self._spatial = n_rx, n_tx, degree, spatial
         self._pool = ThreadPoolExecutor(1, "gr-peach grid fit") if background else None
         self._layout = Layout(n_rx)
+        self._wanted = Places(np.arange(0), np.arange(0))
         self._assembly: Assembly | None = None
         self._noise = 0.0  # the variance that estimates are made with
         self._noise_is_known = False  # whether that was given or measured, and not merely assumed
@@ -86,12 +87,14 @@ class GridLearner:
     def _memories(self) -> list[Memory]:
         return self._layout.memories
 
-    def use(self, pilots: Array, symbols: Array, length: int) -> None:
+    def use(self, pilots: Array, symbols: Array, length: int, wanted: Places | None = None) -> None:
         """The grids to come have `length` symbols.
 
-        Those numbered `symbols` have the `pilots`, (pilot symbols, carriers, n_tx).
+        Those numbered `symbols` have the `pilots`, (pilot symbols, carriers, n_tx). The estimates cover the
+        `wanted` places, or by default all.
         """
         self._layout.use(pilots, symbols, length)
+        self._wanted = wanted or Places(np.arange(length), np.arange(pilots.shape[1]))
 
     def estimate(self, received: Array, noises: Array | None) -> Iterator[Channels]:
         """Yield the estimates in order, in runs of grids that shared their models.
@@ -116,7 +119,8 @@ class GridLearner:
                 remaining_noises = None if noises is None else noises[done:]
                 channels = self._next_run(received[done:], usable[done:], remaining_noises)
             else:
-                channels = without_signal(0 if finite[done] else np.nan, self._layout.shape, self._n_rx)
+                shape = *map(len, self._wanted), self._n_tx
+                channels = without_signal(0 if finite[done] else np.nan, shape, self._n_rx)
             done += len(channels.modes)
             yield channels
 
@@ -314,7 +318,7 @@ class GridLearner:
         if self._assembly is None or self._assembly.models != found.models:
             for model in found.models:
                 self._powers[model.tiles.user] = model.power
-            self._assembly = Assembly(found.models, self._layout.shape, self._powers)
+            self._assembly = Assembly(found.models, self._layout.shape, self._powers, self._wanted)
         self.restarts += changed
         coefficients = [each[:grids] for each in found.coefficients]
         return self._assembly.channels(coefficients, self._noise if self._noise_is_known else np.nan, changed)

@@ -104,7 +104,8 @@ class Memory:
 
     def remember(self, grids: Array, passed_test: bool) -> None:
         """With `passed_test`, the model held for these grids without having been fitted to them."""
-        self._grids.extend(each.copy() for each in grids[-(self._grids.maxlen or 1) :])
+        kept = grids[-(self._grids.maxlen or 1) :]
+        self._grids.extend(kept.copy() if len(kept) < len(grids) else kept)  # A view would hold on to all.
         self.age += len(grids)
         self._confirmed |= passed_test
 
@@ -184,7 +185,7 @@ class Memory:
     def _expected_residual(self) -> float:
         """n − Σ g, over the coefficients of all tiles."""
         assert self.model is not None
-        return self.noise_energy - len(self.tiles.carriers) * float(self.model.gains.sum())
+        return self.noise_energy - len(self.tiles.carriers) * self.model.summed_gains
 
     def _cumulative_miss(self, residual: Array, relaxed: bool) -> Array:
         """The CUSUM of the missed energy, which shows a small but lasting miss that no one grid does."""

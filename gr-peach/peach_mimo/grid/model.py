@@ -87,6 +87,10 @@ class Model:
         return (self.snrs / (1 + self.snrs)).astype(np.float32)
 
     @cached_property
+    def summed_gains(self) -> float:
+        return float(self.gains.sum())
+
+    @cached_property
     def preconditioner(self) -> Array:
         """M = diag(ΦᴴΦ + P⁻¹)⁻¹ of `joint`. It equals `gains` unless the pilots are scattered."""
         seen = np.abs(self.time.at_blocks.T) ** 2 @ self.tiles.weights @ np.abs(self.frequency.at_blocks) ** 2
@@ -147,14 +151,20 @@ class Model:
     def _to_antennas(self, coefficients: Array) -> Array:
         return coefficients if self.antennas is None else along_antennas(coefficients, self.antennas.T)
 
-    def fill(self, coefficients: Array, time: Array, out: Array) -> None:
-        """Write H to `out`, (grids, modes, carriers, n_rx), in another basis B of the symbols.
+    def at_antennas(self, coefficients: Array, time: Array) -> Array:
+        """H in each frequency mode, (grids, tiles, modes, frequency modes, n_rx), in another basis B of time.
 
         `time` is (modes, time modes), with T = B · `time`.
         """
-        at_antennas = self._to_antennas(_mix_symbols(time * np.float32(self.noise**0.5), coefficients))
-        for tile, (served, own) in enumerate(self.tiles.served_slices):
-            np.matmul(self.frequency.everywhere[own], at_antennas[:, tile], out=out[:, :, served])
+        return self._to_antennas(_mix_symbols(time * np.float32(self.noise**0.5), coefficients))
+
+    def interpolators(self, carriers: Array) -> list[tuple[slice, Array]]:
+        """For each tile: which of the grid's `carriers`, in ascending order, it serves; and F at those."""
+        found = []
+        for served, own in self.tiles.served_slices:
+            some = slice(*np.searchsorted(carriers, [served.start, served.stop]))
+            found.append((some, self.frequency.everywhere[own][carriers[some] - served.start]))
+        return found
 
     @cached_property
     def error_variance(self) -> Array:

@@ -7,7 +7,6 @@ blocks stand in *rows*, each at one time, and *columns*, each at one frequency.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -70,11 +69,16 @@ class Tiles:
         own = self.served - self.carriers[:, :1] - self.served_offsets[0]
         return [(slice(*a), slice(*b)) for a, b in zip(self.served.tolist(), own.tolist(), strict=True)]
 
-    def row_classes(self) -> Iterator[tuple[Array, Array]]:
+    @cached_property
+    def row_classes(self) -> list[tuple[Array, Array]]:
         """The rows that have their blocks in the same columns, and those columns."""
         masks, classes = np.unique(self.weights > 0, axis=0, return_inverse=True)
-        for index, mask in enumerate(masks):
-            yield np.flatnonzero(classes == index), np.flatnonzero(mask)
+        return [(np.flatnonzero(classes == index), np.flatnonzero(mask)) for index, mask in enumerate(masks)]
+
+    def blocks_of(self, despread: Array, rows: Array, columns: Array) -> Array:
+        """One of the `row_classes` out of (samples, rows, columns, n_rx). It is not copied if it is all."""
+        is_all = (len(rows), len(columns)) == self.weights.shape
+        return despread if is_all else despread[:, rows[:, None], columns]
 
 
 def find_tiles(pilots: Array, symbols: Array) -> list[Tiles]:

@@ -13,11 +13,13 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import gammainccinv
 
 from ..frames import Array, adjoint
+from ..kernels.parallel import slices
 
 _CHANCE = 0.01  # A periodogram's cell starts at the floor unless noise would reach it less often than this.
 _FLOOR = 0.003  # of the periodogram's standard error. The update multiplies, so a power of 0 would stay 0.
 _STRETCH = 0.15  # of the frequencies that the samples tell apart; a shorter quiet stretch may be chance
 _WHITE = 0.3  # A spectrum is white if its quietest stretch has this share of its mean power.
+_CACHED_VALUES = 2**15  # that are widened to double precision at a time
 LOADING = 1e-10  # of the total power; keeps the covariance invertible where there is no noise
 
 
@@ -175,8 +177,16 @@ def karhunen_loeve(
 
 def sample_covariance(vectors: Array) -> Array:
     """The mean of x xᴴ over the columns of (..., size, columns)."""
-    columns = np.moveaxis(vectors, -2, 0).reshape(vectors.shape[-2], -1).astype(complex)
-    return columns @ adjoint(columns) / columns.shape[1]
+    size, width = vectors.shape[-2:]
+    matrices, sums = vectors.reshape(-1, size, width), np.zeros((2 * size, 2 * size))
+    # The real parts above the imaginary ones, times their own transpose, take half the complex product's work.
+    for some in slices(len(matrices), _CACHED_VALUES // (size * width)):
+        columns = matrices[some].swapaxes(0, 1)
+        parts = np.array([columns.real, columns.imag], float, order="C").reshape(2 * size, -1)
+        sums += parts @ parts.T
+    real, imag = slice(size), slice(size, None)
+    summed = sums[real, real] + sums[imag, imag] + 1j * (sums[imag, real] - sums[real, imag])
+    return summed / (len(matrices) * width)
 
 
 def z_score(ratio: float, count: float) -> float:

@@ -148,20 +148,24 @@ def solvers(products: Array, basis: Array, levels: Array) -> tuple[Array, Array]
 
 
 def _solve_twin(solvers: Array, basis: Array, matched: Array) -> Array:
-    """The `solvers` times Hᴴ y: (places, symbols, n_tx). `matched` has mₖᵢᴴ y, (…, n_tx · modes)."""
-    by_user = (matched.reshape(*matched.shape[:2], *basis.shape[1:]) * basis.conj()).sum(3)
-    return np.einsum("pskl,psl->psk", solvers, by_user)
+    """The `solvers` times Hᴴ y: (places, symbols, n_tx). A place is one carrier of one frame.
+
+    `matched` has mₖᵢᴴ y, (frames, n_tx · modes, symbols, carriers).
+    """
+    by_mode = matched.transpose(0, 3, 2, 1).reshape(len(solvers), *basis.shape)
+    return np.einsum("pskl,psl->psk", solvers, (by_mode * basis.conj()).sum(3))
 
 
-@kernel(_solve_twin, "const complex64[:,:,:,:]", "const complex64[:,:,:]", "const complex64[:,:,:]")
+@kernel(_solve_twin, "const complex64[:,:,:,:]", "const complex64[:,:,:]", "const complex64[:,:,:,:]")
 def solve(solvers: Array, basis: Array, matched: Array) -> Array:
-    (places, symbols, n_tx, _), modes = solvers.shape, basis.shape[2]
+    (places, symbols, n_tx, _), modes, carriers = solvers.shape, basis.shape[2], matched.shape[3]
     result, by_user = np.empty((places, symbols, n_tx), np.complex64), np.empty(n_tx, np.complex64)
     for place, symbol in np.ndindex(places, symbols):
+        frame, carrier = np.uint64(place // carriers), np.uint64(place % carriers)
         for k in range(n_tx):
             total = np.complex64(0)
             for mode in range(modes):
-                value = matched[place, symbol, np.uint64(k * modes + mode)]
+                value = matched[frame, np.uint64(k * modes + mode), symbol, carrier]
                 total += value * basis[symbol, k, mode].conjugate()
             by_user[k] = total
         for k in range(n_tx):
@@ -170,46 +174,3 @@ def solve(solvers: Array, basis: Array, matched: Array) -> Array:
                 total += solvers[place, symbol, k, other] * by_user[other]
             result[place, symbol, k] = total
     return result
-
-
-def _filter_twin(filters: Array, data: Array) -> Array:
-    """out[f, k, s, c] = Σₐ filters[f, c, k, a] · data[f, s, c, a], by frame, user, symbol and carrier."""
-    return (filters @ data.transpose(0, 2, 3, 1)).transpose(0, 2, 3, 1)
-
-
-@kernel(_filter_twin, "const complex64[:,:,:,:]", "const complex64[:,:,:,:]")
-def apply_filters(filters: Array, data: Array) -> Array:
-    # In real arithmetic, on the parts as they lie in memory. Two users and two symbols are taken at a time,
-    # so that each value that is loaded serves several of the eight sums.
-    (frames, symbols, carriers, n_rx), n_tx, index = data.shape, filters.shape[2], np.uint64
-    out = np.empty((frames, n_tx, symbols, carriers), np.complex64)
-    parts = data.view(np.float32)
-    # A user's weights on those parts, for the real and for the imaginary part of its symbol.
-    to_real, to_imag = np.empty((n_tx, 2 * n_rx), np.float32), np.empty((n_tx, 2 * n_rx), np.float32)
-
-    def two_by_two(frame: int, carrier: int, s: np.uint64, t: np.uint64, j: np.uint64, k: np.uint64) -> None:
-        """The symbols s and t of the users j and k."""
-        js_real = js_imag = ks_real = ks_imag = jt_real = jt_imag = kt_real = kt_imag = np.float32(0)
-        for n in range(2 * n_rx):
-            at_s, at_t = parts[frame, s, carrier, n], parts[frame, t, carrier, n]
-            js_real, js_imag = js_real + to_real[j, n] * at_s, js_imag + to_imag[j, n] * at_s
-            ks_real, ks_imag = ks_real + to_real[k, n] * at_s, ks_imag + to_imag[k, n] * at_s
-            jt_real, jt_imag = jt_real + to_real[j, n] * at_t, jt_imag + to_imag[j, n] * at_t
-            kt_real, kt_imag = kt_real + to_real[k, n] * at_t, kt_imag + to_imag[k, n] * at_t
-        out[frame, j, s, carrier] = complex(js_real, js_imag)
-        out[frame, k, s, carrier] = complex(ks_real, ks_imag)
-        out[frame, j, t, carrier] = complex(jt_real, jt_imag)
-        out[frame, k, t, carrier] = complex(kt_real, kt_imag)
-
-    for frame, carrier in np.ndindex(frames, carriers):
-        for user in range(n_tx):
-            for antenna in range(n_rx):
-                weight = filters[frame, carrier, user, antenna]
-                to_real[user, 2 * antenna], to_real[user, 2 * antenna + 1] = weight.real, -weight.imag
-                to_imag[user, 2 * antenna], to_imag[user, 2 * antenna + 1] = weight.imag, weight.real
-        for symbol in range(0, symbols, 2):
-            next_symbol = index(min(symbol + 1, symbols - 1))  # An odd one out is done twice.
-            for user in range(0, n_tx, 2):
-                next_user = index(min(user + 1, n_tx - 1))
-                two_by_two(frame, carrier, index(symbol), next_symbol, index(user), next_user)
-    return out

@@ -4,7 +4,7 @@ from math import factorial
 
 import numpy as np
 
-from ..frames import Array, adjoint, phasors
+from ..frames import Array, phasors
 from .compiler import kernel
 
 _ROWS = "const complex64[:,:]"
@@ -144,25 +144,6 @@ def neighbour_sums(symbols: Array, decided: Array) -> Array:
             ramped += (single(np.int32(n)) * step - single(1)) * product
         sums[0, row], sums[1, row] = plain, ramped
     return sums
-
-
-def _cross_twin(left: Array, right: Array) -> Array:
-    """The mean of x y* for each row x of `left` and y of `right`, both (frames, n_tx, length)."""
-    return (left @ adjoint(right)).astype(complex) / left.shape[2]
-
-
-@kernel(_cross_twin, "const complex64[:,:,:]", "const complex64[:,:,:]")
-def cross_means(left: Array, right: Array) -> Array:
-    frames, n_tx, length = left.shape
-    means = np.empty((frames, n_tx, n_tx), np.complex128)
-    for frame, row, column in np.ndindex(means.shape):
-        real = imag = np.float32(0)
-        for n in range(length):
-            x, y = left[frame, row, n], right[frame, column, n]
-            real += x.real * y.real + x.imag * y.imag
-            imag += x.imag * y.real - x.real * y.imag
-        means[frame, row, column] = complex(real, imag) / length
-    return means
 
 
 def _powers_twin(symbols: Array, squarings: int, edges: Array) -> tuple[Array, Array]:

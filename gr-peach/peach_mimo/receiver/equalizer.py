@@ -6,13 +6,14 @@ import numpy as np
 
 from ..frames import Array, Operand, along_antennas, precision
 from ..kernels.parallel import each, slices
+from ..kernels.products import inner_products, matched, mixed
 from ..kernels.samples import energies
-from ..kernels.separation import RIDGE, apply_filters, grams, solve, solvers
+from ..kernels.separation import RIDGE, grams, solve, solvers
 from ..model.hermitian import loaded
 
 NEARLY_WHITE = 0.03  # As a `white_tolerance`, it costs 0.004 dB.
 _LOADING = 1e-6  # of Q, which may be singular
-_CHUNK_VALUES = 2**17  # entries of channels, or of their Gram matrices, in one thread's share
+_CHUNK_VALUES = 2**18  # entries of the Gram matrices, in one thread's share
 
 
 class Equalizer:
@@ -63,61 +64,61 @@ class Equalizer:
         relative = errors / mean if (mean := errors.mean()) > 0 else np.ones(errors.shape)
         levels = self._level * (1 + self._error_share * (relative.astype(float) - 1))
         basis = np.ascontiguousarray(basis, np.complex64)
-        symbols: Array = np.empty((frames, carriers, data.shape[1], n_tx), precision(data))
-        if _is_one_matrix(basis):  # Lay the memory out user by user, as `apply_filters` gives the symbols.
-            symbols = symbols.reshape(frames, n_tx, -1, carriers).transpose(0, 3, 2, 1)
-        variances = np.empty((frames, carriers, len(basis), n_tx), np.float32)
         powers = energies(modes) / modes[0].size
         finite = np.isfinite(powers)
+        if not finite.all():
+            modes = np.where(finite[:, None, None, None, None], modes, 0)
         # Channels at unit power keep their Gram matrices within single precision's range.
-        scales = np.where(finite & (powers > 0), powers, 1)[:, None, None] ** -0.5
+        scales = np.where(finite & (powers > 0), powers, 1) ** -0.5
 
-        def separate(part: tuple[slice, slice]) -> None:
+        def separate(part: tuple[slice, slice]) -> tuple[Array, Array]:
             some, band = part  # of the frames, and of the carriers
-            scale = scales[some, ..., None].astype(modes.real.dtype)
-            rows = modes[part].reshape(*modes[part].shape[:2], -1, modes.shape[-1])
-            rows = (np.ascontiguousarray(rows).view(scale.dtype) * scale).view(modes.dtype)
-            rows[~finite[some]] = 0
-            scaled_levels = levels.T[band] * scales[some] ** 2
-            received = data[some, :, band]
-            symbols[part], variances[part] = self._separate(basis, rows, scaled_levels, scale, received)
+            rows = np.ascontiguousarray(modes[part]).reshape(*modes[part].shape[:2], -1, modes.shape[-1])
+            return self._separate(basis, rows, levels.T[band], scales[some], data[some, :, band])
 
-        places = max(_CHUNK_VALUES // max(len(basis) * n_tx**2, modes[0, 0].size), 1)
-        each(separate, list(product(slices(frames, places // carriers), slices(carriers, places))))
+        places = max(_CHUNK_VALUES // (len(basis) * n_tx**2), 1)
+        parts = list(product(slices(frames, places // carriers), slices(carriers, places)))
+        if len(parts) == 1:
+            symbols, variances = separate(parts[0])
+        else:
+            symbols = np.empty((frames, carriers, data.shape[1], n_tx), precision(data))
+            variances = np.empty((frames, carriers, len(basis), n_tx), np.float32)
+            for part, separated in zip(parts, each(separate, parts), strict=True):
+                symbols[part], variances[part] = separated
         symbols[~finite], variances[~finite] = np.nan, np.nan
         return symbols.swapaxes(1, 2), variances.swapaxes(1, 2)
 
     def _separate(
-        self, basis: Array, rows: Array, levels: Array, scale: Array, data: Array
+        self, basis: Array, rows: Array, levels: Array, scales: Array, data: Array
     ) -> tuple[Array, Array]:
         """The symbols and their variances, both (frames, carriers, symbols, n_tx).
 
-        `rows` are the modes times `scale`, (frames, carriers, n_tx · time modes, n_rx). At that scale, Q is
-        its shape times `levels`, (frames, carriers, symbols).
+        `rows` are the modes, (frames, carriers, n_tx · time modes, n_rx), and Q is its shape times `levels`,
+        (carriers, symbols). The solvers are worked out for the rows times each frame's entry of `scales`.
         """
+        shape, squares = (*rows.shape[:2], -1, basis.shape[1]), np.repeat(scales**2, rows.shape[1])
         shaped = rows if self._is_white else along_antennas(rows, self._across_antennas.like(rows))
-        matched_filter = (shaped if self._method == "mmse" else rows).conj()
-        products = _by_place(matched_filter @ rows.swapaxes(2, 3))
-        levels = np.ascontiguousarray(_by_place(levels))
+        vectors = shaped if self._method == "mmse" else rows  # of the matched filter
+        products = inner_products(_by_place(vectors), _by_place(rows), squares)
+        levels = np.tile(levels, (len(rows), 1)) * squares[:, None]
         if self._method == "mmse":
             mmse_solvers = solvers if rows.dtype == np.complex64 else solvers.twin
-            solver, variances = mmse_solvers(products, basis, levels)
+            solver, variances = mmse_solvers(products, basis, np.ascontiguousarray(levels))
         else:
-            noise = grams(_by_place(matched_filter @ shaped.swapaxes(2, 3)), basis) * levels[..., None, None]
-            solver, variances = self._mr_or_zf_solvers(grams(products, basis), noise)
+            noise = grams(inner_products(_by_place(rows), _by_place(shaped), squares), basis)
+            solver, variances = self._mr_or_zf_solvers(grams(products, basis), noise * levels[..., None, None])
+        variances = variances.reshape(shape).astype(np.float32, copy=False)
 
-        matched_filter.view(scale.dtype)[...] *= scale  # The data have not been scaled.
-        solver = solver.astype(precision(data), order="C", copy=False)
-        matched_filter = matched_filter.astype(precision(data), order="C", copy=False)
-        shape = *rows.shape[:2], -1, basis.shape[1]
-        if _is_one_matrix(basis):  # Then Vᴴ itself is worth building.
-            filters = (solver * basis[0, :, 0].conj()).reshape(shape) @ matched_filter
-            return _filtered(filters, data), variances.reshape(shape)
+        compiled = rows.dtype == data.dtype == np.complex64
+        match, mix, apply = (each if compiled else each.twin for each in (matched, mixed, solve))
+        solver, data = solver.astype(rows.dtype, order="C", copy=False), np.ascontiguousarray(data, precision(data))
+        if _is_one_matrix(basis):  # Then V itself is worth building.
+            filters = mix(solver[:, 0].conj() * basis[0, :, 0], _by_place(vectors)).reshape(rows.shape)
+            return match(filters, data, scales**2).transpose(0, 3, 2, 1), variances
         if len(basis) == 1:
             basis, solver = basis.repeat(data.shape[1], 0), solver.repeat(data.shape[1], 1)
-        matched = _by_place(data.swapaxes(1, 2) @ matched_filter.swapaxes(2, 3))
-        apply_solver = solve if matched.dtype == np.complex64 else solve.twin
-        return apply_solver(solver, basis, matched).reshape(shape), variances.reshape(shape)
+        symbols = apply(solver, basis, match(vectors, data, scales**2))
+        return symbols.reshape(shape).astype(data.dtype, copy=False), variances
 
     def _mr_or_zf_solvers(self, gram: Array, noise: Array) -> tuple[Array, Array]:
         """The solvers A and the variances, from `gram` = ĤᴴĤ and `noise` = ĤᴴQĤ, both (…, n_tx, n_tx).
@@ -148,13 +149,6 @@ def _is_white(covariance: Array, tolerance: float) -> bool:
     difference = covariance - np.eye(len(covariance))
     small = np.linalg.norm(difference) <= tolerance * len(covariance) ** 0.5
     return bool(small and np.abs(np.linalg.eigvalsh(difference)).max() <= tolerance)
-
-
-def _filtered(filters: Array, data: Array) -> Array:
-    """`filters`, (frames, carriers, n_tx, n_rx), on the data: (frames, carriers, symbols, n_tx)."""
-    if data.shape[2] > 1 and data.dtype == np.complex64:
-        return apply_filters(filters, np.ascontiguousarray(data)).transpose(0, 3, 2, 1)
-    return apply_filters.twin(filters, data).transpose(0, 3, 2, 1)
 
 
 def _by_place(values: Array) -> Array:

@@ -13,6 +13,7 @@ Each stage takes training, (frames, training symbols, carriers, n_rx), and the n
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,11 +21,12 @@ from ..estimators.base import Estimator
 from ..estimators.choose import choose_estimator
 from ..estimators.trial import allowed_excess
 from ..frames import Array, adjoint, is_diagonal
-from ..grid.estimate import Channels
+from ..grid.estimate import Channels, Places
 from ..grid.joint import Degree
 from ..grid.learner import GridLearner
 from ..grid.least_squares import for_combining, linear_interpolation
 from ..grid.model import Model
+from ..kernels import parallel
 from ..learning.fit import least_squares_link
 from ..learning.learner import CovarianceLearner
 from ..learning.schedule import Schedule
@@ -76,22 +78,42 @@ class GridStage:
         self._learner = GridLearner(
             n_rx, frame.n_tx, Degree(share=allowed_excess(max_loss_db)), background=background
         )
-        self._learner.use(grid, frame.training_times, max(frame.training_times[-1], frame.data_times[-1]) + 1)
+        length = max(frame.training_times[-1], frame.data_times[-1]) + 1
+        self._learner.use(grid, frame.training_times, length, Places(frame.data_times, frame.carrier_places))
+        self._gaps = np.setdiff1d(np.arange(self._width), frame.carrier_places)
+        # Each stretch of carriers without a gap: its place among the active ones, and on the grid.
+        edges = [0, *(np.flatnonzero(np.diff(frame.carrier_places) > 1) + 1), frame.carriers]
+        self._stretches = [
+            (slice(first, stop), slice(frame.carrier_places[first], frame.carrier_places[stop - 1] + 1))
+            for first, stop in pairwise(edges)
+        ]
         self._models: list[Model] = []
         self.link: Callable[[], Link] = partial(least_squares_link, frame.pilots, n_rx, 1.0)
 
     def __call__(self, training: Array, noise: Array) -> Iterator[Run]:
-        frame, (frames, symbols, _, n_rx) = self._frame, training.shape
-        if self._mixing is not None:
-            by_training = training.reshape(-1, frame.n_pilots, training[0, 0].size)
-            training = (self._mixing @ by_training).reshape(training.shape)
-        grids = np.zeros((frames, symbols, self._width, n_rx), np.complex64)
-        grids[:, :, frame.carrier_places] = training
-        for channels in self._learner.estimate(grids, noise * frame.training_noise):
+        frame = self._frame
+        for channels in self._learner.estimate(self._on_the_grid(training), noise * frame.training_noise):
             if self._learner.models != self._models:
                 self._models = self._learner.models
                 self.link = cache(partial(_link_of, frame.pilots, self._models))
-            yield Run(channels.restricted(frame.data_times, frame.carrier_places), self.link)
+            yield Run(channels, self.link)
+
+    def _on_the_grid(self, training: Array) -> Array:
+        """Mixed, and with zeros on the carriers in between that are not active."""
+        (frames, symbols, _, n_rx), n_pilots = training.shape, self._frame.n_pilots
+        grids = np.empty((frames, symbols, self._width, n_rx), np.complex64)
+        grids[:, :, self._gaps] = 0
+
+        def place(stretch: tuple[slice, slice]) -> None:
+            source, target = training[:, :, stretch[0]], grids[:, :, stretch[1]]
+            if self._mixing is None:
+                target[...] = source
+            else:
+                by_training = -1, n_pilots, source[0, 0].size  # Both stay views in this shape.
+                np.matmul(self._mixing, source.reshape(by_training), out=target.reshape(by_training))
+
+        parallel.each(place, self._stretches, training.size)
+        return grids
 
 
 def _link_of(pilots: Array, models: list[Model]) -> Link:

@@ -12,6 +12,7 @@ from scipy.special import betaincinv
 
 from ..frames import Array, adjoint
 from ..kernels.parallel import each, slices
+from ..kernels.products import inner_products
 from ..kernels.samples import energies, repetition
 from ..model.pilots import despreader
 from ..waveforms.frame import TrainedFrame
@@ -25,7 +26,7 @@ from .timing import Paths
 
 _STANDARD_ERRORS = 5  # so that a steady frame hardly ever fails by chance
 _HARMLESS = 0.03  # The noise may change by this share beyond its sampling error.
-_BATCH_VALUES = 2**19  # samples over all antennas, in one thread's share
+_BATCH_VALUES = 2**20  # samples over all antennas, in one thread's share
 _STEPS = 4  # in which the autocorrelation's window slides over one segment
 _REPEATED = 0.5  # of how well the frame's own preamble repeats: more may be another preamble
 
@@ -134,9 +135,9 @@ class SteadyCheck:
         received = self._impairments.disturbance.whiten(head).reshape(len(starts), self._filters.shape[1], -1)
         frames, rows, columns = received.shape
         filtered = self._filters @ received
-        channels = filtered[:, :n_tx]
+        channels = np.ascontiguousarray(filtered[:, :n_tx])
         # From here on, all are means over the columns.
-        products = (filtered @ adjoint(channels)).astype(complex) / columns
+        products = inner_products(channels, filtered, 1 / columns).swapaxes(1, 2).astype(complex)
         channel_grams = products[:, :n_tx]  # Ĥ Ĥᴴ
         cross_scores = products[:, n_tx:].reshape(frames, -1, n_tx, n_tx)  # dᴴ R Ĥᴴ, for each derivative
 

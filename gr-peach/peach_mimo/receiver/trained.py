@@ -26,7 +26,7 @@ from .noise_shape import Shape
 from .result import FIRST_SYMBOL, Result, decode_payloads, repeated, sinr_db
 from .synchronizer import Found, Synchronizer
 
-_CACHED_VALUES = 2**20  # samples over all antennas that are transformed and combined at a time
+_COMBINED_VALUES = 2**21  # samples over all antennas that are transformed and combined at a time
 
 Item = TypeVar("Item")
 
@@ -145,7 +145,7 @@ class TrainedChain:
     def _combined(
         self, equalizer: Equalizer, channels: Channels, cuts: Cuts, arrivals: list[Arrival], frames: slice
     ) -> Combined:
-        """These `frames` of a run. A few are transformed at a time, and combined while they are in cache."""
+        """These `frames` of a run. A few are transformed and combined at a time, which bounds the memory."""
         frame, basis, errors = self._frame, channels.basis, channels.error_variance.sum(2)
         modes, cuts, arrivals = channels.modes[frames], cuts[frames], arrivals[frames]
         offsets = np.array([each.impairments.user_offsets for each in arrivals])
@@ -164,7 +164,7 @@ class TrainedChain:
                     received -= own_offsets.interference(frame, basis, channel, first_pass, own)
             return equalizer(basis, modes[part], errors, data)
 
-        parts = parallel.slices(len(arrivals), _CACHED_VALUES // (frame.length * self._n_rx))
+        parts = parallel.slices(len(arrivals), _COMBINED_VALUES // (frame.length * self._n_rx))
         done = parallel.each(combine, parts)
         symbols, variances = done[0] if len(done) == 1 else map(np.concatenate, zip(*done, strict=True))
         return Combined(symbols, variances, offsets, np.array([each.present for each in arrivals]))

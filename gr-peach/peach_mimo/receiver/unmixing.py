@@ -12,13 +12,12 @@ Its diagonal is set to 1, since the gains are tracked elsewhere, and M⁻¹ X ar
 import numpy as np
 
 from ..frames import Array
-from ..kernels.symbols import cross_means
+from ..kernels.products import inner_products
 
 _WORTH = 0.03  # Users are unmixed if that takes this share off somebody's error,
 SYMBOLS_PER_USER = 32  # and there are this many symbols for each of them to tell it by.
 _WORST_CONDITION = 32  # of D Dᴴ. Users that send nearly the same cannot be told apart by it.
 _DOMINANT = 0.9  # M has an inverse if the rest of each row sums to less than its diagonal (Gershgorin).
-_FEW = 4  # users; with more, BLAS beats the compiled loop
 
 
 def unmixing(received: Array, expected: Array, errors: Array) -> tuple[Array, Array]:
@@ -29,8 +28,9 @@ def unmixing(received: Array, expected: Array, errors: Array) -> tuple[Array, Ar
     """
     (_, n_tx, length), known = received.shape, errors > 0
     pairs, identity = known[:, :, None] & known[:, None], np.eye(n_tx)
-    means = cross_means if n_tx <= _FEW else cross_means.twin
-    gram, products = means(expected, expected), means(received, expected)
+    gram, products = (
+        inner_products(expected, each, 1 / length).swapaxes(1, 2).astype(complex) for each in (expected, received)
+    )
     gram, products = np.where(pairs, gram, identity), np.where(pairs, products, identity)
     users = known.sum(1)
     long_enough = (users > 1) & (users <= length / SYMBOLS_PER_USER)
