@@ -57,7 +57,6 @@ def arguments(rng, a, b, c):
         separation.solvers: (modes.conj() @ modes.swapaxes(1, 2), values(b, a, 2), 0.1 + rng.random((40, b))),
         separation.solve: (values(2 * c, b, a, a), values(b, a, 2), values(2, 2 * a, b, c)),
         products.matched: (values(2, 3, a, c), values(2, b, 3, c), 0.5 + rng.random(2)),
-        products.mixed: (values(2, b, a), values(2, a, c)),
         soft_bits.gray_ratios: (9 * reals(c), reals(c), 2 ** min(a, 4)),
         sparse.add_rows: (
             values(2, a, c),
@@ -66,7 +65,7 @@ def arguments(rng, a, b, c):
             rng.integers(b, size=9),
             values(2, b, c),
         ),
-        symbols.turn: (rows[0], 5 * reals(a, b), reals(a), reals(b * c), reals(a)),
+        symbols.turn: (rows[0], (-1) ** a, 5 * reals(a, b), reals(a), reals(b * c), reals(a)),
         symbols.slice_levels: (3 * reals(c), 0.7, 3.5),
         symbols.errors: rows,
         symbols.block_products: (*rows, edges),

@@ -9,8 +9,8 @@ import numpy as np
 from ..frames import Array
 from .compiler import kernel
 
-_MATRICES = "const complex64[:,:,:]"
 _BY_CARRIER = "const complex64[:,:,:,:]"
+_CACHED_WEIGHTS = 1024  # complex ones, of neighbouring carriers, whose data are then read in memory's order
 
 
 def _matched_twin(vectors: Array, data: Array, scales: Array) -> Array:
@@ -29,35 +29,45 @@ def matched(vectors: Array, data: Array, scales: Array) -> Array:
     out = np.empty((frames, count, symbols, carriers), np.complex64)
     parts = data.view(np.float32)
     # A vector's weights on those parts, for the real and for the imaginary part of the result.
-    to_real, to_imag = np.empty((count, 2 * n_rx), np.float32), np.empty((count, 2 * n_rx), np.float32)
+    band = max(min(_CACHED_WEIGHTS // (count * n_rx), carriers), 1)
+    to_real = np.empty((band, count, 2 * n_rx), np.float32)
+    to_imag = np.empty_like(to_real)
 
-    def two_by_two(frame: int, carrier: int, s: np.uint64, t: np.uint64, j: np.uint64, k: np.uint64) -> None:
-        """The symbols s and t with the vectors j and k."""
+    def set_weights(frame: int, carrier: np.uint64, c: np.uint64) -> None:
+        """For the carrier that has the place c in the band."""
+        scale = scales[frame]
+        for k in range(count):
+            for antenna in range(n_rx):
+                value = vectors[frame, carrier, k, antenna]
+                real, imag = np.float32(value.real * scale), np.float32(value.imag * scale)
+                to_real[c, k, 2 * antenna], to_real[c, k, 2 * antenna + 1] = real, imag
+                to_imag[c, k, 2 * antenna], to_imag[c, k, 2 * antenna + 1] = -imag, real
+
+    def two_by_two(frame: int, carrier: np.uint64, c: np.uint64, symbol: int, vector: int) -> None:
+        """The symbols s and t with the vectors j and k. An odd one out is done twice."""
+        s, t = index(symbol), index(min(symbol + 1, symbols - 1))
+        j, k = index(vector), index(min(vector + 1, count - 1))
         js_real = js_imag = ks_real = ks_imag = jt_real = jt_imag = kt_real = kt_imag = np.float32(0)
         for n in range(2 * n_rx):
             at_s, at_t = parts[frame, s, carrier, n], parts[frame, t, carrier, n]
-            js_real, js_imag = js_real + to_real[j, n] * at_s, js_imag + to_imag[j, n] * at_s
-            ks_real, ks_imag = ks_real + to_real[k, n] * at_s, ks_imag + to_imag[k, n] * at_s
-            jt_real, jt_imag = jt_real + to_real[j, n] * at_t, jt_imag + to_imag[j, n] * at_t
-            kt_real, kt_imag = kt_real + to_real[k, n] * at_t, kt_imag + to_imag[k, n] * at_t
+            js_real, js_imag = js_real + to_real[c, j, n] * at_s, js_imag + to_imag[c, j, n] * at_s
+            ks_real, ks_imag = ks_real + to_real[c, k, n] * at_s, ks_imag + to_imag[c, k, n] * at_s
+            jt_real, jt_imag = jt_real + to_real[c, j, n] * at_t, jt_imag + to_imag[c, j, n] * at_t
+            kt_real, kt_imag = kt_real + to_real[c, k, n] * at_t, kt_imag + to_imag[c, k, n] * at_t
         out[frame, j, s, carrier] = complex(js_real, js_imag)
         out[frame, k, s, carrier] = complex(ks_real, ks_imag)
         out[frame, j, t, carrier] = complex(jt_real, jt_imag)
         out[frame, k, t, carrier] = complex(kt_real, kt_imag)
 
-    for frame, carrier in np.ndindex(frames, carriers):
-        scale = scales[frame]
-        for vector in range(count):
-            for antenna in range(n_rx):
-                value = vectors[frame, carrier, vector, antenna]
-                real, imag = np.float32(value.real * scale), np.float32(value.imag * scale)
-                to_real[vector, 2 * antenna], to_real[vector, 2 * antenna + 1] = real, imag
-                to_imag[vector, 2 * antenna], to_imag[vector, 2 * antenna + 1] = -imag, real
-        for symbol in range(0, symbols, 2):
-            next_symbol = index(min(symbol + 1, symbols - 1))  # An odd one out is done twice.
-            for vector in range(0, count, 2):
-                next_vector = index(min(vector + 1, count - 1))
-                two_by_two(frame, carrier, index(symbol), next_symbol, index(vector), next_vector)
+    for frame in range(frames):
+        for first in range(0, carriers, band):
+            stop = min(first + band, carriers)
+            for carrier in range(first, stop):
+                set_weights(frame, index(carrier), index(carrier - first))
+            for symbol in range(0, symbols, 2):
+                for carrier in range(first, stop):
+                    for vector in range(0, count, 2):
+                        two_by_two(frame, index(carrier), index(carrier - first), symbol, vector)
     return out
 
 
@@ -66,21 +76,3 @@ def inner_products(left: Array, right: Array, scales: Array | float) -> Array:
     product = matched if left.dtype == right.dtype == np.complex64 else matched.twin
     left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
     return np.ascontiguousarray(product(left[:, None], right[:, :, None], np.full(len(left), scales))[..., 0])
-
-
-@kernel(np.matmul, _MATRICES, _MATRICES)
-def mixed(matrices: Array, rows: Array) -> Array:
-    places, count, length = rows.shape
-    out = np.zeros((places, matrices.shape[1], length), np.complex64)
-    parts, sums = rows.view(np.float32), out.view(np.float32)
-    turned = np.empty((count, 2 * length), np.float32)  # the parts of j times the rows
-    for place in range(places):
-        for j in range(count):
-            for n in range(length):
-                turned[j, 2 * n], turned[j, 2 * n + 1] = -rows[place, j, n].imag, rows[place, j, n].real
-        for i in range(matrices.shape[1]):
-            for j in range(count):
-                weight = matrices[place, i, j]
-                for n in range(2 * length):
-                    sums[place, i, n] += weight.real * parts[place, j, n] + weight.imag * turned[j, n]
-    return out

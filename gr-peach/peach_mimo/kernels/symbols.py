@@ -15,18 +15,18 @@ _SINE = tuple(np.float32((-1) ** k / factorial(2 * k + 1)) for k in reversed(ran
 _COSINE = tuple(np.float32((-1) ** k / factorial(2 * k)) for k in reversed(range(7)))
 
 
-def _turn_twin(symbols: Array, phases: Array, clocks: Array, levers: Array, gains: Array) -> Array:
-    """symbols[r, n] · gains[r] · exp(j (phases[r, t] + clocks[r] · levers[n])).
+def _turn_twin(symbols: Array, sign: int, phases: Array, clocks: Array, levers: Array, gains: Array) -> Array:
+    """symbols[r, n] · gains[r] · exp(j sign (phases[r, t] + clocks[r] · levers[n])).
 
     A row's symbols fall into equal parts t, one for each of its `phases`. `clocks` has each row's sample
     clock error, and `levers` the phase that a unit of that gives each symbol.
     """
     angles = np.repeat(phases, symbols.shape[1] // phases.shape[1], 1) + np.outer(clocks, levers)
-    return symbols * gains[:, None] * phasors(angles)
+    return symbols * gains[:, None] * phasors(sign * angles)
 
 
-@kernel(_turn_twin, _ROWS, "const float32[:,:]", _REALS, _REALS, _REALS)
-def turn(symbols: Array, phases: Array, clocks: Array, levers: Array, gains: Array) -> Array:
+@kernel(_turn_twin, _ROWS, "int64", "const float32[:,:]", _REALS, _REALS, _REALS)
+def turn(symbols: Array, sign: int, phases: Array, clocks: Array, levers: Array, gains: Array) -> Array:
     single = np.float32
     (rows, length), parts = symbols.shape, phases.shape[1]
     width = length // parts
@@ -42,7 +42,7 @@ def turn(symbols: Array, phases: Array, clocks: Array, levers: Array, gains: Arr
         for n in range(length):
             # The library's sine does not vectorize. Half the wrapped angle is in the polynomials' range,
             # and the double-angle formulas give the whole.
-            cycles = (angles[n] + clock * levers[n]) * single(0.5 / np.pi)
+            cycles = (angles[n] + clock * levers[n]) * single(sign * 0.5 / np.pi)
             half = (cycles - np.rint(cycles)) * single(np.pi)
             sine = cosine = single(0)
             for coefficient in _SINE:

@@ -1,10 +1,10 @@
 """Decision-directed tracking of each user's phase and gain through a frame, on the rows of `rows.py`."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
-from scipy.ndimage import uniform_filter1d
 
 from ..coding.constellations import MODULATIONS, bits_per_symbol, constellation, nearest
 from ..frames import Array
@@ -32,6 +32,12 @@ FITS = 0.8
 def misfit(symbols: Array, modulation: str) -> Array:
     """The mean squared distance of (symbols, n_tx) from the constellation, times its size: (n_tx,)."""
     return np.mean(np.abs(symbols - nearest(symbols, modulation)) ** 2, 0) * len(constellation(modulation))
+
+
+@cache
+def _mean_point(modulation: str, order: int) -> np.complex64:
+    """E[dᴹ] over the constellation, for M = `order`."""
+    return np.complex64(np.mean(constellation(modulation) ** order))
 
 
 class Fit(NamedTuple):
@@ -149,9 +155,10 @@ class DecisionTracker:
         For the power M it is arg(Σ xᴹ · E[dᴹ]*) / M over a few blocks, unwrapped: (blocks, rows).
         """
         order = _SYMMETRIES.get(modulation, 4)
-        usual = np.mean(constellation(modulation) ** order)
-        sums = power_sums(rows, order.bit_length() - 1, self._edges)[0] * usual.conj()
-        return unwrapped(np.angle(uniform_filter1d(sums, _COARSE_BLOCKS, 1, mode="constant")).T) / order
+        sums = power_sums(rows, order.bit_length() - 1, self._edges)[0] * _mean_point(modulation, order).conj()
+        padded = np.pad(sums.T, ((_COARSE_BLOCKS // 2, _COARSE_BLOCKS // 2), (0, 0)))
+        summed = sum(padded[first : first + len(self._edges)] for first in range(_COARSE_BLOCKS))
+        return unwrapped(np.angle(summed)) / order
 
     def _at_symbols(self, phases: Array) -> Array:
         """(blocks, rows) to (rows, symbols). Beyond the outer centres, the phase goes on as it did."""

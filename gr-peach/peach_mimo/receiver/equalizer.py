@@ -6,7 +6,7 @@ import numpy as np
 
 from ..frames import Array, Operand, along_antennas, precision
 from ..kernels.parallel import each, slices
-from ..kernels.products import inner_products, matched, mixed
+from ..kernels.products import inner_products, matched
 from ..kernels.samples import energies
 from ..kernels.separation import RIDGE, grams, solve, solvers
 from ..model.hermitian import loaded
@@ -110,10 +110,10 @@ class Equalizer:
         variances = variances.reshape(shape).astype(np.float32, copy=False)
 
         compiled = rows.dtype == data.dtype == np.complex64
-        match, mix, apply = (each if compiled else each.twin for each in (matched, mixed, solve))
+        match, apply = (matched, solve) if compiled else (matched.twin, solve.twin)
         solver, data = solver.astype(rows.dtype, order="C", copy=False), np.ascontiguousarray(data, precision(data))
         if _is_one_matrix(basis):  # Then V itself is worth building.
-            filters = mix(solver[:, 0].conj() * basis[0, :, 0], _by_place(vectors)).reshape(rows.shape)
+            filters = (solver.conj() * basis[0, :, 0]).reshape(shape) @ vectors
             return match(filters, data, scales**2).transpose(0, 3, 2, 1), variances
         if len(basis) == 1:
             basis, solver = basis.repeat(data.shape[1], 0), solver.repeat(data.shape[1], 1)

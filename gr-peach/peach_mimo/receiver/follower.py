@@ -162,7 +162,8 @@ class Follower:
         followed = self._judge(combined, derotated.tracked, decided, fit.misfits)
         if len(again):
             mixed = combined[again]
-            unmixed = replace(mixed, symbols=mixed.symbols @ matrices.swapaxes(1, 2)[:, None])
+            by_frame = mixed.symbols.reshape(len(again), -1, self._frame.n_tx) @ matrices.swapaxes(1, 2)
+            unmixed = replace(mixed, symbols=by_frame.reshape(mixed.symbols.shape))
             better = self._follow(unmixed, unmixings - 1)
             followed.symbols[again], followed.variances[again] = better.symbols, better.variances
             followed.noise[again], followed.decoded[again] = better.noise, better.decoded
@@ -220,7 +221,7 @@ class Follower:
             added = verdict.unexplained(at_tones, tracked.errors, frame.tone_values.size)
 
         found, sizes = decided.errors, SIZES[decided.modulations]
-        measured = np.where(decided.usable, np.nan_to_num(found.squared), 0)
+        measured = np.where(decided.usable & ~np.isnan(found.squared), found.squared, 0)
         added = added + verdict.unexplained(scale * stated + added, measured, frame.data_length)
         lowering = verdict.lowering(scale * stated + added, measured, sizes, frame.data_length)
         scale, added = scale * lowering, added * lowering

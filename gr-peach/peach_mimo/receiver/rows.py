@@ -1,7 +1,7 @@
 """A batch of data symbols as *rows*, (frames · n_tx, data_length): one for each user of each frame."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -55,19 +55,20 @@ class Correction:
 
     def then(self, phases: Array, gains: Array | float = 1.0) -> "Correction":
         """This one, followed by more phases and gains."""
-        return replace(
-            self, phases=self.phases + phases.astype(np.float32, copy=False), gains=self.gains * gains
-        )
+        phases = phases.astype(np.float32, copy=False)
+        if self.phases.shape[1] > 1 or self.phases.any():
+            phases = phases + self.phases
+        return Correction(phases, self.gains * gains, self.clocks, self.levers)
 
     def applied(self, rows: Array) -> Array:
-        return _turned(rows, -self.phases, -self.clocks, self.levers, self.gains)
+        return _turned(rows, -1, self.phases, self.clocks, self.levers, self.gains)
 
     def undone(self, rows: Array) -> Array:
-        return _turned(rows, self.phases, self.clocks, self.levers, 1 / self.gains)
+        return _turned(rows, 1, self.phases, self.clocks, self.levers, 1 / self.gains)
 
 
-def _turned(rows: Array, *factors: Array) -> Array:
-    return loops.turn(rows, *(np.ascontiguousarray(each, np.float32) for each in factors))
+def _turned(rows: Array, sign: int, *factors: Array) -> Array:
+    return loops.turn(rows, sign, *(np.ascontiguousarray(each, np.float32) for each in factors))
 
 
 class Errors(NamedTuple):
@@ -86,7 +87,7 @@ def errors(rows: Array, decided: Array) -> Errors:
 
 def by_modulation(modulations: Array) -> Iterator[tuple[str, Array | slice]]:
     """Each known one, and the rows that have it."""
-    kinds = np.unique(modulations).tolist()
+    kinds = sorted(set(modulations.tolist()))
     for kind in kinds:
         if kind != UNKNOWN:
             yield MODULATIONS[kind], slice(None) if len(kinds) == 1 else np.flatnonzero(modulations == kind)
