@@ -11,7 +11,19 @@ from hypothesis import strategies as st
 
 import peach_mimo as pm
 from peach_mimo import kernels
-from peach_mimo.kernels import fourier, matching, parallel, phases, products, samples, separation, soft_bits, sparse, symbols, tones
+from peach_mimo.kernels import (
+    fourier,
+    matching,
+    parallel,
+    phases,
+    products,
+    samples,
+    separation,
+    soft_bits,
+    sparse,
+    symbols,
+    tones,
+)
 from peach_mimo.waveforms.cuts import Cuts
 from support import nr
 from support.naive import gaussian
@@ -55,8 +67,8 @@ def arguments(rng, a, b, c):
         samples.repetition: (values(400), b, c),
         samples.row_energies: (reals(a, b),),
         separation.solvers: (modes.conj() @ modes.swapaxes(1, 2), values(b, a, 2), 0.1 + rng.random((40, b))),
-        separation.solve: (values(2 * c, b, a, a), values(b, a, 2), values(2, 2 * a, b, c)),
-        products.matched: (values(2, 3, a, c), values(2, b, 3, c), 0.5 + rng.random(2)),
+        separation.solve: (values(b, a, a, 2 * c), values(b, a, 2), values(2, 2 * a, b, c)),
+        products.matched: (values(2, 3, a, c), values(2, b, 3, c), 0.5 + rng.random(2), False),
         soft_bits.gray_ratios: (9 * reals(c), reals(c), 2 ** min(a, 4)),
         sparse.add_rows: (
             values(2, a, c),

@@ -147,7 +147,9 @@ def measure() -> list[Figure]:
                 *_compared(name, rates, _OFDM_TARGET if case.ofdm else _SINGLE_CARRIER_TARGET),
                 Figure(name, "lost to learning at the start", rates[0].lost_seconds, "s"),
                 Figure(name, "share of the time that bare FFTs would take", 100 * in_ffts, "%"),
-                *_compared(f"{name}, frames at odd times", case.rates(case.samples(uneven=True), release), None),
+                *_compared(
+                    f"{name}, frames at odd times", case.rates(case.samples(uneven=True), release), None
+                ),
             ]
     return figures
 

@@ -60,7 +60,9 @@ class Channels:
 class Assembly:
     """Puts the estimates of all users' tiles together. It lasts as long as their `models` do."""
 
-    def __init__(self, models: Sequence[Model], shape: tuple[int, ...], powers: Array, wanted: Places) -> None:
+    def __init__(
+        self, models: Sequence[Model], shape: tuple[int, ...], powers: Array, wanted: Places
+    ) -> None:
         """`shape` is the grid's (symbols, carriers, n_tx), and the estimates cover its `wanted` places.
 
         Where a user has no pilots, its error is its entry of `powers`.

@@ -22,13 +22,15 @@ degree cancels more leakage. The weights wₗ are never formed: starting from de
 preconditioned conjugate gradients raises the degree by one, with weights fitted to this very y. (Hestenes
 and Stiefel, "Methods of Conjugate Gradients for Solving Linear Systems", 1952.)
 
-A vector such as c is held as a list of arrays (grids, tiles, time modes, frequency modes, n_rx), one for each
-model. A model is one user on one set of *tiles*, which are stretches of the band with the same pilot pattern.
+Each model's part of a vector such as c is an array (grids, tiles, time modes, frequency modes, n_rx). A model
+is one user on one set of *tiles*, which are stretches of the band with the same pilot pattern.
 A *block* is a smallest patch of pilots on which the users are orthogonal. See `pattern` for both.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -70,15 +72,39 @@ class Solution:
 
 
 class _Measurement:
-    """Φ and Φᴴ for grids of a `shape`. Φ c is `send(channels(c))`."""
+    """Φ and Φᴴ for grids of a `shape`. Φ c is `send(channels(c))`.
+
+    Vectors are real here, (grids, size): the real and imaginary parts of all models' coefficients in turn.
+    """
 
     def __init__(self, pilots: Sequence[Pilots], models: Sequence[Model], shape: tuple[int, ...]) -> None:
         self._models, self._shape = models, shape
         self._couplings = [own.coupling(model.time) for own, model in zip(pilots, models, strict=True)]
+        self._shapes = [(len(model.tiles.carriers), *model.snrs.shape) for model in models]
+        self._edges = [0, *accumulate(2 * math.prod(each) for each in self._shapes)]
 
-    def channels(self, coefficients: Sequence[Array]) -> list[Array]:
+    def diagonal(self, by_model: Sequence[Array]) -> Array:
+        """A real diagonal matrix, (size,), from each model's for one tile."""
+        parts = [
+            each.ravel() for each, shape in zip(by_model, self._shapes, strict=True) for _ in range(shape[0])
+        ]
+        joined = np.concatenate(parts)
+        return np.column_stack([joined, joined]).ravel()
+
+    def by_model(self, vectors: Array) -> list[Array]:
+        """Each model's complex coefficients."""
+        parts = zip(pairwise(self._edges), self._shapes, strict=True)
+        return [vectors[:, a:b].copy().view(np.complex64).reshape(-1, *shape) for (a, b), shape in parts]
+
+    def sums(self, vectors: Array) -> Array:
+        """Over each model's entries: (models, grids)."""
+        return np.add.reduceat(vectors, self._edges[:-1], 1, float).T
+
+    def channels(self, vectors: Array) -> list[Array]:
         """Each model's channel at its pilot carriers."""
-        return [model.synthesize(each) for model, each in zip(self._models, coefficients, strict=True)]
+        return [
+            model.synthesize(each) for model, each in zip(self._models, self.by_model(vectors), strict=True)
+        ]
 
     def send(self, channels: Sequence[Array]) -> Array:
         """The grids that all users' pilots give through these channels, without noise."""
@@ -91,10 +117,11 @@ class _Measurement:
         """What each user's despreading would give if it were sending alone."""
         return [each.block_means(channel) for each, channel in zip(self._couplings, channels, strict=True)]
 
-    def adjoint(self, grids: Array) -> list[Array]:
+    def adjoint(self, grids: Array) -> Array:
         """Φᴴ `grids`: the matched filter for each coefficient."""
         pairs = zip(self._models, self._couplings, strict=True)
-        return [model.analyse(coupling.matched(grids)) for model, coupling in pairs]
+        parts = [model.analyse(coupling.matched(grids)).reshape(len(grids), -1) for model, coupling in pairs]
+        return np.concatenate(parts, 1).view(np.float32)
 
 
 def solve(pilots: Sequence[Pilots], models: Sequence[Model], received: Array, degree: Degree) -> Solution:
@@ -103,8 +130,9 @@ def solve(pilots: Sequence[Pilots], models: Sequence[Model], received: Array, de
     `pilots` has an entry for each of the `models`. Each grid is solved on its own.
     """
     phi = _Measurement(pilots, models, received.shape)
-    matched = phi.adjoint(received)
-    coefficients = [model.preconditioner * each for model, each in zip(models, matched, strict=True)]
+    preconditioner = phi.diagonal([model.preconditioner for model in models])
+    precisions = phi.diagonal([model.precisions for model in models])
+    coefficients = preconditioner * phi.adjoint(received)
     channels = phi.channels(coefficients)
     tolerance = _ROUNDING * energies(received)
     if degree.fixed is None:
@@ -112,20 +140,25 @@ def solve(pilots: Sequence[Pilots], models: Sequence[Model], received: Array, de
         tolerance = degree.share * mmse[:, None] + tolerance
     most_steps = _MAX_DEGREE if degree.fixed is None else degree.fixed
     misfit = received - phi.send(channels)
-    if _conjugate_gradients(phi, models, coefficients, misfit, tolerance, most_steps):
+    if _conjugate_gradients(phi, preconditioner, precisions, coefficients, misfit, tolerance, most_steps):
         channels = phi.channels(coefficients)
-    return Solution(coefficients, [own.despread(misfit) for own in pilots], phi.block_means(channels))
+    return Solution(
+        phi.by_model(coefficients), [own.despread(misfit) for own in pilots], phi.block_means(channels)
+    )
 
 
 def _conjugate_gradients(
     phi: _Measurement,
-    models: Sequence[Model],
-    coefficients: list[Array],
+    preconditioner: Array,
+    precisions: Array,
+    coefficients: Array,
     misfit: Array,
     tolerance: Array,
     most_steps: int,
 ) -> int:
     """Improve the `coefficients` c and their `misfit` e = y − Φ c in place. Return the number of steps.
+
+    The `preconditioner` is M, and the `precisions` are P⁻¹.
 
         r = Φᴴ e − P⁻¹ c               the residual Φᴴ y − A c of the linear system
         ρ = rᴴ M r
@@ -136,38 +169,27 @@ def _conjugate_gradients(
     since M is about A⁻¹. So a grid is finished when each model's part of ρ is within its `tolerance`, which
     broadcasts to (models, grids). It then gets α = 0, and does not depend on the other grids of the batch.
     """
-    preconditioners = [model.preconditioner for model in models]  # M
-    precisions = [model.precisions for model in models]  # P⁻¹
-    directions = [np.zeros_like(each) for each in coefficients]
+    direction = np.zeros_like(coefficients)
     unfinished, previous_rho = np.ones(len(misfit), bool), np.ones(len(misfit))
     for step in range(most_steps):
-        matched = phi.adjoint(misfit)
-        residuals: list[Array] = [
-            each - precision * c for each, precision, c in zip(matched, precisions, coefficients, strict=True)
-        ]
-        rho_by_model = _quadratic_forms(preconditioners, residuals)
+        residual = phi.adjoint(misfit) - precisions * coefficients
+        preconditioned = preconditioner * residual
+        rho_by_model = phi.sums(residual * preconditioned)
         unfinished &= (rho_by_model > tolerance).any(0)
         if not unfinished.any():
             return step
         rho = rho_by_model.sum(0)
-        beta = _per_grid(np.where(unfinished, rho / previous_rho, 0))
-        directions = [
-            m * r + beta * d for m, r, d in zip(preconditioners, residuals, directions, strict=True)
-        ]
-        sent = phi.send(phi.channels(directions))  # Φ d
-        curvature = energies(sent) + _quadratic_forms(precisions, directions).sum(0)  # dᴴ A d
+        direction = preconditioned + _per_grid(np.where(unfinished, rho / previous_rho, 0)) * direction
+        sent = phi.send(phi.channels(direction))  # Φ d
+        curvature = energies(sent) + phi.sums(precisions * direction * direction).sum(0)  # dᴴ A d
         alpha = _per_grid(rho / np.where(unfinished, curvature, np.inf))
-        coefficients[:] = [c + alpha * d for c, d in zip(coefficients, directions, strict=True)]
-        misfit -= alpha[:, 0] * sent  # Grids have one axis less than coefficients.
+        coefficients += alpha * direction
+        sent.reshape(len(sent), -1).view(np.float32)[...] *= alpha
+        misfit -= sent
         previous_rho = np.where(unfinished, rho, 1)
     return most_steps
 
 
-def _quadratic_forms(diagonals: Sequence[Array], vectors: Sequence[Array]) -> Array:
-    """xᴴ D x for each model's diagonal D and its vector x in each grid: (models, grids)."""
-    return np.array([energies(np.sqrt(d) * x) for d, x in zip(diagonals, vectors, strict=True)])
-
-
 def _per_grid(values: Array) -> Array:
-    """One number for each grid, in the shape and precision that multiply coefficients."""
-    return values.astype(np.float32).reshape(-1, 1, 1, 1, 1)
+    """One number for each grid, in the shape and precision that multiply vectors."""
+    return values.astype(np.float32)[:, None]

@@ -164,18 +164,21 @@ class Memory:
 
     def judge(self, residual: Array, channel: Array, relaxed: bool) -> Array:
         """A `Verdict` for each grid, from the energies of its `residual` and of its estimated `channel`."""
-        n, expected, missed = self.noise_energy, self._expected_residual, self.missed_energy(residual)
+        n, expected = self.noise_energy, self._expected_residual
         limit = _STANDARD_ERRORS * n**0.5 + _HARMLESS_MISS * n
-        too_little = missed < -limit - expected / 2  # The noise has fallen to less than half.
+        least = expected / 2 - limit  # Below that, the noise has fallen to less than half.
         if expected > _FEWEST_DIMENSIONS:
-            too_little |= residual < _VANISHED_RESIDUAL * expected
+            least = max(least, _VANISHED_RESIDUAL * expected)
         if relaxed:
             limit += _RELAXED_MISS * n
+        missed = residual - expected
         too_much = missed > limit + _USUAL_MISS_MARGIN * self._usual_miss
-        stale = too_much | too_little | (self._cumulative_miss(residual, relaxed) > limit)
+        stale = too_much | (residual < least) | (self._cumulative_miss(residual, relaxed) > limit)
+        verdicts = np.where(stale, Verdict.STALE.value, Verdict.HOLDS.value)
         # A young model has not seen all that a steady user does. Only a confirmed one can be contradicted.
-        changed = too_much & (missed > _CHANGED_MISS * channel) & self._confirmed
-        return np.where(changed, Verdict.CHANGED, np.where(stale, Verdict.STALE, Verdict.HOLDS))
+        if self._confirmed:
+            verdicts[too_much & (missed > _CHANGED_MISS * channel)] = Verdict.CHANGED.value
+        return verdicts
 
     def missed_energy(self, residual: Array) -> Array:
         """The part of each grid's `residual` energy that the model does not predict."""

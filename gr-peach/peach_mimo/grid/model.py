@@ -133,7 +133,9 @@ class Model:
         if self._from_antennas is not None:
             coefficients = along_antennas(coefficients, self._from_antennas)
         coefficients *= self.preconditioner
-        return coefficients, (self._at_pilots[0] * np.float32(self.noise**0.5)) @ self._to_antennas(coefficients)
+        return coefficients, (self._at_pilots[0] * np.float32(self.noise**0.5)) @ self._to_antennas(
+            coefficients
+        )
 
     def differs_from(self, other: "Model", despread: Array) -> float:
         """How far apart the two estimates of one grid's `despread` pilots are, over this model's error."""
@@ -222,5 +224,5 @@ def _unaliased(tiles: Tiles, time: Modes, frequency: Modes, matched: Array) -> t
 def _mix_symbols(matrix: Array, values: Array) -> Array:
     """Multiply the third axis from the end by a matrix."""
     flat = values.reshape(*values.shape[:-2], -1)
-    mixed = matrix * flat if matrix.shape[1] == 1 else matrix @ flat
+    mixed = matrix * flat if matrix.shape[1] == 1 else np.ascontiguousarray(matrix) @ flat
     return mixed.reshape(*mixed.shape[:-1], *values.shape[-2:])

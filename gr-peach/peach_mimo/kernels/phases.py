@@ -116,4 +116,6 @@ def smooth_columns(phases: Array, times: Array, noise: Array, mean_variance: Arr
 
 def smoothed(phases: Array, times: Array, noise: Array, mean_variance: Array) -> Array:
     """`smooth_columns`, for arrays of any precision and layout."""
-    return smooth_columns(*(np.ascontiguousarray(each, float) for each in (phases, times, noise, mean_variance)))
+    return smooth_columns(
+        *(np.ascontiguousarray(each, float) for each in (phases, times, noise, mean_variance))
+    )

@@ -13,17 +13,18 @@ _BY_CARRIER = "const complex64[:,:,:,:]"
 _CACHED_WEIGHTS = 1024  # complex ones, of neighbouring carriers, whose data are then read in memory's order
 
 
-def _matched_twin(vectors: Array, data: Array, scales: Array) -> Array:
+def _matched_twin(vectors: Array, data: Array, scales: Array, hermitian: bool) -> Array:
     """out[f, k, s, c] = scales[f] · Σₐ vectors[f, c, k, a]* · data[f, s, c, a].
 
-    That is a matched filter across the antennas a, by frame, vector, symbol and carrier.
+    That is a matched filter across the antennas a, by frame, vector, symbol and carrier. Say so if the
+    result is `hermitian` in k and s, which spares the kernel half of it.
     """
     filters = (vectors.conj() * scales[:, None, None, None]).astype(data.dtype)
     return (filters @ data.transpose(0, 2, 3, 1)).transpose(0, 2, 3, 1)
 
 
-@kernel(_matched_twin, _BY_CARRIER, _BY_CARRIER, "const float64[:]")
-def matched(vectors: Array, data: Array, scales: Array) -> Array:
+@kernel(_matched_twin, _BY_CARRIER, _BY_CARRIER, "const float64[:]", "boolean")
+def matched(vectors: Array, data: Array, scales: Array, hermitian: bool) -> Array:
     # Two vectors and two symbols are taken at a time, so that each value that is loaded serves several sums.
     (frames, symbols, carriers, n_rx), count, index = data.shape, vectors.shape[2], np.uint64
     out = np.empty((frames, count, symbols, carriers), np.complex64)
@@ -66,13 +67,18 @@ def matched(vectors: Array, data: Array, scales: Array) -> Array:
                 set_weights(frame, index(carrier), index(carrier - first))
             for symbol in range(0, symbols, 2):
                 for carrier in range(first, stop):
-                    for vector in range(0, count, 2):
+                    for vector in range(0, symbol + 1 if hermitian else count, 2):
                         two_by_two(frame, index(carrier), index(carrier - first), symbol, vector)
+        for vector in range(count if hermitian else 0):
+            for symbol in range(vector):
+                for carrier in range(carriers):
+                    out[frame, vector, symbol, carrier] = out[frame, symbol, vector, carrier].conjugate()
     return out
 
 
-def inner_products(left: Array, right: Array, scales: Array | float) -> Array:
+def inner_products(left: Array, right: Array, scales: Array | float, hermitian: bool = False) -> Array:
     """scales[p] · Σₙ left[p, i, n]* · right[p, j, n]: (places, i, j). Single precision is compiled."""
     product = matched if left.dtype == right.dtype == np.complex64 else matched.twin
     left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
-    return np.ascontiguousarray(product(left[:, None], right[:, :, None], np.full(len(left), scales))[..., 0])
+    products = product(left[:, None], right[:, :, None], np.full(len(left), scales), hermitian)
+    return np.ascontiguousarray(products[..., 0])

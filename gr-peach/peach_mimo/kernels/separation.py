@@ -11,7 +11,7 @@ from ..frames import Array
 from .compiler import kernel
 
 RIDGE = 1e-12  # of the Gram matrix, for users that cannot be told apart
-_LANES = 32  # systems that are solved side by side, along the last axis, so that the loops vectorize
+_LANES = 64  # systems that are solved side by side, along the last axis, so that the loops vectorize
 
 
 def grams(products: Array, basis: Array) -> Array:
@@ -26,7 +26,7 @@ def grams(products: Array, basis: Array) -> Array:
 
 
 def _solvers_twin(products: Array, basis: Array, levels: Array) -> tuple[Array, Array]:
-    """The unbiased MMSE solvers, (places, symbols, n_tx, n_tx), and the noise variances that they leave.
+    """The unbiased MMSE solvers, (symbols, n_tx, n_tx, places), and the variances, (symbols, n_tx, places).
 
     With B = (G + σ² I)⁻¹ for the `grams` G and the `levels` σ², (places, symbols), user k has the gain
     gₖ = 1 − σ² Bₖₖ. Its row of B is divided by that, which leaves noise and interference of σ² Bₖₖ / gₖ.
@@ -41,14 +41,15 @@ def _solvers_twin(products: Array, basis: Array, levels: Array) -> tuple[Array, 
     heard = (powers > 0) & (gains > 0)
     scale = heard / np.where(heard, gains, 1)
     variances = np.where(heard, levels[..., None] * diagonal * scale, np.inf)
-    return (inverse * scale[..., None]).astype(products.dtype), variances.astype(np.float32)
+    solver = np.moveaxis(inverse * scale[..., None], 0, -1).astype(products.dtype)
+    return solver, np.moveaxis(variances, 0, -1).astype(np.float32)
 
 
 @kernel(_solvers_twin, "const complex64[:,:,:]", "const complex64[:,:,:]", "const float64[:,:]")
 def solvers(products: Array, basis: Array, levels: Array) -> tuple[Array, Array]:
     places, (symbols, n_tx, modes) = len(products), basis.shape
-    result = np.empty((places, symbols, n_tx, n_tx), np.complex64)
-    variances = np.empty((places, symbols, n_tx), np.float32)
+    result = np.empty((symbols, n_tx, n_tx, places), np.complex64)
+    variances = np.empty((symbols, n_tx, places), np.float32)
     # Each lane is one place. A first axis of 2 has the real and the imaginary parts.
     given = np.zeros((2, n_tx * modes, n_tx * modes, _LANES), np.float32)  # the products
     matrix = np.empty((2, n_tx, n_tx, _LANES))  # G, and in the end −B; only the upper triangle is kept
@@ -117,13 +118,13 @@ def solvers(products: Array, basis: Array, levels: Array) -> tuple[Array, Array]
             place, diagonal = np.uint64(first + lane), -matrix[0, k, k, lane]
             gain = 1 - ridge[k, lane] * diagonal
             scale = factor[0, lane] = 1 / gain if powers[k, lane] > 0 and gain > 0 else 0.0
-            variances[place, symbol, k] = levels[place, symbol] * diagonal * scale if scale else np.inf
+            variances[symbol, k, place] = levels[place, symbol] * diagonal * scale if scale else np.inf
         for column in range(n_tx):
             above, right, sign = stored(k, column)
             for lane in range(lanes):
                 real, imag = matrix[0, above, right, lane], sign * matrix[1, above, right, lane]
                 entry = complex(-factor[0, lane] * real, -factor[0, lane] * imag)
-                result[np.uint64(first + lane), symbol, k, column] = entry
+                result[symbol, k, column, np.uint64(first) + np.uint64(lane)] = entry
 
     for first in range(0, places, _LANES):
         lanes = min(_LANES, places - first)
@@ -148,29 +149,30 @@ def solvers(products: Array, basis: Array, levels: Array) -> tuple[Array, Array]
 
 
 def _solve_twin(solvers: Array, basis: Array, matched: Array) -> Array:
-    """The `solvers` times Hᴴ y: (places, symbols, n_tx). A place is one carrier of one frame.
+    """The `solvers` times Hᴴ y: (frames, n_tx, symbols, carriers). Their places are all frames' carriers.
 
     `matched` has mₖᵢᴴ y, (frames, n_tx · modes, symbols, carriers).
     """
-    by_mode = matched.transpose(0, 3, 2, 1).reshape(len(solvers), *basis.shape)
-    return np.einsum("pskl,psl->psk", solvers, (by_mode * basis.conj()).sum(3))
+    frames, _, symbols, carriers = matched.shape
+    by_mode = matched.reshape(frames, *basis.shape[1:], symbols, carriers)
+    by_user = np.einsum("fkisc,ski->fksc", by_mode, basis.conj())
+    return np.einsum("sklfc,flsc->fksc", solvers.reshape(*solvers.shape[:3], frames, carriers), by_user)
 
 
 @kernel(_solve_twin, "const complex64[:,:,:,:]", "const complex64[:,:,:]", "const complex64[:,:,:,:]")
 def solve(solvers: Array, basis: Array, matched: Array) -> Array:
-    (places, symbols, n_tx, _), modes, carriers = solvers.shape, basis.shape[2], matched.shape[3]
-    result, by_user = np.empty((places, symbols, n_tx), np.complex64), np.empty(n_tx, np.complex64)
-    for place, symbol in np.ndindex(places, symbols):
-        frame, carrier = np.uint64(place // carriers), np.uint64(place % carriers)
+    (frames, _, symbols, carriers), (_, n_tx, modes) = matched.shape, basis.shape
+    result, by_user = (
+        np.zeros((frames, n_tx, symbols, carriers), np.complex64),
+        np.empty(carriers, np.complex64),
+    )
+    for frame, symbol, user in np.ndindex(frames, symbols, n_tx):
+        by_user[:], first = 0, np.uint64(frame * carriers)
+        for mode in range(modes):
+            weight, row = basis[symbol, user, mode].conjugate(), np.uint64(user * modes + mode)
+            for carrier in range(carriers):
+                by_user[carrier] += weight * matched[frame, row, symbol, carrier]
         for k in range(n_tx):
-            total = np.complex64(0)
-            for mode in range(modes):
-                value = matched[frame, np.uint64(k * modes + mode), symbol, carrier]
-                total += value * basis[symbol, k, mode].conjugate()
-            by_user[k] = total
-        for k in range(n_tx):
-            total = np.complex64(0)
-            for other in range(n_tx):
-                total += solvers[place, symbol, k, other] * by_user[other]
-            result[place, symbol, k] = total
+            for place in range(np.uint64(carriers)):
+                result[frame, k, symbol, place] += solvers[symbol, k, user, first + place] * by_user[place]
     return result

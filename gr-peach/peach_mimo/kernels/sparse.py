@@ -20,11 +20,21 @@ def _twin(source: Array, rows: Array, weights: Array, targets: Array, out: Array
 
 @kernel(_twin, "const complex64[:,:,:]", _PLACES, "const complex64[:]", _PLACES, "complex64[:,:,:]")
 def add_rows(source: Array, rows: Array, weights: Array, targets: Array, out: Array) -> None:
+    index = np.uint64
     for grid in range(len(source)):
-        for n in range(len(rows)):
-            row, weight, target = np.uint64(rows[n]), weights[n], np.uint64(targets[n])
-            for antenna in range(source.shape[2]):
-                out[grid, target, antenna] += weight * source[grid, row, antenna]
+        n = 0
+        while n < len(rows):
+            row, weight, target = index(rows[n]), weights[n], index(targets[n])
+            if n + 1 < len(rows) and targets[n + 1] == targets[n]:  # Two entries for one load and store.
+                other_row, other_weight = index(rows[n + 1]), weights[n + 1]
+                for antenna in range(source.shape[2]):
+                    first, second = source[grid, row, antenna], source[grid, other_row, antenna]
+                    out[grid, target, antenna] += weight * first + other_weight * second
+                n += 2
+            else:
+                for antenna in range(source.shape[2]):
+                    out[grid, target, antenna] += weight * source[grid, row, antenna]
+                n += 1
 
 
 @dataclass(frozen=True)
@@ -47,7 +57,9 @@ class RowMap:
     ) -> "RowMap":
         """From flat places in both shapes and their weights, which broadcast against each other."""
         rows, targets, weights = np.broadcast_arrays(rows, targets, weights)
-        used = weights != 0
+        rows, targets, weights = rows.ravel(), targets.ravel(), weights.ravel()
+        used = np.flatnonzero(weights)
+        used = used[targets[used].argsort(kind="stable")]  # The kernel is fastest in this order.
         return cls(
             source,
             target,
@@ -57,7 +69,7 @@ class RowMap:
         )
 
     def adjoint(self) -> "RowMap":
-        return RowMap(self.target, self.source, self.targets, self.rows, self.weights.conj())
+        return RowMap.of(self.target, self.source, self.targets, self.rows, self.weights.conj())
 
     def __call__(self, values: Array, out: Array | None = None) -> Array:
         """With `out`, which must be in C order, the result is added to that."""

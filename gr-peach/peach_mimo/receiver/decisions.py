@@ -155,7 +155,9 @@ class DecisionTracker:
         For the power M it is arg(Σ xᴹ · E[dᴹ]*) / M over a few blocks, unwrapped: (blocks, rows).
         """
         order = _SYMMETRIES.get(modulation, 4)
-        sums = power_sums(rows, order.bit_length() - 1, self._edges)[0] * _mean_point(modulation, order).conj()
+        sums = (
+            power_sums(rows, order.bit_length() - 1, self._edges)[0] * _mean_point(modulation, order).conj()
+        )
         padded = np.pad(sums.T, ((_COARSE_BLOCKS // 2, _COARSE_BLOCKS // 2), (0, 0)))
         summed = sum(padded[first : first + len(self._edges)] for first in range(_COARSE_BLOCKS))
         return unwrapped(np.angle(summed)) / order

@@ -99,28 +99,37 @@ class Equalizer:
         shape, squares = (*rows.shape[:2], -1, basis.shape[1]), np.repeat(scales**2, rows.shape[1])
         shaped = rows if self._is_white else along_antennas(rows, self._across_antennas.like(rows))
         vectors = shaped if self._method == "mmse" else rows  # of the matched filter
-        products = inner_products(_by_place(vectors), _by_place(rows), squares)
+        products = inner_products(_by_place(vectors), _by_place(rows), squares, hermitian=True)
         levels = np.tile(levels, (len(rows), 1)) * squares[:, None]
         if self._method == "mmse":
             mmse_solvers = solvers if rows.dtype == np.complex64 else solvers.twin
             solver, variances = mmse_solvers(products, basis, np.ascontiguousarray(levels))
         else:
-            noise = grams(inner_products(_by_place(rows), _by_place(shaped), squares), basis)
-            solver, variances = self._mr_or_zf_solvers(grams(products, basis), noise * levels[..., None, None])
-        variances = variances.reshape(shape).astype(np.float32, copy=False)
+            noise = grams(inner_products(_by_place(rows), _by_place(shaped), squares, hermitian=True), basis)
+            noise *= levels[..., None, None]
+            solver, variances = (
+                np.moveaxis(each, 0, -1) for each in self._mr_or_zf(grams(products, basis), noise)
+            )
+        variances = variances.transpose(2, 0, 1).reshape(shape).astype(np.float32, copy=False)
 
         compiled = rows.dtype == data.dtype == np.complex64
         match, apply = (matched, solve) if compiled else (matched.twin, solve.twin)
-        solver, data = solver.astype(rows.dtype, order="C", copy=False), np.ascontiguousarray(data, precision(data))
+        solver, data = (
+            solver.astype(rows.dtype, order="C", copy=False),
+            np.ascontiguousarray(data, precision(data)),
+        )
         if _is_one_matrix(basis):  # Then V itself is worth building.
-            filters = (solver.conj() * basis[0, :, 0]).reshape(shape) @ vectors
-            return match(filters, data, scales**2).transpose(0, 3, 2, 1), variances
+            filters = (
+                np.multiply(solver[0].transpose(2, 0, 1).conj(), basis[0, :, 0], order="C").reshape(shape)
+                @ vectors
+            )
+            return match(filters, data, scales**2, False).transpose(0, 3, 2, 1), variances
         if len(basis) == 1:
-            basis, solver = basis.repeat(data.shape[1], 0), solver.repeat(data.shape[1], 1)
-        symbols = apply(solver, basis, match(vectors, data, scales**2))
-        return symbols.reshape(shape).astype(data.dtype, copy=False), variances
+            basis, solver = basis.repeat(data.shape[1], 0), solver.repeat(data.shape[1], 0)
+        symbols = apply(solver, basis, match(vectors, data, scales**2, False))
+        return symbols.transpose(0, 3, 2, 1).astype(data.dtype, copy=False), variances
 
-    def _mr_or_zf_solvers(self, gram: Array, noise: Array) -> tuple[Array, Array]:
+    def _mr_or_zf(self, gram: Array, noise: Array) -> tuple[Array, Array]:
         """The solvers A and the variances, from `gram` = ĤᴴĤ and `noise` = ĤᴴQĤ, both (…, n_tx, n_tx).
 
         User k's variance is Σₗ |(A ĤᴴĤ − I)ₖₗ|² + (A ĤᴴQĤ Aᴴ)ₖₖ, or inf if it has no channel.

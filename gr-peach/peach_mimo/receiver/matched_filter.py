@@ -19,7 +19,7 @@ Hypothesis = tuple[float, float]  # a carrier offset in cycles a sample, and a d
 class MatchedFilter:
     """For a known `sequence` s, and the samples y of its length from some position on at one antenna:
 
-        ρ = |sᴴ y|² / (‖s‖² ‖y‖²).
+    ρ = |sᴴ y|² / (‖s‖² ‖y‖²).
     """
 
     def __init__(self, sequence: Array) -> None:
@@ -38,7 +38,9 @@ class MatchedFilter:
         samples, responses = np.ascontiguousarray(samples), self._frequency_responses(tuple(hypotheses))
         positions, hop = len(samples) - len(self._template) + 1, self._length - len(self._template)
         n_rx = samples.shape[1]
-        parts = parallel.slices(-(-positions // hop), _SHARED_VALUES // (len(hypotheses) * n_rx * self._length))
+        parts = parallel.slices(
+            -(-positions // hop), _SHARED_VALUES // (len(hypotheses) * n_rx * self._length)
+        )
         sums = parallel.each(
             lambda part: self._sums(samples[part.start * hop :], part.stop - part.start, responses), parts
         )

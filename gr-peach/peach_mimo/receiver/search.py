@@ -70,7 +70,10 @@ class Search:
         self._history = max(self._look_back + 2 * frame.spread + FILTER_REACH, _LIMITER_HISTORY * n_rx)
         self.buffer = SampleBuffer(self._history + frame.spread, n_rx, 2 * (frame.length + FILTER_REACH))
 
-        self._scores, self._scores_from = np.zeros(0, np.float32), self.buffer.origin  # and the first's position
+        self._scores, self._scores_from = (
+            np.zeros(0, np.float32),
+            self.buffer.origin,
+        )  # and the first's position
         self._undecided = -frame.spread  # the first position that may still become a frame
 
         # The full search: the position that it has reached, the offset and the delay of the best score at
@@ -168,7 +171,9 @@ class Search:
         """
         detector, buffer, start = self._detector, self.buffer, self._scored_to
         stop = start + count + detector.span - 1
-        lead = min(start - buffer.origin, detector.size)  # The detector finds a spur's share in the scores before.
+        lead = min(
+            start - buffer.origin, detector.size
+        )  # The detector finds a spur's share in the scores before.
         samples = buffer.window(start - lead, stop)
         scores, found_at = detector.search(samples, replace(self._tuning, limiter=None))
 
@@ -185,7 +190,9 @@ class Search:
             found_at = np.where((limited > scores)[:, None], at, found_at)
             scores = np.maximum(scores, limited)
         undecided = max(start - self._undecided, 0)
-        self._found_at = np.vstack([self._found_at[max(len(self._found_at) - undecided, 0) :], found_at[lead:]])
+        self._found_at = np.vstack(
+            [self._found_at[max(len(self._found_at) - undecided, 0) :], found_at[lead:]]
+        )
         self._append(scores[lead:])
         self._searched_to = self._scored_to
 

@@ -153,7 +153,9 @@ class Synchronizer:
             search.buffer.append(samples)
             while batch := self._next_frames():
                 for each in batch:
-                    if self._breaks and any(frame.spread < at - each.arrival.start < frame.length for at in self._breaks):
+                    if self._breaks and any(
+                        frame.spread < at - each.arrival.start < frame.length for at in self._breaks
+                    ):
                         search.dropped += 1
                     else:
                         whole.append(each)

@@ -28,9 +28,8 @@ def unmixing(received: Array, expected: Array, errors: Array) -> tuple[Array, Ar
     """
     (_, n_tx, length), known = received.shape, errors > 0
     pairs, identity = known[:, :, None] & known[:, None], np.eye(n_tx)
-    gram, products = (
-        inner_products(expected, each, 1 / length).swapaxes(1, 2).astype(complex) for each in (expected, received)
-    )
+    gram = inner_products(expected, expected, 1 / length, hermitian=True).astype(complex).conj()
+    products = inner_products(received, expected, 1 / length).astype(complex).conj()
     gram, products = np.where(pairs, gram, identity), np.where(pairs, products, identity)
     users = known.sum(1)
     long_enough = (users > 1) & (users <= length / SYMBOLS_PER_USER)

@@ -84,7 +84,10 @@ class Cuts:
 
         def fill(part: slice, out: Array) -> None:
             border = min(max(early, part.start), part.stop)
-            for source, some in (earlier, slice(part.start, border)), (self.samples, slice(border, part.stop)):
+            for source, some in (
+                (earlier, slice(part.start, border)),
+                (self.samples, slice(border, part.stop)),
+            ):
                 if some.start < some.stop:
                     target = out[some.start - part.start : some.stop - part.start]
                     cut(source, starts[some], kinds[some], dc, leads[some], ramps, target)

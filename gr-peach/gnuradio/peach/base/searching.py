@@ -161,7 +161,9 @@ class SearchingBlock(BufferedBlock):
         ]
         if self._clock.rate and (stamp := self._clock.time(arrival.start, length)):
             tags.append((RX_TIME, time_to_pmt(*stamp)))
-        if self._retunes and (retunes := sum(each.position < arrival.start + length for each in self._retunes)):
+        if self._retunes and (
+            retunes := sum(each.position < arrival.start + length for each in self._retunes)
+        ):
             tags.append((RX_FREQ, self._retunes[retunes - 1].frequency))
             del self._retunes[:retunes]
         return tags

@@ -87,9 +87,9 @@ class ReceiverBlock(SearchingBlock):
             self._deliver(result)
         self._publish(REPORT, lambda index: _as_dictionary(reports[index]), len(reports))
         outputs = [np.array([self._items(result, port) for result in results]) for port in range(connected)]
-        passed = [
-            tag for index, each in enumerate(results) for tag in self._passed_tags(index, each._arrival)
-        ]
+        passed = []
+        for index, result in enumerate(results if self._waiting_tags else ()):
+            passed += self._passed_tags(index, result._arrival)
         all_tags = [at_frame_start(passed) + _bad_frames(each) for each in outputs]
         if connected > 1:
             all_tags[1] += self._link_tags(results)

@@ -12,6 +12,7 @@ from ...grid.joint import Degree
 from ...grid.learner import GridLearner
 from ...grid.least_squares import LeastSquares
 from ...kernels.samples import energies
+from ...kernels.sparse import RowMap
 from ...waveforms.nr.dmrs import SYMBOLS
 from ...waveforms.nr.frame import NRFrame
 from ..combining import checked_method
@@ -90,8 +91,9 @@ class Band:
         """Where its data lie in the flat results of `combine`: (length, layers)."""
         symbols, carriers = np.nonzero(self._frame._allocations[user].data_mask[self.data_symbols])
         layers = np.searchsorted(self.layers, np.arange(self._frame.n_tx)[self._frame._layers[user]])
-        elements = (carriers + self.carriers_of(user).start) * len(self.data_symbols) + symbols
-        return np.add.outer(elements * len(self.layers), layers)
+        width = self.carriers.stop - self.carriers.start
+        elements = symbols * width + carriers + self.carriers_of(user).start
+        return np.add.outer(elements, layers * len(self.data_symbols) * width)
 
     def _new_learner(self) -> GridLearner:
         learner = GridLearner(self._n_rx, len(self.layers), self._degree, background=self._background)
@@ -113,7 +115,7 @@ class Band:
         The estimator needs white noise, and the disturbance shows only in what the estimate leaves of the
         pilots. So the two are iterated: where the disturbance takes a new shape, learning starts afresh.
         """
-        pilots, spurs = self.despread(grid, slot), _spurs(grid[self.data_symbols, self.carriers])
+        pilots, spurs = self.despread(grid, slot), _spurs(grid[:, self.carriers], self.data_symbols)
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             (channels,) = self._learner.estimate(self.disturbance.whiten(pilots)[None], None)
             # A model that still holds shows that no interferer has come.
@@ -146,8 +148,10 @@ class Band:
         residual, floor = pilots[rows, carriers], 0.0
         if np.isfinite(channels.noise):
             weights = self.covers[rows, carriers, :, None] * channels.basis[self.pilot_symbols[rows]]
-            modes = channels.modes[0, carriers].reshape(len(rows), -1, self._n_rx)
-            explained = self.disturbance.colour((weights.reshape(len(rows), 1, -1) @ modes)[:, 0])
+            places = np.arange(channels.modes[0, ..., 0].size).reshape(channels.modes.shape[1:-1])[carriers]
+            targets = np.arange(len(rows))[:, None, None]
+            sending = RowMap.of(channels.modes.shape[1:-1], (len(rows),), places, targets, weights)
+            explained = self.disturbance.colour(sending(channels.modes)[0])
             residual = residual - explained
             floor = _MODEL_ERROR * float(energies(explained).sum()) / explained.size
         elif len(rows) < _FEWEST:
@@ -155,8 +159,8 @@ class Band:
         residual = np.vstack([residual, spurs * len(rows) ** 0.5])
         return self.disturbance.updated(residual, np.zeros(len(residual)), len(rows), floor)
 
-    def combine(self, channels: Channels, grid: Array) -> tuple[Array, Array]:
-        """The symbols and their noise variances, both (the band's carriers, data symbols, its layers)."""
+    def combine(self, channels: Channels, grid: Array) -> tuple[Array, ...]:
+        """The symbols and their noise variances, both (its layers, data symbols, the band's carriers)."""
         if self._equalizer is None or self._built_with is not channels.error_covariance:
             noise = _noise_level(channels)
             white = _RELAXED_WHITE if self._learner.relaxed else NEARLY_WHITE
@@ -168,7 +172,7 @@ class Band:
         data = self.disturbance.whiten(grid[self.data_symbols, self.carriers])
         symbols, variances = self._equalizer(basis, modes, errors, data[None])
         variances = np.broadcast_to(variances, symbols.shape)
-        return symbols[0].swapaxes(0, 1), np.ascontiguousarray(variances[0].swapaxes(0, 1))
+        return tuple(np.ascontiguousarray(each[0].transpose(2, 0, 1)) for each in (symbols, variances))
 
     def powers(self, channels: Channels) -> Array:
         """Those of the estimate and of its error, at one antenna: (2, the band's carriers, its layers)."""
@@ -184,14 +188,16 @@ def _noise_level(channels: Channels) -> float:
     return np.nan_to_num(_USUAL_NOISE * energies(channels.modes)[0] / channels.modes[0, :, 0, 0].size)
 
 
-def _spurs(data: Array) -> Array:
-    """The amplitude of each spur at each antenna, (spurs, n_rx), from (symbols, carriers, n_rx).
+def _spurs(grid: Array, symbols: Array) -> Array:
+    """The amplitude of each spur at each antenna, (spurs, n_rx), from these `symbols` of (14, carriers, n_rx).
 
     A spur is a carrier whose power peaks far above its neighbours'. Its direction is that carrier's first
     singular vector.
     """
-    powers = energies(data.reshape(-1, data.shape[2])).reshape(data.shape[:2]).sum(0)
+    powers = sum(energies(grid[symbol]) for symbol in symbols)
+    if not (powers > _SPUR * powers.min()).any():  # That spares the medians.
+        return np.zeros((0, grid.shape[2]), np.complex64)
     towering = powers > _SPUR * median_filter(powers, _NEIGHBOURS, mode="mirror")
     peaks = towering & (powers >= np.roll(powers, 1)) & (powers > np.roll(powers, -1)) & np.isfinite(powers)
-    _, amplitudes, directions = np.linalg.svd(data[:, peaks].swapaxes(0, 1), full_matrices=False)
-    return directions[:, 0] * amplitudes[:, :1] / len(data) ** 0.5
+    _, amplitudes, directions = np.linalg.svd(grid[:, peaks][symbols].swapaxes(0, 1), full_matrices=False)
+    return directions[:, 0] * amplitudes[:, :1] / len(symbols) ** 0.5
