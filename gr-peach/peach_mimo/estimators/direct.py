@@ -17,7 +17,7 @@ _LEAST_SNR = 1e-4
 _MOST_SNR = 1e5
 _LOADING = 1e-13  # of the diagonal: just enough to factor a singular Z in double precision
 # Far below the rounding of 1. Added to every entry, it keeps out subnormal numbers, which slow BLAS down.
-_AGAINST_UNDERFLOW = 1e-17
+AGAINST_UNDERFLOW = 1e-17
 # Codes of BLAS's triangular solve, which from the right takes half the time of `cho_solve`.
 _FROM_THE_RIGHT = 1
 _ADJOINT = 2
@@ -79,7 +79,7 @@ class UserSolves:
                     values, gain = user.matrix, snr / user.level
                 values = np.ascontiguousarray(values).view(float)  # Real arithmetic is faster.
                 parts = np.multiply(values, gain, out=np.empty(values.shape, like.real.dtype))
-                parts += _AGAINST_UNDERFLOW
+                parts += AGAINST_UNDERFLOW
                 matrix = parts.view(like.dtype)
                 matrix.ravel()[:: len(matrix) + 1] += 1
                 factors.append(factorize(matrix.T, lower=True, clean=False, overwrite_a=True)[0])

@@ -11,15 +11,20 @@ G = R P̃ᴴ. With wᵢ the mean eigenvalue of Lᵢ, C̄ is Σ wᵢ Cᵢ, and so
 below γ, then D + E ≥ Λ + γ I, and user k's MSE beyond that of MMSE is
 
     tr(Gₖ U D⁻¹ E (D + E)⁻¹ E D⁻¹ Uᴴ Gₖᴴ) ≤ ‖Gₖ U D⁻¹ E (Λ + γ I)^(−1/2)‖².
+
+That sum also gives one of the Mᵢ from the others, which spares its products.
 """
 
-import numpy as np
-from scipy.linalg import eigh, get_lapack_funcs
+from functools import lru_cache
 
-from ..frames import Array, Operand, adjoint, user_energy
+import numpy as np
+from scipy.linalg import LinAlgError, get_lapack_funcs
+
+from ..frames import Array, Operand, adjoint, energy, user_energy
 from ..model.kronecker import Kronecker
 from ..model.link import Link
 from .base import Estimator
+from .direct import AGAINST_UNDERFLOW
 from .mmse import coupling_factors
 from .normalized import SINGLE_CONDITION
 from .probes import gamma_shape, lowest_share, random_phases
@@ -43,10 +48,9 @@ class Eigenbasis(Estimator):
             return False
         if not isinstance(link.noise, float) or coupling_factors(link) is not None:
             return False
-        largest = sum(  # The Frobenius norm bounds the largest eigenvalue.
-            np.linalg.norm(link.pilots.T @ cell.tx @ link.pilots.conj()) * cell.rx.relative_norm
-            for cell in separable
-        )
+        # Frobenius norms bound the largest eigenvalue.
+        txs = link.pilots.T @ np.array([cell.tx for cell in separable]) @ link.pilots.conj()
+        largest = np.sqrt(energy(txs)) @ [cell.rx.relative_norm for cell in separable]
         return bool(largest < SINGLE_CONDITION * link.noise)
 
     def __init__(self, link: Link) -> None:
@@ -64,31 +68,39 @@ class Eigenbasis(Estimator):
         own_tx, *interferer_txs = pilots.T @ np.array([cell.tx for cell in cells]) @ pilots.conj()
         disturbing = np.array([*interferer_txs, np.eye(len(own_tx))])
         tx_eigenvalues, tx = _generalized_eigh(own_tx, disturbing.sum(0))
-        self._lefts = adjoint(tx) @ disturbing @ tx
-        left_eigenvalues = np.linalg.eigvalsh(self._lefts)
+        lefts = adjoint(tx) @ disturbing @ tx
+        left_eigenvalues = np.linalg.eigvalsh(lefts)
         weights = left_eigenvalues.sum(1) / len(tx)
-        active = weights > 0  # An interferer may be silent.
+        first, *others = active = np.flatnonzero(weights > 0).tolist()  # An interferer may be silent.
         gamma = (left_eigenvalues[active, 0] / weights[active]).min()
 
-        # The receive side: C₀, the Cᵢ, C̄, Uᵣ and the Mᵢ.
+        # The receive side: C₀, the Cᵢ, C̄ and Uᵣ.
         # Frames are rows, so the receive factors are transposed and multiply from the right.
         own_rx, *interferer_rxs = (space.factor(cell.rx).like(single) for cell in cells)
-        mean_rx: Array = np.diag(np.full(link.n_rx, weights[-1], single.dtype))
+        mean_rx = np.full(own_rx.shape, AGAINST_UNDERFLOW, single.dtype)
+        mean_rx.ravel()[:: link.n_rx + 1] = weights[-1]
         for weight, factor in zip(weights[:-1].tolist(), interferer_rxs, strict=True):
             mean_rx += weight * factor
         rx_eigenvalues, rx = _generalized_eigh(own_rx, mean_rx)
-        self._rights = [*(adjoint(rx) @ factor @ rx for factor in interferer_rxs), adjoint(rx) @ rx]
+        rx_adjoint = adjoint(rx)
+
+        # Σ Lᵢ ⊗ Mᵢ as `_white_left` ⊗ I + Σ `_lefts` ⊗ `_rights`, without the first Mᵢ.
+        self._white_left = lefts[first] / weights[first]
+        self._lefts = [lefts[index] - weights[index] * self._white_left for index in others]
+        self._rights = [rx_adjoint @ (interferer_rxs[index] @ rx) for index in others[:-1]]
+        self._rights += [rx_adjoint @ rx] * bool(others)
 
         self._signal = np.outer(tx_eigenvalues, rx_eigenvalues)  # Λ
         self._floor = np.maximum(self._signal + gamma, _LEAST_FLOOR)  # Λ + γ I
-        rx_diagonals = np.array([right.diagonal().real for right in self._rights])
-        self._diagonal = self._signal + self._lefts.diagonal(0, 1, 2).real.T @ rx_diagonals  # D
+        self._diagonal = self._signal + self._white_left.diagonal().real[:, None]  # D
+        for left, right in zip(self._lefts, self._rights, strict=True):
+            self._diagonal += left.diagonal().real[:, None] * right.diagonal().real
         # G U = A ⊗ Bᵀ. A is held for users of unit power, so that single precision serves at any scale.
         own = cells[0]
         self._powers = own.tx.diagonal().real
         amplitudes = np.sqrt(self._powers)[:, None]
         self._a = own.tx @ pilots.conj() @ tx / np.where(amplitudes > 0, amplitudes, 1)
-        self._b = Operand(adjoint(rx) @ own_rx)
+        self._b = Operand(rx_adjoint @ own_rx)
 
         self._forward = space.product([adjoint(span @ tx) / np.sqrt(link.noise)], [Operand(rx)])
         self._gains = Operand(space.weights(1 / self._diagonal))
@@ -112,10 +124,9 @@ class Eigenbasis(Estimator):
         # Uᴴ Z U is Λ + Σ Lᵢ ⊗ Mᵢ. The middle trace and Λ's part of the last give `explained`.
         explained = np.abs(a) ** 2 @ ((2 - self._signal * inverse) * inverse @ gram.diagonal().real)
         inverse = inverse.astype(gram.dtype)
-        disturbance = sum(
-            left * (inverse @ (gram * right.T) @ inverse.T)
-            for left, right in zip(self._lefts, self._rights, strict=True)
-        )
+        disturbance = self._white_left * ((inverse * gram.diagonal()) @ inverse.T)
+        for left, right in zip(self._lefts, self._rights, strict=True):
+            disturbance += left * (inverse @ (gram * right.T) @ inverse.T)
         return self._link.n_rx - explained + (a @ disturbance * a.conj()).real.sum(1)
 
     def _excess_bounds(self, seed: int) -> Array:
@@ -125,11 +136,12 @@ class Eigenbasis(Estimator):
         """
         space, count = self._space, max(_PROBES, _PROBE_VALUES // self._diagonal.size)
         single = self._b.values.dtype
-        probes = random_phases(np.random.default_rng(seed), (count, *self._diagonal.shape))
         # They are as white in one space as in another, so they need not enter it.
-        probes = probes.view(single).reshape(count, -1, self._link.n_rx)
-        probes *= space.weights(self._floor**-0.5).astype(single)
-        off_diagonal = space.product(list(self._lefts), [Operand(right) for right in self._rights])(probes)
+        white = _white_probes(seed, (count, *self._diagonal.shape)).view(single)
+        probes = white.reshape(count, -1, self._link.n_rx) * space.weights(self._floor**-0.5).astype(single)
+        off_diagonal = space.left(self._white_left).astype(single) @ probes
+        if self._lefts:
+            off_diagonal += space.product(self._lefts, [Operand(right) for right in self._rights])(probes)
         off_diagonal -= space.weights(self._diagonal - self._signal).astype(single) * probes
         off_diagonal *= self._gains.like(off_diagonal)
         samples = space.product([self._a], [self._b])(off_diagonal)
@@ -140,12 +152,18 @@ class Eigenbasis(Estimator):
         return user_energy(samples).sum(1) / count / lowest_share(shapes)
 
 
+@lru_cache(maxsize=2)  # Statistics change often, and their size and the seed seldom.
+def _white_probes(seed: int, shape: tuple[int, ...]) -> Array:
+    return random_phases(np.random.default_rng(seed), shape)
+
+
 def _generalized_eigh(matrix: Array, metric: Array) -> tuple[Array, Array]:
     """λ and U with Uᴴ matrix U = diag(λ) and Uᴴ metric U = I, in the precision of the arguments.
 
-    It whitens by the Cholesky factor of `metric`, as LAPACK's own driver does, but with faster products.
+    On small matrices, `scipy.linalg.eigh` takes longer to check its arguments than LAPACK takes to solve.
     """
-    factorize, invert = get_lapack_funcs(("potrf", "trtri"), (metric,))
-    whiten = Operand(invert(factorize(metric, lower=True)[0], lower=True)[0], unit_level=True).like(metric)
-    eigenvalues, vectors = eigh(whiten @ matrix @ adjoint(whiten), driver="evd", check_finite=False)
-    return eigenvalues, adjoint(whiten) @ vectors
+    solve = get_lapack_funcs("hegvd" if np.iscomplexobj(metric) else "sygvd", (metric,))
+    eigenvalues, vectors, failed = solve(matrix, metric)
+    if failed:
+        raise LinAlgError(f"LAPACK found no generalized eigenvectors (its code is {failed})")
+    return eigenvalues, vectors

@@ -88,9 +88,11 @@ class RealSpace(ComplexSpace):
     def enter(self, frames: Array) -> Array:
         """√2 Qᴴ x = x − j J x."""
         count, columns, n_rx = frames.shape
-        result = np.empty((count, 2, columns, n_rx), frames.real.dtype)
-        np.add(frames.real, frames.imag[..., ::-1], out=result[:, 0])
-        np.subtract(frames.imag, frames.real[..., ::-1], out=result[:, 1])
+        result = np.empty((count, 2, columns * n_rx), frames.real.dtype)
+        # With a reversed copy, each sum is one long loop.
+        given, mirrored = frames.reshape(count, -1), frames[..., ::-1].copy().reshape(count, -1)
+        np.add(given.real, mirrored.imag, out=result[:, 0])
+        np.subtract(given.imag, mirrored.real, out=result[:, 1])
         return result.reshape(count, -1, n_rx)
 
     def leave(self, frames: Array) -> Array:

@@ -18,6 +18,7 @@ _NEGATIVITY = 1e-4
 _ROOT_LOADING = 1e-10  # A root only colours single-precision draws, which cannot show this much.
 _SOLVE_LOADING = 1e-14  # just above the rounding of double precision
 _QUICK_CHOLESKY = 64  # Up to this size, a Cholesky factor costs little more than an FFT.
+_STRIP = 64  # rows
 _SMALL = 24  # Up to this size, looking for structure costs more than it saves.
 
 
@@ -59,7 +60,7 @@ class Hermitian:
         else:
             matrix = checks.constant(name, matrix)
             tolerance = rounding(matrix)
-            if np.count_nonzero(matrix != matrix.T.conj()):
+            if not _is_hermitian(matrix):
                 matrix = _symmetrized(name, matrix)
             result = _toeplitz_or_full(with_exact_structure(matrix, tolerance))
         if not result._is_semidefinite():
@@ -191,8 +192,18 @@ def _toeplitz_or_full(matrix: Array) -> Hermitian:
     return Hermitian(matrix)
 
 
+def _is_hermitian(matrix: Array) -> bool:
+    """Exactly so. It is compared in strips, since transposing all of a large matrix misses the cache."""
+    for first in range(0, len(matrix), _STRIP):
+        strip = slice(first, first + _STRIP)
+        mirrored = np.conjugate(matrix[first:, strip].T, order="C")
+        if np.count_nonzero(matrix[strip, first:].view(float) != mirrored.view(float)):
+            return False
+    return True
+
+
 def _is_hermitian_toeplitz(matrix: Array) -> bool:
-    if np.count_nonzero(matrix[0] != matrix[:, 0].conj()) or matrix[0, 1] != matrix[-2, -1]:
+    if matrix[0, 1] != matrix[-2, -1] or np.count_nonzero(matrix[0] != matrix[:, 0].conj()):
         return False
     if matrix.dtype.kind != "c" or not matrix.flags.c_contiguous:
         return bool((matrix[1:, 1:] == matrix[:-1, :-1]).all())

@@ -23,9 +23,9 @@ _LARGE = 24  # Past this size a look at two rows comes first, since they nearly 
 def rounding(values: Array) -> float:
     """SINGLE if single precision holds all `values` exactly, whatever their type is now; else DOUBLE."""
     # A few values nearly always settle it, by a mantissa with more bits than single precision has.
-    mantissas = (math.frexp(value.real)[0] for value in values.flat[:8].tolist())
-    if any(mantissa * 2**_SINGLE_BITS % 1 for mantissa in mantissas):
-        return DOUBLE
+    for value in values.flat[:8].tolist():
+        if math.frexp(value.real)[0] * 2**_SINGLE_BITS % 1:
+            return DOUBLE
     with np.errstate(over="ignore"):
         return DOUBLE if np.count_nonzero(values.astype(np.complex64) != values) else SINGLE
 
@@ -46,13 +46,15 @@ def with_exact_structure(matrix: Array, tolerance: float) -> Array:
     if len(matrix) < 2:
         return matrix
     amplitudes = np.sqrt(tolerance * np.abs(matrix.diagonal().real))
-    allowed = amplitudes[:, None] * amplitudes
 
     def near(ideal: Array) -> bool:
         parts = (slice(2), slice(2, None)) if len(matrix) > _LARGE else (slice(None),)
-        return all((np.abs(matrix[rows] - ideal[rows]) <= allowed[rows]).all() for rows in parts)
+        return all(
+            (np.abs(matrix[rows] - ideal[rows]) <= amplitudes[rows, None] * amplitudes).all()
+            for rows in parts
+        )
 
-    if abs(matrix[0, 1]) <= allowed[0, 1]:
+    if (np.abs(matrix[0, 1:]) <= amplitudes[0] * amplitudes[1:]).all():
         diagonal = np.diag(matrix.diagonal())
         if near(diagonal):
             matrix = diagonal
