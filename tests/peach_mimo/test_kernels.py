@@ -24,6 +24,8 @@ from peach_mimo.kernels import (
     symbols,
     tones,
 )
+from peach_mimo.receiver.buffer import SampleBuffer
+from peach_mimo.receiver.matched_filter import MatchedFilter
 from peach_mimo.waveforms.cuts import Cuts
 from support import nr
 from support.naive import gaussian
@@ -119,6 +121,49 @@ def test_cuts_are_the_plain_formula(size, n_rx):
         cuts.rows(0, 1501)
 
 
+@given(st.integers(0, 999), st.integers(1, 7), st.integers(1, 40))
+def test_a_hermitian_product_is_whole(seed, count, length):
+    rows = gaussian(np.random.default_rng(seed), 3, count, length).astype(np.complex64)
+    grams = products.inner_products(1e-20 * rows, 1e-20 * rows, 2e40, hermitian=True)
+    np.testing.assert_allclose(grams, 2 * rows.conj() @ rows.swapaxes(1, 2), atol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(1, 5, 1), (300, 61, 7), (3, 1000, 70)])
+def test_filtering_is_a_circular_convolution(shape):
+    rng = np.random.default_rng(0)
+    values, responses = gaussian(rng, *shape).astype(np.complex64), gaussian(rng, shape[0], shape[1] + 3)
+    expected = np.fft.ifft(np.fft.fft(values, shape[1] + 3, 1) * responses[..., None], axis=1)
+    np.testing.assert_allclose(fourier.filtered(values, responses), expected[:, :-3], atol=1e-4)
+
+
+@pytest.mark.parametrize(("size", "count", "n_rx"), [(16, 16, 1), (21, 5000, 3), (64, 1500, 200)])
+def test_the_matched_filter_is_the_plain_formula_at_any_level(size, count, n_rx):
+    rng, hypotheses = np.random.default_rng(0), [(0.0, 0.0), (0.02, 0.0), (-0.01, 0.5)]
+    matched_filter, stream = MatchedFilter(gaussian(rng, size)), gaussian(rng, count, n_rx)
+    windows = np.lib.stride_tricks.sliding_window_view(stream, size, 0)
+    sequences = np.array([matched_filter.expected(*each) for each in hypotheses])
+    expected = (abs(windows @ sequences.conj().T) ** 2 / (abs(windows) ** 2).sum(2)[..., None]).mean(1).T
+    levels = 10 ** rng.uniform(-30, 30, n_rx)
+    found = matched_filter((stream * levels).astype(np.complex64), hypotheses)
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+@given(st.integers(0, 999))
+def test_the_buffer_holds_the_stream_in_any_pieces_and_keeps_none_of_them(seed):
+    rng, overlap = np.random.default_rng(seed), 10
+    stream, buffer = gaussian(rng, 900, 2).astype(np.complex64), SampleBuffer(0, 2, overlap)
+    for _ in range(12):
+        piece = stream[buffer.end :][: rng.choice([0, 1, 15, 21, 70])].copy()
+        buffer.append(piece)
+        first, stop = np.sort(rng.integers(buffer.origin, buffer.end + 1, 2))
+        np.testing.assert_array_equal(buffer.window(first, stop), stream[first:stop])
+        starts = np.arange(buffer.origin, buffer.end - overlap + 1, 3)
+        cuts = buffer.cuts(starts, np.zeros(len(starts)), np.zeros((len(starts), 2), np.complex64))
+        buffer.keep_from(first)
+        np.testing.assert_array_equal(cuts.rows(0, overlap), stream[starts[:, None] + np.arange(overlap)])
+        piece[...] = np.nan
+
+
 def received(count):
     rng = np.random.default_rng(0)
     frame = pm.OFDMFrame(pm.dft_pilots(4, power=4), 20, modulation="16qam", code_rate=0.5)
@@ -143,6 +188,13 @@ def test_an_error_in_a_thread_reaches_the_caller(monkeypatch):
     monkeypatch.setenv(parallel.SWITCH, "3")
     with pytest.raises(ZeroDivisionError):
         parallel.each(lambda number: 1 / number, range(-20, 20))
+
+
+@pytest.mark.timeout(60)
+def test_work_may_share_out_its_own_work(monkeypatch):
+    monkeypatch.setenv(parallel.SWITCH, "3")
+    sums = parallel.each(lambda count: sum(parallel.each(abs, range(-count, 0))), range(50))
+    assert sums == [count * (count + 1) // 2 for count in range(50)]
 
 
 def python(code, **variables):

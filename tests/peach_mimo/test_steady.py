@@ -163,3 +163,69 @@ def test_frames_of_two_radios_at_odd_times_are_all_found_at_once(ofdm, piece):
     clean = np.concatenate(parts) @ channel
     results = receive(frame, clean + 0.1 * gaussian(rng, *clean.shape), piece)[1]
     assert errors_db(results, data).max() < -12
+
+
+def bursts(ofdm, gaps, snr_db=20, n_rx=8, n_tx=2, seed=0):
+    """Frames after these gaps, each through new fading taps: the frame, samples, data and true starts."""
+    rng, frame = np.random.default_rng(seed), scene(ofdm=ofdm, n_tx=n_tx).frame
+    data = rng.choice(pm.constellation("qpsk"), (len(gaps), frame.data_length, n_tx))
+    starts = np.cumsum(np.add(gaps, frame.length)) - frame.length
+    samples = np.zeros((starts[-1] + frame.length + 50, n_rx), complex)
+    directions = gaussian(rng, 3, n_rx) / 3**0.5  # With so few, a first path often fades.
+    for start, sent in zip(starts, frame.modulate(data)[:, : frame.length], strict=True):
+        for delay, power in enumerate([0.6, 0.3, 0.1] if ofdm else [1]):
+            taps = gaussian(rng, n_tx, 3) @ directions + 0.3 * gaussian(rng, n_tx, n_rx)
+            samples[start + delay :][: frame.length] += sent @ taps * power**0.5
+    samples *= np.exp(2j * np.pi * 0.004 * np.arange(len(samples)))[:, None]
+    return frame, samples + 10 ** (-snr_db / 20) * gaussian(rng, *samples.shape), data, starts
+
+
+GAPS = {
+    "short": lambda rng, count: rng.integers(300, size=count),
+    "long": lambda rng, count: rng.integers(2000, 6000, size=count),
+    "long and steady": lambda rng, count: np.full(count, 5000),
+    "in groups": lambda rng, count: np.where(np.arange(count) % 9, 200, rng.integers(900, size=count)),
+}
+
+
+@both_kinds
+@pytest.mark.parametrize("snr_db", [5, 20])
+@pytest.mark.parametrize("gaps", GAPS)
+def test_frames_at_odd_times_are_only_checked_and_lose_nothing(ofdm, snr_db, gaps, monkeypatch):
+    frame, samples, data, starts = bursts(ofdm, GAPS[gaps](np.random.default_rng(0), 100), snr_db)
+    (receiver, checked), (_, in_pieces) = (receive(frame, samples, piece) for piece in (10**9, 1777))
+    assert receiver._synchronizer.measured < 60
+    assert [each.start for each in checked] == [each.start for each in in_pieces]
+    assert np.ptp([each.start for each in checked[10:]] - starts[10:]) <= 2 * ofdm
+    monkeypatch.setattr(synchronizer, "MEMORY", np.inf)
+    receiver, measured = receive(frame, samples)
+    assert receiver._synchronizer.measured == 100
+    assert (errors_db(checked, data) - errors_db(measured, data))[40:].mean(0).max() < 0.15
+
+
+@both_kinds
+@pytest.mark.parametrize("name", EVENTS)
+def test_a_change_among_frames_at_odd_times_is_noticed_in_any_pieces(ofdm, name):
+    frame, samples, data, starts = bursts(ofdm, np.random.default_rng(1).integers(80, 200, size=70), 25)
+    change, cost = EVENTS[name]
+    samples = change(samples, int(starts[EVENT]), frame, np.random.default_rng(0))
+    (receiver, results), (_, in_pieces) = (receive(frame, samples, piece) for piece in (10**9, 333))
+    assert receiver._synchronizer.measured < 50
+    assert [each.start for each in results] == [each.start for each in in_pieces]
+    good = sum(np.mean(abs(each.symbols - data) ** 2, 1).max(1).min() < 0.1 for each in results)
+    assert len(data) - cost - (name == "the next preamble inside") <= good <= len(results) <= len(data)
+
+
+@both_kinds
+def test_a_checked_frame_comes_out_with_its_last_sample(ofdm):
+    frame, samples, _, _ = bursts(ofdm, np.random.default_rng(2).integers(300, size=60))
+    ends = [each.start + frame.length for each in receive(frame, samples)[1]]
+    receiver = pm.Receiver(frame, 8)
+    assert [len(receiver(piece)) for piece in np.split(samples, ends)] == [1] * 60 + [0]
+    assert receiver._synchronizer.measured < 45
+
+
+def test_a_first_path_that_fades_does_not_move_the_cut():
+    frame, samples, _, starts = bursts(True, np.random.default_rng(3).integers(300, size=300), n_rx=4)
+    leads = (starts - [each.start for each in receive(frame, samples)[1]])[20:]
+    assert np.mean(leads != np.median(leads)) < 0.01

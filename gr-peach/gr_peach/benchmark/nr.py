@@ -2,6 +2,7 @@
 
 from functools import partial
 from pathlib import Path
+from statistics import median
 from time import perf_counter
 
 import numpy as np
@@ -15,8 +16,10 @@ from .measure import Figure, one_thread, race, run_sionna, seconds
 from .wideband import load_cell
 
 _SLOTS, _LEARNING = 40, 20  # The first are left to learning.
+_ROUNDS = 3  # of a new receiver and then Sionna, so that a slow spell of the machine hits both
 _SNR_DB, _MCS = 0, 14
 _PRODUCT = 1000  # One complex product of this size takes a twentieth of Sionna's time.
+_SLOTS_A_PRODUCT = 8
 _CODE_BLOCKS = 200
 _THRESHOLD_ERRORS = 0.1  # the share of code blocks that fail at the threshold
 _TRIED_DB = np.arange(0.6, 2, 0.05)  # Eb/N0
@@ -28,44 +31,38 @@ def measure(sionna: Path | None = None, cell: Path | None = None) -> list[Figure
 
 
 def _slot(cell: pm.CellChannel, sionna: Path | None) -> list[Figure]:
-    frame, case = (
-        nr_comparison.cell_frame(cell.n_tx, _MCS),
-        f"a slot of {cell.n_rx} x {cell.n_tx} at {_SNR_DB} dB",
-    )
+    frame = nr_comparison.cell_frame(cell.n_tx, _MCS)
+    case = f"a slot of {cell.n_rx} x {cell.n_tx} at {_SNR_DB} dB"
     grids = [grid.astype(np.complex64) for grid, _ in nr_comparison.slots(frame, cell, _SNR_DB, _SLOTS)]
-    receiver, matrix = pm.Receiver(frame, cell.n_rx), np.ones((_PRODUCT, _PRODUCT), np.complex64)
-    results, times, products = [], [], []
-    for grid in grids:
-        start = perf_counter()
-        results.append(receiver.from_grid(grid))
-        times.append(perf_counter() - start)
-        products.append(seconds(partial(np.matmul, matrix, matrix)) if len(times) % 4 == 0 else np.nan)
-    usual, mean = float(np.median(times[_LEARNING:])), float(np.mean(times[_LEARNING:]))
+    matrix = np.ones((_PRODUCT, _PRODUCT), np.complex64)
+    times, products, theirs = np.empty((_ROUNDS, _SLOTS)), [], []
+    for own_times in times:
+        receiver, results = pm.Receiver(frame, cell.n_rx), []
+        for index, grid in enumerate(grids):
+            start = perf_counter()
+            results.append(receiver.from_grid(grid))
+            own_times[index] = perf_counter() - start
+            if sionna is None and index % _SLOTS_A_PRODUCT == 0:
+                products.append(seconds(partial(np.matmul, matrix, matrix)))
+        if sionna is not None:
+            slot = {"grid": grids[-1], "users": cell.n_tx, "mcs": _MCS, "number": results[-1].slot}
+            noise = {"noise": 10 ** (-_SNR_DB / 10)}
+            theirs.append(float(run_sionna(sionna, "sionna_nr_peer.py", slot | noise)["seconds"]))
+    usual, mean = float(np.median(times[:, _LEARNING:])), float(np.mean(times[:, _LEARNING:]))
     figures = [
-        Figure(case, "the first slot", 1e3 * times[0], "ms"),
+        Figure(case, "the first slot", 1e3 * float(np.median(times[:, 0])), "ms"),
         Figure(case, f"slots from {_LEARNING} on: median", 1e3 * usual, "ms"),
         Figure(case, f"slots from {_LEARNING} on: mean, with their fits", 1e3 * mean, "ms"),
         Figure(case, "blocks delivered", 100 * float(np.mean([each.decoded for each in results])), "%"),
     ]
     if sionna is None:
-        share = usual / float(np.nanmedian(products))
-        return [
-            *figures,
-            Figure(case, f"median, over one {_PRODUCT} x {_PRODUCT} cgemm", share, "x", at_most=0.2),
-        ]
-    slot = {
-        "grid": grids[-1],
-        "users": cell.n_tx,
-        "mcs": _MCS,
-        "number": results[-1].slot,
-        "noise": 10 ** (-_SNR_DB / 10),
-    }
-    theirs = float(run_sionna(sionna, "sionna_nr_peer.py", slot)["seconds"])
+        name = f"median, over one {_PRODUCT} x {_PRODUCT} cgemm"
+        return [*figures, Figure(case, name, usual / median(products), "x", at_most=0.2)]
     return [
         *figures,
-        Figure(case, "Sionna's PUSCHReceiver", 1e3 * theirs, "ms"),
-        Figure(case, "speed-up of the median", theirs / usual, "x", at_least=100),
-        Figure(case, "speed-up of the mean", theirs / mean, "x"),
+        Figure(case, "Sionna's PUSCHReceiver", 1e3 * median(theirs), "ms"),
+        Figure(case, "speed-up of the median", median(theirs) / usual, "x", at_least=100),
+        Figure(case, "speed-up of the mean", median(theirs) / mean, "x"),
     ]
 
 

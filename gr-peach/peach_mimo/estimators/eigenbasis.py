@@ -77,7 +77,7 @@ class Eigenbasis(Estimator):
         # The receive side: C₀, the Cᵢ, C̄ and Uᵣ.
         # Frames are rows, so the receive factors are transposed and multiply from the right.
         own_rx, *interferer_rxs = (space.factor(cell.rx).like(single) for cell in cells)
-        mean_rx = np.full(own_rx.shape, AGAINST_UNDERFLOW, single.dtype)
+        mean_rx: Array = np.full(own_rx.shape, AGAINST_UNDERFLOW, single.dtype)
         mean_rx.ravel()[:: link.n_rx + 1] = weights[-1]
         for weight, factor in zip(weights[:-1].tolist(), interferer_rxs, strict=True):
             mean_rx += weight * factor

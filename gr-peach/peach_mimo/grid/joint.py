@@ -172,7 +172,7 @@ def _conjugate_gradients(
     direction = np.zeros_like(coefficients)
     unfinished, previous_rho = np.ones(len(misfit), bool), np.ones(len(misfit))
     for step in range(most_steps):
-        residual = phi.adjoint(misfit) - precisions * coefficients
+        residual: Array = phi.adjoint(misfit) - precisions * coefficients
         preconditioned = preconditioner * residual
         rho_by_model = phi.sums(residual * preconditioned)
         unfinished &= (rho_by_model > tolerance).any(0)

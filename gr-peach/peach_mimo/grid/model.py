@@ -128,7 +128,7 @@ class Model:
         return (self._at_pilots[1] * self.tiles.weights[0] / self.noise**0.5).astype(np.complex64)
 
     def alone(self, despread: Array) -> tuple[Array, Array]:
-        """For pilots that are `Pilots.is_alone`: the coefficients, and the `despread` pilots that they give."""
+        """Where `Pilots.is_alone`: the coefficients, and the `despread` pilots that they give."""
         coefficients = self._from_blocks @ despread
         if self._from_antennas is not None:
             coefficients = along_antennas(coefficients, self._from_antennas)

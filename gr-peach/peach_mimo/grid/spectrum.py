@@ -12,7 +12,7 @@ from scipy import fft
 from scipy.ndimage import uniform_filter1d
 from scipy.special import gammainccinv
 
-from ..frames import Array, adjoint
+from ..frames import Array
 from ..kernels.parallel import slices
 
 _CHANCE = 0.01  # A periodogram's cell starts at the floor unless noise would reach it less often than this.
@@ -179,7 +179,7 @@ def sample_covariance(vectors: Array) -> Array:
     """The mean of x xᴴ over the columns of (..., size, columns)."""
     size, width = vectors.shape[-2:]
     matrices, sums = vectors.reshape(-1, size, width), np.zeros((2 * size, 2 * size))
-    # The real parts above the imaginary ones, times their own transpose, take half the complex product's work.
+    # The real parts above the imaginary ones, times their transpose, take half a complex product's work.
     for some in slices(len(matrices), _CACHED_VALUES // (size * width)):
         columns = matrices[some].swapaxes(0, 1)
         parts = np.array([columns.real, columns.imag], float, order="C").reshape(2 * size, -1)

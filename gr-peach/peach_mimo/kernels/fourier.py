@@ -15,6 +15,7 @@ from scipy import fft
 
 from ..frames import Array
 from .parallel import each, slices
+from .samples import pick
 
 # A plan's two buffers stay in cache, and yet a call lasts far longer than handing the GIL to another thread.
 _BUFFER_VALUES = 2**16
@@ -41,7 +42,7 @@ def transform(
 ) -> None:
     """The unscaled FFT along the `axis` 1 or 2 of an array, (windows, …), that is never held whole.
 
-    `fill` writes some of the windows into a buffer, and `read` then gets their spectra. Both may be called
+    `fill` writes some of the windows into a buffer, and `read` then gets their spectra, in another. Both may be called
     from several threads.
     """
     windows, rows, columns = shape
@@ -60,6 +61,31 @@ def transform(
     each(task, slices(len(parts), _BUFFERS_A_TASK))
 
 
+def filtered(values: Array, responses: Array) -> Array:
+    """The circular convolution ifft(fft(values) · responses) along the middle axis, in single precision.
+
+    values     (windows, length, n_rx). They are padded with zeros to the size, and the result is cut again
+    responses  (windows, size), or (size,) for all
+    """
+    (windows, length, n_rx), size = values.shape, responses.shape[-1]
+    mirrored = -np.arange(size) % size  # The FFT of a mirrored spectrum is its inverse FFT.
+    gains, out = np.empty((windows, size), np.complex64), np.empty(values.shape, np.complex64)
+    gains[...] = responses[..., mirrored] * np.float32(1 / size)
+
+    def fill(part: slice, buffer: Array) -> None:
+        buffer[:, :length], buffer[:, length:] = values[part], 0
+
+    def transform_back(part: slice, spectra: Array) -> None:
+        transform(
+            (len(spectra), size, n_rx),
+            lambda _, buffer: pick(spectra, mirrored, gains[part], buffer),
+            lambda _, result: np.copyto(out[part], result[:, :length]),
+        )
+
+    transform((windows, size, n_rx), fill, transform_back)
+    return out
+
+
 def _plan(shape: tuple[int, int, int], axis: int) -> tuple[Array, Callable[[], Array]]:
     """This thread's buffer in that shape, and the function that transforms it."""
     plans = vars(_local).setdefault("plans", {})
@@ -68,7 +94,7 @@ def _plan(shape: tuple[int, int, int], axis: int) -> tuple[Array, Callable[[], A
             plans.clear()
         samples, spectra = (each[: math.prod(shape)].reshape(shape) for each in _buffers(math.prod(shape)))
         if (module := fftw()) is None:
-            run = partial(fft.fft, samples, axis=axis, overwrite_x=True)
+            run = partial(fft.fft, samples, axis=axis)
         else:
             # Measuring would take time, gain little, and could choose differently from run to run.
             run = module.FFTW(samples, spectra, axes=(axis,), flags=("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"))

@@ -1,4 +1,4 @@
-"""The loops around the FFTs of a normalized matched filter, by overlap-save. `receiver/detector.py` uses them.
+"""The loops around the FFTs of `receiver/matched_filter.py`, which works by overlap-save.
 
 A *block* is the FFT's length of samples at each antenna, (n_rx, length). Blocks begin `hop` samples apart,
 and each gives the filter's output at its first `hop` positions.
@@ -37,7 +37,7 @@ def load_blocks(samples: Array, blocks: Array, weights: Array) -> None:
     running, parts = np.zeros(length + 1), blocks.view(np.float32)
     for block, antenna in np.ndindex(count, n_rx):
         first, held = index(block * hop), max(min(len(samples) - block * hop, length), 0)
-        total = 0.0
+        total = np.float64(0)
         for n in range(index(held)):
             value = samples[first + n, antenna]
             power = np.float64(value.real) ** 2 + np.float64(value.imag) ** 2

@@ -25,7 +25,7 @@ class SampleBuffer:
         self.keep_from(self.origin)
         self.end += len(samples)
         if len(samples) > 2 * self._overlap:
-            self._borrowed, samples = np.require(samples, np.complex64, "CA"), samples[: self._overlap]
+            self._borrowed, samples = np.require(samples, np.complex64, ["C", "A"]), samples[: self._overlap]
         held = self._held
         if self._filled + len(samples) > len(self._memory):  # Old samples move only when the memory is full.
             needed = 2 * len(held) + len(samples)  # With less, they would have to move again too soon.
@@ -38,7 +38,7 @@ class SampleBuffer:
         self._held = self._memory[self._filled - len(samples) - len(held) : self._filled]
 
     def keep_from(self, position: int) -> None:
-        """Let go of the samples before it, and of a borrowed piece. `cuts` that were made before stay good."""
+        """Let go of the samples before it, and of a borrowed piece. Earlier `cuts` stay good."""
         if self._borrowed is None:
             self._held = self._held[position - self.origin :]
         else:

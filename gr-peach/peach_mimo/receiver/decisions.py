@@ -9,6 +9,7 @@ from scipy import fft
 from ..coding.constellations import MODULATIONS, bits_per_symbol, constellation, nearest
 from ..frames import Array
 from ..kernels.phases import significant, smoothed, unwrapped
+from ..kernels.samples import energies
 from ..kernels.symbols import block_products, interpolate, power_sums
 from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
@@ -119,8 +120,8 @@ class DecisionTracker:
         suspects = np.flatnonzero(turned & (modulations != MODULATIONS.index("bpsk")))
         if not len(suspects):
             return suspects
-        squares = np.add.reduceat(np.square(rows[suspects]), self._edges, 1)
-        return suspects[np.abs(squares).sum(1) > _ON_A_LINE * (np.abs(rows[suspects]) ** 2).sum(1)]
+        squares = power_sums(rows[suspects], 1, self._edges)[0]
+        return suspects[np.abs(squares).sum(1) > _ON_A_LINE * energies(rows[suspects])]
 
     def _follow(self, rows: Array, modulation: str) -> tuple[Array, Array, Array]:
         """The phase of each block, (blocks, rows); the gains; and the misfits."""

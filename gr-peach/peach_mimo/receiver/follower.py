@@ -36,8 +36,8 @@ _MOST_UNMIXINGS = 2
 _TIMING_ROUNDS = 2  # of cancelling the interference between symbols, and deciding again
 _SLIGHT_LEAK = 0.1  # A smaller one has not misled the tracking, which then need not be done again.
 _PRESENT = 3  # Symbols with this many times the power of their noise are somebody's.
-# The symbols of all users in one thread's share of a batch. Each share costs some hundred NumPy calls, so it is
-# large; but a batch that is worth it has at least two.
+# The symbols of all users in one thread's share of a batch. Each share costs some hundred NumPy calls, so it
+# is large; but a batch that is worth it has at least two.
 _MOST_SHARED, _LEAST_SHARED = 2**19, 2**16
 
 

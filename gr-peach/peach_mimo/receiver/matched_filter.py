@@ -52,7 +52,7 @@ class MatchedFilter:
         spectra = np.empty((blocks, n_rx, length), np.complex64)
         weights = np.empty((blocks, n_rx, hop), np.float32)
         fourier.transform(
-            spectra.shape,
+            (blocks, n_rx, length),
             lambda part, buffer: load_blocks(samples[part.start * hop :], buffer, weights[part]),
             spectra.__setitem__,
             axis=2,

@@ -12,6 +12,7 @@ until none changes. On a steady link one round is enough. Each user's own offset
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -73,13 +74,17 @@ class Meter:
         stop = length + FILTER_REACH
         if length != self._frame.length:  # A head is measured before any sample past the frame need be in.
             stop = min(stop, self._frame.length)
-        samples, late = cuts.rows(0, length), np.flatnonzero(delays)
-        with_margins = cuts[late].rows(-FILTER_REACH, FILTER_REACH + stop)
-        samples[late] = advanced(with_margins, delays[late])[:, FILTER_REACH : FILTER_REACH + length]
+        late = np.flatnonzero(delays)
+        with_margins = advanced(cuts[late].rows(-FILTER_REACH, FILTER_REACH + stop), delays[late])
+        if len(late) == len(delays):
+            whole = Cuts.whole(with_margins)
+            return replace(whole, starts=whole.starts + FILTER_REACH)
+        samples = cuts.rows(0, length)
+        samples[late] = with_margins[:, FILTER_REACH : FILTER_REACH + length]
         return Cuts.whole(samples)
 
     def __call__(self, detection: Detection, due: int | None) -> Arrival:
-        """Measure one frame. If frames have kept to a period so far, it is `due` to start at that position."""
+        """Measure one frame. If frames have kept to a period, it is `due` to start at that position."""
         frame, known = self._frame, self.known
         start, delay = detection.position - frame.spread // 2, detection.tuning.delay
         offset, disturbance = self._first_offset(detection), self._disturbance

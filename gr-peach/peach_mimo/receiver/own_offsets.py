@@ -6,9 +6,9 @@ samples by j 2π (n − centre) / fft_size.
 """
 
 import numpy as np
-from scipy import fft
 
 from ..frames import Array
+from ..kernels import fourier
 from ..model.pilots import despreader
 from ..waveforms.cuts import Cuts
 from ..waveforms.frame import TrainedFrame
@@ -73,6 +73,6 @@ def _leak(frame: OFDMFrame, values: Array) -> Array:
     size = frame.fft_size
     grid = np.zeros((len(values), size, values.shape[2]), np.complex64)
     grid[:, frame.active] = values
-    samples = fft.ifft(grid, axis=1, overwrite_x=True)
-    samples *= (2j * np.pi * (np.arange(size) - (size - 1) / 2) / size).astype(np.complex64)[:, None]
-    return fft.fft(samples, axis=1, overwrite_x=True).take(frame.active, 1)
+    # Weighing the samples is a convolution along the carriers, whose response is the weights mirrored.
+    weights = 2j * np.pi * (-np.arange(size) % size - (size - 1) / 2) / size
+    return fourier.filtered(grid, weights).take(frame.active, 1)

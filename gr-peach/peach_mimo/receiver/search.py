@@ -13,7 +13,7 @@ due are then taken back, and made again.
 After lost samples the next preamble may lie anywhere. So tracking also looks inside frames, and one that
 holds the next preamble is dropped. A preamble that is on time shows that nothing was lost.
 
-A *position* counts samples from the start of the stream. An *index* counts from the oldest score that is held.
+A *position* counts samples from the start of the stream. An *index* counts from the oldest score held.
 """
 
 from collections import deque
@@ -53,7 +53,7 @@ class _Trial(NamedTuple):
 
 
 class Search:
-    """Append samples to the `buffer`, call `advance`, take frames from the left of `detections`, and `forget`.
+    """Append to the `buffer`, call `advance`, take frames from the left of `detections`, and `forget`.
 
     `dropped` counts frames that held the next preamble.
     """

@@ -11,6 +11,7 @@ from numpy.polynomial.legendre import legvander
 from scipy import fft
 
 from ..frames import Array, phasors
+from ..kernels import fourier
 from ..kernels.phases import significant
 from ..kernels.symbols import neighbour_sums
 from .rows import Errors
@@ -80,6 +81,8 @@ def derivative(symbols: Array) -> Array:
 def _filtered(samples: Array, response: Callable[[Array], Array]) -> Array:
     """Along the samples, by a frequency `response` that takes radians a sample. Zeros keep the ends apart."""
     size = fft.next_fast_len(samples.shape[-2] + 4 * FILTER_REACH)
-    gains = response(2 * np.pi * fft.fftfreq(size)).astype(np.complex64)[..., None]
-    filtered = fft.ifft(fft.fft(samples, size, -2) * gains, axis=-2, overwrite_x=True)
-    return filtered[..., : samples.shape[-2], :]
+    gains = response(2 * np.pi * fft.fftfreq(size))
+    if samples.dtype == np.complex64:
+        return fourier.filtered(samples.reshape(-1, *samples.shape[-2:]), gains).reshape(samples.shape)
+    spectra = fft.fft(samples, size, -2) * gains[..., None]
+    return fft.ifft(spectra, axis=-2, overwrite_x=True)[..., : samples.shape[-2], :]

@@ -27,7 +27,8 @@ from .search import Detection, Search
 from .steady import Checked, SteadyCheck, may_hold_a_preamble
 from .symbol_timing import FILTER_REACH
 
-_LONGEST_RUN = 512  # frames that are only checked, between two that are measured
+# A run ends after so many frames or samples, whichever is more, so that the meter's averages keep up.
+_RUN_FRAMES, _RUN_SAMPLES = 512, 2**21
 _FIRST_BATCH = 8  # of checks. Work past a failure is wasted, so batches start small and grow by this factor.
 _PAYING_RUN = 4  # found frames, whose checks save as much time as a failed batch wastes
 _LONGEST_PAUSE = 16  # measured frames between two tries, where the check keeps failing
@@ -76,11 +77,12 @@ class _FoundRun:
     """The frames that the search finds after a measured one."""
 
     check: SteadyCheck
+    longest: int  # frames
     count: int = 0  # of all that have passed
 
     @property
     def batch_size(self) -> int:
-        return min(_FIRST_BATCH * (1 + self.count), _LONGEST_RUN - self.count)
+        return min(_FIRST_BATCH * (1 + self.count), self.longest - self.count)
 
 
 @dataclass
@@ -247,9 +249,10 @@ class Synchronizer:
             return None
         # The due frame must be checked before any other, that came early in its place, could be whole.
         longest = 2 * frame.length - self._search.end_guard - self._meter.known.length - FILTER_REACH
+        frames = max(_RUN_FRAMES, _RUN_SAMPLES // frame.length)
         if not (self._cadence.steady and frame.length <= period <= longest):
-            return _FoundRun(check)
-        starts = range(arrival.start + period, arrival.start + (_LONGEST_RUN + 1) * period, period)
+            return _FoundRun(check, frames)
+        starts = range(arrival.start + period, arrival.start + (frames + 1) * period, period)
         return _SteadyRun(check, starts, detection.position - arrival.start)
 
     def _due_frames(self, run: _SteadyRun) -> list[Checked]:

@@ -189,12 +189,12 @@ def _noise_level(channels: Channels) -> float:
 
 
 def _spurs(grid: Array, symbols: Array) -> Array:
-    """The amplitude of each spur at each antenna, (spurs, n_rx), from these `symbols` of (14, carriers, n_rx).
+    """The amplitude of each spur at each antenna, (spurs, n_rx), in these `symbols` of (14, carriers, n_rx).
 
     A spur is a carrier whose power peaks far above its neighbours'. Its direction is that carrier's first
     singular vector.
     """
-    powers = sum(energies(grid[symbol]) for symbol in symbols)
+    powers = np.sum([energies(grid[symbol]) for symbol in symbols], 0)
     if not (powers > _SPUR * powers.min()).any():  # That spares the medians.
         return np.zeros((0, grid.shape[2]), np.complex64)
     towering = powers > _SPUR * median_filter(powers, _NEIGHBOURS, mode="mirror")
