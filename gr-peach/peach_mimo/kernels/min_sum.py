@@ -21,12 +21,17 @@ CORE_ROWS = 4  # Every later row only adds a parity bit of its own, so these tel
 _SCALE_BITS = 4
 _SCALE = 15  # over 2 ** _SCALE_BITS: a message is 15/16 of the smallest magnitude,
 _OFFSET = 5  # less this many sixteenths of a log-likelihood ratio of 1
+_SIGN_SHIFT = 15  # spreads a sign bit over the whole integer
 _VECTOR = 64  # Copies are rounded up to so many values, which leaves no slow remainder.
+_NUMBERS = "const int64[:]"
 
 
-def _twin(row_starts: Array, columns: Array, shifts: Array, most_iterations: int, llrs: Array) -> Array:
-    """Decode `llrs`, (blocks, columns, Z), in place. Positive is 0.
+def _twin(
+    row_starts: Array, columns: Array, shifts: Array, order: Array, most_iterations: int, llrs: Array
+) -> Array:
+    """Decode `llrs`, (blocks, columns, Z), in place, with the rows in that `order`. Positive is 0.
 
+    A later row's own parity bits, on its last edge, hear from no other row. So they are left as they came.
     The result has the iterations after which each block met its core checks, or 0 where it never did.
     """
     size = llrs.shape[2]
@@ -36,7 +41,8 @@ def _twin(row_starts: Array, columns: Array, shifts: Array, most_iterations: int
     for block, bits in enumerate(llrs.reshape(len(llrs), -1)):
         messages = np.zeros(places.shape, np.int16)
         for iteration in range(1, most_iterations + 1):
-            for edges in rows:
+            for row in order:
+                edges = rows[row]
                 incoming = bits[places[edges]] - messages[edges]
                 magnitudes = np.minimum(np.abs(incoming), LARGEST)
                 least, second = np.sort(magnitudes, 0)[:2]
@@ -44,6 +50,8 @@ def _twin(row_starts: Array, columns: Array, shifts: Array, most_iterations: int
                 outgoing = np.maximum((of_others * _SCALE >> _SCALE_BITS) - _OFFSET, 0)
                 negative = (np.bitwise_xor.reduce(incoming) ^ incoming) < 0  # XOR multiplies the sign bits.
                 messages[edges] = np.where(negative, -outgoing, outgoing)
+                if row >= CORE_ROWS:
+                    messages[edges.stop - 1] = 0
                 bits[places[edges]] = incoming + messages[edges]
             if all(np.bitwise_xor.reduce(bits[places[edges]]).min() >= 0 for edges in rows[:CORE_ROWS]):
                 iterations[block] = iteration
@@ -51,8 +59,10 @@ def _twin(row_starts: Array, columns: Array, shifts: Array, most_iterations: int
     return iterations
 
 
-@kernel(_twin, "const int64[:]", "const int64[:]", "const int64[:]", "int64", "int16[:,:,:]")
-def decode(row_starts: Array, columns: Array, shifts: Array, most_iterations: int, llrs: Array) -> Array:
+@kernel(_twin, _NUMBERS, _NUMBERS, _NUMBERS, _NUMBERS, "int64", "int16[:,:,:]")
+def decode(
+    row_starts: Array, columns: Array, shifts: Array, order: Array, most_iterations: int, llrs: Array
+) -> Array:
     # A column has room for its bits twice in a row. They are valid in one window of that, which slides to
     # each edge's shift, and so a rotation is one slice. Stores limit the speed, and the loops make few.
     short, index = np.int16, np.uint64
@@ -63,6 +73,7 @@ def decode(row_starts: Array, columns: Array, shifts: Array, most_iterations: in
     messages = np.empty((row_starts[-1], size), short)
     # For each check of the present row: its two smallest magnitudes, and the XOR of all its inputs.
     least, second, signs = np.empty(size, short), np.empty(size, short), np.empty(size, short)
+    usual = np.empty(size, short)  # what it sends a positive input, unless that is its smallest
     iterations = np.zeros(blocks, np.int64)
 
     def slide(column: np.uint64, shift: int) -> np.uint64:
@@ -77,12 +88,15 @@ def decode(row_starts: Array, columns: Array, shifts: Array, most_iterations: in
 
     def find_least(first: np.uint64, stop: np.uint64) -> None:
         """Fill `least`, `second` and `signs` from these edges: in pairs, after one alone if they are odd."""
-        column, odd = index(columns[first]), (stop - first) % index(2)
-        start = slide(column, shifts[first])
+        odd = (stop - first) % index(2)
         for i in range(checks):
-            incoming = short(bits[column, start + i] - messages[first, i]) if odd else short(LARGEST)
-            least[i], second[i] = min(max(incoming, short(-incoming)), short(LARGEST)), LARGEST
-            signs[i] = incoming
+            least[i], second[i], signs[i] = LARGEST, LARGEST, 0
+        if odd:
+            column = index(columns[first])
+            start = slide(column, shifts[first])
+            for i in range(checks):
+                incoming = short(bits[column, start + i] - messages[first, i])
+                least[i], signs[i] = min(max(incoming, short(-incoming)), short(LARGEST)), incoming
         for edge in range(first + odd, stop, index(2)):
             other = edge + index(1)
             column, other_column = index(columns[edge]), index(columns[other])
@@ -96,16 +110,27 @@ def decode(row_starts: Array, columns: Array, shifts: Array, most_iterations: in
                 least[i] = min(lowest, lower)
                 signs[i] ^= a ^ b
 
+    def make_messages() -> None:
+        """Fill `usual`, and turn `second` into what the smallest input is sent if it is positive."""
+        for i in range(checks):
+            low = max(short(short(short(least[i] * _SCALE) >> _SCALE_BITS) - _OFFSET), short(0))
+            high = max(short(short(short(second[i] * _SCALE) >> _SCALE_BITS) - _OFFSET), short(0))
+            flip = short(signs[i] >> _SIGN_SHIFT)  # All ones negates, by the two's complement.
+            usual[i], second[i] = (low ^ flip) - flip, (high ^ flip) - flip
+
     def send(edge: np.uint64) -> None:
         """Replace the edge's messages, and update its bits."""
         column = index(columns[edge])
         start = index(windows[column])
         for i in range(checks):
-            incoming = short(bits[column, start + i] - messages[edge, i])
-            lowest, next_lowest = least[i], second[i]
-            of_others = next_lowest if max(incoming, short(-incoming)) == lowest else lowest
-            outgoing = max(short(short(short(of_others * _SCALE) >> _SCALE_BITS) - _OFFSET), short(0))
-            message = short(-outgoing) if short(signs[i] ^ incoming) < 0 else outgoing
+            incoming, to_others, to_least = (
+                short(bits[column, start + i] - messages[edge, i]),
+                usual[i],
+                second[i],
+            )
+            if_positive = to_least if max(incoming, short(-incoming)) == least[i] else to_others
+            flip = short(incoming >> _SIGN_SHIFT)
+            message = short((if_positive ^ flip) - flip)
             messages[edge, i], bits[column, start + i] = message, incoming + message
 
     def core_holds() -> bool:
@@ -130,10 +155,11 @@ def decode(row_starts: Array, columns: Array, shifts: Array, most_iterations: in
             for i in range(checks):
                 bits[column, index(_VECTOR) + i] = llrs[block, column, i]
         for iteration in range(1, most_iterations + 1):
-            for row in range(len(row_starts) - 1):
+            for row in order:
                 first, stop = index(row_starts[row]), index(row_starts[row + 1])
                 find_least(first, stop)
-                for edge in range(first, stop):
+                make_messages()
+                for edge in range(first, stop - index(row >= CORE_ROWS)):
                     send(index(edge))
             if core_holds():
                 iterations[block] = iteration

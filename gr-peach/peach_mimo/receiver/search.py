@@ -7,8 +7,8 @@ offset is slow, so new samples are scored in the cheapest of three ways that wil
     tracking  every position, at the last frame's tuning
     full      every position at all offsets, with a limiter against jammers and without
 
-It begins with the full search, and goes back to it when a frame is overdue. The scores since that frame was
-due are then taken back, and made again.
+It begins with the full search, and goes back to it when a frame is overdue. The scores since the frame before
+it are then taken back, and made again.
 
 After lost samples the next preamble may lie anywhere. So tracking also looks inside frames, and one that
 holds the next preamble is dropped. A preamble that is on time shows that nothing was lost.
@@ -32,6 +32,7 @@ from .symbol_timing import FILTER_REACH
 # The most samples, over all antennas, that are scored at a time: under all tunings, and under one.
 _SEARCHED_VALUES, _TRACKED_VALUES = 2**17, 2**21
 _SHORTEST_SEARCH = 14  # segments: two of the detector's blocks
+_SILENCE_KEPT = 4  # frame lengths before the next frame is expected. It bounds the memory.
 _LIMITER_HISTORY = 4  # samples for each antenna, so that even the shortest piece shows a jammer's direction
 LEAST_STRENGTH = 0.6  # A peak needs this share of the last frame's strength to count without a full search.
 _UNAMBIGUOUS = 0.7  # No partial overlap with a frame's own training scores this much.
@@ -337,7 +338,9 @@ class Search:
         self._last_peak, self._period = position, steady_period or distance
         # Without a steady period the next frame may come at any time, and from another radio.
         expected = position + (steady_period or frame.length)
-        self._due, self._overdue = expected - 2 * jitter, expected + 2 * jitter + 1
+        # A period may only seem steady, so a full search also goes back over the silence before that.
+        earliest = max(position + frame.length, expected - _SILENCE_KEPT * frame.length)
+        self._due, self._overdue = earliest - 2 * jitter, expected + 2 * jitter + 1
         # After a strong frame, one at another offset cannot pass for the next. So the full search can wait,
         # until such a frame would be nearly whole and have to be delivered.
         if frame.has_preamble and self._strength > _UNAMBIGUOUS:
