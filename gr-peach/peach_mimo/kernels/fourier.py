@@ -42,8 +42,8 @@ def transform(
 ) -> None:
     """The unscaled FFT along the `axis` 1 or 2 of an array, (windows, …), that is never held whole.
 
-    `fill` writes some of the windows into a buffer, and `read` then gets their spectra, in another. Both may be called
-    from several threads.
+    `fill` writes some of the windows into a buffer, and `read` then gets their spectra in another. Both may
+    be called from several threads.
     """
     windows, rows, columns = shape
     most = max(_BUFFER_VALUES // (rows * columns), 1)
