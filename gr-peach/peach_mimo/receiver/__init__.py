@@ -13,7 +13,7 @@ return a `Result` (`result.py`) for each frame, and `packets.py` joins their pay
       carrier offsets (`offsets.py`), the start (`timing.py` for OFDM, `symbol_timing.py` for a single
       carrier) and the noise and interference (`disturbance.py`, `noise_shape.py`).
    c. For most frames, `steady.py` replaces step b by a quick test that nothing has changed. Those that keep
-      to a period need no step a either.
+      to a period need no step a either. `runs.py` has both cases.
 2. Undo each user's own carrier offset in the training: `own_offsets.py`.
 3. Estimate the channel: `estimation.py`, which calls `grid/`, `learning/` or `estimators/`, and
    `smoother.py`.

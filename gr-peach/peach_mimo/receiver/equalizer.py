@@ -107,22 +107,17 @@ class Equalizer:
         else:
             noise = grams(inner_products(_by_place(rows), _by_place(shaped), squares, hermitian=True), basis)
             noise *= levels[..., None, None]
-            solver, variances = (
-                np.moveaxis(each, 0, -1) for each in self._mr_or_zf(grams(products, basis), noise)
-            )
+            by_place = self._mr_or_zf(grams(products, basis), noise)
+            solver, variances = (np.moveaxis(each, 0, -1) for each in by_place)  # as `solvers` gives them
         variances = variances.transpose(2, 0, 1).reshape(shape).astype(np.float32, copy=False)
 
+        solver = solver.astype(rows.dtype, order="C", copy=False)
+        data = np.ascontiguousarray(data, precision(data))
         compiled = rows.dtype == data.dtype == np.complex64
         match, apply = (matched, solve) if compiled else (matched.twin, solve.twin)
-        solver, data = (
-            solver.astype(rows.dtype, order="C", copy=False),
-            np.ascontiguousarray(data, precision(data)),
-        )
         if _is_one_matrix(basis):  # Then V itself is worth building.
-            filters = (
-                np.multiply(solver[0].transpose(2, 0, 1).conj(), basis[0, :, 0], order="C").reshape(shape)
-                @ vectors
-            )
+            weights = np.multiply(solver[0].transpose(2, 0, 1).conj(), basis[0, :, 0], order="C")
+            filters = weights.reshape(shape) @ vectors
             return match(filters, data, scales**2, False).transpose(0, 3, 2, 1), variances
         if len(basis) == 1:
             basis, solver = basis.repeat(data.shape[1], 0), solver.repeat(data.shape[1], 0)

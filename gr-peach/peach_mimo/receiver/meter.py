@@ -87,7 +87,8 @@ class Meter:
         """Measure one frame. If frames have kept to a period, it is `due` to start at that position."""
         frame, known = self._frame, self.known
         start, delay = detection.position - frame.spread // 2, detection.tuning.delay
-        offset, disturbance = self._first_offset(detection), self._disturbance
+        offset = float(self._offset.values[0]) if self.is_in_tune(detection) else detection.tuning.offset
+        disturbance = self._disturbance
         tolerance = _SETTLED_AFTER_A_SEARCH if detection.searched else _SETTLED
         # A later cut only turns the phases, for as long as the training's double prefix covers it.
         harmless_shift = 0 if detection.searched else frame.spread
@@ -127,11 +128,10 @@ class Meter:
         user_offsets, present = self._measure_users(white, pilots, used.offset)
         return Arrival(start, retiming.delays, Impairments(offset, user_offsets, present, disturbance, delay))
 
-    def _first_offset(self, detection: Detection) -> float:
-        """The offset of the frames before, unless this one was found far from it."""
-        usual, found = float(self._offset.values[0]), detection.tuning.offset
-        near = abs(usual - found) * self.known.size < _RETUNED
-        return usual if near and np.isfinite(self._offset.variances[0]) else found
+    def is_in_tune(self, detection: Detection) -> bool:
+        """Whether it was found near the offset of the frames before."""
+        apart = abs(self._offset.values[0] - detection.tuning.offset) * self.known.size
+        return bool(apart < _RETUNED and np.isfinite(self._offset.variances[0]))
 
     def _halves_with_dc_response(self, head: Array, offset: float) -> Array:
         """The halves of (samples, n_rx), with one more antenna that shows what becomes of a DC of 1."""

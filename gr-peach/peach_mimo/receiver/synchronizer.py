@@ -1,17 +1,13 @@
-"""Cutting frames out of a stream of samples, in one of three ways.
+"""Cutting frames out of a stream of samples, in one of two ways.
 
 A frame is *measured* if `search.py` has found it and `meter.py` has estimated its offsets, start and
-disturbance. Once the disturbance has settled, a measured frame begins a *run*, whose frames are only
-*checked* against it, by `steady.py`. That is many times faster. The run ends at the first that fails.
-
-    steady run  Measured frames have kept to a period. The next are cut where they are due, with no search.
-                At its end, the search goes on from the last that passed.
-    found run   Frames come at odd times, or far apart. The search finds a batch of them, which is checked.
+disturbance. Once the disturbance has settled, a measured frame begins a run (`runs.py`), whose frames are
+only *checked* against it, by `steady.py`. That is many times faster. After a run, the search goes on from the
+last frame that passed.
 """
 
-from bisect import bisect_right
 from collections import deque
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -23,13 +19,11 @@ from ..waveforms.frame import TrainedFrame
 from .arrivals import Arrival
 from .disturbance import MEMORY
 from .meter import Meter
+from .runs import Cadence, FoundRun, SteadyRun, longest_run
 from .search import Detection, Search
 from .steady import Checked, SteadyCheck, may_hold_a_preamble
 from .symbol_timing import FILTER_REACH
 
-# A run ends after so many frames or samples, whichever is more, so that the meter's averages keep up.
-_RUN_FRAMES, _RUN_SAMPLES = 512, 2**21
-_FIRST_BATCH = 8  # of checks. Work past a failure is wasted, so batches start small and grow by this factor.
 _PAYING_RUN = 4  # found frames, whose checks save as much time as a failed batch wastes
 _LONGEST_PAUSE = 16  # measured frames between two tries, where the check keeps failing
 
@@ -52,62 +46,6 @@ class Found:
         return np.array([next(made) if each is None else each for each in self._trainings])
 
 
-@dataclass(frozen=True)
-class _Cadence:
-    """The latest frame's `start`, the `period` that it came after, and whether that was the expected one."""
-
-    frame: TrainedFrame
-    start: int = 0
-    period: int = 0
-    steady: bool = False
-
-    @property
-    def due(self) -> int | None:
-        return self.start + self.period if self.steady else None
-
-    def after(self, start: int) -> "_Cadence":
-        frame, distance = self.frame, start - self.start
-        nominal = frame.length + frame.silence
-        period = nominal if abs(distance - nominal) <= max(frame.spread, 1) else distance
-        return _Cadence(frame, start, period, period in (nominal, self.period))
-
-
-@dataclass
-class _FoundRun:
-    """The frames that the search finds after a measured one."""
-
-    check: SteadyCheck
-    longest: int  # frames
-    count: int = 0  # of all that have passed
-
-    @property
-    def batch_size(self) -> int:
-        return min(_FIRST_BATCH * (1 + self.count), self.longest - self.count)
-
-
-@dataclass
-class _SteadyRun:
-    """The frames that are due at a steady period after a measured one."""
-
-    check: SteadyCheck
-    starts: range  # of those that are still to be checked
-    lead: int  # from a frame's start to the position that the search would give it
-    passed: deque[Checked] = field(default_factory=deque)  # but not yet whole
-    count: int = 0  # of all that have passed
-
-    def check_up_to(self, latest: int) -> None:
-        """Check the frames that start at `latest` or before."""
-        while True:
-            batch_size = _FIRST_BATCH * (1 + self.count)
-            due = self.starts[: min(bisect_right(self.starts, latest), batch_size)]
-            if not due:
-                return
-            passed = self.check(due)
-            self.passed.extend(passed)
-            self.count += len(passed)
-            self.starts = self.starts[len(due) :] if len(passed) == len(due) else range(0)
-
-
 class Synchronizer:
     """Takes samples in pieces of any size, and returns each frame as soon as its last sample is in.
 
@@ -121,8 +59,8 @@ class Synchronizer:
         self._meter = Meter(frame, self._search, n_rx)
         self._breaks: deque[int] = deque()
         self._waiting: deque[tuple[Detection, Checked]] = deque()  # measured or checked, but not yet whole
-        self._run: _SteadyRun | _FoundRun | None = None
-        self._cadence = _Cadence(frame)
+        self._run: SteadyRun | FoundRun | None = None
+        self._cadence = Cadence(frame)
         # Runs that fail at once are tried ever more rarely: after `_pause` measured frames.
         self._pause = self._paused = 0
         self.measured = 0
@@ -150,22 +88,23 @@ class Synchronizer:
 
         Those may be read from `samples`, which must stay as they are for as long as the result is used.
         """
-        search, frame, whole = self._search, self.frame, []
+        search, whole = self._search, []
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
             search.buffer.append(samples)
             while batch := self._next_frames():
-                for each in batch:
-                    if self._breaks and any(
-                        frame.spread < at - each.arrival.start < frame.length for at in self._breaks
-                    ):
-                        search.dropped += 1
-                    else:
-                        whole.append(each)
+                unbroken = (
+                    [each for each in batch if not self._has_a_break(each.arrival)] if self._breaks else batch
+                )
+                search.dropped += len(batch) - len(unbroken)
+                whole += unbroken
             found = self._found(whole) if whole else None
         search.forget()
         while self._breaks and self._breaks[0] < self.oldest:
             self._breaks.popleft()
         return found
+
+    def _has_a_break(self, arrival: Arrival) -> bool:
+        return any(self.frame.spread < at - arrival.start < self.frame.length for at in self._breaks)
 
     def _found(self, whole: list[Checked]) -> Found:
         arrivals = [each.arrival for each in whole]
@@ -175,7 +114,7 @@ class Synchronizer:
 
     def _next_frames(self) -> list[Checked]:
         """Some more that are whole, or none if more samples are needed."""
-        if isinstance(self._run, _SteadyRun):
+        if isinstance(self._run, SteadyRun):
             checked = self._due_frames(self._run)
             if checked or self._run:
                 return checked
@@ -184,7 +123,7 @@ class Synchronizer:
     def _found_frames(self) -> list[Checked]:
         """The next that the search finds, as far as they are whole."""
         frame, detections, waiting = self.frame, self._search.detections, self._waiting
-        run = self._run if isinstance(self._run, _FoundRun) else None
+        run = self._run if isinstance(self._run, FoundRun) else None
         count = run.batch_size if run else 1
         self._search.advance(count)
         if waiting and waiting[-1][0] not in detections:  # The search has dropped it.
@@ -203,39 +142,24 @@ class Synchronizer:
             detections.popleft()
             whole.append(checked)
             self._cadence = self._cadence.after(checked.arrival.start)
-            if checked.training is None:
+            if checked.training is None:  # It has had no check.
                 self.measured += 1
                 self._run = self._run_after(checked.arrival, detection)
         return whole
 
-    def _check(self, run: _FoundRun, detections: list[Detection]) -> None:
-        """Put those that pass among the waiting ones, and end the run if one fails."""
-        passed = run.check(self._starts(run.check, detections))
-        self._waiting.extend(zip(detections, passed, strict=False))
-        run.count += len(passed)
+    def _check(self, run: FoundRun, detections: list[Detection]) -> None:
+        """Put those that pass among the waiting ones."""
+        self._waiting.extend(zip(detections, run.passed(detections, self._cadence), strict=False))
         if run.count >= _PAYING_RUN:
             self._pause = 0
-        if len(passed) < len(detections) or not run.batch_size:
+        if not run.batch_size:
             self._run = None
-
-    def _starts(self, check: SteadyCheck, detections: list[Detection]) -> list[int]:
-        """Where the meter would cut these frames. For OFDM, the search's positions are too rough."""
-        if (timing := self._meter.timing) is None:
-            return [each.position for each in detections]
-        starts, cadence = [], self._cadence
-        for detection, (by_first, matched) in zip(detections, check.ofdm_starts(detections), strict=True):
-            start = cadence.due
-            if start is None or abs(by_first - start) > timing.deadband:
-                start = matched
-            starts.append(self._meter.within_reach(start, detection))
-            cadence = cadence.after(starts[-1])
-        return starts
 
     def _is_whole(self, arrival: Arrival) -> bool:
         margin = FILTER_REACH if arrival.impairments.delay else 0
         return arrival.start + self.frame.length + margin <= self.position
 
-    def _run_after(self, arrival: Arrival, detection: Detection) -> _SteadyRun | _FoundRun | None:
+    def _run_after(self, arrival: Arrival, detection: Detection) -> SteadyRun | FoundRun | None:
         """The run that a measured frame begins, if any."""
         frame, period = self.frame, self._cadence.period
         if arrival.impairments.disturbance.frames < MEMORY or not arrival.present.any():
@@ -249,13 +173,12 @@ class Synchronizer:
             return None
         # The due frame must be checked before any other, that came early in its place, could be whole.
         longest = 2 * frame.length - self._search.end_guard - self._meter.known.length - FILTER_REACH
-        frames = max(_RUN_FRAMES, _RUN_SAMPLES // frame.length)
         if not (self._cadence.steady and frame.length <= period <= longest):
-            return _FoundRun(check, frames)
-        starts = range(arrival.start + period, arrival.start + (frames + 1) * period, period)
-        return _SteadyRun(check, starts, detection.position - arrival.start)
+            return FoundRun(check, self._meter, longest_run(frame))
+        starts = range(arrival.start + period, arrival.start + (longest_run(frame) + 1) * period, period)
+        return SteadyRun(check, starts, detection.position - arrival.start)
 
-    def _due_frames(self, run: _SteadyRun) -> list[Checked]:
+    def _due_frames(self, run: SteadyRun) -> list[Checked]:
         """Those of the run that are whole. The run is ended if no more will come of it."""
         run.check_up_to(self.position - self._meter.known.length - FILTER_REACH)
         whole = []
