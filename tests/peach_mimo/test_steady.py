@@ -229,3 +229,16 @@ def test_a_first_path_that_fades_does_not_move_the_cut():
     frame, samples, _, starts = bursts(True, np.random.default_rng(3).integers(300, size=300), n_rx=4)
     leads = (starts - [each.start for each in receive(frame, samples)[1]])[20:]
     assert np.mean(leads != np.median(leads)) < 0.01
+
+
+@pytest.mark.parametrize(("n_rx", "dc", "seed"), [(3, 0.5, 0), (3, 0.5, 1), (3, 3, 2), (8, 1000, 3)])
+def test_frames_are_found_in_their_places_wherever_the_search_pauses(n_rx, dc, seed):
+    """A limiter against DC comes and goes between two stretches of the search, and changes all scores."""
+    rng, frame = np.random.default_rng(seed), pm.OFDMFrame([[1]], 1)
+    sent = frame.modulate(rng.choice(pm.constellation("qpsk"), (150, frame.data_length, 1)))
+    gaps = rng.integers(600, 800, size=len(sent))
+    stream = np.concatenate([np.pad(each, ((gap, 0), (0, 0))) for each, gap in zip(sent, gaps, strict=True)])
+    clean = stream @ gaussian(rng, 1, n_rx) + dc * gaussian(rng, n_rx)
+    results = receive(frame, clean + 0.1 * gaussian(rng, *clean.shape))[1]
+    leads = np.cumsum(gaps + frame.length) - frame.length - [each.start for each in results]
+    assert 0 <= leads.min() <= leads.max() < frame.prefix

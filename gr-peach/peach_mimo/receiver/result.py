@@ -48,7 +48,8 @@ class Result:
                       past the end of a short NR allocation
     noise_variance    (data_length, n_tx): the expected |symbol − sent|², from noise, interference and the
                       channel estimate's error. Past that end it is inf
-    soft_bits         for each user, ln P(1) / P(0) of its bits in the order sent, and descrambled
+    soft_bits         for each user, ln P(1) / P(0) of its bits in the order sent, and descrambled. The frame
+                      must have a modulation
     payloads          for each user of a coded frame, its bytes, or None where the CRC fails
     sinr_db           (users,): one over the mean noise variance
     frequency_offset  (users,), in cycles a sample

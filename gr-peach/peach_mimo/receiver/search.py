@@ -68,7 +68,10 @@ class Search:
         span = self._detector.span
         self._look_back = span - self._detector.delays
         self._look_ahead = max(min(self._look_back, frame.length - 3 * frame.spread - span), 0)
-        self._history = max(self._look_back + 2 * frame.spread + FILTER_REACH, _LIMITER_HISTORY * n_rx)
+        # A peak is a plateau, whose top may move when it is scored again. So its width is decided again too.
+        self._kept_scores = self._look_back + self._detector.delays  # before the first open position
+        before = max(2 * frame.spread + FILTER_REACH, self._detector.size)
+        self._history = max(self._kept_scores + before, _LIMITER_HISTORY * n_rx)
         self.buffer = SampleBuffer(self._history + frame.spread, n_rx, 2 * (frame.length + FILTER_REACH))
 
         self._scores, self._scores_from = (
@@ -123,7 +126,9 @@ class Search:
                 self._score_in_full(self._search_length)
                 self._search_length = self._doubled(self._search_length, _SEARCHED_VALUES)
                 self._tracking_length = self._shortest
-            elif not self._score_the_gate():
+                self._pick_peaks(self._undecided - self._detector.delays)
+                continue
+            if not self._score_the_gate():
                 earliest_end = frame.length - 2 * frame.spread
                 if self.detections and buffer.end < self.detections[-1].position + earliest_end:
                     return  # Its successor may yet show that the rest of this frame needs no scores.
@@ -131,7 +136,7 @@ class Search:
                 samples = buffer.window(self._scored_to, self._scored_to + length + span - 1)
                 self._append(self._detector.scores(samples, self._tuning))
                 self._tracking_length = self._doubled(self._tracking_length, _TRACKED_VALUES)
-            self._pick_peaks()
+            self._pick_peaks(self._undecided)
 
     def _doubled(self, length: int, most_values: int) -> int:
         return max(min(2 * length, most_values // self.buffer.n_rx), self._shortest)
@@ -169,17 +174,20 @@ class Search:
         """Score up to `count` more positions, under all tunings.
 
         What a limiter turns down may be the users. So each position keeps its best score, limited or not.
+        The limiter changes from call to call, and a sidelobe under one may top its peak under another. So the
+        scores that open decisions look at are made again.
         """
-        detector, buffer, start = self._detector, self.buffer, self._scored_to
-        stop = start + count + detector.span - 1
-        lead = min(
-            start - buffer.origin, detector.size
-        )  # The detector finds a spur's share in the scores before.
+        detector, buffer = self._detector, self.buffer
+        stop = self._scored_to + count + detector.span - 1
+        self._discard_scores_from(self._undecided - self._kept_scores)
+        start = self._scored_to
+        # The detector finds a spur's share in the scores before.
+        lead = min(start - buffer.origin, detector.size)
         samples = buffer.window(start - lead, stop)
         scores, found_at = detector.search(samples, replace(self._tuning, limiter=None))
 
         others = []
-        recent = buffer.window(max(start - self._history, buffer.origin), stop)
+        recent = buffer.window(max(min(start, stop - self._history), buffer.origin), stop)
         self._limiter = limiter(recent, gentle=not self._frame.has_preamble)
         if self._limiter is not None:
             limited, at = detector.search(samples, replace(self._tuning, limiter=self._limiter))
@@ -190,10 +198,7 @@ class Search:
         for limited, at in others:
             found_at = np.where((limited > scores)[:, None], at, found_at)
             scores = np.maximum(scores, limited)
-        undecided = max(start - self._undecided, 0)
-        self._found_at = np.vstack(
-            [self._found_at[max(len(self._found_at) - undecided, 0) :], found_at[lead:]]
-        )
+        self._found_at = found_at
         self._append(scores[lead:])
         self._searched_to = self._scored_to
 
@@ -216,7 +221,7 @@ class Search:
 
     def _append(self, scores: Array) -> None:
         """Add the next scores, and let go of those that no decision will look back to."""
-        gone = min(max(self._open_from - self._look_back - self._scores_from, 0), len(self._scores))
+        gone = min(max(self._open_from - self._kept_scores - self._scores_from, 0), len(self._scores))
         self._scores, self._scores_from = np.append(self._scores[gone:], scores), self._scores_from + gone
 
     def _discard_scores_from(self, position: int) -> None:
@@ -224,11 +229,11 @@ class Search:
 
     # Deciding on them
 
-    def _pick_peaks(self) -> None:
-        """Go through the peaks of the new scores. It may discard some scores, to have them made again."""
+    def _pick_peaks(self, since: int) -> None:
+        """Go through the peaks from that position on. It may discard some scores, to have them made again."""
         scores, origin = self._scores, self._scores_from
-        first, stop = self._undecided - origin, len(scores) - self._look_ahead
-        if stop <= first:
+        first, stop = since - origin, len(scores) - self._look_ahead
+        if origin + stop <= self._undecided:
             return
         for index in self._peaks(first, stop):
             position = origin + index
@@ -239,7 +244,7 @@ class Search:
                 continue
             if self._may_be_early(index):
                 if index + self._look_back >= len(scores):
-                    self._undecided = position  # Wait for more samples.
+                    self._undecided = max(position, self._undecided)  # Wait for more samples.
                     return
                 if scores[index : index + self._look_back].max() > scores[index]:
                     continue

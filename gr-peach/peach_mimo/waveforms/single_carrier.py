@@ -22,7 +22,8 @@ class SingleCarrierFrame(TrainedFrame):
 
     pilots           P, (n_tx, n_pilots), power included
     data_length      data symbols in a frame, for each user
-    preamble_length  samples: an even number from 32 on, since the preamble is one sequence sent twice
+    preamble_length  samples: an even number from 32 on, since the preamble is one sequence sent twice. It is
+                     at most twice the pilots and the data together
     silence          samples of silence after each frame
     modulation       the name of the data's `constellation`, or None if it is not stated
     code_rate        from 0.02 to 0.95, or None for no code. With it and a `modulation`, each user sends one
