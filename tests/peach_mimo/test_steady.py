@@ -189,7 +189,7 @@ GAPS = {
 
 
 @both_kinds
-@pytest.mark.parametrize("snr_db", [5, 20])
+@pytest.mark.parametrize("snr_db", [pytest.param(5, marks=pytest.mark.slow), 20])
 @pytest.mark.parametrize("gaps", GAPS)
 def test_frames_at_odd_times_are_only_checked_and_lose_nothing(ofdm, snr_db, gaps, monkeypatch):
     frame, samples, data, starts = bursts(ofdm, GAPS[gaps](np.random.default_rng(0), 100), snr_db)
