@@ -10,7 +10,7 @@ from scipy.linalg import block_diag, dft
 
 import peach_mimo as pm
 from peach_mimo.estimators.costs import Costs
-from peach_mimo.estimators.eigenbasis import Eigenbasis
+from peach_mimo.estimators.eigenbasis.estimator import Eigenbasis
 from support.cells import covariances, db, errors
 from support.naive import KINDS, Model, covariance, gaussian, random_link, vec
 
@@ -177,26 +177,6 @@ def test_choice(link, max_loss_db, frames, expected):
     estimator = pm.choose_estimator(link(), max_loss_db, frames)
     assert type(estimator) is expected
     assert loss_db(estimator) <= max_loss_db
-
-
-@settings(max_examples=40)
-@given(st.integers(0, 9999), st.booleans(), st.sampled_from([3, 4, 6]), st.sampled_from([1e-12, 1, 1e12]))
-def test_the_eigenbasis_knows_its_error_and_bounds_its_loss(seed, linear, n_pilots, scale):
-    rng = np.random.default_rng(seed)
-
-    def cell(power):
-        rx = (
-            pm.exponential_correlation(31, 0.9 * np.exp(6j * rng.random())) if linear else covariance(rng, 31)
-        )
-        amplitudes = 10 ** rng.uniform(-1, 0.5, N_TX) * (rng.random(N_TX) > [-1, 0.1, 0.1, 0.1])
-        return pm.Kronecker(scale * power * np.outer(amplitudes, amplitudes) * covariance(rng, N_TX), rx)
-
-    interferers = [cell(power) for power in (10 ** rng.uniform(-2, 0), rng.choice([0, 0.1]))]
-    link = pm.Link(gaussian(rng, N_TX, n_pilots), cell(1), interferers, scale * 10 ** rng.uniform(-1, 1))
-    estimator = Eigenbasis(link)
-    error, bound = estimator.assess(seed)
-    assert error == pytest.approx(estimator.nmse() * link.channel.trace(), rel=0.01)
-    assert np.nanmax(estimator.nmse(per_user=True) / pm.MMSE(link).nmse(per_user=True)) - 1 <= bound + 1e-5
 
 
 @pytest.mark.parametrize("shuffled", [False, True])

@@ -23,6 +23,7 @@ SNR_DB = 5.0
 CONTAMINATION = 0.1
 BASELINE = "dense Cholesky"
 BY_HAND, CHOSEN = "by hand", "choose_estimator"
+CHECKED = f"{CHOSEN} and the check of the matrices"
 _MAX_LOSS_DB = 0.05  # the default promise
 _MOST_TIME_PER_USER = 1.5  # as a multiple of the solves by hand
 _SPREAD_DEG, _SECTOR_DEG, _USER_SNRS_DB = 5, 60, (25, -10)
@@ -52,6 +53,9 @@ class Period:
     def from_factors(self, build: Builder) -> Array:
         own, *others = (pm.Kronecker(tx, rx) for tx, rx in self.factors)
         return build(pm.Link(self.link.pilots, own, others))(self.received)
+
+    def from_link(self) -> Array:
+        return pm.choose_estimator(self.link.replace())(self.received)
 
     def cholesky(self) -> Array:
         """The MMSE estimate as a careful user of SciPy would write it, with P = √p·I."""
@@ -109,21 +113,20 @@ def measure() -> list[Figure]:
 
 
 def _against_the_eigenbasis(period: Period, target: float) -> list[Figure]:
-    work: dict[str, Callable[[], Array]] = {BY_HAND: period.by_hand}
-    work[CHOSEN] = partial(period.from_factors, pm.choose_estimator)
-    times, best = race(work, 15), period.error_db(period.cholesky())
+    ours = {CHOSEN: period.from_link, CHECKED: lambda: period.from_factors(pm.choose_estimator)}
+    times, best = race({BY_HAND: period.by_hand, **ours}, 25), period.error_db(period.cholesky())
+    lost = period.error_db(period.from_link()) - best
     case = f"{period.case}, against an eigenbasis filter"
-    figures = [Figure(case, f"{name}: time", 1e3 * time, "ms") for name, time in times.items()]
     return [
-        *figures,
-        Figure(case, f"{CHOSEN}: speed-up", times[BY_HAND] / times[CHOSEN], "x", target),
+        Figure(case, f"{BY_HAND}: time", 1e3 * times[BY_HAND], "ms"),
+        *(Figure(case, f"{name}: speed-up", times[BY_HAND] / times[name], "x", target) for name in ours),
         Figure(case, f"{BY_HAND}: loss", period.error_db(period.by_hand()) - best, "dB"),
-        Figure(case, f"{CHOSEN}: loss", period.error_db(work[CHOSEN]()) - best, "dB", at_most=_MAX_LOSS_DB),
+        Figure(case, f"{CHOSEN}: loss", lost, "dB", at_most=_MAX_LOSS_DB),
     ]
 
 
 def _against_solves(cell: Cell) -> list[Figure]:
-    ours = {CHOSEN: cell.from_link, f"{CHOSEN} and the check of the matrices": cell.from_matrices}
+    ours = {CHOSEN: cell.from_link, CHECKED: cell.from_matrices}
     times = race({BY_HAND: cell.by_hand, **ours}, 7)
     figures = [Figure(cell.case, f"{BY_HAND}: time", 1e3 * times[BY_HAND], "ms")]
     for name in ours:

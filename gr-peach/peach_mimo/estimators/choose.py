@@ -7,7 +7,8 @@ from ..model.link import Link, checked_link
 from .angular import Angular
 from .base import Estimator
 from .diagonalized import Diagonalized
-from .eigenbasis import Eigenbasis
+from .eigenbasis.cells import suitable_cells
+from .eigenbasis.estimator import Eigenbasis
 from .preconditioned import LARGE_LINK, SINGLE_PRECISION_EXCESS, PreconditionedPEACH
 from .trial import allowed_excess, trial_frames
 
@@ -35,9 +36,10 @@ def choose_estimator(link: Link, max_loss_db: float = 0.05, frames: int = 50, se
     """
     allowed = allowed_excess(checks.number("max_loss_db", max_loss_db, 0, 100))
     frames, seed = checks.integer("frames", frames, 1, 2**62), checks.seed(seed)
-    if Eigenbasis.suits(checked_link(link)) and allowed >= SINGLE_PRECISION_EXCESS:
-        eigenbasis = Eigenbasis(link)
-        summed_mse, excess = eigenbasis.assess(seed)
+    checked_link(link)
+    if allowed >= SINGLE_PRECISION_EXCESS and (cells := suitable_cells(link)):
+        eigenbasis = Eigenbasis(cells)
+        summed_mse, excess = eigenbasis.assess()
         if excess <= _EIGENBASIS_SHARE * allowed:
             # What is good enough for each user is so for their sum, which needs no simulated frames.
             limit = (1 + allowed) * summed_mse

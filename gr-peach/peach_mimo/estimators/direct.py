@@ -19,8 +19,8 @@ _LOADING = 1e-13  # of the diagonal: just enough to factor a singular Z in doubl
 # Far below the rounding of 1. Added to every entry, it keeps out subnormal numbers, which slow BLAS down.
 AGAINST_UNDERFLOW = 1e-17
 # Codes of BLAS's triangular solve, which from the right takes half the time of `cho_solve`.
-_FROM_THE_RIGHT = 1
-_ADJOINT = 2
+FROM_THE_RIGHT = 1
+ADJOINT = 2
 
 
 def cholesky_filter(problem: Normalized, double: bool) -> Filter:
@@ -64,7 +64,7 @@ class UserSolves:
         self._users, self._double = link.channel._user_factors, double
         self._snrs = (np.array([power for power, _ in self._users]) / users.white_noise).tolist()
         self._despread = Operand(users.despread)
-        self._real = all(user.real_form is not None for _, user in self._users)
+        self._real = all(user.is_centro_hermitian for _, user in self._users)
         self._space = RealSpace() if self._real else ComplexSpace()
         self._factors: dict[np.dtype[np.generic], list[Array]] = {}
 
@@ -92,6 +92,6 @@ class UserSolves:
         rows = self._space.enter((self._despread.like(frames) @ frames).swapaxes(0, 1))
         solve = get_blas_funcs("trsm", (rows,))
         for factor, own in zip(self._factorized(rows), rows, strict=True):
-            half = solve(1, factor, own, side=_FROM_THE_RIGHT, lower=True, trans_a=_ADJOINT)
-            own -= solve(1, factor, half, side=_FROM_THE_RIGHT, lower=True, overwrite_b=True)
+            half = solve(1, factor, own, side=FROM_THE_RIGHT, lower=True, trans_a=ADJOINT)
+            own -= solve(1, factor, half, side=FROM_THE_RIGHT, lower=True, overwrite_b=True)
         return self._space.leave(rows).swapaxes(0, 1).astype(centred.dtype, copy=False)

@@ -53,12 +53,14 @@ def coupling_factors(link: Link) -> list[Array] | None:
         return None
     coupling = [term._rx for term in terms if isinstance(term, Kronecker) and term.trace()]
     tolerance = max((factor.rounding for factor in coupling), default=0)
-    # One column usually tells two factors apart, and spares a look at all of them.
-    for whole in (False, True):
-        correlated = (factor for factor in coupling if not factor.is_diagonal)
-        parts = [(factor.matrix if whole else factor.first_column) / factor.level for factor in correlated]
-        if any(np.abs(part - parts[0]).max() > tolerance for part in parts[1:]):
-            return None
+    correlated = [factor for factor in coupling if not factor.is_diagonal]
+    # The correlation of the first two antennas usually tells factors apart, and spares a look at all of them.
+    neighbours = [factor.first_column.item(1) / factor.level for factor in correlated]
+    if any(abs(each - neighbours[0]) > tolerance for each in neighbours):
+        return None
+    parts = [factor.matrix / factor.level for factor in correlated]
+    if any(np.abs(part - parts[0]).max() > tolerance for part in parts[1:]):
+        return None
     if not parts:
         return []
     # Variances that differ between the antennas would not stay diagonal in the factor's eigenbasis.

@@ -105,7 +105,6 @@ class RealSpace(ComplexSpace):
         return result
 
     def factor(self, rx: Hermitian) -> Operand:
-        assert rx.real_form is not None
         return rx.real_form
 
     def left(self, matrix: Array) -> Array:
@@ -161,4 +160,4 @@ def best_space(channel: Covariance, received: Covariance) -> ComplexSpace:
     if not is_separable(channel, received):
         return ComplexSpace()
     rx_factors = (term._rx for term in (*channel.terms, *received.terms) if isinstance(term, Kronecker))
-    return RealSpace() if all(rx.real_form is not None for rx in rx_factors) else ComplexSpace()
+    return RealSpace() if all(rx.is_centro_hermitian for rx in rx_factors) else ComplexSpace()

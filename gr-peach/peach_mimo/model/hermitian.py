@@ -1,6 +1,6 @@
 """Positive semi-definite matrices: accepting them from users, factoring them and solving with them."""
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -34,7 +34,7 @@ class Hermitian:
     def __init__(self, matrix: Array) -> None:
         self._matrix = np.asarray(matrix, np.complex128)
         self._matrix.flags.writeable = False
-        self._measure(len(matrix), float(self._matrix.trace().real))
+        self._measure(len(matrix), sum(self._matrix.diagonal().real.tolist()))
 
     def _measure(self, size: int, trace: float) -> None:
         self.size, self.trace = size, trace
@@ -54,15 +54,19 @@ class Hermitian:
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
             raise ValueError(f"{name} must be a square matrix, not of shape {matrix.shape}")
         checks.fits(name, matrix.size, 16)
-        if len(matrix) > _SMALL and _is_hermitian_toeplitz(matrix):
+        toeplitz = _is_hermitian_toeplitz(matrix)
+        if toeplitz and len(matrix) > _SMALL:
             column = checks.constant(name, matrix[:, 0])
             tolerance, result = rounding(column), cast(Hermitian, Toeplitz(column))
         else:
             matrix = checks.constant(name, matrix)
             tolerance = rounding(matrix)
-            if not _is_hermitian(matrix):
-                matrix = _symmetrized(name, matrix)
-            result = _toeplitz_or_full(with_exact_structure(matrix, tolerance))
+            # An exact Toeplitz matrix has no structure left to find, unless it is all but diagonal.
+            if toeplitz and abs(matrix.item(0, 1)) > tolerance * abs(matrix.item(0, 0)):
+                result = Hermitian(matrix)
+            else:
+                matrix = matrix if _is_hermitian(matrix) else _symmetrized(name, matrix)
+                result = _toeplitz_or_full(with_exact_structure(matrix, tolerance))
         if not result._is_semidefinite():
             result = _toeplitz_or_full(_repaired(name, result, tolerance))
         result.rounding = tolerance
@@ -72,7 +76,7 @@ class Hermitian:
         """Whether it has a Cholesky factor once it is loaded. The real form serves where there is one."""
         if self.size <= _SMALL and _is_definite(self.matrix.copy()):  # A definite matrix needs no loading.
             return True
-        if self.real_form is None:
+        if not self.is_centro_hermitian:
             return _is_definite(loaded(self.matrix, _ROOT_LOADING))
         real = self.real_form.values.copy()
         # Half the loading of `root`, so that `root` succeeds on whatever passes here.
@@ -89,23 +93,28 @@ class Hermitian:
 
     @cached_property
     def is_diagonal(self) -> bool:
-        return not np.count_nonzero(self.first_column[1:]) and is_diagonal(self.matrix)
+        return self.size < 2 or (not self.first_column.item(1) and is_diagonal(self.matrix))
 
     @cached_property
-    def relative_norm(self) -> float:
-        """The Frobenius norm of matrix / level, which bounds its largest eigenvalue."""
-        return float(np.sqrt(np.vdot(self.matrix, self.matrix).real)) / self.level
-
-    @cached_property
-    def real_form(self) -> Operand | None:
-        """Qᴴ C Q = Re C − (Im C) J for C = matrix / level, or None unless C is centro-Hermitian.
-
-        J reverses the antennas, and Q = (I + jJ)/√2. `estimators.spaces` explains the transform.
-        """
+    def is_centro_hermitian(self) -> bool:
+        """Whether J C J = conj(C), where J reverses the antennas. That holds for any symmetric array."""
         matrix = self.matrix
-        if (matrix[0] != matrix[::-1, -1]).any() or (matrix != matrix[::-1, ::-1].T).any():
-            return None
-        return Operand((matrix.real - matrix.imag[:, ::-1]) / self.level, unit_level=True)
+        if self.size > 1 and matrix.item(0, 1) != matrix.item(-2, -1):
+            return False
+        return not np.count_nonzero(matrix != matrix[::-1, ::-1].T)
+
+    def write_real_form(self, out: Array) -> None:
+        """Qᴴ C Q = Re C − (Im C) J for a centro-Hermitian C = matrix / level, into a real (size, size) array.
+
+        Q = (I + jJ)/√2. `estimators.spaces` explains the transform.
+        """
+        np.divide(self.matrix.real - self.matrix.imag[:, ::-1], self.level, out=out)
+
+    @cached_property
+    def real_form(self) -> Operand:
+        values = np.empty((self.size, self.size))
+        self.write_real_form(values)
+        return Operand(values, unit_level=True)
 
     @cached_property
     def root(self) -> Array:
@@ -126,6 +135,8 @@ class Hermitian:
 class Toeplitz(Hermitian):
     """The covariance of a uniform linear array. It is held as its first column until all of it is needed."""
 
+    is_centro_hermitian = True
+
     def __init__(self, column: Array) -> None:
         self._column = column
         self._measure(len(column), len(column) * float(column[0].real))
@@ -136,20 +147,15 @@ class Toeplitz(Hermitian):
         matrix.flags.writeable = False
         return matrix
 
-    @cached_property
-    def _spectra(self) -> Array:
-        """Two power spectra on 2 · size frequencies: the DFT of the lags, plain and Bartlett-windowed."""
-        return np.fft.fft(_lag_weights(self.size) * self._column, 2 * self.size).real
+    def _spectrum(self, lags: Array) -> Array:
+        """The DFT of the lags and their negative twins, on 2 · size frequencies and in reverse order."""
+        return np.fft.irfft(lags, 2 * self.size, norm="forward")
 
-    @property
+    @cached_property
     def dft_powers(self) -> Array:
-        """The diagonal in the DFT basis: every other value of the Bartlett spectrum."""
-        return np.maximum(self._spectra[1, ::2], 0)
-
-    @cached_property
-    def relative_norm(self) -> float:
-        lags = self._column / self.level
-        return float(np.sqrt(self.size * np.vdot(lags, _lag_weights(self.size)[1] * lags).real))
+        """The diagonal in the DFT basis: every other value of the spectrum under a Bartlett window."""
+        bartlett = np.arange(self.size, 0, -1) / self.size
+        return np.maximum(self._spectrum(self._column.conj() * bartlett)[::2], 0)
 
     @property
     def first_column(self) -> Array:
@@ -161,23 +167,15 @@ class Toeplitz(Hermitian):
 
     def _is_semidefinite(self) -> bool:
         # Circulant embedding: the matrix is a corner of the circulant one that has these eigenvalues.
-        if self.size > _QUICK_CHOLESKY and self._spectra[0].min() >= 0:
+        if self.size > _QUICK_CHOLESKY and self._spectrum(self._column).min() >= 0:
             return True
         return super()._is_semidefinite()
 
-    @cached_property
-    def real_form(self) -> Operand:
+    def write_real_form(self, out: Array) -> None:
         # Re C is a Toeplitz matrix and −(Im C) J a Hankel matrix, so both are views of the lags.
         lags = np.concatenate([self._column[::-1], self._column[1:].conj()]) / self.level
-        return Operand(hankel_view(lags.real.copy())[::-1] + hankel_view(lags.imag.copy()), unit_level=True)
-
-
-@lru_cache(maxsize=8)
-def _lag_weights(size: int) -> Array:
-    """(2, size): a rectangular and a Bartlett window, doubled for every lag that has a negative twin."""
-    weights = 2 * np.array([np.ones(size), np.arange(size, 0, -1) / size], complex)
-    weights[:, 0] = 1
-    return weights
+        real, imag = lags.real.astype(out.dtype), lags.imag.astype(out.dtype)
+        np.add(hankel_view(real)[::-1], hankel_view(imag), out=out)
 
 
 def _is_definite(matrix: Array) -> bool:
@@ -203,12 +201,17 @@ def _is_hermitian(matrix: Array) -> bool:
 
 
 def _is_hermitian_toeplitz(matrix: Array) -> bool:
-    if matrix[0, 1] != matrix[-2, -1] or np.count_nonzero(matrix[0] != matrix[:, 0].conj()):
+    if len(matrix) < 2 or matrix.item(0, 1) != matrix.item(-2, -1):
+        return False
+    if np.count_nonzero(matrix[0] != matrix[:, 0].conj()):
         return False
     if matrix.dtype.kind != "c" or not matrix.flags.c_contiguous:
         return bool((matrix[1:, 1:] == matrix[:-1, :-1]).all())
-    parts = matrix.view(matrix.real.dtype)  # Real comparisons are several times faster.
-    return not np.count_nonzero(parts[1:, 2:] != parts[:-1, :-2])
+    # One long run of real comparisons is several times faster. The last column has no neighbour to match.
+    parts, row = matrix.view(matrix.real.dtype).ravel(), 2 * len(matrix)
+    differs = parts[row + 2 :] != parts[: -row - 2]
+    differs[row - 2 :: row] = differs[row - 1 :: row] = False
+    return not np.count_nonzero(differs)
 
 
 def _symmetrized(name: str, matrix: Array) -> Array:
@@ -225,7 +228,7 @@ def _symmetrized(name: str, matrix: Array) -> Array:
 
 def _repaired(name: str, given: Hermitian, tolerance: float) -> Array:
     """Make a matrix semi-definite. A lift of the diagonal keeps its symmetry, and undoes mere rounding."""
-    if given.real_form is not None:
+    if given.is_centro_hermitian:
         lowest = np.linalg.eigvalsh(given.real_form.values)[0]
         if -lowest <= tolerance * given.size**0.5:
             return given.matrix - lowest * given.level * np.diag(given.matrix.diagonal().real > 0)

@@ -175,6 +175,8 @@ def _covariance(name: str, value: Any, axis: str, columns: int, n_rx: int | None
 
 def _noise(value: Any, n_pilots: int, n_rx: int) -> float | Covariance:
     """A variance stays a float. One for each antenna, or a matrix, becomes a covariance of vec(N)."""
+    if isinstance(value, float):
+        return checks.number("the noise variance", value, 0)
     if not isinstance(value, Covariance) and np.ndim(value) == 1:
         value = Diagonal(np.tile(checks.antenna_variances(value, n_rx), n_pilots))
     if isinstance(value, Covariance) or np.ndim(value):
