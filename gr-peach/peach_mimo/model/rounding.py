@@ -45,29 +45,27 @@ def with_exact_structure(matrix: Array, tolerance: float) -> Array:
     """
     if len(matrix) < 2:
         return matrix
-    # The first and the last pair of antennas nearly always rule a structure out, and spare a look at all.
-    entry, last = matrix.item, len(matrix) - 1
-    first_bound = tolerance * abs(entry(0, 0)) ** 0.5 * abs(entry(1, 1)) ** 0.5
-    last_bound = tolerance * abs(entry(last, last)) ** 0.5 * abs(entry(last - 1, last - 1)) ** 0.5
-    if abs(entry(0, 1)) <= first_bound:
+    amplitudes = np.sqrt(tolerance * np.abs(matrix.diagonal().real))
+
+    def near(ideal: Array) -> bool:
+        parts = (slice(2), slice(2, None)) if len(matrix) > _LARGE else (slice(None),)
+        return all(
+            (np.abs(matrix[rows] - ideal[rows]) <= amplitudes[rows, None] * amplitudes).all()
+            for rows in parts
+        )
+
+    if (np.abs(matrix[0, 1:]) <= amplitudes[0] * amplitudes[1:]).all():
         diagonal = np.diag(matrix.diagonal())
-        if _is_near(matrix, diagonal, tolerance):
+        if near(diagonal):
             matrix = diagonal
-    elif abs(entry(0, 1) - entry(last - 1, last)) > last_bound:
+    # Both other structures make the first pair of antennas like the last, which nearly always settles it.
+    if abs(matrix[0, 1] - matrix[-2, -1]) > amplitudes[-2] * amplitudes[-1]:
         return matrix
     toeplitz = toeplitz_view(matrix[:, 0])
-    if _is_near(matrix, toeplitz, tolerance):
+    if near(toeplitz):
         return toeplitz.copy()
     mirrored = matrix[::-1, ::-1].T  # J Cᵀ J, which equals C if it is centro-Hermitian
-    return (matrix + mirrored) / 2 if _is_near(matrix, mirrored, tolerance) else matrix
-
-
-def _is_near(matrix: Array, ideal: Array, tolerance: float) -> bool:
-    amplitudes = np.sqrt(tolerance * np.abs(matrix.diagonal().real))
-    parts = (slice(2), slice(2, None)) if len(matrix) > _LARGE else (slice(None),)
-    return all(
-        (np.abs(matrix[rows] - ideal[rows]) <= amplitudes[rows, None] * amplitudes).all() for rows in parts
-    )
+    return (matrix + mirrored) / 2 if near(mirrored) else matrix
 
 
 def toeplitz_view(column: Array) -> Array:
