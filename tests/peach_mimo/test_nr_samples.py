@@ -5,6 +5,7 @@ import pytest
 from scipy import signal
 
 import peach_mimo as pm
+from peach_mimo.receiver.nr.band import _spurs
 from support import grids, nr, shared
 from support.naive import gaussian
 
@@ -130,6 +131,15 @@ def test_real_radios(fault):
     results = received(frame, samples + 10 * waves.get(fault, 0))
     assert [result.payloads for result in results] == sent
     np.testing.assert_allclose(results[-1].frequency_offset * 512, offsets, atol=0.005)
+
+
+def test_a_nan_on_one_carrier_does_not_hide_a_spur_on_another():
+    rng, data_symbols = np.random.default_rng(6), np.array([0, 1, 4, 5])
+    grid, direction = gaussian(rng, 14, 96, 8).astype(np.complex64), gaussian(rng, 8)
+    grid[:, 70] += 10 * direction
+    grid[4, 10, 3] = np.nan
+    (spur,) = _spurs(grid, data_symbols)
+    assert abs(np.vdot(spur, direction)) == pytest.approx(10 * np.linalg.norm(direction) ** 2, rel=0.1)
 
 
 @pytest.mark.parametrize("kind", ["noise", "zeros", "nan", "other cell", "tone"])

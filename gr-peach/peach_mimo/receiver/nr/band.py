@@ -195,7 +195,7 @@ def _spurs(grid: Array, symbols: Array) -> Array:
     singular vector.
     """
     powers = np.sum([energies(grid[symbol]) for symbol in symbols], 0)
-    if not (powers > _SPUR * powers.min()).any():  # That spares the medians.
+    if not (powers > _SPUR * np.fmin.reduce(powers)).any():  # That spares the medians. `fmin` skips NaN.
         return np.zeros((0, grid.shape[2]), np.complex64)
     towering = powers > _SPUR * median_filter(powers, _NEIGHBOURS, mode="mirror")
     peaks = towering & (powers >= np.roll(powers, 1)) & (powers > np.roll(powers, -1)) & np.isfinite(powers)
