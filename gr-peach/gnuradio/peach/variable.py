@@ -111,10 +111,8 @@ def _user_cells(given: SimpleNamespace, n_rx: int, n_tx: int) -> list[pm.PerUser
     other = (
         each("Interferer Angles", given.interferer_angles_deg) if len(given.interferer_angles_deg) else own
     )
-    spreads, powers_db = (
-        each("User Spreads", given.user_spreads_deg),
-        each("User Powers", given.user_powers_db),
-    )
+    spreads = each("User Spreads", given.user_spreads_deg)
+    powers_db = each("User Powers", given.user_powers_db)
     return [_user_cell(n_rx, angles, spreads, powers_db, str(given.distribution)) for angles in (own, other)]
 
 

@@ -33,10 +33,8 @@ class Stream:
         frame = pm.OFDMFrame(
             link.pilots, 40, fft_size, fft_size // 4, [*range(-half, 0), *range(1, half + 1)]
         )
-        air, sent = (
-            Air(frame, [1, 0.5, 0.25], 0),
-            rng.choice(pm.constellation("qpsk"), (_FRAMES, 1, frame.data_length, size.n_tx)),
-        )
+        air = Air(frame, [1, 0.5, 0.25], 0)
+        sent = rng.choice(pm.constellation("qpsk"), (_FRAMES, 1, frame.data_length, size.n_tx))
         self._samples = np.concatenate([air(link, frame.modulate(data), 0)[0][0] for data in sent])
         self._samples, self._receiver = np.tile(self._samples, (repeats, 1)), pm.Receiver(frame, size.n_rx)
         self.run(_LEARNING)

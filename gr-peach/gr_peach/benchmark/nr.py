@@ -69,10 +69,8 @@ def _slot(cell: pm.CellChannel, sionna: Path | None) -> list[Figure]:
 def _decoder() -> list[Figure]:
     """The longest code blocks at rate 1/2, in BPSK, where Eb/N0 is one over the noise variance."""
     information, rng = INFORMATION_COLUMNS[1] * LARGEST_LIFTING, np.random.default_rng(0)
-    code, bits = (
-        LDPC(1, LARGEST_LIFTING, information, 2 * information),
-        rng.integers(2, size=(_CODE_BLOCKS, information), dtype=np.uint8),
-    )
+    code = LDPC(1, LARGEST_LIFTING, information, 2 * information)
+    bits = rng.integers(2, size=(_CODE_BLOCKS, information), dtype=np.uint8)
     sent = 2 * code.encode(bits, 2 * information).astype(np.float32) - 1
     noise = rng.standard_normal(sent.shape, np.float32)
 

@@ -27,10 +27,8 @@ def measure() -> list[Figure]:
 
 def _growth() -> list[Figure]:
     """From 100 x 10 to 1000 x 10."""
-    case, links = (
-        "100 x 10 to 1000 x 10",
-        [pm.paper_link(n_rx, 10, SNR_DB, CONTAMINATION) for n_rx in (100, 1000)],
-    )
+    case = "100 x 10 to 1000 x 10"
+    links = [pm.paper_link(n_rx, 10, SNR_DB, CONTAMINATION) for n_rx in (100, 1000)]
     batches = [link.draw(FRAMES)[1] for link in links]
     cells = 1 + len(links[0].interferers)
     given = [

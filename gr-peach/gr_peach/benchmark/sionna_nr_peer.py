@@ -21,10 +21,8 @@ def main(source: str, target: str) -> None:
     for user in range(int(slot["users"])):
         config = nr.PUSCHConfig(n_rnti=user + 1)
         config.carrier.subcarrier_spacing, config.carrier.n_cell_id = 30, 0
-        config.carrier.n_size_grid, config.carrier.slot_number = (
-            slot["grid"].shape[1] // 12,
-            int(slot["number"]),
-        )
+        config.carrier.n_size_grid = slot["grid"].shape[1] // 12
+        config.carrier.slot_number = int(slot["number"])
         config.dmrs.length, config.dmrs.additional_position, config.dmrs.dmrs_port_set = 2, 1, [user]
         config.tb.mcs_index = int(slot["mcs"])
         configs.append(config)

@@ -108,19 +108,17 @@ class Model:
         return frequency, adjoint(frequency)
 
     @cached_property
-    def _from_antennas(self) -> Array | None:
+    def _conjugate_antennas(self) -> Array | None:
         return None if self.antennas is None else self.antennas.conj()
 
-    def synthesize(self, coefficients: Array) -> Array:
-        """H / σ in each time mode: (..., time modes, pilot carriers, n_rx)."""
-        return self._at_pilots[0] @ self._to_antennas(coefficients)
+    def synthesize(self, coefficients: Array, gain: float = 1.0) -> Array:
+        """gain · H / σ in each time mode: (..., time modes, pilot carriers, n_rx)."""
+        frequency = self._at_pilots[0] if gain == 1 else self._at_pilots[0] * np.float32(gain)
+        return frequency @ self._to_antennas(coefficients)
 
     def analyse(self, values: Array) -> Array:
         """The adjoint of `synthesize`."""
-        coefficients = self._at_pilots[1] @ values
-        if self._from_antennas is None:
-            return coefficients
-        return along_antennas(coefficients, self._from_antennas)
+        return self._to_directions(self._at_pilots[1] @ values)
 
     @cached_property
     def _from_blocks(self) -> Array:
@@ -129,13 +127,9 @@ class Model:
 
     def alone(self, despread: Array) -> tuple[Array, Array]:
         """Where `Pilots.is_alone`: the coefficients, and the `despread` pilots that they give."""
-        coefficients = self._from_blocks @ despread
-        if self._from_antennas is not None:
-            coefficients = along_antennas(coefficients, self._from_antennas)
+        coefficients = self._to_directions(self._from_blocks @ despread)
         coefficients *= self.preconditioner
-        return coefficients, (self._at_pilots[0] * np.float32(self.noise**0.5)) @ self._to_antennas(
-            coefficients
-        )
+        return coefficients, self.synthesize(coefficients, self.noise**0.5)
 
     def differs_from(self, other: "Model", despread: Array) -> float:
         """How far apart the two estimates of one grid's `despread` pilots are, over this model's error."""
@@ -147,8 +141,13 @@ class Model:
         """The Wiener estimate at the blocks, for this user alone."""
         time, frequency = self.time.at_blocks, self.frequency.at_blocks
         measured = adjoint(frequency) @ _mix_symbols(adjoint(time), despread * self.tiles.weights[..., None])
-        measured = measured if self.antennas is None else measured @ self.antennas.conj()
-        return _mix_symbols(time, frequency @ self._to_antennas(self.preconditioner * measured))
+        coefficients = self.preconditioner * self._to_directions(measured)
+        return _mix_symbols(time, frequency @ self._to_antennas(coefficients))
+
+    def _to_directions(self, values: Array) -> Array:
+        return (
+            values if self._conjugate_antennas is None else along_antennas(values, self._conjugate_antennas)
+        )
 
     def _to_antennas(self, coefficients: Array) -> Array:
         return coefficients if self.antennas is None else along_antennas(coefficients, self.antennas.T)

@@ -79,7 +79,7 @@ def _noise_between_rows(tiles: Tiles, despread: Array) -> float | None:
     For N vectors of m entries, those of noise lie within σ² (1 ± √(m / N))² (Marchenko and Pastur, 1967).
     """
     rows, columns = max(tiles.row_classes, key=lambda pair: len(pair[0]))
-    weighted = (despread * np.sqrt(tiles.weights)[..., None])[:, rows][:, :, columns]
+    weighted = tiles.blocks_of(despread * np.sqrt(tiles.weights)[..., None], rows, columns)
     eigenvalues = np.linalg.eigvalsh(sample_covariance(weighted.reshape(len(despread), len(rows), -1)))
     root = len(rows) / weighted.size**0.5  # √(m / N)
     if root >= 1 or eigenvalues[0] <= 0:

@@ -123,11 +123,9 @@ def decode(
         column = index(columns[edge])
         start = index(windows[column])
         for i in range(checks):
-            incoming, to_others, to_least = (
-                short(bits[column, start + i] - messages[edge, i]),
-                usual[i],
-                second[i],
-            )
+            incoming = short(bits[column, start + i] - messages[edge, i])
+            to_others = usual[i]
+            to_least = second[i]
             if_positive = to_least if max(incoming, short(-incoming)) == least[i] else to_others
             flip = short(incoming >> _SIGN_SHIFT)
             message = short((if_positive ^ flip) - flip)

@@ -162,10 +162,8 @@ def _solve_twin(solvers: Array, basis: Array, matched: Array) -> Array:
 @kernel(_solve_twin, "const complex64[:,:,:,:]", "const complex64[:,:,:]", "const complex64[:,:,:,:]")
 def solve(solvers: Array, basis: Array, matched: Array) -> Array:
     (frames, _, symbols, carriers), (_, n_tx, modes) = matched.shape, basis.shape
-    result, by_user = (
-        np.zeros((frames, n_tx, symbols, carriers), np.complex64),
-        np.empty(carriers, np.complex64),
-    )
+    result = np.zeros((frames, n_tx, symbols, carriers), np.complex64)
+    by_user = np.empty(carriers, np.complex64)
     for frame, symbol, user in np.ndindex(frames, symbols, n_tx):
         by_user[:], first = 0, np.uint64(frame * carriers)
         for mode in range(modes):

@@ -39,8 +39,10 @@ class Clock:
 
     def time(self, start: int, length: int) -> tuple[int, float] | None:
         """Of the first sample of a frame, if it is known."""
+        if not self.rate:
+            return None
         earlier = [stamp for stamp in self._stamps if stamp.position < start + length]
-        if not (earlier and self.rate):
+        if not earlier:
             return None
         stamp = earlier[-1]
         return normal_time(stamp.seconds, stamp.fraction + (start - stamp.position) / self.rate)

@@ -153,14 +153,26 @@ class Meter:
         by_first, matched = (start + int(each[0]) for each in timing.shifts(paths))
         if not paths.any[0]:
             by_first = matched = detection.position
-        requested = 0 if due is None else self.within_reach(by_first, detection) - due
-        if due is None or abs(requested) > timing.deadband:
-            cut = self.within_reach(matched, detection)
-        else:
-            cut = due + requested * timing.moves(requested)
+        cut, requested = self.ofdm_start(detection, by_first, matched, due)
+        if 0 < abs(requested) <= timing.deadband and timing.moves(requested):
+            cut += requested
         return _Retiming(cut - start, 0.0, paths.means[0] - (cut - start), requested, paths)
 
-    def within_reach(self, start: int, detection: Detection) -> int:
+    def ofdm_start(
+        self, detection: Detection, by_first: int, matched: int, due: int | None
+    ) -> tuple[int, int]:
+        """The start to cut a frame at, and how much later than `due` its first paths ask for.
+
+        `by_first` and `matched` are the starts from `Timing.shifts`. A frame whose first paths are on time is
+        cut where it is due, and any other where it matches the usual profiles.
+        """
+        assert self.timing is not None
+        requested = 0 if due is None else self._within_reach(by_first, detection) - due
+        if due is None or abs(requested) > self.timing.deadband:
+            return self._within_reach(matched, detection), requested
+        return due, requested
+
+    def _within_reach(self, start: int, detection: Detection) -> int:
         """The nearest start for which the samples of the known part are sure to be in the buffer."""
         frame, position = self._frame, detection.position
         room = max(min(frame.spread, frame.length - 2 * frame.spread - self.known.length), 0)

@@ -89,15 +89,11 @@ class FoundRun:
 
     def _starts(self, detections: list[Detection], cadence: Cadence) -> list[int]:
         """Where the meter would cut these frames. For OFDM, the search's positions are too rough."""
-        if (timing := self.meter.timing) is None:
+        if self.meter.timing is None:
             return [each.position for each in detections]
         starts = []
-        for detection, (by_first, matched) in zip(
-            detections, self.check.ofdm_starts(detections), strict=True
-        ):
-            start = cadence.due
-            if start is None or abs(by_first - start) > timing.deadband:
-                start = matched
-            starts.append(self.meter.within_reach(start, detection))
+        for detection, candidates in zip(detections, self.check.ofdm_starts(detections), strict=True):
+            by_first, matched = candidates
+            starts.append(self.meter.ofdm_start(detection, by_first, matched, cadence.due)[0])
             cadence = cadence.after(starts[-1])
         return starts

@@ -27,12 +27,12 @@ from ..waveforms.frame import TrainedFrame
 from .buffer import SampleBuffer
 from .detector import Detector, Tuning, window_extremes
 from .jamming import limiter
+from .search_state import Schedule, Scores
 from .symbol_timing import FILTER_REACH
 
 # The most samples, over all antennas, that are scored at a time: under all tunings, and under one.
 _SEARCHED_VALUES, _TRACKED_VALUES = 2**17, 2**21
 _SHORTEST_SEARCH = 14  # segments: two of the detector's blocks
-_SILENCE_KEPT = 4  # frame lengths before the next frame is expected. It bounds the memory.
 _LIMITER_HISTORY = 4  # samples for each antenna, so that even the shortest piece shows a jammer's direction
 LEAST_STRENGTH = 0.6  # A peak needs this share of the last frame's strength to count without a full search.
 _UNAMBIGUOUS = 0.7  # No partial overlap with a frame's own training scores this much.
@@ -74,10 +74,7 @@ class Search:
         self._history = max(self._kept_scores + before, _LIMITER_HISTORY * n_rx)
         self.buffer = SampleBuffer(self._history + frame.spread, n_rx, 2 * (frame.length + FILTER_REACH))
 
-        self._scores, self._scores_from = (
-            np.zeros(0, np.float32),
-            self.buffer.origin,
-        )  # and the first's position
+        self._scores, self._schedule = Scores(self.buffer.origin), Schedule(frame, self.buffer.origin)
         self._undecided = -frame.spread  # the first position that may still become a frame
 
         # The full search: the position that it has reached, the offset and the delay of the best score at
@@ -91,12 +88,6 @@ class Search:
 
         # The latest frame. Its strength is its score, less that of noise.
         self._tuning, self._strength = Tuning(0.0), 0.0
-        self._last_peak, self._period = 0, 0
-        self._due = self._overdue = self.buffer.origin  # The next is expected between these positions.
-
-    @property
-    def _scored_to(self) -> int:
-        return self._scores_from + len(self._scores)
 
     @property
     def _tracking_threshold(self) -> float:
@@ -111,18 +102,18 @@ class Search:
     @property
     def _open_from(self) -> int:
         """The first position that may still become a frame, also if a full search has to go back."""
-        return min(self._undecided, max(self._due, self._searched_to))
+        return min(self._undecided, max(self._schedule.due, self._searched_to))
 
     def forget(self) -> None:
         """Let go of the samples that are no longer needed."""
         needed = min([self._open_from, *(each.position for each in self.detections)]) - self._history
-        self.buffer.keep_from(max(min(needed, self._scored_to - self._history), self.buffer.origin))
+        self.buffer.keep_from(max(min(needed, self._scores.stop - self._history), self.buffer.origin))
 
     def advance(self, count: int = 1) -> None:
         """Search on until so many `detections` are final. The last is so once all its samples are in."""
         frame, span, buffer = self._frame, self._detector.span, self.buffer
-        while len(self.detections) <= count and self._scored_to + span <= buffer.end:
-            if self._undecided > self._overdue:
+        while len(self.detections) <= count and self._scores.stop + span <= buffer.end:
+            if self._undecided > self._schedule.overdue:
                 self._score_in_full(self._search_length)
                 self._search_length = self._doubled(self._search_length, _SEARCHED_VALUES)
                 self._tracking_length = self._shortest
@@ -133,7 +124,7 @@ class Search:
                 if self.detections and buffer.end < self.detections[-1].position + earliest_end:
                     return  # Its successor may yet show that the rest of this frame needs no scores.
                 length = min(self._tracking_length, count * frame.length)
-                samples = buffer.window(self._scored_to, self._scored_to + length + span - 1)
+                samples = buffer.window(self._scores.stop, self._scores.stop + length + span - 1)
                 self._append(self._detector.scores(samples, self._tuning))
                 self._tracking_length = self._doubled(self._tracking_length, _TRACKED_VALUES)
             self._pick_peaks(self._undecided)
@@ -151,13 +142,12 @@ class Search:
         """Go on as if this search had found the frames up to the one at `position`."""
         while self.detections and self.detections[0].position <= position + self._look_back:
             self.detections.popleft()
-        if self._last_peak < position - self._look_back:
+        if self._schedule.last < position - self._look_back:
             self._undecided = position + 1 + self._look_ahead
             self._searched_to = min(self._searched_to, position)
-            self._last_peak, self._period = position - period, period
+            self._schedule.last, self._schedule.period = position - period, period
             self._expect_after(position)
-            self._scores = np.zeros(self._look_back, np.float32)
-            self._scores_from = self._undecided - self._look_back
+            self._scores = Scores(self._undecided - self._look_back, zeros=self._look_back)
 
     def finds_one_inside(self, position: int) -> bool:
         """Whether the frame at `position` holds something that may be the next preamble."""
@@ -178,9 +168,9 @@ class Search:
         scores that open decisions look at are made again.
         """
         detector, buffer = self._detector, self.buffer
-        stop = self._scored_to + count + detector.span - 1
-        self._discard_scores_from(self._undecided - self._kept_scores)
-        start = self._scored_to
+        stop = self._scores.stop + count + detector.span - 1
+        self._scores.discard_from(self._undecided - self._kept_scores)
+        start = self._scores.stop
         # The detector finds a spur's share in the scores before.
         lead = min(start - buffer.origin, detector.size)
         samples = buffer.window(start - lead, stop)
@@ -200,38 +190,34 @@ class Search:
             scores = np.maximum(scores, limited)
         self._found_at = found_at
         self._append(scores[lead:])
-        self._searched_to = self._scored_to
+        self._searched_to = self._scores.stop
 
     def _score_the_gate(self) -> bool:
         """Look only around where the next preamble is due. If it is there, all before it score 0."""
         jitter = self._frame.spread
         lead = self._look_back + jitter
         width = lead + jitter + self._detector.span + self._look_ahead
-        first = self._last_peak + self._period - lead
+        first = self._schedule.last + self._schedule.period - lead
         # A period of two frames or more could hide a whole frame between two that are due.
-        if not 2 * width <= self._period < 2 * (self._frame.length - jitter):
+        if not 2 * width <= self._schedule.period < 2 * (self._frame.length - jitter):
             return False
-        if not self._scored_to <= first <= self.buffer.end - width:
+        if not self._scores.stop <= first <= self.buffer.end - width:
             return False
         scores = self._detector.scores(self.buffer.window(first, first + width), self._tuning)
         if abs(scores.argmax() - lead) > jitter or scores.max() < self._tracking_threshold:
             return False
-        self._append(np.append(np.zeros(first - self._scored_to, np.float32), scores))
+        self._append(np.append(np.zeros(first - self._scores.stop, np.float32), scores))
         return True
 
     def _append(self, scores: Array) -> None:
         """Add the next scores, and let go of those that no decision will look back to."""
-        gone = min(max(self._open_from - self._kept_scores - self._scores_from, 0), len(self._scores))
-        self._scores, self._scores_from = np.append(self._scores[gone:], scores), self._scores_from + gone
-
-    def _discard_scores_from(self, position: int) -> None:
-        self._scores = self._scores[: max(position - self._scores_from, 0)]
+        self._scores.append(scores, keep_from=self._open_from - self._kept_scores)
 
     # Deciding on them
 
     def _pick_peaks(self, since: int) -> None:
         """Go through the peaks from that position on. It may discard some scores, to have them made again."""
-        scores, origin = self._scores, self._scores_from
+        scores, origin = self._scores.values, self._scores.first
         first, stop = since - origin, len(scores) - self._look_ahead
         if origin + stop <= self._undecided:
             return
@@ -242,7 +228,7 @@ class Search:
                 return
             if scores[index - self._look_back : index].max() == scores[index]:  # a plateau's later point
                 continue
-            if self._may_be_early(index):
+            if self._may_be_early(position):
                 if index + self._look_back >= len(scores):
                     self._undecided = max(position, self._undecided)  # Wait for more samples.
                     return
@@ -252,7 +238,7 @@ class Search:
             accepted = self._accept_if_a_frame(position, searched)
             if accepted and searched:  # From here on, this frame's tuning is enough.
                 self._searched_to, self._undecided = position + 1, position + 1 + self._look_ahead
-                self._discard_scores_from(self._searched_to)
+                self._scores.discard_from(self._searched_to)
                 return
         if self._is_overdue_at(origin + stop):
             self._rewind_for_a_full_search()
@@ -261,13 +247,14 @@ class Search:
 
     def _peaks(self, first: int, stop: int) -> list[int]:
         """The indices in this range whose scores pass the threshold, and are the highest around them."""
-        scores, is_peak = self._scores[first:stop], self._scores[first:stop] >= self._detector.threshold
+        scores = self._scores.values[first:stop]
+        is_peak = scores >= self._detector.threshold
         if is_peak.any():
-            around, width = self._scores[first - self._look_back :], self._look_back + self._look_ahead + 1
-            is_peak &= scores == window_extremes(around, width, np.maximum)
+            around = self._scores.values[first - self._look_back :]
+            is_peak &= scores == window_extremes(around, self._look_back + self._look_ahead + 1, np.maximum)
         return (first + np.flatnonzero(is_peak)).tolist()
 
-    def _may_be_early(self, index: int) -> bool:
+    def _may_be_early(self, position: int) -> bool:
         """Whether a peak may be a partial overlap with training whose true peak is beyond the look-ahead.
 
         That happens in short frames with no preamble, above all after other training, such as Wi-Fi's short
@@ -275,22 +262,22 @@ class Search:
         """
         if self._frame.has_preamble or self._look_ahead >= self._look_back:
             return False
-        position = self._scores_from + index
         samples = self.buffer.window(position, position + self._detector.span)
-        return not min(self._scores[index], self._detector.repetition(samples, self._tuning)) >= _UNAMBIGUOUS
+        repetition = self._detector.repetition(samples, self._tuning)
+        return not min(self._scores.at(position), repetition) >= _UNAMBIGUOUS
 
     def _is_overdue_at(self, position: int) -> bool:
         """Whether a frame should have come before `position`, and no full search has looked for it."""
-        return position > max(self._overdue, self._searched_to)
+        return position > max(self._schedule.overdue, self._searched_to)
 
     def _rewind_for_a_full_search(self) -> None:
-        self._undecided = max(self._due, self._searched_to)
-        self._overdue = self._undecided - 1
-        self._discard_scores_from(max(self._undecided - self._look_back, self._searched_to))
+        self._undecided = max(self._schedule.due, self._searched_to)
+        self._schedule.overdue = self._undecided - 1
+        self._scores.discard_from(max(self._undecided - self._look_back, self._searched_to))
 
     def _accept_if_a_frame(self, position: int, searched: bool) -> bool:
         """Put a peak through the detector's second step, and add it to the `detections` if it passes."""
-        detector, score = self._detector, float(self._scores[position - self._scores_from])
+        detector, score = self._detector, self._scores.at(position)
         samples = self.buffer.window(position, position + detector.span)
         if searched:
             trial = self._best_trial(samples, *self._found_at[position - self._searched_to].tolist())
@@ -331,23 +318,10 @@ class Search:
         return best
 
     def _expect_after(self, position: int) -> None:
-        """Update the period with the frame at `position`, and set when the next one is due and overdue."""
-        frame, distance = self._frame, position - self._last_peak
-        nominal, jitter = frame.length + frame.silence, frame.spread  # Peaks wander within the echoes.
-        if abs(distance - nominal) <= jitter:
-            steady_period = nominal
-        elif abs(distance - self._period) <= jitter:
-            steady_period = self._period
-        else:
-            steady_period = 0
-        self._last_peak, self._period = position, steady_period or distance
-        # Without a steady period the next frame may come at any time, and from another radio.
-        expected = position + (steady_period or frame.length)
-        # A period may only seem steady, so a full search also goes back over the silence before that.
-        earliest = max(position + frame.length, expected - _SILENCE_KEPT * frame.length)
-        self._due, self._overdue = earliest - 2 * jitter, expected + 2 * jitter + 1
+        frame, schedule = self._frame, self._schedule
+        schedule.expect_after(position)
         # After a strong frame, one at another offset cannot pass for the next. So the full search can wait,
         # until such a frame would be nearly whole and have to be delivered.
         if frame.has_preamble and self._strength > _UNAMBIGUOUS:
-            nearly_whole = self._due + frame.length - self.end_guard - 4 * jitter - 2
-            self._overdue = max(self._overdue, nearly_whole)
+            nearly_whole = schedule.due + frame.length - self.end_guard - 4 * frame.spread - 2
+            schedule.overdue = max(schedule.overdue, nearly_whole)

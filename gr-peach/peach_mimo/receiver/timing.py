@@ -45,9 +45,7 @@ class Timing:
     def __init__(self, frame: OFDMFrame) -> None:
         self._frame, self._despread = frame, despreader(frame.pilots).astype(np.complex64)
         self._lead: int | None = None  # samples from the cut to the median user's first path
-        self._usual: Array | None = (
-            None  # the mean of the profiles, for as long as the lead has been the same
-        )
+        self._usual: Array | None = None  # the mean of the profiles, since the lead last changed
         self._averaged = 0  # frames in that
         self._requests = 0  # frames in a row that have asked for a later cut, or if negative an earlier one
         self.deadband = 1 if frame.prefix >= _ROOMY else 0  # samples

@@ -184,11 +184,9 @@ class TrainedChain:
         changed = np.zeros(followed.decoded.shape, bool)
         changed[0] = run.channels.changed & (first == 0)
         for row, arrival in enumerate(arrivals):
-            symbols, variances, decoded = (
-                followed.symbols[row],
-                followed.variances[row],
-                followed.decoded[row],
-            )
+            symbols = followed.symbols[row]
+            variances = followed.variances[row]
+            decoded = followed.decoded[row]
             impairments, payloads = arrival.impairments, []
             if frame._codes:
                 payloads = decode_payloads(frame, symbols, repeated(variances, len(symbols)))

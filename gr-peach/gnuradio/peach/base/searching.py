@@ -159,13 +159,13 @@ class SearchingBlock(BufferedBlock):
             *self._measurement_tags(arrival),
             (TIMING, vector(arrival.timing)),
         ]
-        if self._clock.rate and (stamp := self._clock.time(arrival.start, length)):
+        if stamp := self._clock.time(arrival.start, length):
             tags.append((RX_TIME, time_to_pmt(*stamp)))
-        if self._retunes and (
-            retunes := sum(each.position < arrival.start + length for each in self._retunes)
-        ):
-            tags.append((RX_FREQ, self._retunes[retunes - 1].frequency))
-            del self._retunes[:retunes]
+        retune = None
+        while self._retunes and self._retunes[0].position < arrival.start + length:
+            retune = self._retunes.pop(0)
+        if retune:
+            tags.append((RX_FREQ, retune.frequency))
         return tags
 
     def _measurement_tags(self, arrival: Measured) -> Pairs:

@@ -121,10 +121,8 @@ def allocation(given: Any, earlier: Sequence[Allocation], grid_prbs: int) -> All
 def _dmrs(given: Any, port: int, allocated: range, scrambling_id: int) -> DMRS:
     """The checked DM-RS within the `allocated` symbols. `port` and `scrambling_id` are its defaults."""
     keys = _Keys("dmrs", given, DMRS, "dmrs.")
-    kind, length = (
-        keys.integer("type", default=1, low=1, high=2),
-        keys.integer("length", default=1, low=1, high=2),
-    )
+    kind = keys.integer("type", default=1, low=1, high=2)
+    length = keys.integer("length", default=1, low=1, high=2)
     usual = _DEFAULT_DMRS_SYMBOLS[length]
     if "symbols" not in given and not set(usual) <= set(allocated):
         raise ValueError(f"its symbols do not hold the default DM-RS symbols, {usual}; give dmrs.symbols")
