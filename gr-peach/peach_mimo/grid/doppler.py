@@ -51,7 +51,7 @@ def _across_rows(tiles: Tiles, despread: Array, frequency: Modes) -> Samples | N
         K (z − F c),    K = (Fᴴ W F + Λ⁻¹)⁻¹ Fᴴ W,    and its noise has the covariance K W⁻¹ Kᴴ.
     """
     basis, n_rows, modes = frequency.at_blocks, len(tiles.rows), len(frequency.powers)
-    common = adjoint(basis) @ (despread * tiles.weights[..., None]).sum(1)  # c, (samples, modes, n_rx)
+    common = adjoint(basis) @ tiles.weighted(despread).sum(1)  # c, (samples, modes, n_rx)
     changes = np.empty((len(despread), n_rows, *common.shape[1:]), complex)
     noises = np.empty(n_rows)  # the noise energy in each row's change
     dimensions = 0.0  # the effective number of dimensions of that noise, over all rows
@@ -60,11 +60,12 @@ def _across_rows(tiles: Tiles, despread: Array, frequency: Modes) -> Samples | N
         weights, own_basis = tiles.weights[np.ix_(rows, columns)].mean(0), basis[columns]
         matched = adjoint(own_basis) * weights
         wiener = np.linalg.solve(matched @ own_basis + np.diag(1 / frequency.powers), matched)
-        changes[:, rows] = wiener @ (tiles.blocks_of(despread, rows, columns) - (own_basis @ common)[:, None])
+        gain = wiener @ own_basis
+        changes[:, rows] = wiener @ tiles.blocks_of(despread, rows, columns) - (gain @ common)[:, None]
         noise = (wiener / weights) @ adjoint(wiener)
         noises[rows] = noise.trace().real
         dimensions += len(rows) * noise.trace().real ** 2 / np.linalg.norm(noise) ** 2
-        mean_gain += wiener @ own_basis * len(rows) / n_rows
+        mean_gain += gain * len(rows) / n_rows
 
     # Taking out c has removed each row's share of the noise, and one row's worth of degrees of freedom.
     vectors = len(despread) * despread.shape[-1]

@@ -10,7 +10,7 @@ each grid by the energy that the estimate leaves unexplained:
     STALE    clearly more, or clearly less    fit again, to the recent grids and this one
     CHANGED  much of the channel itself       restart: forget the recent grids, and fit to this one alone
 
-Grids go one of two ways. `_estimate_while_models_hold` takes a batch, and keeps the results up to the first
+Grids go one of two ways. `_next_run` estimates a batch, and keeps the results up to the first
 grid that fails or is due for a fit. That one goes through `_fit_and_estimate`, so no estimate ever comes from
 a model that its grid has contradicted.
 
@@ -130,25 +130,23 @@ class GridLearner:
             if abs(noises[0] - self._noise) > _NOISE_DRIFT * self._noise:
                 self._adopt_noise(noises[0])
             usable = usable & (np.abs(noises - self._noise) <= _NOISE_DRIFT * self._noise)
-        channels = self._estimate_while_models_hold(received[: _leading_count(usable)])
-        if channels is not None:
-            return channels
-        if noises is not None:
-            self._adopt_noise(noises[0])
-        return self._fit_and_estimate(received[:1], find_noise=noises is None)
-
-    def _estimate_while_models_hold(self, received: Array) -> Channels | None:
-        """The grids before the first that is due for a fit or fails the test. None if there are none."""
         for memory in self._memories:
             memory.collect_background_fit()
         until_due = min(memory.grids_to_next_fit(self.relaxed) for memory in self._memories)
-        count = min(len(received), self._batch_size, until_due)
-        if not count:
-            return None
-        found = self._estimate_batch(received[:count])
+        count = min(_leading_count(usable), self._batch_size, until_due)
+        found = self._estimate_batch(received[:count]) if count else None
+        if found is not None and (channels := self._keep_while_models_hold(found, received[0].size)):
+            return channels
+        if noises is not None:
+            self._adopt_noise(noises[0])
+        return self._fit_and_estimate(received[:1], noises is None, rejected=found if count == 1 else None)
+
+    def _keep_while_models_hold(self, found: BatchEstimate, grid_values: int) -> Channels | None:
+        """The estimates before the first that fails the test. None if there are none."""
+        count = len(found.residual_energies[0])
         held = _leading_count((self._verdicts(found) == Verdict.HOLDS).all(0))
         # Work past a failure is wasted, so batches start small, and double only while the models hold.
-        largest = max(BATCH_VALUES // received[0].size, 1)
+        largest = max(BATCH_VALUES // grid_values, 1)
         self._batch_size = min(2 * self._batch_size, largest) if held == count else 1
         if not held:
             return None
@@ -157,8 +155,11 @@ class GridLearner:
             memory.note_held(found.residual_energies[index][:held], self.relaxed)
         return self._channels(found, held, changed=np.zeros(self._n_tx, bool))
 
-    def _fit_and_estimate(self, grid: Array, find_noise: bool) -> Channels:
-        """One grid, (1, pilot symbols, carriers, n_rx), to which the models that need it are first fitted."""
+    def _fit_and_estimate(self, grid: Array, find_noise: bool, rejected: BatchEstimate | None) -> Channels:
+        """One grid, (1, pilot symbols, carriers, n_rx), to which the models that need it are first fitted.
+
+        `rejected` is its estimate that has just failed the test, if there is one.
+        """
         memories, changed = self._memories, np.zeros(self._n_tx, bool)
         despread = [own.despread(grid) for own in self._layout.pilots]
 
@@ -169,7 +170,10 @@ class GridLearner:
             none_due = not self._due().any()
             self._fit(new, despread)
             self._undo_restarts_after_glitch(grid)
-            found = self._estimate_batch(grid)
+            if rejected is not None and rejected.models == self._present_models():
+                found = rejected
+            else:
+                found = self._estimate_batch(grid)
             despread, failed = found.despread, self._act_on_verdicts(found, ~new, changed)
             # A new noise level would fail most users. If few fail, a relaxed learner spares the measurement.
             if self.relaxed and none_due and failed.mean() < 1 / 2:
@@ -297,13 +301,17 @@ class GridLearner:
 
         parallel.each(fit, np.flatnonzero(which).tolist())
 
-    def _estimate_batch(self, received: Array) -> BatchEstimate:
-        """With the models as they are, rescaled to the present noise."""
+    def _present_models(self) -> list[Model]:
+        """The models as they are, rescaled to the present noise."""
         models = []
         for memory in self._memories:
             assert memory.model is not None
             memory.model = memory.model.at_noise(self._noise)
             models.append(memory.model)
+        return models
+
+    def _estimate_batch(self, received: Array) -> BatchEstimate:
+        models = self._present_models()
         return estimate_batch(self._layout.pilots, models, received, self._noise, self._degree, self.relaxed)
 
     def _verdicts(self, found: BatchEstimate) -> Array:

@@ -50,11 +50,12 @@ class Model:
 
         Without `spatial`, the antennas are taken to be uncorrelated.
         """
-        despread, n_rx = despread.astype(complex) / noise**0.5, despread.shape[-1]
+        despread, n_rx = despread.astype(complex, order="C"), despread.shape[-1]
+        despread.view(float)[...] *= noise**-0.5
         frequency = frequency_modes(tiles, despread)
         time = time_modes(tiles, despread, frequency, symbols)
         power = noise * frequency.powers.sum() / tiles.weights.sum()
-        in_time = _mix_symbols(adjoint(time.at_blocks), despread * tiles.weights[..., None])
+        in_time = _mix_symbols(adjoint(time.at_blocks), tiles.weighted(despread))
         if not _aliased(tiles, time):
             frequency = decorrelated(frequency, time.powers, adjoint(frequency.at_blocks) @ in_time)
         # From here on, a mode is a pair of a time mode and a frequency mode.
@@ -140,7 +141,7 @@ class Model:
     def _filtered(self, despread: Array) -> Array:
         """The Wiener estimate at the blocks, for this user alone."""
         time, frequency = self.time.at_blocks, self.frequency.at_blocks
-        measured = adjoint(frequency) @ _mix_symbols(adjoint(time), despread * self.tiles.weights[..., None])
+        measured = adjoint(frequency) @ _mix_symbols(adjoint(time), self.tiles.weighted(despread))
         coefficients = self.preconditioner * self._to_directions(measured)
         return _mix_symbols(time, frequency @ self._to_antennas(coefficients))
 

@@ -75,6 +75,11 @@ class Tiles:
         masks, classes = np.unique(self.weights > 0, axis=0, return_inverse=True)
         return [(np.flatnonzero(classes == index), np.flatnonzero(mask)) for index, mask in enumerate(masks)]
 
+    def weighted(self, despread: Array) -> Array:
+        """(samples, rows, columns, n_rx) times the `weights`, by real products, which are much faster."""
+        parts = np.ascontiguousarray(despread).view(despread.real.dtype)
+        return np.multiply(parts, self.weights[..., None], dtype=float).view(complex)
+
     def blocks_of(self, despread: Array, rows: Array, columns: Array) -> Array:
         """One of the `row_classes` out of (samples, rows, columns, n_rx). It is not copied if it is all."""
         is_all = (len(rows), len(columns)) == self.weights.shape

@@ -6,6 +6,7 @@ A spectrum p on N frequencies ν / N has the autocorrelation r(lag) = Σ p(ν) e
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
@@ -35,7 +36,7 @@ class Samples:
     weights: Array
     count: float
 
-    @property
+    @cached_property
     def lags(self) -> Array:
         return self.places[:, None] - self.places
 
@@ -47,8 +48,12 @@ class Spectrum:
     powers: Array
     noise: float
 
+    @cached_property
+    def _at_each_lag(self) -> Array:
+        return fft.ifft(self.powers, norm="forward")
+
     def autocorrelation(self, lags: Array) -> Array:
-        return fft.ifft(self.powers, norm="forward")[lags % len(self.powers)]
+        return self._at_each_lag.take(lags, mode="wrap")
 
     def quietest(self, allowed: Array) -> float:
         """The total power that the spectrum would have, were it everywhere as in its quietest stretch."""
@@ -82,8 +87,9 @@ def fit_spectrum(
     above_noise = measured - noise * noise_gain * gammainccinv(count, _CHANCE) / count
     floor = _FLOOR * standard_error * share * allowed
     spectrum = Spectrum(np.maximum(above_noise * share * allowed, floor), noise)
+    bins = [_lag_bins(each.lags, points) for each in sets]
     for _ in range(steps):
-        numerators, denominators = _update_terms(sets, spectrum)
+        numerators, denominators = _update_terms(sets, bins, spectrum)
         ratios = np.abs(numerators) / denominators
         # Sidelobes of the start that have sunk to the noise would linger there, since a factor near 1 hardly
         # moves them. So a power that should fall also takes a Newton step, of the size of the noise.
@@ -94,16 +100,19 @@ def fit_spectrum(
     return spectrum
 
 
-def _update_terms(sets: Sequence[Samples], spectrum: Spectrum) -> tuple[Array, Array]:
+def _update_terms(sets: Sequence[Samples], bins: Sequence[Array], spectrum: Spectrum) -> tuple[Array, Array]:
     """aᴴ Z⁻¹ S Z⁻¹ a and aᴴ Z⁻¹ a, both (N + 1,). The last entry is that of σ², with W⁻¹ in place of a aᴴ."""
-    points = len(spectrum.powers)
-    numerators, denominators = np.zeros((2, points + 1))
-    for each in sets:
-        diagonal = spectrum.noise / each.weights + LOADING * spectrum.powers.sum()
-        inverse = np.linalg.inv(spectrum.autocorrelation(each.lags) + np.diag(diagonal))
-        for total, matrix in (numerators, inverse @ each.covariance @ inverse), (denominators, inverse):
-            total[:-1] += each.count * _along_frequencies(matrix, each.lags, points)
-            total[-1] += each.count * matrix.diagonal().real @ (1 / each.weights)
+    points, loading = len(spectrum.powers), LOADING * spectrum.powers.sum()
+    by_lag, terms = np.zeros((2, points), complex), np.zeros((2, points + 1))
+    for each, own_bins in zip(sets, bins, strict=True):
+        model = spectrum.autocorrelation(each.lags)
+        model.ravel()[:: len(model) + 1] += spectrum.noise / each.weights + loading
+        inverse = np.linalg.inv(model)
+        for row, matrix in enumerate([inverse @ each.covariance @ inverse, inverse]):
+            by_lag[row] += each.count * _sums_by_lag(matrix, own_bins, points)
+            terms[row, -1] += each.count * (matrix.diagonal().real @ (1 / each.weights))
+    terms[:, :-1] = fft.fft(by_lag).real
+    numerators, denominators = terms
     return numerators, np.maximum(denominators, LOADING * denominators.max())
 
 
@@ -117,16 +126,20 @@ def periodogram(sets: Sequence[Samples], points: int) -> tuple[Array, float]:
         taper = each.weights * np.sin(np.pi * (position * (size - 1) + 1) / (size + 1)) ** 2
         taper /= taper.sum()
         tapered = each.covariance * np.outer(taper, taper)
-        measured += each.count * _along_frequencies(tapered, each.lags, points)
+        measured += each.count * fft.fft(_sums_by_lag(tapered, _lag_bins(each.lags, points), points)).real
         noise_gain += each.count * taper**2 @ (1 / each.weights)
     return measured / count, noise_gain / count
 
 
-def _along_frequencies(matrix: Array, lags: Array, points: int) -> Array:
-    """aᴴ M a at each frequency: the DFT of the sums of M's entries at each lag."""
-    places = (lags % points).ravel()
-    real, imag = (np.bincount(places, part.ravel(), points) for part in (matrix.real, matrix.imag))
-    return fft.fft(real + 1j * imag).real
+def _lag_bins(lags: Array, points: int) -> Array:
+    """Where the real and the imaginary part of each entry go in `_sums_by_lag`."""
+    real = 2 * (lags.ravel() % points)
+    return np.column_stack([real, real + 1]).ravel()
+
+
+def _sums_by_lag(matrix: Array, bins: Array, points: int) -> Array:
+    """The sums of M's entries at each lag, (points,). Their DFT is aᴴ M a at each frequency."""
+    return np.bincount(bins, matrix.ravel().view(float), 2 * points).view(complex)
 
 
 @dataclass(frozen=True)
@@ -163,8 +176,9 @@ def karhunen_loeve(
         nearest = np.abs(places[:, None, None] - blocks).min(2).argmin(1)
         unexplained = np.where(np.isin(places, blocks), 1 - 1 / blocks.shape[1], 1)
         return Modes(total * weights, at_blocks, at_blocks[nearest].astype(np.complex64), unexplained)
-    cross = spectrum.autocorrelation(places[:, None, None] - blocks).mean(2)  # r, (places, blocks)
-    between = spectrum.autocorrelation(blocks[:, :, None, None] - blocks).mean((1, 3))  # R
+    members = blocks.T.copy()  # The means are faster over a leading axis.
+    cross = spectrum.autocorrelation(places[:, None] - members[:, None]).mean(0)  # r, (places, blocks)
+    between = spectrum.autocorrelation(members[:, None, :, None] - members[:, None]).mean((0, 1))  # R
     roots = np.sqrt(weights)
     powers, vectors = np.linalg.eigh(between * np.outer(roots, roots))
     kept = max(np.count_nonzero(powers > max(weakest, LOADING * powers[-1])), 1)
