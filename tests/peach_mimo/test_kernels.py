@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import peach_mimo as pm
 from peach_mimo import kernels
@@ -182,6 +183,21 @@ def test_results_do_not_depend_on_the_threads(monkeypatch):
     monkeypatch.setenv(parallel.SWITCH, "many")
     with pytest.raises((ValueError, TypeError), match=parallel.SWITCH):
         pm.Receiver(nr.cell(), 4)
+
+
+@pytest.mark.parametrize(("chosen", "expected"), [(False, 1), (True, 2)])
+def test_blas_gets_one_thread_unless_the_user_has_chosen(monkeypatch, chosen, expected):
+    def threads():
+        return max(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas")
+
+    for name in ("OPENBLAS", "MKL", "OMP"):
+        monkeypatch.delenv(f"{name}_NUM_THREADS", raising=False)
+    if chosen:
+        monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    with threadpool_limits(2, "blas"):
+        with parallel.one_blas_thread():
+            assert threads() == expected
+        assert threads() == 2
 
 
 def test_an_error_in_a_thread_reaches_the_caller(monkeypatch):

@@ -1,6 +1,8 @@
 """What `gr-peach receive` does with a recording."""
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ import peach_mimo as pm
 from peach_mimo.coding.constellations import SymbolErrors
 from peach_mimo.files.recordings.recording import Recording
 from peach_mimo.frames import Array
+from peach_mimo.kernels.parallel import one_blas_thread
 from peach_mimo.metrics import decibels
 from peach_mimo.receiver.clock import Clock
 from peach_mimo.receiver.result import Result
@@ -18,6 +21,13 @@ from .saving import Saving, rntis
 from .tally import Tally
 
 _KEPT_SYMBOLS = 5000  # of each user; enough for a plot of its constellation
+
+
+@contextmanager
+def _receiving() -> Iterator[None]:
+    """The receiver shares out the cores itself, and a NaN in the samples is counted, not warned of."""
+    with one_blas_thread(), np.errstate(invalid="ignore", over="ignore"):
+        yield
 
 
 class Reception:
@@ -45,7 +55,7 @@ class Reception:
         return max(each.skipped for each in self._errors)
 
     def run_grids(self, grids: Any) -> None:
-        with progress(len(grids), "slot") as bar, np.errstate(invalid="ignore", over="ignore"):
+        with progress(len(grids), "slot") as bar, _receiving():
             for index in range(len(grids)):
                 self._take([self.receiver.from_grid(grids[index : index + 1][0])], Clock(0))
                 bar.update()
@@ -56,7 +66,7 @@ class Reception:
         clock = Clock(sample_rate)
         times = recording.times or {0: (0, 0.0)}  # for a sample's number, the whole and fractional seconds
         done = 0
-        with progress(recording.length, "sample") as bar, np.errstate(invalid="ignore", over="ignore"):
+        with progress(recording.length, "sample") as bar, _receiving():
             for samples, after_a_break in recording.pieces():
                 if done in times:
                     clock.stamp(done, *times[done])

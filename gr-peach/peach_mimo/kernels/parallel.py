@@ -3,10 +3,12 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import TypeVar
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from .. import checks
 
@@ -23,6 +25,15 @@ def thread_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     given = os.environ.get(SWITCH, str(cores))
     return checks.integer(SWITCH, int(given) if given.isdecimal() else given, 1, _MOST_THREADS)
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Keep BLAS to one thread in the whole process, unless the user has set a number in the environment.
+
+    Its threads spin between calls, and so take the cores from ours.
+    """
+    user_has_chosen = any(f"{name}_NUM_THREADS" in os.environ for name in ("OPENBLAS", "MKL", "OMP"))
+    return nullcontext() if user_has_chosen else threadpool_limits(1, "blas")
 
 
 @cache

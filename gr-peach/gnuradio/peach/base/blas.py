@@ -3,11 +3,10 @@
 A thread count that the user set in the environment is left alone.
 """
 
-import os
 import threading
 from contextlib import ExitStack
 
-from threadpoolctl import threadpool_limits
+from peach_mimo.kernels.parallel import one_blas_thread
 
 _lock = threading.Lock()
 _running: set[int] = set()  # the ids of the blocks between their start and their stop
@@ -16,9 +15,8 @@ _limit = ExitStack()  # Closing it gives BLAS its threads back.
 
 def enter(block: object) -> None:
     """A block starts. The first to do so sets the limit."""
-    user_has_chosen = any(f"{name}_NUM_THREADS" in os.environ for name in ("OPENBLAS", "MKL", "OMP"))
     with _lock:
-        if not _running and not user_has_chosen:
+        if not _running:
             _set_limit()
         _running.add(id(block))
 
@@ -40,7 +38,7 @@ def _set_limit() -> None:
 
     def keep() -> None:
         try:
-            with threadpool_limits(1, "blas"):
+            with one_blas_thread():
                 held.set()
                 released.wait()
         finally:
