@@ -46,7 +46,8 @@ def test_the_estimate_is_its_formula(n_rx, n_tx, n_pilots, linear, dtype):
     link = random_cells(4, linear, n_rx, n_tx, n_pilots)
     received = link.draw(70)[1].astype(dtype)
     given_frames = received.copy()
-    estimates = Eigenbasis(Cells.of(link))(received)
+    estimator = Eigenbasis(Cells.of(link))
+    estimates = np.concatenate([estimator(received[:3]), estimator(received[3:])])  # in steps, and merged
     expected = vec(received) @ dense_filter(link).T
     assert estimates.dtype == dtype
     assert np.array_equal(received, given_frames)
@@ -71,12 +72,13 @@ def test_the_bound_is_close_in_the_papers_cells(snr_db, contamination):
     assert excess < estimator.assess()[1] < 2.5 * excess
 
 
-def test_a_bad_frame_spoils_itself_alone():
+@pytest.mark.parametrize("frames", [5, 20])
+def test_a_bad_frame_spoils_itself_alone(frames):
     link = pm.paper_link(100, 10, 5, 0.1)
-    received = link.draw(5)[1].copy()
+    received = link.draw(frames)[1].copy()
     received[2, 7, 3] = np.nan
     finite = np.isfinite(pm.choose_estimator(link)(received)).all((1, 2))
-    assert finite.tolist() == [True, True, False, True, True]
+    assert np.flatnonzero(~finite).tolist() == [2]
 
 
 @pytest.mark.parametrize("noise", [0.0, 1e-6, 1e-200, np.linspace(1, 2, 64)])

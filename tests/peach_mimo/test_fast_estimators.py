@@ -193,6 +193,13 @@ def test_a_solve_for_each_user_is_mmse(shuffled, snrs_db, scale):
         assert (distances <= allowed * errors(best, channels) + 1e-13 * scale).all()
 
 
+def test_angular_gives_a_silent_user_among_correlated_ones_nothing():
+    link, sending = pm.paper_link(16, 4, 5, 0.1), np.array([1, 0, 1, 1])
+    link = link.replace(channel=pm.Kronecker(np.outer(sending, sending) * link.channel.tx, link.channel.rx))
+    estimates = pm.Angular(link)(link.draw(5)[1])
+    assert estimates.any((0, 1)).tolist() == [True, False, True, True]
+
+
 def test_planar_correlation_against_its_integral():
     nodes, weights = np.polynomial.hermite_e.hermegauss(60)
     azimuth, elevation = np.meshgrid(np.radians(25 + 12 * nodes), np.radians(-15 + 6 * nodes))

@@ -39,20 +39,30 @@ CONTENDERS: dict[str, tuple[Builder, dict[int, float], float | None]] = {
 
 
 class Period:
-    """The paper's scenario at one size, with all that each contender may have ready-made."""
+    """The paper's scenario at one size, with all that each contender may have ready-made.
 
-    def __init__(self, n_rx: int, n_tx: int) -> None:
+    `shuffled` hides the array's shape.
+    """
+
+    def __init__(self, n_rx: int, n_tx: int, shuffled: bool = False) -> None:
         self.link = pm.paper_link(n_rx, n_tx, SNR_DB, CONTAMINATION)
-        self.case = f"{n_rx} x {n_tx}"
-        self.channels, self.received = self.link.draw(FRAMES)
+        self.case = f"{n_rx} x {n_tx}" + shuffled * ", antennas shuffled"
         cells = (self.link.channel, *self.link.interferers)
         self.factors = [(cell.tx, cell.rx) for cell in cells if isinstance(cell, pm.Kronecker)]
+        if shuffled:
+            order = np.random.default_rng(0).permutation(n_rx)
+            self.factors = [(tx, rx[np.ix_(order, order)]) for tx, rx in self.factors]
+            self.link = self._checked_link()
+        self.channels, self.received = self.link.draw(FRAMES)
         self.r = self.link.channel.dense().astype(np.complex64)
         self.s = self.link.disturbance_covariance.dense().astype(np.complex64)
 
-    def from_factors(self, build: Builder) -> Array:
+    def _checked_link(self) -> pm.Link:
         own, *others = (pm.Kronecker(tx, rx) for tx, rx in self.factors)
-        return build(pm.Link(self.link.pilots, own, others))(self.received)
+        return pm.Link(self.link.pilots, own, others)
+
+    def from_factors(self, build: Builder) -> Array:
+        return build(self._checked_link())(self.received)
 
     def from_link(self) -> Array:
         return pm.choose_estimator(self.link.replace())(self.received)
@@ -106,13 +116,15 @@ def measure() -> list[Figure]:
     small, large = Period(100, 10), Period(200, 20)
     with threadpool_limits(1, "blas"):
         figures = _against_the_eigenbasis(small, 1) + _against_the_eigenbasis(large, 1.5)
+        for size in ((100, 10), (200, 20)):
+            figures += _against_the_eigenbasis(Period(*size, shuffled=True), None)
         for shuffled in (False, True):
             for size in ((64, 16), (256, 32)):
                 figures += _against_solves(Cell(*size, shuffled))
     return figures + _against_dense(small, 15) + _against_dense(large, 3)
 
 
-def _against_the_eigenbasis(period: Period, target: float) -> list[Figure]:
+def _against_the_eigenbasis(period: Period, target: float | None) -> list[Figure]:
     ours = {CHOSEN: period.from_link, CHECKED: lambda: period.from_factors(pm.choose_estimator)}
     times, best = race({BY_HAND: period.by_hand, **ours}, 25), period.error_db(period.cholesky())
     lost = period.error_db(period.from_link()) - best

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 import peach_mimo as pm
-from peach_mimo.coding.constellations import SymbolErrors
+from peach_mimo.coding.constellations import nearest
 from peach_mimo.files.recordings.recording import Recording
-from peach_mimo.frames import Array
+from peach_mimo.frames import Array, energy
 from peach_mimo.kernels.parallel import one_blas_thread
 from peach_mimo.metrics import decibels
 from peach_mimo.receiver.clock import Clock
@@ -40,7 +40,9 @@ class Reception:
         self.frame, self._saving = frame, saving
         self.receiver = pm.Receiver(frame, n_rx, method=method)
         self.modulations = [code.modulation for code in frame._codes] or [modulation] * frame.n_users
-        self._errors = [SymbolErrors(1, each, 0) for each in self.modulations]
+        # For each user: Σ |symbol − nearest|², the symbols in that sum, and those left out for NaN or Inf.
+        self._squared_errors = np.zeros(frame.n_users)
+        self._measured, self._skipped = np.zeros((2, frame.n_users), int)
         self.tally = Tally(frame.n_users)
         self.transport_blocks: list[dict[str, Any]] = []
         self.first_symbols = [np.zeros(0, np.complex64)] * frame.n_users
@@ -48,11 +50,12 @@ class Reception:
 
     @property
     def evm_db(self) -> list[float]:
-        return [float(decibels(each.evm[0])) for each in self._errors]
+        means = self._squared_errors / np.where(self._measured, self._measured, np.nan)
+        return [float(decibels(each)) for each in means]
 
     @property
     def bad_symbols(self) -> int:
-        return max(each.skipped for each in self._errors)
+        return int(self._skipped.max())
 
     def run_grids(self, grids: Any) -> None:
         with progress(len(grids), "slot") as bar, _receiving():
@@ -109,5 +112,8 @@ class Reception:
             if not sent:
                 continue
             symbols, kept = np.ravel([result.symbols[place] for result in sent]), self.first_symbols[user]
-            self._errors[user].update(symbols[:, None])
+            good = symbols[np.isfinite(symbols)]
+            self._squared_errors[user] += energy((good - nearest(good, self.modulations[user]))[None])[0]
+            self._measured[user] += len(good)
+            self._skipped[user] += len(symbols) - len(good)
             self.first_symbols[user] = np.concatenate([kept, symbols[: _KEPT_SYMBOLS - len(kept)]])

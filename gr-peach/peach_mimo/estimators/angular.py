@@ -36,12 +36,13 @@ class Angular(Estimator):
         super().__init__(link)
         self._batch = max(_FEWEST_BATCH_FRAMES, BATCH_VALUES // (link.n_rx * link.n_pilots))
         self._basis = _best_basis(link) if shape is None else Fourier(_checked_shape(shape, link.n_rx))
-        correlated = not is_diagonal(link.channel.summed_over_antennas(link.n_tx))
-        transform = _dft(link.n_tx) if correlated else np.eye(link.n_tx, dtype=complex)
+        between_users = link.channel.summed_over_antennas(link.n_tx)
+        transform = np.eye(link.n_tx, dtype=complex) if is_diagonal(between_users) else _dft(link.n_tx)
         despread = transform @ despreader(link.pilots)
         gains, self._summed_mse = coefficient_gains(link, transform, despread, self._basis)
         self._gains = Operand(gains.real.repeat(2, 1)[:, None])  # for the real and the imaginary part
-        self._despread, self._restore = Operand(despread), Operand(transform.conj().T)
+        sending = between_users.diagonal().real > 0  # The DFT would leak the others into a silent user.
+        self._despread, self._restore = Operand(despread), Operand(transform.conj().T * sending[:, None])
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -1,8 +1,10 @@
 """The estimate ĥ = h̄ + G U D⁻¹ Uᴴ d, as three products on each batch."""
 
+from functools import cached_property
+
 import numpy as np
 
-from ...frames import Array, Filter, Operand, along_antennas
+from ...frames import Array, Operand, along_antennas
 from ..base import Estimator
 from .cells import Cells
 from .loss import errors_and_excess
@@ -11,7 +13,8 @@ from .rotation import rotated
 # Up to this many pilots and users, Uₜᴴ, D⁻¹ and A are merged into one matrix for each receive eigenvector.
 # That spares a product on each frame, and takes as long as that product does on n_tx / 2 frames.
 _MOST_MERGED = 32
-_BATCH_FRAMES = 64  # A merged matrix is read once a batch, so it needs many frames to pay.
+_FEWEST_MERGED_FRAMES = 8  # All those matrices are read for each batch, which fewer frames do not pay for.
+_BATCH_FRAMES = 64  # where they are used
 
 
 class Eigenbasis(Estimator):
@@ -23,12 +26,12 @@ class Eigenbasis(Estimator):
         rotation = self._rotation = rotated(cells)
         self._powers, self._real = cells.powers, rotation.rx.dtype.kind == "f"
         self._rx_in, self._rx_out = Operand(rotation.rx.T.conj()), Operand(rotation.b)
-        tx_in = rotation.tx.T.conj() @ cells.reduction
-        # Each of the two mirrored sums is √2 times a unitary matrix.
-        tx_out = rotation.a * (np.sqrt(cells.powers) * (0.5 if self._real else 1))[:, None]
-        merge = max(link.n_tx, link.n_pilots) <= _MOST_MERGED
-        self._across_users = (_merged if merge else _in_steps)(tx_in, 1 / rotation.diagonal, tx_out)
-        self._batch = max(self._batch, _BATCH_FRAMES)
+        # The transmit factors multiply from the right. Each of the two mirrored sums is √2 times unitary.
+        self._tx_in = Operand(cells.reduction.T @ rotation.tx.conj())
+        self._tx_out = Operand(rotation.a.T * (np.sqrt(cells.powers) * (0.5 if self._real else 1)))
+        self._may_merge = max(link.n_tx, link.n_pilots) <= _MOST_MERGED
+        if self._may_merge:
+            self._batch = max(self._batch, _BATCH_FRAMES)
 
     def _filter(self, centred: Array) -> Array:
         batch = centred.transpose(2, 0, 1).copy()
@@ -41,33 +44,32 @@ class Eigenbasis(Estimator):
             _add_mirrored(batch, 1j)
         return batch.transpose(1, 2, 0)
 
+    def _across_users(self, batch: Array) -> Array:
+        """Uₜᴴ, D⁻¹ and A: from (n_rx, frames, n_pilots) to (n_rx, frames, n_tx)."""
+        if self._may_merge and batch.shape[1] >= _FEWEST_MERGED_FRAMES:
+            return batch @ self._merged.like(batch)
+        coefficients = along_antennas(batch, self._tx_in.like(batch))
+        parts = coefficients.view(batch.real.dtype)
+        parts *= self._gains.like(parts)
+        return along_antennas(coefficients, self._tx_out.like(batch))
+
+    @cached_property
+    def _gains(self) -> Operand:
+        """D⁻¹ for the real and the imaginary part of each coefficient."""
+        return Operand((1 / self._rotation.diagonal).repeat(2, 1)[:, None])
+
+    @cached_property
+    def _merged(self) -> Operand:
+        """(n_rx, n_pilots, n_tx)."""
+        first, last = (each.astype(np.complex64, "C") for each in (self._tx_in.values.T, self._tx_out.values))
+        return Operand(_rx_product(1 / self._rotation.diagonal, first[:, :, None] * last[:, None]))
+
     def assess(self) -> tuple[float, float]:
         """The MSE of all users together, and a bound on any user's excess as a share of its least MSE."""
         errors, excess = errors_and_excess(self._rotation)
         least = errors - excess
         worst = (excess / least).max() if least.min() > 0 else np.inf
         return float(self._powers @ errors), float(worst)
-
-
-def _in_steps(tx_in: Array, gains: Array, tx_out: Array) -> Filter:
-    """tx_out · diag(gains[r]) · tx_in on the row r of each frame. `gains` is (n_rx, rank)."""
-    first, last = Operand(tx_in.T), Operand(tx_out.T)
-    both_parts = Operand(gains.repeat(2, 1)[:, None])
-
-    def apply(batch: Array) -> Array:
-        coefficients = along_antennas(batch, first.like(batch))
-        parts = coefficients.view(batch.real.dtype)
-        parts *= both_parts.like(parts)
-        return along_antennas(coefficients, last.like(batch))
-
-    return apply
-
-
-def _merged(tx_in: Array, gains: Array, tx_out: Array) -> Filter:
-    """The same as `_in_steps`, by one matrix for each row."""
-    outer_products = tx_in.astype(np.complex64)[:, :, None] * tx_out.T.astype(np.complex64, "C")[:, None]
-    matrices = Operand(_rx_product(gains, outer_products))  # (n_rx, n_pilots, n_tx)
-    return lambda batch: batch @ matrices.like(batch)
 
 
 def _rx_product(matrix: Array, batch: Array) -> Array:
