@@ -13,7 +13,7 @@ from .rotation import rotated
 # Up to this many pilots and users, Uₜᴴ, D⁻¹ and A are merged into one matrix for each receive eigenvector.
 # That spares a product on each frame, and takes as long as that product does on n_tx / 2 frames.
 _MOST_MERGED = 32
-_FEWEST_MERGED_FRAMES = 8  # All those matrices are read for each batch, which fewer frames do not pay for.
+_FEWEST_MERGED_FRAMES = 16  # All those matrices are read for each batch, which fewer frames do not pay for.
 _BATCH_FRAMES = 64  # where they are used
 
 

@@ -39,7 +39,9 @@ def errors_and_excess(rotation: Rotation) -> tuple[Array, Array]:
         weighted_lefts, halves = lefts * tx_part, rights * np.sqrt(rx_part)
         for i, j in combinations_with_replacement(range(len(lefts)), 2):
             txs.append(weighted_lefts[i] @ lefts[j] * (1 if i == j else 2))
-            rxs.append(gains.T @ (gram * (halves[i] @ halves[j].T.conj())))
+            product = halves[i] @ halves[j].T.conj()
+            product *= gram
+            rxs.append(gains.T @ product)
     seen = np.array(rxs)
     terms = np.array(txs) * (seen @ gains)
     delta_phi = rotation.delta * (rx_parts.T @ tx_parts)

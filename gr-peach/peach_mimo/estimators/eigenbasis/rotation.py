@@ -73,14 +73,16 @@ def _generalized_eigh(matrix: Array, metric: Array) -> tuple[Array, Array]:
 
     With the Cholesky factor L of the metric, and the eigenvectors V of L⁻¹ matrix L⁻ᴴ, U = L⁻ᴴ V. These are
     the steps of LAPACK's ?hegvd, whose own form of the two solves takes up to three times as long.
+    The metric is overwritten.
     """
     decomposition = "heevd" if metric.dtype.kind == "c" else "syevd"
     factorize, decompose = get_lapack_funcs(("potrf", decomposition), (metric,))
     solve = get_blas_funcs("trsm", (metric,))
-    factor, indefinite = factorize(metric, lower=True, clean=False)
-    half = solve(1, factor, matrix, lower=True)
+    # The transposes are the conjugates, in the order that LAPACK takes without rearranging them.
+    factor, indefinite = factorize(metric.T, lower=True, clean=False, overwrite_a=True)
+    half = solve(1, factor, matrix.T, lower=True)
     whitened = solve(1, factor, half, side=FROM_THE_RIGHT, lower=True, trans_a=ADJOINT, overwrite_b=True)
     eigenvalues, vectors, failed = decompose(whitened, lower=True, overwrite_a=True)
     if indefinite or failed:
         raise LinAlgError(f"LAPACK found no generalized eigenvectors (its code is {indefinite or failed})")
-    return eigenvalues, solve(1, factor, vectors, lower=True, trans_a=ADJOINT, overwrite_b=True)
+    return eigenvalues, solve(1, factor, vectors, lower=True, trans_a=ADJOINT, overwrite_b=True).conj()
