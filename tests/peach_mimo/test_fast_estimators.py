@@ -188,7 +188,7 @@ def test_a_solve_for_each_user_is_mmse(shuffled, snrs_db, scale):
     estimator, (channels, received) = pm.choose_estimator(link), link.draw(50)
     assert type(estimator) is (pm.PreconditionedPEACH if snrs_db == (34, -54) else pm.MMSE)
     best = pm.MMSE(link)(received.astype(complex))
-    for dtype, allowed in ((np.complex64, 1e-4), (complex, 1e-12)):
+    for dtype, allowed in 2 * ((np.complex64, 1e-4), (complex, 1e-12)):  # again with kept factors
         distances = errors(estimator(received.astype(dtype)), best)
         assert (distances <= allowed * errors(best, channels) + 1e-13 * scale).all()
 

@@ -1,5 +1,7 @@
 """The MMSE estimate by a Cholesky solve for each batch: cheap to set up, for short-lived statistics."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, get_blas_funcs, get_lapack_funcs
 
@@ -56,34 +58,41 @@ def suits_user_solves(link: Link, users: UserLinks) -> bool:
 class UserSolves:
     """ĥₖ = zₖ − (Rₖ / σₖ² + I)⁻¹ zₖ for the despread pilots zₖ = hₖ + nₖ, by a Cholesky factor for each user.
 
-    It works in the frames' precision, or always in `double`.
+    It works in the frames' precision, or always in `double`. The statistics are expected to last `frames`.
     """
 
-    def __init__(self, link: Link, users: UserLinks, double: bool) -> None:
+    def __init__(self, link: Link, users: UserLinks, double: bool, frames: int) -> None:
         assert isinstance(link.channel, PerUser)
         self._users, self._double = link.channel._user_factors, double
         self._snrs = (np.array([power for power, _ in self._users]) / users.white_noise).tolist()
         self._despread = Operand(users.despread)
         self._real = all(user.is_centro_hermitian for _, user in self._users)
         self._space = RealSpace() if self._real else ComplexSpace()
+        self._period, self._used = frames, False
         self._factors: dict[np.dtype[np.generic], list[Array]] = {}
 
-    def _factorized(self, like: Array) -> list[Array]:
+    def _factorized(self, like: Array) -> Iterator[Array]:
         """L with L Lᴴ = (Rₖ / σₖ² + I)ᵀ for each user, since frames are rows."""
+        factorize = get_lapack_funcs("potrf", (like,))
+        for snr, (_, user) in zip(self._snrs, self._users, strict=True):
+            if self._real:
+                values, gain = self._space.factor(user).values, snr
+            else:
+                values, gain = user.matrix, snr / user.level
+            values = np.ascontiguousarray(values).view(float)  # Real arithmetic is faster.
+            parts = np.multiply(values, gain, out=np.empty(values.shape, like.real.dtype))
+            parts += AGAINST_UNDERFLOW
+            matrix = parts.view(like.dtype)
+            matrix.ravel()[:: len(matrix) + 1] += 1
+            yield factorize(matrix.T, lower=True, clean=False, overwrite_a=True)[0]
+
+    def _factors_for(self, like: Array, frames: int) -> Iterable[Array]:
+        """They are kept, unless a first batch is the whole period. Each is then used while it is in cache."""
+        first, self._used = not self._used, True
+        if first and frames >= self._period:
+            return self._factorized(like)
         if like.dtype not in self._factors:
-            factorize, factors = get_lapack_funcs("potrf", (like,)), []
-            for snr, (_, user) in zip(self._snrs, self._users, strict=True):
-                if self._real:
-                    values, gain = self._space.factor(user).values, snr
-                else:
-                    values, gain = user.matrix, snr / user.level
-                values = np.ascontiguousarray(values).view(float)  # Real arithmetic is faster.
-                parts = np.multiply(values, gain, out=np.empty(values.shape, like.real.dtype))
-                parts += AGAINST_UNDERFLOW
-                matrix = parts.view(like.dtype)
-                matrix.ravel()[:: len(matrix) + 1] += 1
-                factors.append(factorize(matrix.T, lower=True, clean=False, overwrite_a=True)[0])
-            self._factors[like.dtype] = factors
+            self._factors[like.dtype] = list(self._factorized(like))
         return self._factors[like.dtype]
 
     def __call__(self, centred: Array) -> Array:
@@ -91,7 +100,7 @@ class UserSolves:
         # With the users as the first axis, each one's frames are the rows of one matrix.
         rows = self._space.enter((self._despread.like(frames) @ frames).swapaxes(0, 1))
         solve = get_blas_funcs("trsm", (rows,))
-        for factor, own in zip(self._factorized(rows), rows, strict=True):
+        for factor, own in zip(self._factors_for(rows, len(frames)), rows, strict=True):
             half = solve(1, factor, own, side=FROM_THE_RIGHT, lower=True, trans_a=ADJOINT)
             own -= solve(1, factor, half, side=FROM_THE_RIGHT, lower=True, overwrite_b=True)
         return self._space.leave(rows).swapaxes(0, 1).astype(centred.dtype, copy=False)
