@@ -129,7 +129,7 @@ def test_a_hermitian_product_is_whole(seed, count, length):
     np.testing.assert_allclose(grams, 2 * rows.conj() @ rows.swapaxes(1, 2), atol=1e-3)
 
 
-@pytest.mark.parametrize("shape", [(1, 5, 1), (300, 61, 7), (3, 1000, 70)])
+@pytest.mark.parametrize("shape", [(1, 5, 1), (300, 61, 7), (3, 1000, 70), (9, 637, 17), (2, 1533, 40)])
 def test_filtering_is_a_circular_convolution(shape):
     rng = np.random.default_rng(0)
     values, responses = gaussian(rng, *shape).astype(np.complex64), gaussian(rng, shape[0], shape[1] + 3)

@@ -22,6 +22,9 @@ _BUFFER_VALUES = 2**16
 _BUFFERS_A_TASK = 8  # enough work to be worth handing to another thread
 _PLANS = 64  # that a thread keeps; a receiver uses only a few shapes
 _PLAN_SIZES = 8  # A buffer is filled in so many steps, so that a few plans serve any number of windows.
+# From so many antennas, samples and values in all, FFTW's strides along one antenna miss the first cache.
+_WIDE, _LONG, _LARGE = 16, 256, 2**13
+_ONE_PASS = (*range(2, 17), 20, 25, 32, 64, 128)  # the lengths that FFTW has straight-line code for
 _local = threading.local()
 
 
@@ -93,13 +96,55 @@ def _plan(shape: tuple[int, int, int], axis: int) -> tuple[Array, Callable[[], A
         if len(plans) >= _PLANS:
             plans.clear()
         samples, spectra = (each[: math.prod(shape)].reshape(shape) for each in _buffers(math.prod(shape)))
+        run: Callable[[], Array]
         if (module := fftw()) is None:
             run = partial(fft.fft, samples, axis=axis)
+        elif axis == 1 and (inner := _inner_length(*shape[1:])):
+            run = _in_two_steps(module, samples, spectra, inner)
         else:
-            # Measuring would take time, gain little, and could choose differently from run to run.
-            run = module.FFTW(samples, spectra, axes=(axis,), flags=("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"))
+            run = _fftw_plan(module, samples, spectra, axis)
         plans[shape, axis] = samples, run
     return plans[shape, axis]
+
+
+def _fftw_plan(module: ModuleType, source: Array, target: Array, axis: int) -> Callable[[], Array]:
+    """Measuring would take time, gain little, and could choose differently from run to run."""
+    return module.FFTW(source, target, axes=(axis,), flags=("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"))
+
+
+def _inner_length(length: int, n_rx: int) -> int | None:
+    """For `_in_two_steps`, if that pays. Both factors take one pass, and are as equal as they can be."""
+    if n_rx < _WIDE or length < _LONG or length * n_rx < _LARGE:
+        return None
+    factors = (inner for inner in _ONE_PASS if inner**2 <= length and length / inner in _ONE_PASS)
+    return max(factors, default=None)
+
+
+def _in_two_steps(module: ModuleType, samples: Array, spectra: Array, inner: int) -> Callable[[], Array]:
+    """One step of Cooley and Tukey's FFT, for the length N = L M, with M the `inner` length:
+
+        X[k + L q] = Σₘ exp(−j2π q m / M) · exp(−j2π k m / N) · Σₗ exp(−j2π k l / L) x[l M + m].
+
+    Each of the three factors is one pass over neighbouring antennas, where FFTW would take them in turn.
+    """
+    windows, length, n_rx = samples.shape
+    outer = length // inner
+    first = _fftw_plan(module, samples.reshape(windows, outer, -1), spectra.reshape(windows, outer, -1), 1)
+    in_order = spectra.reshape(windows, inner, outer, n_rx).swapaxes(1, 2)
+    last = _fftw_plan(module, samples.reshape(windows, outer, inner, n_rx), in_order, 2)
+    turns = np.outer(np.arange(outer), np.arange(inner)).ravel() / length
+    twiddles, rows = (
+        np.tile(np.exp(-2j * np.pi * turns).astype(np.complex64), (windows, 1)),
+        np.arange(length),
+    )
+
+    def run() -> Array:
+        first()
+        pick(spectra, rows, twiddles, samples)
+        last()
+        return spectra
+
+    return run
 
 
 def _buffers(values: int) -> list[Array]:

@@ -42,8 +42,11 @@ class SampleBuffer:
         if self._borrowed is None:
             self._held = self._held[position - self.origin :]
         else:
-            self._held = self._memory = self.window(position, self.end).copy()
-            self._filled, self._borrowed = len(self._held), None
+            kept = self.window(position, self.end)
+            # With room for the next piece's overlap, so that these samples need not move again.
+            self._memory = np.empty((len(kept) + self._overlap, self.n_rx), np.complex64)
+            self._memory[: len(kept)] = kept
+            self._held, self._filled, self._borrowed = self._memory[: len(kept)], len(kept), None
         self.origin = position
 
     def window(self, first: int, stop: int) -> Array:
