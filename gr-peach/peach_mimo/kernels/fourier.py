@@ -133,10 +133,8 @@ def _in_two_steps(module: ModuleType, samples: Array, spectra: Array, inner: int
     in_order = spectra.reshape(windows, inner, outer, n_rx).swapaxes(1, 2)
     last = _fftw_plan(module, samples.reshape(windows, outer, inner, n_rx), in_order, 2)
     turns = np.outer(np.arange(outer), np.arange(inner)).ravel() / length
-    twiddles, rows = (
-        np.tile(np.exp(-2j * np.pi * turns).astype(np.complex64), (windows, 1)),
-        np.arange(length),
-    )
+    twiddles = np.tile(np.exp(-2j * np.pi * turns).astype(np.complex64), (windows, 1))
+    rows = np.arange(length)
 
     def run() -> Array:
         first()
