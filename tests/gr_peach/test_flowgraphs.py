@@ -115,7 +115,9 @@ def test_recording_receiver(tmp_path):
     assert pm.read_array(tmp_path / "estimates.npy").shape == (4, 52, 4, 2)
 
 
-@pytest.mark.parametrize("ppm", [0, 20, -20])
+@pytest.mark.parametrize(
+    "ppm", [pytest.param(0, marks=pytest.mark.slow), 20, pytest.param(-20, marks=pytest.mark.slow)]
+)
 def test_the_uhd_pair_works_with_files_in_the_radios_place(ppm, tmp_path):
     assert (
         python(with_files_for_the_radio("uhd_transmitter", "sink", tmp_path), "--frames", 12).returncode == 0

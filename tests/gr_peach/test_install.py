@@ -77,6 +77,7 @@ def run_the_demos(site):
         assert (site.folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_git_install_in_a_plain_environment(tmp_path):
     site = Installed(tmp_path)
     site.pip("install", "--no-compile", f"git+file://{site.copy_of_the_source()}")
@@ -104,6 +105,7 @@ def wheel_on_numpy_2(folder, *more):
     return site
 
 
+@pytest.mark.slow
 def test_wheel_in_a_plain_environment_with_numpy_2(tmp_path):
     site = wheel_on_numpy_2(tmp_path)
 
