@@ -181,6 +181,7 @@ def test_replay_skips_and_counts_bad_rows(tmp_path):
     assert document["estimators"]["mmse"]["measured_nmse_db"] < -3
 
 
+@pytest.mark.slow
 def test_replay_of_measured_wideband_channels(tmp_path):
     channels, carriers = (
         pm.read_array(shared("ubilocate/csi_data_4.mat"), "csi_data"),

@@ -62,6 +62,7 @@ def test_each_flowgraph_fits_a_laptop_and_takes_new_blocks(path):
         assert f"{kind}_0" in [block["name"] for block in blocks if block["id"] == kind]
 
 
+@pytest.mark.slow
 def test_the_error_recovers_after_the_statistics_jump(tmp_path):
     errors = {
         int(frame): float(db)

@@ -2,6 +2,7 @@
 
 import shutil
 
+import pytest
 import yaml
 
 from support import python
@@ -22,6 +23,7 @@ def write(path, options, blocks, connections):
     return path
 
 
+@pytest.mark.slow
 def test_pads_that_take_their_sizes_from_parameters(tmp_path):
     inner = {
         "n_rx": ("parameter", {"type": "intx", "value": "4"}),

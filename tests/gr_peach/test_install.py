@@ -85,6 +85,7 @@ def test_git_install_in_a_plain_environment(tmp_path):
     run_the_demos(site)
 
 
+@pytest.mark.slow
 def test_git_install_beside_gnuradio(tmp_path):
     site = Installed(tmp_path, "--system-site-packages")
     site.pip("install", "--no-compile", f"git+file://{site.copy_of_the_source()}")

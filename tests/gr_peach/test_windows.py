@@ -5,6 +5,7 @@ import textwrap
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import peach_mimo as pm
 from gnuradio.peach.variable import sample
@@ -25,6 +26,7 @@ def drive(name, folder, steps):
     return result.stdout
 
 
+@pytest.mark.slow
 def test_the_live_cell_shows_each_user_and_follows_its_controls(tmp_path):
     steps = """
         import numpy as np
@@ -63,6 +65,7 @@ def test_a_slider_in_the_live_view_changes_the_error(tmp_path):
     drive("live_view", tmp_path, steps)
 
 
+@pytest.mark.slow
 def test_the_live_view_keeps_all_its_curves_on_the_plot(tmp_path):
     steps = """
         import math, peach_mimo as pm
@@ -96,6 +99,7 @@ def test_a_recording_plays_in_a_window(tmp_path):
     drive("live_recording", tmp_path, steps)
 
 
+@pytest.mark.slow
 def test_the_uhd_window_works_with_files_in_the_radios_place(tmp_path):
     frame = pm.OFDMFrame(pm.dft_pilots(2, power=2), symbols=20, silence=20000)
     sent = np.random.default_rng(0).choice(pm.constellation("qpsk"), (6, frame.data_length, 2))
@@ -110,6 +114,7 @@ def test_the_uhd_window_works_with_files_in_the_radios_place(tmp_path):
     drive("live_uhd", tmp_path, steps)
 
 
+@pytest.mark.slow
 def test_the_window_for_recordings_takes_bare_samples_and_refuses_what_does_not_fit(tmp_path):
     (tmp_path / "mine.dat").write_bytes(Path(sample("uplink.sigmf-data")).read_bytes())
     pm.save_frame(tmp_path / "nr.json", pm.NRFrame([{"rnti": 1, "mcs": 5}], prbs=4))
