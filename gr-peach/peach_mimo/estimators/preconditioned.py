@@ -103,7 +103,7 @@ class PreconditionedPEACH(Estimator):
         elif direct_cost == costs.precomputed():
             self._use_mmse("direct")
         else:
-            self._use_cholesky(costs, frames)
+            self._use_cholesky(costs)
 
     def _use_mmse(self, basis: str) -> None:
         """Compute the whole filter G Z⁻¹ once. It is the slowest to set up and the fastest a frame."""
@@ -111,12 +111,12 @@ class PreconditionedPEACH(Estimator):
         self._basis, self._batch = basis, self._exact._batch
         self._apply = self._exact._filter
 
-    def _use_cholesky(self, costs: Costs, frames: int) -> None:
+    def _use_cholesky(self, costs: Costs) -> None:
         """Only factor Z, or each user's part of it, and solve for each batch. That suits few frames."""
         self._basis, self._batch = "direct", max(self._batch, DENSE_BATCH)
         double = self._allowed < SINGLE_PRECISION_EXCESS
         if costs.users and costs.user_solves:
-            self._apply = UserSolves(self._link, costs.users, double, frames)
+            self._apply = UserSolves(self._link, costs.users, double, costs.frames)
         else:
             self._apply = cholesky_filter(costs.problem, double)
 

@@ -146,9 +146,9 @@ class Model:
         return _mix_symbols(time, frequency @ self._to_antennas(coefficients))
 
     def _to_directions(self, values: Array) -> Array:
-        return (
-            values if self._conjugate_antennas is None else along_antennas(values, self._conjugate_antennas)
-        )
+        if self._conjugate_antennas is None:
+            return values
+        return along_antennas(values, self._conjugate_antennas)
 
     def _to_antennas(self, coefficients: Array) -> Array:
         return coefficients if self.antennas is None else along_antennas(coefficients, self.antennas.T)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...frames import Array
+from ...frames import Array, adjoint
 from ...model.kronecker import Kronecker
 from ...model.link import Link
 from ..direct import AGAINST_UNDERFLOW
@@ -35,10 +35,10 @@ class Cells:
         cells = [cell for cell in (link.channel, *link.interferers) if isinstance(cell, Kronecker)]
         assert isinstance(link.noise, float)
         span = np.linalg.qr(link.pilots.T)[0] if link.n_pilots > link.n_tx else np.eye(link.n_pilots)
-        reduction = span.T.conj() * link.noise**-0.5
+        reduction = adjoint(span) * link.noise**-0.5
         spreading = reduction @ link.pilots.T
         txs = np.array([cell.tx * cell._rx.level for cell in cells])
-        crosses = txs @ spreading.T.conj()
+        crosses = txs @ adjoint(spreading)
 
         real = all(cell._rx.is_centro_hermitian for cell in cells)
         rxs = np.empty((len(cells), link.n_rx, link.n_rx), np.float32 if real else np.complex64)

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...frames import Array, Operand, along_antennas
+from ...frames import Array, Operand, adjoint, along_antennas
 from ..base import Estimator
 from .cells import Cells
 from .loss import errors_and_excess
@@ -25,7 +25,7 @@ class Eigenbasis(Estimator):
         super().__init__(link)
         rotation = self._rotation = rotated(cells)
         self._powers, self._real = cells.powers, rotation.rx.dtype.kind == "f"
-        self._rx_in, self._rx_out = Operand(rotation.rx.T.conj()), Operand(rotation.b)
+        self._rx_in, self._rx_out = Operand(adjoint(rotation.rx)), Operand(rotation.b)
         # The transmit factors multiply from the right. Each of the two mirrored sums is √2 times unitary.
         self._tx_in = Operand(cells.reduction.T @ rotation.tx.conj())
         self._tx_out = Operand(rotation.a.T * (np.sqrt(cells.powers) * (0.5 if self._real else 1)))

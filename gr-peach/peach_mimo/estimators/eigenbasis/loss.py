@@ -17,7 +17,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ...frames import Array
+from ...frames import Array, adjoint
 from .rotation import Rotation
 
 # One term of Φ serves the transmit eigenvectors whose peaks of Λ + γ lie within this factor. It overstates
@@ -39,7 +39,7 @@ def errors_and_excess(rotation: Rotation) -> tuple[Array, Array]:
         weighted_lefts, halves = lefts * tx_part, rights * np.sqrt(rx_part)
         for i, j in combinations_with_replacement(range(len(lefts)), 2):
             txs.append(weighted_lefts[i] @ lefts[j] * (1 if i == j else 2))
-            product = halves[i] @ halves[j].T.conj()
+            product = halves[i] @ adjoint(halves[j])
             product *= gram
             rxs.append(gains.T @ product)
     seen = np.array(rxs)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import LinAlgError, get_blas_funcs, get_lapack_funcs
 
-from ...frames import Array
+from ...frames import Array, adjoint
 from ..direct import ADJOINT, FROM_THE_RIGHT
 from .cells import Cells
 
@@ -40,7 +40,7 @@ def rotated(cells: Cells) -> Rotation:
     disturbing = cells.txs.copy()
     disturbing[0] = np.eye(len(cells.reduction))
     tx_eigenvalues, tx = _generalized_eigh(cells.txs[0], disturbing.sum(0))
-    disturbing = tx.T.conj() @ disturbing @ tx  # the Lᵢ
+    disturbing = adjoint(tx) @ disturbing @ tx  # the Lᵢ
     eigenvalues = np.linalg.eigvalsh(disturbing).tolist()
     weights = [sum(values) / len(values) for values in eigenvalues]
     heard = [index for index, weight in enumerate(weights) if weight > 0]
@@ -53,7 +53,7 @@ def rotated(cells: Cells) -> Rotation:
     mean_rx = np.array(weights[1:], own_rx.dtype) @ cells.rxs[1:].reshape(-1, n_rx**2)
     mean_rx[:: n_rx + 1] += weights[0]
     rx_eigenvalues, rx = _generalized_eigh(own_rx, mean_rx.reshape(n_rx, n_rx))
-    rx_adjoint = rx.T.conj()
+    rx_adjoint = adjoint(rx)
 
     lefts = np.empty((len(kept), *tx.shape), np.complex64)
     rights = np.empty((len(kept), n_rx, n_rx), rx.dtype)
