@@ -1,6 +1,5 @@
 """The cell channel, against naive formulas, its own statistics and the shared 3GPP cells."""
 
-import runpy
 import tracemalloc
 
 import h5py
@@ -10,7 +9,7 @@ from scipy.io import savemat
 from scipy.special import j0
 
 import peach_mimo as pm
-from support import shared
+from support import shared, urban
 from support.naive import gaussian, nmse_db
 
 RATE, STEP = 2e6, 1e-4
@@ -85,7 +84,7 @@ def test_a_tone_meets_the_response(frequency, user, tmp_path):
 @pytest.mark.parametrize("name", ["umi_3", "uma_120"])
 def test_the_shared_cells(name):
     path, rate = shared(f"../cases/cells/{name}.npz"), 15.36e6
-    cell = runpy.run_path(shared("../cases/cell.py"))["Cell"](path)
+    cell = urban.Cell(name)
     channel = pm.CellChannel.from_file(path, rate, snr_db=np.inf)
     assert (channel.n_rx, channel.n_tx, channel.remaining) == (64, 8, 345_601)
 

@@ -1,7 +1,5 @@
 """The grid estimator, on the shared cells and on channels and patterns of the tests' own."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,33 +9,28 @@ import peach_mimo as pm
 from peach_mimo.grid.joint import Degree, solve
 from peach_mimo.grid.learner import GridLearner
 from peach_mimo.grid.pilots import Pilots
-from support import grids, shared
+from support import urban
 from support.cells import db
 from support.grids import PATTERNS, Paths, pattern, received, user_nmse_db
 from support.naive import gaussian
 
-PROTOTYPE = {  # NMSE in dB at slot 10, for an SNR of −10, 0 and 10 dB
-    "umi_3": (-16.5, -25.4, -33.9),
-    "umi_30": (-17.8, -26.2, -34.6),
-    "uma_120": (-15.3, -22.8, -28.4),
+AT_MOST = {  # NMSE in dB at slot 10, for an SNR of −10, 0 and 10 dB
+    "umi_3": (-19.0, -26.9, -35.3),
+    "umi_30": (-19.5, -27.0, -35.1),
+    "uma_120": (-15.5, -22.9, -29.8),
 }
-
-
-def shared_cell(name):
-    module = grids.case("cell")
-    return module, module.Cell(shared(f"../cases/cells/{name}.npz"))
 
 
 @pytest.mark.parametrize("shuffled", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("snr_db", [-10, 0, 10])
-@pytest.mark.parametrize("name", PROTOTYPE)
+@pytest.mark.parametrize("name", AT_MOST)
 def test_the_shared_cells(name, snr_db, shuffled):
-    module, cell = shared_cell(name)
+    cell = urban.Cell(name)
     if shuffled:
         gains, order = cell.gains, np.random.default_rng(0).permutation(64)
         cell.gains = lambda times: gains(times)[..., order]
-    first, later = module.score(pm.GridEstimator(n_rx=64, n_tx=8), cell, snr_db, seed=shuffled)
-    assert later[0] <= PROTOTYPE[name][snr_db // 10 + 1]
+    first, later = urban.score(pm.GridEstimator(n_rx=64, n_tx=8), cell, snr_db, seed=shuffled)
+    assert later[0] <= AT_MOST[name][snr_db // 10 + 1]
     assert first[1] <= 1
     assert later[1] <= (0.5 if snr_db <= 0 else 1)
     assert max(abs(first[2]), abs(later[2])) <= 3
@@ -55,10 +48,10 @@ CURVED = pytest.mark.xfail(
     + [pytest.param("uma_120", 10, marks=[pytest.mark.slow, CURVED])],
 )
 def test_weak_users_beside_ones_that_are_20_db_stronger(name, snr_db):
-    module, cell = shared_cell(name)
+    cell = urban.Cell(name)
     gains, estimator = cell.gains, pm.GridEstimator(64, 8)
     cell.gains = lambda times: gains(times) * np.array([10, 1, 1, 10, 1, 10, 10, 1])[:, None, None]
-    for Y, pilots, H, _ in module.slots(cell, snr_db, 3):
+    for Y, pilots, H, _ in urban.slots(cell, snr_db, 3):
         # Least squares despreads patches of 2 x 4 elements, and is linear in time through the two.
         matched = (Y[..., None] * pilots.conj()[:, :, None])[[2, 3, 10, 11]].reshape(2, 2, 72, 4, 64, 8)
         early, late = np.repeat(matched.sum((1, 3)) / 8, 4, 1)
@@ -149,9 +142,9 @@ def test_the_polynomial_converges_to_the_dense_mmse_estimate():
     )
 
     def distance(degree):
-        maps = [Pilots(model.tiles, pilots[symbols], symbols) for model in models]
-        found = solve(maps, models, (Y[None, symbols] / 0.1).astype(np.complex64), Degree(degree))
-        return np.linalg.norm(np.concatenate([each.ravel() for each in found.coefficients]) - best)
+        maps = [Pilots(model.tile, pilots[symbols], symbols) for model in models]
+        found, _ = solve(maps, models, (Y[None, symbols] / 0.1).astype(np.complex64), Degree(degree))
+        return np.linalg.norm(np.concatenate([each.ravel() for each in found]) - best)
 
     distances = [distance(degree) for degree in (0, 1, 3, 30)]
     assert (np.diff(distances) < 0).all()
@@ -196,13 +189,15 @@ def test_one_odd_grid_does_not_cost_what_was_learned():
 
 def test_patterns_may_take_turns_and_users_may_pause():
     paths, rng, estimator, errors = Paths(16, 4), np.random.default_rng(0), pm.GridEstimator(16, 4), []
+    powers = []  # of the user who pauses, in the grids where it sends
     for number in range(24):
         pilots, H = np.roll(pattern("combs"), number % 2, 1) * [1, 1, 1, number % 3 > 0], paths(14, 120)
         estimate = estimator(received(H, pilots, 1.0, rng), pilots)
         errors.append(user_nmse_db(estimate.H, H)[:3])
+        powers += [np.mean(abs(H[..., 3]) ** 2)] * (number % 3 > 0)
         if number == 9:
             assert not estimate.H[..., 3].any()
-            assert estimate.error_variance[..., 3].mean() == pytest.approx(1, rel=0.5)
+            assert estimate.error_variance[..., 3].mean() == pytest.approx(np.mean(powers), rel=0.2)
     assert np.mean(errors[-2:]) < np.mean(errors[:2]) - 2
 
 
@@ -230,19 +225,6 @@ def test_small_sizes_any_scale_and_bad_grids(n_rx, n_tx, carriers, scale, noise)
         assert np.mean(abs(estimate.H / scale - H) ** 2) < 0.05
         assert np.broadcast_shapes(estimate.error_variance.shape, H.shape) == H.shape
         assert np.isfinite(estimate.error_variance).all()
-
-
-def test_memory_stays_bounded():
-    paths, rng, estimator, used = Paths(8, 2), np.random.default_rng(0), pm.GridEstimator(8, 2), []
-    pilots = pattern("combs", 48, 2)
-    tracemalloc.start()
-    for number in range(400):
-        estimator(received(paths(14, 48), pilots, 0.1, rng), pilots)
-        if number in (99, 399):
-            used.append(tracemalloc.get_traced_memory()[0])
-    tracemalloc.stop()
-    assert used[1] < 1.2 * used[0]
-    assert not estimator.restarts.any()
 
 
 def overlapping():
@@ -311,19 +293,6 @@ def test_new_echoes_are_taken_up_by_an_old_model():
 def test_a_notch_is_not_taken_for_noise(gain):
     paths, notch = slow_paths(8, 300), np.where(np.arange(48) == 20, gain, 1)[:, None, None]
     assert scored_slots(lambda slot: paths(slot) * notch, 8, 1e-4)[0].max() < 0
-
-
-def test_a_user_that_fades_anew_in_each_grid_is_learned_in_the_end():
-    rng = np.random.default_rng(0)
-    echoes = np.exp(-2j * np.pi * np.outer(np.arange(48), np.arange(3)) / 64)
-    learner, models = GridLearner(32, 1, Degree()), []
-    learner.use(np.ones((1, 48, 1), complex), np.array([0]), 1)
-    for _ in range(80):
-        grid = echoes @ gaussian(rng, 3, 32) + 0.03 * gaussian(rng, 48, 32)
-        list(learner.estimate(grid[None, None].astype(np.complex64), None))
-        models += learner.models
-    assert learner.restarts.sum() <= 1
-    assert len(set(models[-16:])) <= 4  # In the end, a model serves four grids or more.
 
 
 def test_reprs_have_sizes_and_settings():

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import peach_mimo as pm
 from peach_mimo.waveforms.nr.allocation import MCS_TABLES
-from support import grids, nr, shared
+from support import nr, shared, urban
 from support.cells import db
 from support.naive import gaussian
 
@@ -60,7 +60,7 @@ def test_many_more_settings_against_sionna(tmp_path):
 def test_nine_in_ten_blocks_arrive_at_minus_6_db(name):
     (frame, sent, payloads), rng = case("cell"), np.random.default_rng(0)
     cell, receiver, arrived = (
-        grids.case("cell").Cell(shared(f"../cases/cells/{name}.npz")),
+        urban.Cell(name),
         pm.Receiver(frame, 64),
         [],
     )

@@ -6,7 +6,7 @@ from scipy import signal
 
 import peach_mimo as pm
 from peach_mimo.receiver.nr.band import _spurs
-from support import grids, nr, shared
+from support import nr, shared, urban
 from support.naive import gaussian
 
 
@@ -164,7 +164,7 @@ def test_too_few_pilots_to_find_a_slot_are_refused():
 def test_a_3gpp_cell_from_samples():
     rng, frame = np.random.default_rng(6), pm.load_frame(shared("../cases/nr/cell.json"))
     sent, samples = nr.slots(frame, 5, rng)
-    cell = grids.case("cell").Cell(shared("../cases/cells/umi_30.npz"))
+    cell = urban.Cell("umi_30")
     clean = cell.through(np.pad(samples, ((500, 100), (0, 0))), frame.sample_rate)
     assert [result.payloads for result in received(frame, clean + 1.5 * gaussian(rng, *clean.shape))] == sent
 

@@ -10,7 +10,7 @@ import pytest
 
 import peach_mimo as pm
 from peach_mimo.coding.constellations import nearest
-from support import grids, shared
+from support import radio, shared
 from support.cells import db
 from support.naive import gaussian
 
@@ -18,7 +18,7 @@ both_kinds = pytest.mark.parametrize("ofdm", [True, False], ids=["ofdm", "single
 
 
 def scene(**settings):
-    return grids.case("radio").Scene(**{"frames": 12, **settings})
+    return radio.Scene(**{"frames": 12, **settings})
 
 
 def errors(scene, frame=None, change=lambda samples, starts: samples):

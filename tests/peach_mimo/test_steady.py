@@ -7,7 +7,7 @@ import pytest
 
 import peach_mimo as pm
 from peach_mimo.receiver import synchronizer
-from support import grids
+from support import radio
 from support.cells import db
 from support.naive import gaussian
 
@@ -17,9 +17,7 @@ EVENT = 60  # the frame in which something happens, well after the checks have b
 
 def scene(ofdm=True, **settings):
     """Frames are checked only if they are a good deal longer than the silence between them."""
-    return grids.case("radio").Scene(
-        ofdm, **{"frames": 90, "n_rx": 8, "symbols": 15 if ofdm else 40, **settings}
-    )
+    return radio.Scene(ofdm, **{"frames": 90, "n_rx": 8, "symbols": 15 if ofdm else 40, **settings})
 
 
 def receive(frame, samples, piece=10**9):

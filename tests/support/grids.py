@@ -1,20 +1,8 @@
 """Pilot patterns and wideband channels, made with none of the library's machinery."""
 
-import importlib.util
-
 import numpy as np
 
-from support import shared
 from support.naive import gaussian
-
-
-def case(name):
-    """A module of the shared cases."""
-    spec = importlib.util.spec_from_file_location(name, shared(f"../cases/{name}.py"))
-    module = importlib.util.module_from_spec(spec)
-    importlib.sys.modules[name] = module
-    spec.loader.exec_module(module)
-    return module
 
 
 def pattern(name, carriers=120, n_tx=4, seed=0):

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
-from typing import Any
+from typing import Any, TypeVar
 from unittest.mock import patch
 
 import numpy as np
@@ -17,6 +17,8 @@ from threadpoolctl import threadpool_limits
 
 from peach_mimo.frames import Array
 from peach_mimo.kernels import parallel
+
+Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Figure:
     unit: str
     at_least: float | None = None
     at_most: float | None = None
+    accuracy: str = ""  # from the same run as a time
 
     @property
     def met(self) -> bool | None:
@@ -39,6 +42,18 @@ def seconds(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
+
+
+def cgemm_seconds() -> float:
+    """A unit that suits any machine: the processor time to multiply two 1000 x 1000 complex64 matrices."""
+    matrix = np.ones((1000, 1000), np.complex64)
+    return min(timed(np.matmul, matrix, matrix)[1] for _ in range(5))
+
+
+def timed(work: Callable[..., Outcome], *arguments: Any) -> tuple[Outcome, float]:
+    """Its outcome, and the processor seconds that it took."""
+    start = time.process_time()
+    return work(*arguments), time.process_time() - start
 
 
 @contextmanager

@@ -1,69 +1,78 @@
-"""NR on one thread: a slot of a 64 x 8 cell from grid to payloads, and the LDPC decoder alone."""
+"""NR on one thread: a slot of a 64 x 8 cell from grid to payloads, a changing schedule, and LDPC."""
 
-from functools import partial
 from pathlib import Path
-from statistics import median
-from time import perf_counter
 
 import numpy as np
 
 import peach_mimo as pm
 from peach_mimo.coding.ldpc import INFORMATION_COLUMNS, LARGEST_LIFTING, LDPC
 from peach_mimo.frames import Array
+from peach_mimo.metrics import decibels
 
 from ..comparing import nr_comparison
-from .measure import Figure, one_thread, race, run_sionna, seconds
+from . import schedule
+from .measure import Figure, cgemm_seconds, one_thread, race, run_sionna, timed
 from .wideband import load_cell
 
-_SLOTS, _LEARNING = 40, 20  # The first are left to learning.
-_ROUNDS = 3  # of a new receiver and then Sionna, so that a slow spell of the machine hits both
-_SNR_DB, _MCS = 0, 14
-_PRODUCT = 1000  # One complex product of this size takes a twentieth of Sionna's time.
-_SLOTS_A_PRODUCT = 8
+_SLOTS, _SCORED = 20, slice(10, None)
+_SNR_DB, _MCS = -4, 14  # That leaves little SINR to spare, as link adaptation does.
+_SIONNA_SNRS_DB = (-4, 0, 4, 8, 12)  # Its time counts at the first of these at which it decodes every block.
+_SPEEDS_KMH = (3, 30, 120)  # of the drawn cells
 _CODE_BLOCKS = 200
 _THRESHOLD_ERRORS = 0.1  # the share of code blocks that fail at the threshold
 _TRIED_DB = np.arange(0.6, 2, 0.05)  # Eb/N0
 
 
 def measure(sionna: Path | None = None, cell: Path | None = None) -> list[Figure]:
+    cells = (
+        {f"{kmh} km/h": load_cell(None, kmh) for kmh in _SPEEDS_KMH}
+        if cell is None
+        else {cell.stem: load_cell(cell)}
+    )
     with one_thread():
-        return [*_slot(load_cell(cell), sionna), *_decoder()]
+        unit, figures = cgemm_seconds(), []
+        for name, channel in cells.items():
+            figures += _slots(name, channel, unit, sionna) + schedule.changing(name, channel, unit)
+        return [*figures, *schedule.memory(), *_decoder(), Figure("the unit", "one cgemm", 1e3 * unit, "ms")]
 
 
-def _slot(cell: pm.CellChannel, sionna: Path | None) -> list[Figure]:
+def _slots(name: str, cell: pm.CellChannel, unit: float, sionna: Path | None) -> list[Figure]:
+    """A new receiver at its defaults. The first slot, which has no statistics yet, is not in the mean."""
     frame = nr_comparison.cell_frame(cell.n_tx, _MCS)
-    case = f"a slot of {cell.n_rx} x {cell.n_tx} at {_SNR_DB} dB"
-    grids = [grid.astype(np.complex64) for grid, _ in nr_comparison.slots(frame, cell, _SNR_DB, _SLOTS)]
-    matrix = np.ones((_PRODUCT, _PRODUCT), np.complex64)
-    times, products, theirs = np.empty((_ROUNDS, _SLOTS)), [], []
-    for own_times in times:
-        receiver, results = pm.Receiver(frame, cell.n_rx), []
-        for index, grid in enumerate(grids):
-            start = perf_counter()
-            results.append(receiver.from_grid(grid))
-            own_times[index] = perf_counter() - start
-            if sionna is None and index % _SLOTS_A_PRODUCT == 0:
-                products.append(seconds(partial(np.matmul, matrix, matrix)))
-        if sionna is not None:
-            slot = {"grid": grids[-1], "users": cell.n_tx, "mcs": _MCS, "number": results[-1].slot}
-            noise = {"noise": 10 ** (-_SNR_DB / 10)}
-            theirs.append(float(run_sionna(sionna, "sionna_nr_peer.py", slot | noise)["seconds"]))
-    usual, mean = float(np.median(times[:, _LEARNING:])), float(np.mean(times[:, _LEARNING:]))
+    receiver, times, errors, right = pm.Receiver(frame, cell.n_rx), [], [], []
+    for slot in nr_comparison.simulate(frame, cell, _SNR_DB, _SLOTS):
+        result, seconds = timed(receiver.from_grid, slot.grid.astype(np.complex64))
+        times.append(seconds)
+        errors.append(np.sum(np.abs(result.H - slot.channel) ** 2) / np.sum(np.abs(slot.channel) ** 2))
+        right.append([got == sent for got, sent in zip(result.payloads, slot.payloads, strict=True)])
+
+    def accuracy(scored: slice, decoded: slice) -> str:
+        return f"NMSE {decibels(np.mean(errors[scored])):.1f} dB, {np.mean(right[decoded]):.0%} of the blocks"
+
+    case, mean = f"{name}, a slot of {cell.n_rx} x {cell.n_tx} at {_SNR_DB} dB", float(np.mean(times[1:]))
     figures = [
-        Figure(case, "the first slot", 1e3 * float(np.median(times[:, 0])), "ms"),
-        Figure(case, f"slots from {_LEARNING} on: median", 1e3 * usual, "ms"),
-        Figure(case, f"slots from {_LEARNING} on: mean, with their fits", 1e3 * mean, "ms"),
-        Figure(case, "blocks delivered", 100 * float(np.mean([each.decoded for each in results])), "%"),
+        Figure(case, "mean", mean / unit, "cgemm", at_most=0.4, accuracy=accuracy(_SCORED, slice(None))),
+        Figure(case, "the slowest over the mean", max(times[1:]) / mean, "times", at_most=3),
+        Figure(case, "the first slot", times[0] / unit, "cgemm", accuracy=accuracy(slice(1), slice(1))),
     ]
-    if sionna is None:
-        name = f"median, over one {_PRODUCT} x {_PRODUCT} cgemm"
-        return [*figures, Figure(case, name, usual / median(products), "x", at_most=0.2)]
-    return [
-        *figures,
-        Figure(case, "Sionna's PUSCHReceiver", 1e3 * median(theirs), "ms"),
-        Figure(case, "speed-up of the median", median(theirs) / usual, "x", at_least=100),
-        Figure(case, "speed-up of the mean", median(theirs) / mean, "x"),
-    ]
+    return figures if sionna is None else figures + _beside_sionna(case, cell, mean, unit, sionna)
+
+
+def _beside_sionna(case: str, cell: pm.CellChannel, ours: float, unit: float, python: Path) -> list[Figure]:
+    """A time counts only for a slot whose payloads are all decoded, so the SNR is raised until they are."""
+    frame, figures = nr_comparison.cell_frame(cell.n_tx, _MCS), []
+    for snr_db in _SIONNA_SNRS_DB:
+        (slot,) = nr_comparison.simulate(frame, cell, snr_db, 1)
+        told = {"users": cell.n_tx, "mcs": _MCS, "number": frame.slot, "noise": 10 ** (-snr_db / 10)}
+        result = run_sionna(python, "sionna_nr_peer.py", told | {"grid": slot.grid})
+        right = [got.tobytes() == sent for got, sent in zip(result["payloads"], slot.payloads, strict=True)]
+        seconds, blocks = float(result["seconds"]), f"{np.mean(right):.0%} of the blocks"
+        figures.append(
+            Figure(case, f"Sionna's PUSCHReceiver at {snr_db} dB", seconds / unit, "cgemm", accuracy=blocks)
+        )
+        if all(right):
+            return [*figures, Figure(case, "that over our mean", seconds / ours, "times")]
+    return figures
 
 
 def _decoder() -> list[Figure]:

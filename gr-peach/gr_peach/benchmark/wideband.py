@@ -26,8 +26,7 @@ _POWERS_DB = {
 
 _PEER_CARRIERS, _PEER_SNR_DB = 96, 0  # Sionna's memory grows with the square of the carriers.
 _PEER_SLOTS = 40
-_SCORED = [0, 10, 30]  # the first slot, one that is still fitted, and one between two scheduled fits
-_STEADY = slice(20, _PEER_SLOTS)  # The shortest of these times is that of a slot with no fit.
+_SCORED = [0, 10, 30]
 
 
 @dataclass(frozen=True)
@@ -44,9 +43,9 @@ def measure(sionna: Path | None = None, cell: Path | None = None) -> list[Figure
         return [*_against_degree(channel), *_slot_by_slot(channel, sionna)]
 
 
-def load_cell(path: Path | None) -> pm.CellChannel:
+def load_cell(path: Path | None, speed_kmh: float = 3) -> pm.CellChannel:
     if path is None:
-        return pm.CellChannel(64, _PORTS, _SAMPLE_RATE, delay_spreads=100e-9, speeds_kmh=3)
+        return pm.CellChannel(64, _PORTS, _SAMPLE_RATE, delay_spreads=100e-9, speeds_kmh=speed_kmh)
     channel, needed = pm.CellChannel.from_file(path, _SAMPLE_RATE), _PEER_SLOTS * _SLOT_SECONDS
     if channel.n_tx != _PORTS:
         raise ValueError(f"{path} has {channel.n_tx} users; the benchmark needs {_PORTS}, one for each port")
@@ -118,11 +117,9 @@ def _slot_by_slot(channel: pm.CellChannel, sionna: Path | None) -> list[Figure]:
         times.append(time.process_time() - start)
         if number in _SCORED:
             figures += scored("Grid", number, estimate, times[-1])
-    steady = f"Grid, slots {_STEADY.start} to {_STEADY.stop - 1}"
-    figures += [
-        Figure(case, f"{steady}: shortest time", 1e3 * min(times[_STEADY]), "ms"),
-        Figure(case, f"{steady}: mean time", 1e3 * float(np.mean(times[_STEADY])), "ms"),
-    ]
+    figures.append(
+        Figure(case, "Grid, mean time after the first slot", 1e3 * float(np.mean(times[1:])), "ms")
+    )
     if sionna:
         result = run_sionna(sionna, "sionna_wideband_peer.py", _told_to_sionna(slots))
         for name, estimates, seconds in zip(

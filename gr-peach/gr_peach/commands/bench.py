@@ -84,7 +84,7 @@ def run(arguments: argparse.Namespace) -> None:
     print(", ".join(f"{key} {value}" for key, value in machine.items()))
     for name, figures in sections.items():
         for case, group in groupby(figures, lambda figure: figure.case):
-            print("", table([f"{name}: {case}", "", ""], map(_row, group)), sep="\n")
+            print("", table([f"{name}: {case}", "", "", ""], map(_row, group)), sep="\n")
 
 
 def _sections(arguments: argparse.Namespace) -> list[str]:
@@ -101,7 +101,7 @@ def _row(figure: Figure) -> list[str]:
     bound = f"≥ {figure.at_least:g}" if figure.at_least is not None else f"≤ {figure.at_most or 0:g}"
     target = "" if figure.met is None else f"target {bound}: {'met' if figure.met else 'MISSED'}"
     value = f"{figure.value:.0f}" if abs(figure.value) >= 100 else f"{figure.value:.3g}"
-    return [f"  {figure.name}", f"{value} {figure.unit}", target]
+    return [f"  {figure.name}", f"{value} {figure.unit}", figure.accuracy, target]
 
 
 def _machine() -> dict[str, Any]:

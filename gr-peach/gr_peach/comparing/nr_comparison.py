@@ -18,6 +18,7 @@ from peach_mimo.receiver.nr.chain import SlotChain
 from peach_mimo.receiver.nr.synchronizer import Cut
 from peach_mimo.receiver.result import Result
 from peach_mimo.simulation.signals import white_noise
+from peach_mimo.waveforms.nr.dmrs import SYMBOLS
 
 CHANNEL_RATE = 122.88e6  # so far above the band that the channel's delay filters are flat over it
 PRBS = 24  # a channel of 10 MHz at 30 kHz
@@ -44,29 +45,27 @@ class Slot:
         return self.frame.encode(self.payloads)
 
 
+def response(cell: pm.CellChannel, slot: int, carriers: int, spacing: float) -> Array:
+    """H in that slot, (14, carriers, n_rx, n_tx). `cell` runs at CHANNEL_RATE, and `spacing` is in Hz."""
+    frequencies = (np.arange(carriers) - carriers // 2) * spacing
+    times = (slot + np.arange(SYMBOLS) / SYMBOLS) * _SLOT_TIMES_SPACING / spacing
+    # A receiver's timing would take out the delay that the channel's filters add to every path.
+    without_latency = np.exp(2j * np.pi * frequencies * cell.latency / CHANNEL_RATE).astype(np.complex64)
+    return cell.response(times, frequencies) * without_latency[:, None, None]
+
+
 def simulate(
     frame: pm.NRFrame, cell: pm.CellChannel, snr_db: float, count: int, seed: int = 0
 ) -> Iterator[Slot]:
     """Consecutive slots with random payloads. `cell` runs at CHANNEL_RATE."""
     generator, spacing = np.random.default_rng(seed), 1e3 * frame.spacing_khz
-    frequencies = (np.arange(frame.carriers) - frame.carriers // 2) * spacing
-    # A receiver's timing would take out the delay that the channel's filters add to every path.
-    without_latency = np.exp(2j * np.pi * frequencies * cell.latency / CHANNEL_RATE).astype(np.complex64)
     for number in range(count):
-        times = (number + np.arange(frame.symbols) / frame.symbols) * _SLOT_TIMES_SPACING / spacing
-        channel = cell.response(times, frequencies) * without_latency[:, None, None]
+        channel = response(cell, number, frame.carriers, spacing)
         payloads = [generator.bytes(size) for size in frame.payload_bytes]
         sent = frame.grid(payloads, frame.slot + number)
         noise = white_noise(generator, frame.symbols * frame.carriers, cell.n_rx, 10 ** (-snr_db / 10))
         grid = (channel @ sent[..., None])[..., 0] + noise.reshape(frame.symbols, frame.carriers, -1)
         yield Slot(frame, payloads, channel, grid)
-
-
-def slots(
-    frame: pm.NRFrame, cell: pm.CellChannel, snr_db: float, count: int, seed: int = 0
-) -> Iterator[tuple[Array, Array]]:
-    """Only the received grid and the true channel of each slot of `simulate`."""
-    return ((slot.grid, slot.channel) for slot in simulate(frame, cell, snr_db, count, seed))
 
 
 class Receivers:
@@ -76,7 +75,7 @@ class Receivers:
         self._ours = pm.Receiver(frame, n_rx)
         self._noise = 10 ** (-snr_db / 10)
         # Of this chain only the stages after estimation run, so its loss and false-alarm rate do not matter.
-        self._chain = SlotChain(frame, n_rx, "mmse", 0.05, 1e-10, background=False)
+        self._chain = SlotChain(frame, n_rx, "mmse", 0.05, 1e-10)
         (self._band,) = self._chain.bands
         self._white = Disturbance.unknown(n_rx)
         self._least_squares = LeastSquares(

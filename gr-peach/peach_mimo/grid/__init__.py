@@ -1,7 +1,16 @@
 """Channel estimation over antennas, carriers and symbols together, for each user.
 
-`pattern` finds each user's blocks and tiles of pilots, and `pilots` despreads them. A `model` of the user has
-a basis along each axis, from its `delays`, `doppler` and `antennas`. `joint` estimates all users at once in
-those bases, and `estimate` holds the result. `learner` decides when a model is fitted again, by the test in
-`memory`. `estimator` is the public face of all that.
+Estimating is a function of a grid, its pilots and the users' statistics:
+
+1. `pattern` finds each user's *blocks* and *tiles* of pilots, and `pilots` despreads them.
+2. A user's `statistics` give a `model` for each tile: `modes` along each axis, and their `variances`.
+3. `joint` estimates all users at once in those modes, a `batch` of grids at a time.
+4. `estimate` interpolates the result over the grid.
+
+Learning is a separate step. The despread pilots (`observation`) go into running means: each user's delay
+`profile`, `doppler` spectrum and `directions`, and for a tile that comes again, `recurring` and `carriers`.
+
+`learner` runs both on a stream of grids, and measures the `noise`. `user` says when each user learns, and
+`contradiction` when a grid overrules what was learned. `estimator` is the public face of all that, and
+`least_squares` is the baseline.
 """

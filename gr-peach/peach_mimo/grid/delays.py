@@ -1,85 +1,80 @@
-"""A user's power-delay profile, from its despread pilots: (samples, rows, columns, n_rx)."""
+"""The delays that a user's profile is kept on, and the transform from a tile's columns to them.
+
+A path at the delay d / N, in cycles a carrier, has the phasors a_d(f) = exp(−j 2π d f / N).
+"""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
 
-from ..frames import Array, adjoint
-from .pattern import Tiles, pilot_spacing
-from .spectrum import Modes, Samples, fit_spectrum, karhunen_loeve, sample_covariance
+from ..frames import Array
+from .pattern import Tile
 
-PROFILE_STEPS = 5  # of `fit_spectrum`, each of which inverts a matrix of a tile's blocks
-_OVERSAMPLING = 3  # delays on the profile for each one that the tile resolves
-_EARLY = 0.25  # Blocks Δ carriers apart tell delays apart over 1 / Δ. This share of that lies before 0.
-_WEAKEST = 0.02  # A mode with less power than this, over the noise's, is left out.
-_FEWEST_SAMPLES = 4  # to judge the sample covariance's own error by
-_MOST_SAMPLE_WEIGHT = 0.95  # The profile keeps the rest, so that none of its echoes is ruled out.
+_OVERSAMPLING = 1.9  # delays at least, for each one that a tile resolves
+_FEWEST_POINTS = 64
+_EARLY = 4  # Blocks Δ carriers apart tell delays apart over 1 / Δ. One part in so many of that lies before 0.
 
 
-def frequency_modes(tiles: Tiles, despread: Array) -> Modes:
-    """The user's basis across the carriers, for a noise variance of 1."""
-    sets = samples_along_carriers(tiles, despread)
-    allowed = allowed_delays(tiles, sets)
-    profile = fit_spectrum(sets, allowed, noise=1.0, steps=PROFILE_STEPS)
-    blocks, weights = tiles.offsets[tiles.columns], tiles.weights.sum(0)
-    return karhunen_loeve(profile, allowed, blocks, weights, tiles.served_offsets, _WEAKEST)
+@dataclass(frozen=True)
+class Delays:
+    """The delays d / `points`, for d from −`early` to 3 · `early` − 1."""
 
+    points: int = _FEWEST_POINTS
+    early: int = 0
 
-def samples_along_carriers(tiles: Tiles, despread: Array) -> list[Samples]:
-    """The covariance between the columns, for each class of rows that have their blocks in the same ones.
+    @cached_property
+    def numbers(self) -> Array:
+        return np.arange(_EARLY * self.early) - self.early
 
-    Rows with at most half the blocks of the fullest, such as tones after a preamble, would only add aliases.
-    """
-    sets, fullest = [], np.count_nonzero(tiles.weights, 1).max()
-    for rows, columns in tiles.row_classes:
-        if 2 * len(columns) <= fullest:
-            continue
-        values, places = tiles.blocks_of(despread, rows, columns), tiles.offsets[tiles.columns[columns, 0]]
-        weights = 1 / (1 / tiles.weights[np.ix_(rows, columns)]).mean(0)
-        sets.append(Samples(places, sample_covariance(values), weights, values.size / len(columns)))
-    return sets
+    def covering(self, tiles: Sequence[Tile]) -> "Delays":
+        """These delays, made as fine and as wide as the `tiles` need."""
+        finest = max(self.points, *(_OVERSAMPLING * len(tile.served) for tile in tiles))
+        points = 2 ** math.ceil(math.log2(finest))
+        widest = math.ceil(points / _EARLY / min(tile.spacing for tile in tiles))
+        return Delays(points, max(widest, self.early * points // self.points))
 
+    def resampled(self, powers: Array, before: "Delays") -> Array:
+        """`powers`, (delays, …), on the delays `before`, which these cover."""
+        factor = self.points // before.points
+        result, first = np.zeros((len(self.numbers), *powers.shape[1:])), self.early - factor * before.early
+        result[first : first + factor * len(powers)] = powers.repeat(factor, 0) / factor
+        return result
 
-def allowed_delays(tiles: Tiles, sets: list[Samples]) -> Array:
-    """A mask over the profile's frequencies: one period of delays, within which the blocks do not alias."""
-    spacing = pilot_spacing(max(sets, key=lambda each: len(each.places)).places)
-    period = fft.next_fast_len(math.ceil(_OVERSAMPLING * len(tiles.served_offsets) / spacing))
-    points = spacing * period
-    delays = -np.arange(points)  # A delay turns the phase back from carrier to carrier.
-    return (delays + round(_EARLY * period)) % points < period
+    def window(self, tile: Tile) -> Array:
+        """A mask of one period of delays, within which the tile's blocks do not alias."""
+        period = self.points / tile.spacing
+        return (self.numbers >= -period / _EARLY) & (self.numbers < period - period / _EARLY)
 
+    def transform(self, tile: Tile, values: Array) -> Array:
+        """a_dᴴ W^½ `values` for the columns' weights W: from (…, columns, n) to (…, delays, n).
 
-def decorrelated(frequency: Modes, time_powers: Array, coefficients: Array) -> Modes:
-    """The modes, turned so that their `coefficients`, (samples, time modes, modes, n_rx), are uncorrelated.
+        The phasors are those at the columns' centres, counted from the first.
+        """
+        places = np.rint(2 * (tile.centres - tile.centres[0])).astype(int)  # in half carriers
+        step = math.gcd(2 * self.points, int(np.gcd.reduce(places)))
+        padded = np.zeros((*values.shape[:-2], 2 * self.points // step, values.shape[-1]), values.dtype)
+        roots = np.sqrt(tile.column_weights, dtype=values.real.dtype)
+        padded[..., places // step, :] = values * roots[:, None]
+        return fft.ifft(padded, axis=-2, norm="forward", overwrite_x=True).take(self.numbers, -2, mode="wrap")
 
-    A delay profile takes the echoes to fade independently. Those that a radio's filters or cyclic delays make
-    do not, nor do the paths of a user that stands still. So the profile's covariance is blended with the
-    sample covariance S, as far as S differs from it by more than its own sampling error:
+    def periodogram(self, tile: Tile, snapshots: Array) -> tuple[Array, float]:
+        """The power at each delay, over that of unit noise, in `snapshots`, (count, columns, n_rx).
 
-        the weight of S = 1 − E‖S − E S‖² / ‖S − I‖²,    with all whitened so that the profile predicts I.
-
-    (Ledoit and Wolf, "A Well-Conditioned Estimator for Large-Dimensional Covariance Matrices", 2004.)
-    """
-    samples, _, modes, n_rx = coefficients.shape
-    if samples < _FEWEST_SAMPLES:
-        return frequency
-    # Each time mode is weighted by its power, on a scale that leaves the signal's power as it is.
-    weights = time_powers / (time_powers @ time_powers)
-    noise = weights.sum()
-    expected = frequency.powers + noise
-    whitened = coefficients * np.sqrt(weights[:, None] / expected / n_rx)[..., None]
-    vectors = whitened.swapaxes(1, 2).reshape(samples, modes, -1)  # Each sample X has the covariance X Xᴴ.
-    measured = sample_covariance(vectors) * vectors.shape[2]
-    # The error follows from the scatter of X Xᴴ. That has the norm of Xᴴ X, so the smaller one is formed.
-    grams = adjoint(vectors) @ vectors if vectors.shape[2] < modes else vectors @ adjoint(vectors)
-    error = (np.linalg.norm(grams) ** 2 / samples - np.linalg.norm(measured) ** 2) / (samples - 1)
-    distance = np.linalg.norm(measured - np.eye(modes)) ** 2
-    sample_weight = np.clip(1 - error / distance, 0, _MOST_SAMPLE_WEIGHT)
-
-    signal = measured * np.sqrt(np.outer(expected, expected)) - noise * np.eye(modes)
-    from_profile = (1 - sample_weight) * frequency.powers
-    powers, rotation = np.linalg.eigh(sample_weight * signal + np.diag(from_profile))
-    powers = np.maximum(powers, from_profile @ np.abs(rotation) ** 2)  # `signal` may be negative.
-    everywhere = (frequency.everywhere @ rotation).astype(np.complex64)
-    return Modes(powers, frequency.at_blocks @ rotation, everywhere, frequency.unexplained)
+        Also return the sum of that over the `window`, for a path of the power 1. The taper is Hann's, with
+        its zeros one column outside the tile.
+        """
+        places, weights = tile.centres - tile.centres[0] + tile.spacing, tile.column_weights
+        taper = np.sin(np.pi * places / (places[-1] + tile.spacing)) ** 2
+        taper /= np.maximum(
+            weights / np.median(weights[weights > 0]), 1
+        )  # A few strong pilots would add sidelobes.
+        spectra, noise = (
+            self.transform(tile, snapshots * taper.astype(np.float32)[:, None]),
+            weights @ taper**2,
+        )
+        path = self.window(tile).sum() * np.sum((weights * taper) ** 2) / noise
+        return (np.abs(spectra) ** 2).mean((0, 2), float) / noise, path

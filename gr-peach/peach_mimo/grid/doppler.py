@@ -1,78 +1,130 @@
-"""How a user's channel moves within a grid, from its despread pilots: (samples, rows, columns, n_rx)."""
+"""How a user's channel moves from symbol to symbol.
+
+A few pilot symbols show little more than the centre and the width of the Doppler spectrum. So it is taken to
+be a Gaussian, with the `shift` ν and the `spread` s in cycles a symbol, above a white floor that holds the
+share ε of the power and stands for phase noise:
+
+    r(lag) = (1 − ε) · exp(j 2π ν lag − 2π² s² lag²) + ε δ(lag).
+
+ν is the mean phase step between neighbouring rows of pilots. For s and ε, the log-likelihood of a table of
+candidates is summed over the grids, whatever their pilot symbols are.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import fft
 
 from ..frames import Array, adjoint
-from .pattern import Tiles, pilot_spacing
-from .spectrum import Modes, Samples, Spectrum, fit_spectrum, karhunen_loeve, sample_covariance, z_score
+from .modes import Modes
+from .pattern import Tile, pilot_spacing
 
-_OVERSAMPLING = 64  # A slow user's whole spectrum is a small part of what the rows resolve.
-_STEPS_TIMES_ROWS = 32  # Few rows have a wide periodogram, which `fit_spectrum` needs more steps to narrow.
-_FEWEST_STEPS = 5
-_STANDARD_ERRORS = 3  # by which the rows must differ for the channel to count as moving
+_SPREADS = np.r_[0, 2.0 ** np.r_[-20:-10:0.5, -10:-0.9:0.125]]
+_FLOORS = np.r_[0, 10.0 ** np.arange(-8, 0, 0.5)]
+_EVIDENCE = 3  # standard errors. ν, s and ε each stay 0 unless the pilots show them this clearly.
+# What each candidate must gain in log-likelihood: (without and with ν, spreads, floors).
+_PENALTIES = _EVIDENCE**2 / 2 * (np.arange(2)[:, None, None] + (_SPREADS > 0)[:, None] + (_FLOORS > 0))
+_MOST_ROWS = 32  # of a tile are learned from, since the table costs the cube of their number
 _WEAKEST = 0.02  # A mode with less power than this, over the noise's, is left out.
 
 
-def time_modes(tiles: Tiles, despread: Array, frequency: Modes, symbols: int) -> Modes:
-    """The user's basis across the `symbols` of the grid, for a noise variance of 1.
+@dataclass(frozen=True, eq=False)
+class Doppler:
+    """Running sums. Without any, the channel stands still.
 
-    Its powers are shares of the channel's. Further than one row's spacing before the first pilots or after
-    the last, the channel is held.
+    phase_steps, lags  ν is the first over the second
+    likelihoods        the log-likelihood of each candidate, in the shape of _PENALTIES
     """
-    blocks, weights = tiles.symbols[tiles.rows], tiles.weights.sum(1) / tiles.weights.sum()
-    samples = _across_rows(tiles, despread, frequency) if len(blocks) > 1 else None
-    if samples is None:  # The channel stands still.
-        return Modes(
-            powers=np.ones(1),
-            at_blocks=np.ones((len(blocks), 1)),
-            everywhere=np.ones((symbols, 1), np.complex64),
-            unexplained=np.zeros(symbols),
+
+    phase_steps: float = 0.0
+    lags: float = 0.0
+    likelihoods: Array | float = 0.0
+
+    @cached_property
+    def spectrum(self) -> tuple[float, float, float]:
+        """The most likely ν, s and ε."""
+        shifted, spread, floor = np.unravel_index((self.likelihoods - _PENALTIES).argmax(), _PENALTIES.shape)
+        return self.phase_steps / self.lags if shifted else 0.0, _SPREADS[spread], _FLOORS[floor]
+
+    def correlation(self, lags: Array) -> Array:
+        """r(lag)."""
+        shift, spread, floor = self.spectrum
+        return (1 - floor) * np.exp(2j * np.pi * shift * lags - 2 * (np.pi * spread * lags) ** 2) + floor * (
+            lags == 0
         )
-    spacing = pilot_spacing(samples.places)
-    places = np.arange(symbols).clip(blocks.min() - spacing, blocks.max() + spacing)
-    # Doppler shifts alias with the period 1 / spacing. The one period around 0 is allowed.
-    period = fft.next_fast_len(_OVERSAMPLING * (np.ptp(places) // spacing + 1))
-    points = spacing * period
-    allowed = (np.arange(points) + period // 2) % points < period
-    steps = max(_STEPS_TIMES_ROWS // len(blocks), _FEWEST_STEPS)
-    fitted = fit_spectrum([samples], allowed, noise=1.0, steps=steps)
-    doppler = Spectrum(fitted.powers / fitted.powers.sum(), 0)
-    return karhunen_loeve(doppler, allowed, blocks, weights, places, _WEAKEST / frequency.powers.max())
+
+    def discounted(self, factor: float) -> "Doppler":
+        return Doppler(factor * self.phase_steps, factor * self.lags, factor * self.likelihoods)
+
+    def updated(self, tiles: Sequence[Tile], by_row: Sequence[Array], gains: Sequence[Array]) -> "Doppler":
+        """With each tile's coefficients in each row, (grids, rows, frequency modes, n_rx), over the noise.
+
+        They are weighted by their Wiener `gains`, (frequency modes, n_rx), which leaves out those of noise.
+        """
+        result = self
+        for tile, values, weights in zip(tiles, by_row, gains, strict=True):
+            if len(tile.rows) > 1:
+                result = result._with_tile(tile, values[:, :_MOST_ROWS], weights)
+        return result
+
+    def _with_tile(self, tile: Tile, by_row: Array, weights: Array) -> "Doppler":
+        grids, rows = by_row.shape[:2]
+        times, roots = tile.symbols[tile.rows[:rows]].mean(1), np.sqrt(tile.row_shares[:rows])
+        weights = np.broadcast_to(weights, by_row.shape[2:])
+        vectors = (by_row * np.sqrt(weights)).swapaxes(0, 1).reshape(rows, -1).astype(complex)
+        # The covariance S between the rows, in which noise is I; and the number of vectors that it is worth.
+        covariance = vectors @ adjoint(vectors) * np.outer(roots, roots) / (grids * weights.sum(dtype=float))
+        count = grids * weights.sum(dtype=float) ** 2 / np.square(weights, dtype=float).sum()
+        power = max(covariance.trace().real - rows, 0) / (roots @ roots)
+
+        # A phase step is known the better, the longer its lag and the stronger its rows.
+        neighbours, lags = covariance.diagonal(-1), np.diff(times)
+        reliability = count * np.abs(neighbours) * lags
+        phase_steps = self.phase_steps + reliability @ np.angle(neighbours) / (2 * np.pi)
+        lag_sum = self.lags + reliability @ lags
+        phasors = np.exp(2j * np.pi * phase_steps / (lag_sum or 1) * times)
+        both = np.array([covariance, covariance * np.outer(phasors.conj(), phasors)]).real
+
+        # log p(S | C) = −count · (log det C + tr C⁻¹ S), in the eigenvectors of each candidate's C.
+        shares, bases = _candidates(tuple(times - times[0]), tuple(roots))
+        measured = ((both[:, None] @ bases) * bases).sum(2)  # (2, spreads, rows)
+        expected = 1 + power * shares  # (spreads, rows, floors)
+        cost = np.log(expected).sum(1) + (measured[:, :, None] @ (1 / expected))[:, :, 0]
+        likelihoods = self.likelihoods - count * (cost - cost.min())
+        return replace(self, phase_steps=phase_steps, lags=lag_sum, likelihoods=likelihoods)
+
+    def modes(self, tile: Tile, symbols: int, frequency: Modes, curvature: float = 1.0) -> Modes:
+        """The basis over a grid's `symbols`, to go with these `frequency` modes.
+
+        Its powers are shares of the channel's. Further than one row's spacing from the pilots, it is held.
+        `curvature` is a factor for the error of interpolating; see that module.
+        """
+        blocks, roots = tile.symbols[tile.rows], np.sqrt(tile.row_shares)
+        if not any(self.spectrum):
+            return Modes(np.ones(1), roots[:, None], np.ones((symbols, 1), np.complex64), np.zeros(symbols))
+
+        times, reach = blocks.mean(1), pilot_spacing(blocks[:, 0]) if len(blocks) > 1 else symbols
+        between = self.correlation(times[:, None] - times)
+        powers, vectors = np.linalg.eigh(between * np.outer(roots, roots))
+        kept = max(np.count_nonzero(powers * frequency.powers.max() > _WEAKEST), 1)
+        powers, vectors = powers[::-1][:kept], vectors[:, ::-1][:, :kept]  # strongest first
+        places = np.arange(symbols).clip(blocks.min() - reach, blocks.max() + reach)
+        cross = self.correlation(places[:, None] - times)
+        if blocks.shape[1] > 1:  # A block's symbols all share in its floor.
+            cross[blocks, np.arange(len(blocks))[:, None]] += self.spectrum[2] * (blocks != times[:, None])
+        modes = Modes.of(powers, vectors, cross @ (roots[:, None] * vectors / powers), total=1)
+        return (
+            replace(modes, unexplained=np.minimum(curvature * modes.unexplained, 1))
+            if kept == len(times)
+            else modes
+        )
 
 
-def _across_rows(tiles: Tiles, despread: Array, frequency: Modes) -> Samples | None:
-    """The covariance between the rows' frequency coefficients, or None if they differ only by noise.
-
-    Rows may have their pilots on different carriers. So each row's coefficients are those of all rows
-    together, c, plus the Wiener estimate of what that row adds. For its despread pilots z, with F the modes
-    at its blocks, W their weights and Λ the modes' powers, that is
-
-        K (z − F c),    K = (Fᴴ W F + Λ⁻¹)⁻¹ Fᴴ W,    and its noise has the covariance K W⁻¹ Kᴴ.
-    """
-    basis, n_rows, modes = frequency.at_blocks, len(tiles.rows), len(frequency.powers)
-    common = adjoint(basis) @ tiles.weighted(despread).sum(1)  # c, (samples, modes, n_rx)
-    changes = np.empty((len(despread), n_rows, *common.shape[1:]), complex)
-    noises = np.empty(n_rows)  # the noise energy in each row's change
-    dimensions = 0.0  # the effective number of dimensions of that noise, over all rows
-    mean_gain = np.zeros((modes, modes), complex)  # K F, which c must pass too, to be on the changes' scale
-    for rows, columns in tiles.row_classes:
-        weights, own_basis = tiles.weights[np.ix_(rows, columns)].mean(0), basis[columns]
-        matched = adjoint(own_basis) * weights
-        wiener = np.linalg.solve(matched @ own_basis + np.diag(1 / frequency.powers), matched)
-        gain = wiener @ own_basis
-        changes[:, rows] = wiener @ tiles.blocks_of(despread, rows, columns) - (gain @ common)[:, None]
-        noise = (wiener / weights) @ adjoint(wiener)
-        noises[rows] = noise.trace().real
-        dimensions += len(rows) * noise.trace().real ** 2 / np.linalg.norm(noise) ** 2
-        mean_gain += gain * len(rows) / n_rows
-
-    # Taking out c has removed each row's share of the noise, and one row's worth of degrees of freedom.
-    vectors = len(despread) * despread.shape[-1]
-    expected = vectors * noises @ (1 - tiles.weights.sum(1) / tiles.weights.sum())
-    degrees = vectors * dimensions * (1 - 1 / n_rows)
-    if z_score(np.linalg.norm(changes) ** 2 / expected, degrees) < _STANDARD_ERRORS:
-        return None
-    coefficients = (changes + (mean_gain @ common)[:, None]).reshape(*changes.shape[:2], -1)
-    places = tiles.symbols[tiles.rows[:, 0]]
-    return Samples(places, sample_covariance(coefficients), weights=modes / noises, count=degrees)
+@lru_cache(8)
+def _candidates(times: tuple[float, ...], roots: tuple[float, ...]) -> tuple[Array, Array]:
+    """Eigenvalues, (spreads, rows, floors), and eigenvectors, (spreads, rows, rows), of r between rows."""
+    correlations = np.exp(-2 * (np.pi * _SPREADS[:, None, None] * np.subtract.outer(times, times)) ** 2)
+    shares, bases = np.linalg.eigh(correlations * np.outer(roots, roots))
+    floors = _FLOORS * (len(times) > 2)  # Two rows cannot tell the floor from the spread.
+    return (1 - floors) * shares.clip(0)[..., None] + floors * np.square(roots).mean(), bases

@@ -2,26 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from .. import checks
-from ..frames import Array
+from ..frames import Array, adjoint
 from ..kernels import parallel
-from .model import Model
+from .batch import TileEstimate
 
 _RANK_CUTOFF = 1e-5  # Time modes of a user's tiles that differ by less than this are the same.
-
-
-class Places(NamedTuple):
-    """Some of a grid's symbols and carriers, by their numbers in ascending order."""
-
-    symbols: Array
-    carriers: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,84 +31,49 @@ class Channels:
     noise: float
     changed: Array  # (n_tx,): who contradicted their statistics in the first of these grids
 
-    @cached_property
-    def at_first_symbol(self) -> Array:
-        """H of all grids there, user by user: (grids, carriers, n_tx, n_rx)."""
-        weights = self.basis[0]
-        if weights.shape[1] == 1 and (weights == 1).all():
-            return self.modes[:, :, :, 0]
-        return (weights[:, None] @ self.modes)[:, :, :, 0]
+    def at(self, symbols: Array, carriers: Array) -> Channels:
+        """On some of the grid."""
+        errors = self.error_variance[symbols][:, carriers]
+        return replace(
+            self, basis=self.basis[symbols], modes=self.modes.take(carriers, 1), error_variance=errors
+        )
 
     def expanded(self, grid: int, symbols: Array | slice = slice(None)) -> Array:
         """H of one grid at some of its symbols: (symbols, carriers, n_rx, n_tx)."""
         basis, (carriers, n_tx, modes, n_rx) = self.basis[symbols], self.modes.shape[1:]
         checks.fits(f"H on {len(basis)} symbols", len(basis) * carriers * n_rx * n_tx)
-        if modes == 1:
-            return (basis[:, None] * self.modes[grid, :, :, 0]).swapaxes(2, 3)
         flat = self.modes[grid].transpose(1, 2, 0, 3).reshape(n_tx, modes, -1)
-        return (basis.swapaxes(0, 1) @ flat).reshape(n_tx, -1, carriers, n_rx).transpose(1, 2, 3, 0)
+        by_user = basis.swapaxes(0, 1) * flat if modes == 1 else basis.swapaxes(0, 1) @ flat
+        return by_user.reshape(n_tx, -1, carriers, n_rx).transpose(1, 2, 3, 0)
 
 
-class Assembly:
-    """Puts the estimates of all users' tiles together. It lasts as long as their `models` do."""
+def assemble(
+    found: Mapping[int, Sequence[TileEstimate]], shape: tuple[int, ...], powers: Array, changed: Array
+) -> Channels:
+    """Interpolate the estimates of each user's tiles over grids of a `shape`, (symbols, carriers, n_tx).
 
-    def __init__(
-        self, models: Sequence[Model], shape: tuple[int, ...], powers: Array, wanted: Places
-    ) -> None:
-        """`shape` is the grid's (symbols, carriers, n_tx), and the estimates cover its `wanted` places.
+    Where a user has no pilots, H is 0, and its error is its entry of `powers`.
+    """
+    (symbols, carriers, n_tx), tiles = shape, [each for own in found.values() for each in own]
+    bases = {user: _common_basis([each.model.time.everywhere for each in own]) for user, own in found.items()}
+    basis = np.zeros((symbols, n_tx, max(each.shape[1] for each in bases.values())), np.complex64)
+    for user, own_basis in bases.items():
+        basis[:, user, : own_basis.shape[1]] = own_basis
+    n_rx = len(tiles[0].model.antennas)
+    modes = np.zeros((len(tiles[0]), carriers, n_tx, basis.shape[2], n_rx), np.complex64)
+    error_variance = np.broadcast_to(powers, shape).astype(np.float32)
 
-        Where a user has no pilots, its error is its entry of `powers`.
-        """
-        self.models, (symbols, carriers, n_tx) = list(models), shape
-        bases = {
-            user: _common_basis([model.time.everywhere for model in models if model.tiles.user == user])
-            for user in {model.tiles.user for model in models}
-        }
-        self._basis = np.zeros((symbols, n_tx, max(basis.shape[1] for basis in bases.values())), np.complex64)
-        for user, basis in bases.items():
-            self._basis[:, user, : basis.shape[1]] = basis
-        # Each model's time modes in its user's basis, whose columns have the energy `symbols`.
-        self._in_basis = [
-            self._basis[:, model.tiles.user].conj().T @ model.time.everywhere / np.float32(symbols)
-            for model in models
-        ]
-        error_variance = np.broadcast_to(powers, shape).astype(np.float32)
-        self._error_covariance: Array = np.zeros(())
-        is_served = np.zeros((carriers, n_tx), bool)
-        for model in models:
-            for served, own in model.tiles.served_slices:
-                error_variance[:, served, model.tiles.user] = model.error_variance[:, own]
-                is_served[served, model.tiles.user] = True
-            share_of_band = np.diff(model.tiles.served).sum() / carriers
-            self._error_covariance = self._error_covariance + model.error_covariance * share_of_band
+    def fill(estimate: TileEstimate) -> None:
+        model, tile = estimate.model, estimate.model.tile
+        served = slice(tile.served.start, tile.served.stop)
+        in_basis = adjoint(basis[:, tile.user]) @ model.time.everywhere / np.float32(symbols)
+        by_mode = model.at_antennas(estimate.coefficients, in_basis)
+        np.matmul(model.frequency.everywhere, by_mode, out=modes[:, served, tile.user].swapaxes(1, 2))
+        error_variance[:, served, tile.user] = model.error_variance
 
-        self._basis, self._error_variance = self._basis[wanted.symbols], error_variance[np.ix_(*wanted)]
-        self._error_variance.flags.writeable = False
-        self._unserved = np.nonzero(~is_served[wanted.carriers])
-        self._interpolators = [model.interpolators(wanted.carriers) for model in models]
-
-    def channels(self, coefficients: Sequence[Array], noise: float, changed: Array) -> Channels:
-        """The estimates that each model's `coefficients` give.
-
-        With a `noise` that is NaN, any of what was received may be noise, and so be error.
-        """
-        _, carriers, n_tx = self._error_variance.shape
-        grids, n_rx = len(coefficients[0]), len(self._error_covariance)
-        modes = np.empty((grids, carriers, n_tx, self._basis.shape[2], n_rx), np.complex64)
-        modes[(slice(None), *self._unserved)] = 0
-
-        def fill(index: int) -> None:
-            model = self.models[index]
-            by_tile = model.at_antennas(coefficients[index], self._in_basis[index])
-            own = modes[:, :, model.tiles.user].swapaxes(1, 2)
-            for tile, (served, interpolator) in enumerate(self._interpolators[index]):
-                np.matmul(interpolator, by_tile[:, tile], out=own[:, :, served])
-
-        parallel.each(fill, range(len(self.models)), modes.size)
-        error_variance = self._error_variance
-        if np.isnan(noise):
-            error_variance = np.maximum(error_variance, (np.abs(modes) ** 2).sum(3).mean((0, 1, 3)))
-        return Channels(self._basis, modes, error_variance, self._error_covariance, noise, changed)
+    parallel.each(fill, tiles, modes.size)
+    covariance = np.sum([each.model.error_covariance * len(each.model.tile.served) for each in tiles], 0)
+    return Channels(basis, modes, error_variance, covariance / carriers, tiles[0].model.noise, changed)
 
 
 def _common_basis(bases: Sequence[Array]) -> Array:

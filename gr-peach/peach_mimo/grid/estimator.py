@@ -11,14 +11,17 @@ from .estimate import GridEstimate
 from .joint import Degree
 from .learner import GridLearner
 
+_LATEST_TIME = 2**62
+
 
 class GridEstimator:
     """Estimates each user's channel over antennas, carriers and symbols together. It learns as it is called.
 
         Y[t, f, :] = Σₖ H[t, f, :, k] · pilots[t, f, k] + noise, wherever any user has a pilot
 
-    It learns each user's delays, directions and speed, and the noise level, from the grids themselves. A user
-    whose grid contradicts what was learned starts afresh from that grid, and `restarts` counts that.
+    It learns each user's delays, directions and speed, and the noise level, from the grids themselves. They
+    belong to the user, and so outlast any change of its pilots and grids in which it is silent. A user whose
+    grid contradicts what was learned starts afresh from that grid, and `restarts` counts that.
 
     n_rx    the number of receive antennas
     n_tx    the number of users, or of their layers
@@ -38,12 +41,14 @@ class GridEstimator:
         """For each user, (n_tx,), how often it has changed, so that learning started afresh."""
         return self._learner.restarts.copy()
 
-    def __call__(self, received: ArrayLike, pilots: ArrayLike) -> GridEstimate:
+    def __call__(self, received: ArrayLike, pilots: ArrayLike, time: int | None = None) -> GridEstimate:
         """Estimate one grid, and learn from it.
 
         received  Y, (symbols, carriers, n_rx). Only the places of pilots are looked at.
         pilots    (symbols, carriers, n_tx), and 0 where a user sends none. They may change from grid to grid.
-                  The users must be orthogonal over a few neighbouring pilots.
+                  The users must be orthogonal over a few neighbouring pilots. One with none is silent.
+        time      the number of the grid's first symbol; by default, the one after the last grid. The longer
+                  a user has not been heard, the less its statistics count beside its next grid.
 
         A grid with NaN or Inf at a pilot gives NaN, and is not learned from.
         """
@@ -56,8 +61,15 @@ class GridEstimator:
             )
         checks.integer("the number of values in a grid", received.size, 1, checks.MAX_FRAME_VALUES)
         checks.fits("the estimate of one symbol", received[0].size * self._n_tx)
+        start = self._learner.time if time is None else checks.integer("time", time, 0, _LATEST_TIME)
+        if start < self._learner.time:
+            raise ValueError(
+                f"time runs backwards: this grid starts at symbol {start}, but the last one ended at "
+                f"{self._learner.time - 1}. Count on past each radio frame, or use a new estimator"
+            )
         symbols = np.flatnonzero(pilots.any((1, 2)))
         self._learner.use(pilots[symbols].astype(complex), symbols, len(pilots))
+        self._learner.time = start
         with np.errstate(over="ignore"):
             at_pilots = received[None, symbols].astype(np.complex64)
         noises = None if self._noise is None else np.array([self._noise])
@@ -78,5 +90,5 @@ def checked_grid_pilots(value: ArrayLike, n_tx: int | None = None) -> Array:
     if not np.isfinite(pilots).all():
         raise ValueError("pilots contain NaN or Inf; write 0 where a user sends no pilot")
     if not pilots.any():
-        raise ValueError("pilots are all zero, which leaves nothing to estimate from")
+        raise ValueError("pilots are all zero, which leaves nothing to estimate from; skip such a grid")
     return pilots

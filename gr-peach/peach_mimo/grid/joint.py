@@ -12,7 +12,7 @@ divided by the noise's standard deviation σ, so P holds SNRs. The linear MMSE e
 
 A would be diagonal if the channels were constant within each block of orthogonal pilots, and all pilot
 symbols used the same carriers. But echoes and Doppler turn a channel within a cover code, so the users leak
-into each other, and A is too large to invert. With the Jacobi preconditioner M = diag(A)⁻¹, the product M A
+into each other, and A is too large to invert. With the Wiener gains as the preconditioner M, the product M A
 is still close to I, so a short polynomial in it stands in for its inverse:
 
     c ≈ Σₗ wₗ (M A)ˡ M Φᴴ y,    l = 0 … degree.
@@ -22,9 +22,9 @@ degree cancels more leakage. The weights wₗ are never formed: starting from de
 preconditioned conjugate gradients raises the degree by one, with weights fitted to this very y. (Hestenes
 and Stiefel, "Methods of Conjugate Gradients for Solving Linear Systems", 1952.)
 
-Each model's part of a vector such as c is an array (grids, tiles, time modes, frequency modes, n_rx). A model
-is one user on one set of *tiles*, which are stretches of the band with the same pilot pattern.
-A *block* is a smallest patch of pilots on which the users are orthogonal. See `pattern` for both.
+Each model's part of a vector such as c is an array (grids, time modes, frequency modes, n_rx). A model is one
+user on one *tile*, which is a stretch of the band. A *block* is a smallest patch of pilots on which the users
+are orthogonal. See `pattern` for both.
 """
 
 import math
@@ -55,41 +55,22 @@ class Degree:
     share: float = 0.02
 
 
-@dataclass(frozen=True)
-class Solution:
-    """An array for each model, with all values over σ.
-
-    coefficients  the estimate of c
-    residuals     y − Φ c, despread with this user's pilots: (grids, tiles, rows, columns, n_rx)
-    block_means   this user's own part of Φ c, despread likewise
-
-    The sum of the last two is the user's despread pilots with the other users' leakage taken out.
-    """
-
-    coefficients: list[Array]
-    residuals: list[Array]
-    block_means: list[Array]
-
-
 class _Measurement:
-    """Φ and Φᴴ for grids of a `shape`. Φ c is `send(channels(c))`.
+    """Φ and Φᴴ for grids of a `shape`.
 
     Vectors are real here, (grids, size): the real and imaginary parts of all models' coefficients in turn.
     """
 
     def __init__(self, pilots: Sequence[Pilots], models: Sequence[Model], shape: tuple[int, ...]) -> None:
         self._models, self._shape = models, shape
-        self._couplings = [own.coupling(model.time) for own, model in zip(pilots, models, strict=True)]
-        self._shapes = [(len(model.tiles.carriers), *model.snrs.shape) for model in models]
+        self._maps = [own.sending(model.time) for own, model in zip(pilots, models, strict=True)]
+        self._adjoints = [each.adjoint() for each in self._maps]
+        self._shapes = [model.snrs.shape for model in models]
         self._edges = [0, *accumulate(2 * math.prod(each) for each in self._shapes)]
 
     def diagonal(self, by_model: Sequence[Array]) -> Array:
-        """A real diagonal matrix, (size,), from each model's for one tile."""
-        parts = [
-            each.ravel() for each, shape in zip(by_model, self._shapes, strict=True) for _ in range(shape[0])
-        ]
-        joined = np.concatenate(parts)
-        return np.column_stack([joined, joined]).ravel()
+        """A real diagonal matrix, (size,), from each model's."""
+        return np.concatenate([each.ravel() for each in by_model]).repeat(2)
 
     def by_model(self, vectors: Array) -> list[Array]:
         """Each model's complex coefficients."""
@@ -100,51 +81,40 @@ class _Measurement:
         """Over each model's entries: (models, grids)."""
         return np.add.reduceat(vectors, self._edges[:-1], 1, float).T
 
-    def channels(self, vectors: Array) -> list[Array]:
-        """Each model's channel at its pilot carriers."""
-        return [
-            model.synthesize(each) for model, each in zip(self._models, self.by_model(vectors), strict=True)
-        ]
-
-    def send(self, channels: Sequence[Array]) -> Array:
-        """The grids that all users' pilots give through these channels, without noise."""
+    def __call__(self, vectors: Array) -> Array:
+        """Φ `vectors`: the grids that all users' pilots give through these channels, without noise."""
         grids = np.zeros(self._shape, np.complex64)
-        for coupling, channel in zip(self._couplings, channels, strict=True):
-            coupling.send(channel, out=grids)
+        for model, send, coefficients in zip(self._models, self._maps, self.by_model(vectors), strict=True):
+            send(model.synthesize(coefficients), out=grids)
         return grids
-
-    def block_means(self, channels: Sequence[Array]) -> list[Array]:
-        """What each user's despreading would give if it were sending alone."""
-        return [each.block_means(channel) for each, channel in zip(self._couplings, channels, strict=True)]
 
     def adjoint(self, grids: Array) -> Array:
         """Φᴴ `grids`: the matched filter for each coefficient."""
-        pairs = zip(self._models, self._couplings, strict=True)
-        parts = [model.analyse(coupling.matched(grids)).reshape(len(grids), -1) for model, coupling in pairs]
+        pairs = zip(self._models, self._adjoints, strict=True)
+        parts = [model.analyse(matched(grids)).reshape(len(grids), -1) for model, matched in pairs]
         return np.concatenate(parts, 1).view(np.float32)
 
 
-def solve(pilots: Sequence[Pilots], models: Sequence[Model], received: Array, degree: Degree) -> Solution:
+def solve(
+    pilots: Sequence[Pilots], models: Sequence[Model], received: Array, degree: Degree
+) -> tuple[list[Array], list[Array]]:
     """Estimate c from `received`, which is y: (grids, pilot symbols, carriers, n_rx), already over σ.
 
-    `pilots` has an entry for each of the `models`. Each grid is solved on its own.
+    `pilots` has an entry for each of the `models`, and so have both results: c, and the residual y − Φ c
+    despread with that model's pilots, (grids, rows, columns, n_rx). Each grid is solved on its own.
     """
     phi = _Measurement(pilots, models, received.shape)
-    preconditioner = phi.diagonal([model.preconditioner for model in models])
-    precisions = phi.diagonal([model.precisions for model in models])
+    preconditioner = phi.diagonal([model.gains for model in models])
     coefficients = preconditioner * phi.adjoint(received)
-    channels = phi.channels(coefficients)
-    tolerance = _ROUNDING * energies(received)
-    if degree.fixed is None:
-        mmse = np.array([model.errors.sum() * len(model.tiles.carriers) for model in models])  # of all tiles
-        tolerance = degree.share * mmse[:, None] + tolerance
-    most_steps = _MAX_DEGREE if degree.fixed is None else degree.fixed
-    misfit = received - phi.send(channels)
-    if _conjugate_gradients(phi, preconditioner, precisions, coefficients, misfit, tolerance, most_steps):
-        channels = phi.channels(coefficients)
-    return Solution(
-        phi.by_model(coefficients), [own.despread(misfit) for own in pilots], phi.block_means(channels)
-    )
+    misfit = received - phi(coefficients)
+    if not all(own.is_alone for own in pilots):  # Else A is diagonal, and degree 0 is exact.
+        precisions = phi.diagonal([(1 / model.snrs).astype(np.float32) for model in models])
+        tolerance, most_steps = _ROUNDING * energies(received), degree.fixed
+        if most_steps is None:
+            mmse = np.array([model.summed_gains for model in models])
+            tolerance, most_steps = degree.share * mmse[:, None] + tolerance, _MAX_DEGREE
+        _conjugate_gradients(phi, preconditioner, precisions, coefficients, misfit, tolerance, most_steps)
+    return phi.by_model(coefficients), [own.despread(misfit) for own in pilots]
 
 
 def _conjugate_gradients(
@@ -155,8 +125,8 @@ def _conjugate_gradients(
     misfit: Array,
     tolerance: Array,
     most_steps: int,
-) -> int:
-    """Improve the `coefficients` c and their `misfit` e = y − Φ c in place. Return the number of steps.
+) -> None:
+    """Improve the `coefficients` c and their `misfit` e = y − Φ c in place.
 
     The `preconditioner` is M, and the `precisions` are P⁻¹.
 
@@ -171,23 +141,22 @@ def _conjugate_gradients(
     """
     direction = np.zeros_like(coefficients)
     unfinished, previous_rho = np.ones(len(misfit), bool), np.ones(len(misfit))
-    for step in range(most_steps):
+    for _ in range(most_steps):
         residual: Array = phi.adjoint(misfit) - precisions * coefficients
         preconditioned = preconditioner * residual
         rho_by_model = phi.sums(residual * preconditioned)
         unfinished &= (rho_by_model > tolerance).any(0)
         if not unfinished.any():
-            return step
+            break
         rho = rho_by_model.sum(0)
         direction = preconditioned + _per_grid(np.where(unfinished, rho / previous_rho, 0)) * direction
-        sent = phi.send(phi.channels(direction))  # Φ d
+        sent = phi(direction)
         curvature = energies(sent) + phi.sums(precisions * direction * direction).sum(0)  # dᴴ A d
         alpha = _per_grid(rho / np.where(unfinished, curvature, np.inf))
         coefficients += alpha * direction
         sent.reshape(len(sent), -1).view(np.float32)[...] *= alpha
         misfit -= sent
         previous_rho = np.where(unfinished, rho, 1)
-    return most_steps
 
 
 def _per_grid(values: Array) -> Array:

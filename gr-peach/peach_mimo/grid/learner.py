@@ -1,347 +1,254 @@
-"""Estimating a stream of grids while learning from it: when models are fitted, and when they are dropped.
+"""Estimating a stream of grids while learning from it.
 
-An MMSE estimate needs each user's statistics, a `Model`, and these must come from the same grids. A fit costs
-far more than an estimate, and a model that is out of date can do worse than least squares. So models are
-reused for as long as each new grid agrees with them. Each user has a `Memory` (one for each of its sets of
-tiles, if it has several), which holds its model and recent pilots, says when the next fit is due, and judges
-each grid by the energy that the estimate leaves unexplained:
+Each grid is estimated with models from the statistics that the earlier grids gave, and is then learned from.
+The grids between two steps of learning share their models, and are estimated as one batch.
 
-    HOLDS    as much as the model predicts    the estimate stands
-    STALE    clearly more, or clearly less    fit again, to the recent grids and this one
-    CHANGED  much of the channel itself       restart: forget the recent grids, and fit to this one alone
+A grid that contradicts a user's statistics wins at once, and is estimated again:
 
-Grids go one of two ways. `_next_run` estimates a batch, and keeps the results up to the first
-grid that fails or is due for a fit. That one goes through `_fit_and_estimate`, so no estimate ever comes from
-a model that its grid has contradicted.
-
-Fits learn from *despread* pilots: the least-squares estimate of the channel on each patch of a user's pilots.
-Lists and masks in this file have an entry for each memory, but the mask `changed` has one for each user.
+    the noise has changed           the noise is measured again, and the statistics stay
+    the estimate missed something   the user is *overruled*: it first learns from this grid, with a big share
+    it shows another channel        the user is estimated *afresh*, with statistics from this grid alone
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+import copy
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 
 from ..frames import Array
 from ..kernels import parallel
 from ..kernels.samples import energies
-from .batch import BATCH_VALUES, BatchEstimate, estimate_batch
-from .estimate import Assembly, Channels, Places, without_signal
+from .batch import BATCH_VALUES, TileEstimate, estimate_batch
+from .contradiction import Residual
+from .estimate import Channels, assemble, without_signal
 from .joint import Degree
-from .layout import Layout
-from .memory import Memory, Verdict
 from .model import Model
-from .noise import measure_noise
+from .modes import squared
+from .noise import DRIFT, Noise, search_noise
+from .observation import Observation
+from .pilots import Layout
+from .statistics import Setting, Statistics
+from .user import User
 
-# Between fits, a given noise variance is taken up only once it has moved by this share: that ends a batch.
-_NOISE_DRIFT = 0.1
-# A fit takes all its grids to have the same noise. A change by this factor drops the earlier ones.
-_NOISE_JUMP = 2.0
-# The lowest noise variance, as a share of the received power. Single precision cannot work with less.
-_LEAST_NOISE = 1e-9
-# Assumed where the noise cannot be measured, as such a share: so little that the estimate is least squares.
-_UNKNOWN_NOISE = 1e-6
-# Fitting and estimating alternate until the despread pilots move by less than this share of their noise.
+MOST_SILENT_USERS = 256  # With more, the statistics of those who were heard longest ago are dropped.
+LONGEST_SILENCE = 280_000  # symbols, after which a user's statistics are dropped. It is 10 s of NR at 30 kHz.
+
+_LEAST_NOISE = 1e-9  # of the received power. Single precision cannot work with a lower variance.
+_UNKNOWN_NOISE = 1e-6  # of it is assumed where the noise does not show. The estimate is then least squares.
+_GAIN_STEP = 1000  # Noise that falls by this factor shows a new gain, for which all statistics are too high.
+# Learning and estimating alternate until the despread pilots move by less than this share of their noise.
 _SETTLED = 0.1
-# They stop after this many rounds in any case, which bounds the delay of one grid.
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 4  # They stop after this many rounds in any case, which bounds the delay of one grid.
+
+Users = dict[int, User]
+Found = dict[int, list[TileEstimate]]  # for each user who is present
+Seen = dict[int, list[Observation]]  # likewise
 
 
 class GridLearner:
     """Call `use` with the pilots, and then `estimate`. `GridEstimator` and the receiver are built on it.
 
-    n_rx, n_tx  the numbers of antennas and users
-    degree      how far the polynomial of the joint estimate goes
-    spatial     whether to learn the correlation between the antennas, or only that in time and frequency
-    background  whether a fit that is merely due runs in a thread. One that a failed grid needs cannot wait.
+    `degree` says how far the polynomial of the joint estimate goes. There are three attributes:
 
-    It has two attributes:
-
+    time      the number of the next grid's first symbol
+    models    those that the latest grid was estimated with
     restarts  (n_tx,): how often each user has changed
-    relaxed   set this while a rougher estimate would serve as well. Fits become rare, and the test lenient.
     """
 
-    def __init__(
-        self, n_rx: int, n_tx: int, degree: Degree, spatial: bool = True, background: bool = False
-    ) -> None:
-        self.restarts = np.zeros(n_tx, int)
-        self.relaxed = False
-        self._n_rx, self._n_tx, self._degree, self._spatial = n_rx, n_tx, degree, spatial
-        self._pool = ThreadPoolExecutor(1, "gr-peach grid fit") if background else None
-        self._layout = Layout(n_rx)
-        self._wanted = Places(np.arange(0), np.arange(0))
-        self._assembly: Assembly | None = None
-        self._noise = 0.0  # the variance that estimates are made with
-        self._noise_is_known = False  # whether that was given or measured, and not merely assumed
-        self._batch_size = 1  # grids
-        self._powers = np.zeros(n_tx)  # each user's latest, which is its error while it sends no pilots
+    def __init__(self, n_rx: int, n_tx: int, degree: Degree) -> None:
+        self.time, self.restarts = 0, np.zeros(n_tx, int)
+        self.models: list[Model] = []
+        self._n_rx, self._n_tx, self._degree = n_rx, n_tx, degree
+        self._users: Users = {}
+        self.use(np.zeros((0, 0, 0)), np.arange(0), 0)
+        self._noise, self._setting = Noise(), Setting(0, 0.0, None)  # as measured, and as the models take it
 
-    @property
-    def models(self) -> list[Model]:
-        """Those that the latest grid was estimated with."""
-        return [] if self._assembly is None else self._assembly.models
+    def copy(self) -> "GridLearner":
+        """One that goes on from here by itself. It is cheap, since the statistics are immutable."""
+        other = copy.copy(self)
+        other._users = dict(self._users)
+        return other
 
-    @property
-    def _memories(self) -> list[Memory]:
-        return self._layout.memories
+    def use(self, pilots: Array, symbols: Array, length: int) -> None:
+        """The grids to come have `length` symbols, and those numbered `symbols` have the `pilots`."""
+        self._layout = Layout(pilots, symbols, length)
 
-    def use(self, pilots: Array, symbols: Array, length: int, wanted: Places | None = None) -> None:
-        """The grids to come have `length` symbols.
-
-        Those numbered `symbols` have the `pilots`, (pilot symbols, carriers, n_tx). The estimates cover the
-        `wanted` places, or by default all.
-        """
-        self._layout.use(pilots, symbols, length)
-        self._wanted = wanted or Places(np.arange(length), np.arange(pilots.shape[1]))
-
-    def estimate(self, received: Array, noises: Array | None) -> Iterator[Channels]:
+    def estimate(
+        self, received: Array, noises: Array | None, whitener: Array | None = None
+    ) -> Iterator[Channels]:
         """Yield the estimates in order, in runs of grids that shared their models.
 
-        received  complex64, (grids, pilot symbols, carriers, n_rx)
-        noises    (grids,): each grid's noise variance; None measures it at each fit
+        received  complex64, (grids, pilot symbols, carriers, n_rx), in white noise
+        noises    (grids,): each grid's noise variance; None measures it
+        whitener  the matrix that made the noise white, if any. The estimates are behind it too.
 
         The result does not depend on how the grids are split between calls.
         """
-        has_pilot = self._layout.values.any(2)
-        if received[:, ~has_pilot].any():  # Data may hold anything, even NaN.
+        self._setting = Setting(self._layout.length, self._setting.noise, whitener)
+        if received[:, (no_pilot := ~self._layout.values.any(2))].any():  # Data may hold anything, even NaN.
             received = received.copy()
-            received[:, ~has_pilot] = 0
+            received[:, no_pilot] = 0
         powers = energies(received) / received[0].size
-        finite = np.isfinite(powers)
-        usable = finite & (powers > 0)
-        if noises is not None:
-            noises = np.maximum(noises, _LEAST_NOISE * powers)
-        done = 0
-        while done < len(received):
-            if usable[done]:
-                remaining_noises = None if noises is None else noises[done:]
-                channels = self._next_run(received[done:], usable[done:], remaining_noises)
+        usable = np.isfinite(powers) & (powers > 0)
+        while len(received):
+            if not usable[0]:
+                shape = self._layout.length, *self._layout.values.shape[1:]
+                channels = without_signal(0 if powers[0] == 0 else np.nan, shape, self._n_rx)
+            elif noises is None:
+                channels = self._next_run(received[: _leading_count(usable)], find_noise=True)
             else:
-                shape = *map(len, self._wanted), self._n_tx
-                channels = without_signal(0 if finite[done] else np.nan, shape, self._n_rx)
-            done += len(channels.modes)
+                given = np.maximum(noises[-len(received) :], _LEAST_NOISE * powers)
+                self._set_noise(Noise(float(given[0]), np.inf), received[:1])
+                alike = usable & (np.abs(given - self._setting.noise) <= DRIFT * self._setting.noise)
+                channels = self._next_run(received[: max(_leading_count(alike), 1)], find_noise=False)
+            done = len(channels.modes)
+            received, powers, usable = received[done:], powers[done:], usable[done:]
+            self.time += done * self._layout.length
             yield channels
 
-    def _next_run(self, received: Array, usable: Array, noises: Array | None) -> Channels:
-        """Estimate at least the first grid. A run ends at an unusable one, or where the noise has moved."""
-        if noises is not None:
-            if abs(noises[0] - self._noise) > _NOISE_DRIFT * self._noise:
-                self._adopt_noise(noises[0])
-            usable = usable & (np.abs(noises - self._noise) <= _NOISE_DRIFT * self._noise)
-        for memory in self._memories:
-            memory.collect_background_fit()
-        until_due = min(memory.grids_to_next_fit(self.relaxed) for memory in self._memories)
-        count = min(_leading_count(usable), self._batch_size, until_due)
-        found = self._estimate_batch(received[:count]) if count else None
-        if found is not None and (channels := self._keep_while_models_hold(found, received[0].size)):
-            return channels
-        if noises is not None:
-            self._adopt_noise(noises[0])
-        return self._fit_and_estimate(received[:1], noises is None, rejected=found if count == 1 else None)
-
-    def _keep_while_models_hold(self, found: BatchEstimate, grid_values: int) -> Channels | None:
-        """The estimates before the first that fails the test. None if there are none."""
-        count = len(found.residual_energies[0])
-        held = _leading_count((self._verdicts(found) == Verdict.HOLDS).all(0))
-        # Work past a failure is wasted, so batches start small, and double only while the models hold.
-        largest = max(BATCH_VALUES // grid_values, 1)
-        self._batch_size = min(2 * self._batch_size, largest) if held == count else 1
+    def _next_run(self, received: Array, find_noise: bool) -> Channels:
+        """Estimate at least the first grid."""
+        self._forget_silent_users()
+        if not self._noise.count:  # Statistics that were learned without it have taken the noise for channel.
+            self._users = {}
+        if self._layout.tiles.keys() - self._users.keys():
+            return self._learn_and_estimate(received[:1], find_noise, None)
+        self._prepare()
+        room = min(self._users[number].room for number in self._layout.tiles)
+        found = self._solve(received[: min(room, max(BATCH_VALUES // received[0].size, 1))])
+        residuals = [Residual(own, self._users[number].excess) for number, own in found.items()]
+        failed = np.any([each.contradicts | (find_noise & each.shows_less_noise) for each in residuals], 0)
+        held = _leading_count(~failed)
+        found = {number: [each[: held or 1] for each in own] for number, own in found.items()}
         if not held:
-            return None
-        for index, memory in enumerate(self._memories):
-            memory.remember(found.despread[index][:held], passed_test=True)
-            memory.note_held(found.residual_energies[index][:held], self.relaxed)
-        return self._channels(found, held, changed=np.zeros(self._n_tx, bool))
+            return self._learn_and_estimate(received[:1], find_noise, found)
+        channels = self._channels(received[:held], found, changed=())
+        self._learn(found, received[:1], find_noise)
+        return channels
 
-    def _fit_and_estimate(self, grid: Array, find_noise: bool, rejected: BatchEstimate | None) -> Channels:
-        """One grid, (1, pilot symbols, carriers, n_rx), to which the models that need it are first fitted.
+    def _learn_and_estimate(self, grid: Array, find_noise: bool, found: Found | None) -> Channels:
+        """One grid that has new users, or that contradicts some as they were `found`."""
+        known = {number: self._users[number] for number in self._layout.tiles if number in self._users}
+        afresh = self._layout.tiles.keys() - known
+        found = found or self._settled(grid, None, afresh, {}, find_noise and not known)
+        if find_noise and known and (noise := self._noise.checked(list(found.values()))) != self._noise:
+            if noise.variance < self._noise.variance / _GAIN_STEP:
+                afresh, known = set(self._layout.tiles), {}
+            self._set_noise(noise, grid)
+            found = self._settled(grid, found, afresh, {})
 
-        `rejected` is its estimate that has just failed the test, if there is one.
+        residuals = {number: Residual(found[number], self._users[number].excess) for number in known}
+        contradicted = {number for number in known if residuals[number].contradicts[0]}
+        afresh |= {each for each in contradicted if known[each].confirmed and residuals[each].is_new()}
+        overruled = {number: self._ready(number) for number in contradicted - afresh}
+        if contradicted:
+            found = self._settled(grid, found, afresh, overruled)
+        if misled := {each for each in overruled if Residual(found[each]).is_worse_than_least_squares()}:
+            afresh, overruled = afresh | misled, {each: overruled[each] for each in overruled.keys() - misled}
+            found = self._settled(grid, found, afresh, overruled)
+
+        # One odd grid must not cost what a user has learned. Its statistics go only if the next is odd too.
+        changed = afresh & {number for number, user in known.items() if user.confirmed and not user.doubted}
+        channels, end = self._channels(grid, found, changed), self.time + self._layout.length
+        for number in afresh | overruled.keys():
+            user = replace(known[number], doubted=True) if number in changed else self._users[number]
+            self._users[number] = replace(user.learned(), heard=end)
+        self._learn({each: found[each] for each in found.keys() - afresh - overruled.keys()}, grid, False)
+        return channels
+
+    def _settled(
+        self, grid: Array, found: Found | None, afresh: set[int], overruled: Users, find_noise: bool = False
+    ) -> Found:
+        """Let these users learn from the `grid`, and estimate it, in turns.
+
+        A user's despread pilots hold leakage from the others, which it would learn as its own channel. The
+        joint estimate removes that, but only as well as the statistics allow. So each improves the other.
         """
-        memories, changed = self._memories, np.zeros(self._n_tx, bool)
-        despread = [own.despread(grid) for own in self._layout.pilots]
-
-        # 1. Test the existing models. New users get a first fit, since the estimate is of all users together.
-        new = np.array([memory.model is None for memory in memories])
-        failed = np.zeros(len(memories), bool)
-        if not new.all():
-            none_due = not self._due().any()
-            self._fit(new, despread)
-            self._undo_restarts_after_glitch(grid)
-            if rejected is not None and rejected.models == self._present_models():
-                found = rejected
-            else:
-                found = self._estimate_batch(grid)
-            despread, failed = found.despread, self._act_on_verdicts(found, ~new, changed)
-            # A new noise level would fail most users. If few fail, a relaxed learner spares the measurement.
-            if self.relaxed and none_due and failed.mean() < 1 / 2:
-                find_noise = False
-            if find_noise and failed.any():
-                # From this grid alone: if the noise has jumped, the remembered grids must go before any fit.
-                noise = self._measured_noise([each[0] for each in despread], grid)
-                if noise is not None:
-                    self._adopt_noise(noise)
-
-        # 2. Fit those that failed or have nothing remembered. Those that are merely due may use the thread.
-        urgent = failed | np.array([memory.age == 0 for memory in memories])
-        routine = self._due() & ~urgent
-        fit_now = urgent | routine if self._pool is None else urgent
-        old_models = [memory.model for memory in memories]
-        if fit_now.any():
-            found = self._fit_until_settled(grid, despread, fit_now, find_noise, changed)
-
-        # 3. Remember the grid. How far a routine fit moves the estimate sets the period until the next.
-        for index, memory in enumerate(memories):
-            own, model, old_model = found.despread[index], found.models[index], old_models[index]
-            if routine[index] and self._pool is None and old_model is not None:
-                memory.adapt_period(model.differs_from(old_model, own[0]))
-            if routine[index] and self._pool is not None and memory.background_fit is None:
-                memory.background_fit = self._pool.submit(_refit, self._fitter(memory, own), model, own[0])
-            if urgent[index] or routine[index]:
-                memory.note_fit(found.residual_energies[index])
-            memory.remember(own, passed_test=not urgent[index] and memory.age > 0)
-        return self._channels(found, 1, changed)
-
-    def _undo_restarts_after_glitch(self, grid: Array) -> None:
-        """Go back to what was known before each recent restart, unless this grid contradicts that too.
-
-        One odd grid then does not cost all that a user had learned.
-        """
-        restarted = {
-            i: memory for i, memory in enumerate(self._memories) if memory.before_restart is not None
-        }
-        if not restarted:
-            return
-        for index, memory in restarted.items():
-            assert memory.before_restart is not None
-            self._layout.replace(index, memory.before_restart)
-            memory.before_restart = None
-        verdicts = self._verdicts(self._estimate_batch(grid))[:, 0]
-        for index, memory in restarted.items():
-            if verdicts[index] == Verdict.CHANGED:
-                self._layout.replace(index, memory)
-
-    def _act_on_verdicts(self, found: BatchEstimate, tested: Array, changed: Array) -> Array:
-        """For one grid: hasten the fits of stale models, and restart changed ones. Return a mask of both."""
-        verdicts = self._verdicts(found)[:, 0]
-        for index in np.flatnonzero(tested & (verdicts == Verdict.STALE)):
-            self._memories[index].note_failure(found.residual_energies[index])
-        self._restart(verdicts == Verdict.CHANGED, changed)
-        return tested & (verdicts != Verdict.HOLDS)
-
-    def _fit_until_settled(
-        self, grid: Array, despread: list[Array], which: Array, find_noise: bool, changed: Array
-    ) -> BatchEstimate:
-        """Fit the models in the mask `which` and estimate the grid, in turns.
-
-        A user's `despread` pilots hold leakage from the others, which a fit would take for its own channel.
-        The joint estimate removes that, but only as well as the models allow. So each improves the other.
-        """
-        memories, pilots = self._memories, self._layout.pilots
-        for rounds_left in reversed(range(_MOST_ROUNDS)):
+        seen = _observations(found) if found else {each: self._layout.despread(grid, each) for each in afresh}
+        for _ in range(_MOST_ROUNDS):
             if find_noise:
-                samples = [
-                    memory.samples_with(own[0]) for memory, own in zip(memories, despread, strict=True)
-                ]
-                noise = self._measured_noise(samples, grid)
-                self._noise = _UNKNOWN_NOISE * _mean_power(grid) if noise is None else noise
-                self._noise_is_known = noise is not None
-            self._fit(which, despread)
-            found = self._estimate_batch(grid)
-            if not rounds_left:
+                self._set_noise(search_noise(list(seen.values())), grid)
+            self._start({number: seen[number] for number in afresh})
+            self._users |= {number: user.overruled(seen[number]) for number, user in overruled.items()}
+            found = self._solve(grid)
+            before, seen = seen, _observations(found)
+            if not any(self._has_moved(before[each], seen[each]) for each in afresh | overruled.keys()):
                 break
-            sigma = np.float32(self._noise**0.5)
-            unsettled, misled = np.zeros((2, len(memories)), bool)
-            for index in np.flatnonzero(which):
-                memory = memories[index]
-                movement = pilots[index].energy((found.despread[index] - despread[index]) / sigma)[0]
-                unsettled[index] = movement > _SETTLED * memory.noise_energy
-                # If even a new fit misses more than least squares would, the remembered grids have misled it.
-                missed = memory.missed_energy(found.residual_energies[index])[0]
-                misled[index] = memory.age > 0 and missed > memory.noise_energy
-            if not (unsettled | misled).any():
-                break
-            self._restart(misled, changed)
-            despread = found.despread
+        assert found is not None
         return found
 
-    def _due(self) -> Array:
-        return np.array([memory.grids_to_next_fit(self.relaxed) == 0 for memory in self._memories])
+    def _set_noise(self, noise: Noise, grid: Array) -> None:
+        power = float(energies(grid).sum()) / grid.size
+        variance = max(noise.variance, _LEAST_NOISE * power) if noise.count else _UNKNOWN_NOISE * power
+        self._noise = replace(noise, variance=variance) if noise.count else noise
+        if abs(variance - self._setting.noise) > DRIFT * self._setting.noise:
+            self._setting = self._setting._replace(noise=variance)
 
-    def _restart(self, which: Array, changed: Array) -> None:
-        """Restart the memories in the mask `which`, and mark their users in `changed`."""
-        for index in np.flatnonzero(which):
-            self._memories[index].restart()
-            changed[self._memories[index].tiles.user] = True
+    def _start(self, seen: Seen) -> None:
+        """Give these users statistics from what was `seen` in this grid alone."""
+        started = parallel.each(lambda own: Statistics.first(own, self._setting), list(seen.values()))
+        for number, (statistics, models) in zip(seen, started, strict=True):
+            self._users[number] = User(statistics, self.time, models)
 
-    def _measured_noise(self, samples: Sequence[Array], grid: Array) -> float | None:
-        """The variance that each memory's despread `samples` show, or None if they show none."""
-        noise = measure_noise([memory.tiles for memory in self._memories], samples)
-        return None if noise is None else max(noise, _LEAST_NOISE * _mean_power(grid))
+    def _has_moved(self, before: list[Observation], after: list[Observation]) -> bool:
+        """Whether one user's despread pilots differ by more than is _SETTLED."""
+        sigma, pairs = np.float32(self._setting.noise**0.5), zip(before, after, strict=True)
+        movement = sum(new.tile.energy((new.values - old.values) / sigma)[0] for old, new in pairs)
+        return movement > _SETTLED * sum(np.count_nonzero(each.tile.weights) for each in after) * self._n_rx
 
-    def _adopt_noise(self, noise: float) -> None:
-        if self._noise_is_known and not 1 / _NOISE_JUMP < noise / self._noise < _NOISE_JUMP:
-            self._layout.forget()
-        self._noise, self._noise_is_known = float(noise), True
+    def _learn(self, found: Found, grid: Array, find_noise: bool) -> None:
+        """These users agreed with their grids, such as this one. Those whose group is full learn."""
+        for number, own in found.items():
+            end = self.time + len(own[0]) * self._layout.length
+            self._users[number] = self._users[number].after(own, end)
+        due = {number: self._users[number] for number in found if self._users[number].room <= 0}
+        self._users.update(zip(due, parallel.each(User.learned, list(due.values())), strict=True))
+        if find_noise and due:
+            self._set_noise(self._noise.tracked([user.waiting_tiles() for user in due.values()]), grid)
 
-    def _fitter(self, memory: Memory, despread: Array) -> Callable[[], Model]:
-        """The fit to the remembered grids and one more. It has a copy of them, so any thread may run it."""
-        samples, symbols = memory.samples_with(despread[0]), self._layout.shape[0]
-        return partial(Model.fit, memory.tiles, samples, self._noise, symbols, self._spatial)
+    def _forget_silent_users(self) -> None:
+        users = {key: user for key, user in self._users.items() if self.time - user.heard <= LONGEST_SILENCE}
+        silent = sorted(users.keys() - self._layout.tiles, key=lambda number: users[number].heard)
+        for number in silent[:-MOST_SILENT_USERS]:
+            del users[number]
+        self._users = users | {number: users[number].learned() for number in silent[-MOST_SILENT_USERS:]}
 
-    def _fit(self, which: Array, despread: Sequence[Array]) -> None:
-        """Fit the models in the mask `which`, on all cores."""
+    def _prepare(self) -> None:
+        """Give each user who is present its models for the next grid."""
+        setting, tiles = self._setting, self._layout.tiles
+        due = [number for number in tiles if not self._users[number].suits(tiles[number], setting, self.time)]
+        self._users.update(zip(due, parallel.each(self._ready, due), strict=True))
+        self.models = [model for number in tiles for model in self._users[number].models]
 
-        def fit(index: int) -> None:
-            memory = self._memories[index]
-            memory.model = self._fitter(memory, despread[index])()
-            memory.background_fit = None  # It has seen fewer grids than this one.
+    def _ready(self, number: int) -> User:
+        return self._users[number].ready(self._layout.tiles[number], self._setting, self.time)
 
-        parallel.each(fit, np.flatnonzero(which).tolist())
+    def _solve(self, received: Array, fixed: int | None = None) -> Found:
+        """Only a solve with no `fixed` degree is learned from. The leakage that one leaves would grow."""
+        self._prepare()
+        found = estimate_batch(self._layout.by_tile, self.models, received, Degree(fixed, self._degree.share))
+        return {user: list(own) for user, own in groupby(found, lambda each: each.model.tile.user)}
 
-    def _present_models(self) -> list[Model]:
-        """The models as they are, rescaled to the present noise."""
-        models = []
-        for memory in self._memories:
-            assert memory.model is not None
-            memory.model = memory.model.at_noise(self._noise)
-            models.append(memory.model)
-        return models
+    def _channels(self, received: Array, found: Found, changed: Collection[int]) -> Channels:
+        powers, is_changed = np.zeros(self._n_tx), np.zeros(self._n_tx, bool)
+        powers[list(self._users)] = [user.statistics.profile.powers.sum() for user in self._users.values()]
+        is_changed[list(changed)] = True
+        self.restarts = self.restarts + is_changed
+        found = found if self._degree.fixed is None else self._solve(received, self._degree.fixed)
+        channels = assemble(found, (self._layout.length, *self._layout.values.shape[1:]), powers, is_changed)
+        if self._noise.count:
+            return channels
+        # Any of what was received may be noise, and so be error.
+        errors = np.maximum(channels.error_variance, squared(channels.modes).sum(3).mean((0, 1, 3)))
+        return replace(channels, error_variance=errors, noise=np.nan)
 
-    def _estimate_batch(self, received: Array) -> BatchEstimate:
-        models = self._present_models()
-        return estimate_batch(self._layout.pilots, models, received, self._noise, self._degree, self.relaxed)
 
-    def _verdicts(self, found: BatchEstimate) -> Array:
-        """(memories, grids)."""
-        tests = zip(self._memories, found.residual_energies, found.channel_energies, strict=True)
-        return np.array(
-            [memory.judge(residual, channel, self.relaxed) for memory, residual, channel in tests]
-        )
-
-    def _channels(self, found: BatchEstimate, grids: int, changed: Array) -> Channels:
-        """The result for the first `grids` of a batch."""
-        if self._assembly is None or self._assembly.models != found.models:
-            for model in found.models:
-                self._powers[model.tiles.user] = model.power
-            self._assembly = Assembly(found.models, self._layout.shape, self._powers, self._wanted)
-        self.restarts += changed
-        coefficients = [each[:grids] for each in found.coefficients]
-        return self._assembly.channels(coefficients, self._noise if self._noise_is_known else np.nan, changed)
+def _observations(found: Found) -> Seen:
+    return {number: [each.observation() for each in own] for number, own in found.items()}
 
 
 def _leading_count(mask: Array) -> int:
     """How many entries are true before the first that is false."""
     return int(np.append(mask, False).argmin())
-
-
-def _mean_power(grid: Array) -> float:
-    return float(energies(grid)[0]) / grid.size
-
-
-def _refit(fit: Callable[[], Model], old: Model, despread: Array) -> tuple[Model, float]:
-    """The new model, and how far it moves the estimate of one grid's `despread` pilots."""
-    new = fit()
-    return new, new.differs_from(old, despread)

@@ -6,8 +6,7 @@ import numpy as np
 
 from ..frames import Array
 from .estimate import Channels
-from .joint import Pilots
-from .pattern import find_tiles
+from .pilots import Layout
 
 
 class LeastSquares:
@@ -26,21 +25,19 @@ class LeastSquares:
     """
 
     def __init__(self, pilots: Array, symbols: Array, length: int) -> None:
-        self._pilots = [Pilots(tiles, pilots, symbols) for tiles in find_tiles(pilots, symbols)]
+        self._pilots = Layout(pilots, symbols, length).by_tile
         carriers, n_tx = pilots.shape[1:]
-        rows = max(len(each.tiles.rows) for each in self._pilots)
+        rows = max(len(each.tile.rows) for each in self._pilots)
         self._basis = np.zeros((length, n_tx, rows), np.complex64)
         self._unit_errors = np.zeros((length, carriers, n_tx), np.float32)  # for a noise variance of 1
         self._along_carriers = []
-        for tiles in (each.tiles for each in self._pilots):
-            time = linear_interpolation(tiles.symbols[tiles.rows].mean(1), np.arange(length))
-            frequency = linear_interpolation(tiles.offsets[tiles.columns].mean(1), tiles.served_offsets)
-            self._basis[:, tiles.user, : time.shape[1]] = time
+        for tile in (each.tile for each in self._pilots):
+            time = linear_interpolation(tile.symbols[tile.rows].mean(1), np.arange(length))
+            frequency = linear_interpolation(tile.centres, np.arange(len(tile.served)))
+            self._basis[:, tile.user, : time.shape[1]] = time
             self._along_carriers.append(frequency)
-            block_errors = 1 / np.where(tiles.weights > 0, tiles.weights, np.inf)
-            errors = time**2 @ block_errors @ frequency.T**2
-            for served, own in tiles.served_slices:
-                self._unit_errors[:, served, tiles.user] = errors[:, own]
+            block_errors = 1 / np.where(tile.weights > 0, tile.weights, np.inf)
+            self._unit_errors[:, tile.served, tile.user] = time**2 @ block_errors @ frequency.T**2
 
     def __call__(self, received: Array, noise: float) -> Channels:
         """For (grids, pilot symbols, carriers, n_rx). The stated error is that of the `noise` alone."""
@@ -48,9 +45,8 @@ class LeastSquares:
         _, n_tx, rows = self._basis.shape
         modes = np.zeros((grids, carriers, n_tx, rows, n_rx), np.complex64)
         for own, frequency in zip(self._pilots, self._along_carriers, strict=True):
-            values = (frequency @ own.despread(received)).swapaxes(2, 3)
-            for tile, (served, place) in enumerate(own.tiles.served_slices):
-                modes[:, served, own.tiles.user, : values.shape[3]] = values[:, tile, place]
+            values = (frequency @ own.despread(received)).swapaxes(1, 2)
+            modes[:, own.tile.served, own.tile.user, : values.shape[2]] = values
         errors = np.float32(noise) * self._unit_errors
         covariance = errors.sum(2).mean() * np.eye(n_rx)
         return Channels(self._basis, modes, errors, covariance, noise, np.zeros(n_tx, bool))

@@ -1,89 +1,147 @@
-"""The noise variance, from despread pilots: (samples, rows, columns, n_rx).
+"""The noise variance, from despread pilots alone.
 
-Noise is white over delay and over time. It shows at delays where a user has no echo, or else in what differs
-between pilot symbols of a user that stands still. A channel that is white in both cannot be told from noise.
+Noise is white over delay and over time. It shows outside a user's frequency modes, or else in what differs
+between the pilot symbols of a user that stands still. A channel that is white in both cannot be told from it.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import median
 
 import numpy as np
 from scipy.special import gammaincinv
 
-from ..frames import Array
-from .delays import PROFILE_STEPS, allowed_delays, samples_along_carriers
-from .pattern import Tiles
-from .spectrum import LOADING, Samples, Spectrum, fit_spectrum, periodogram, sample_covariance, z_score
+from ..frames import Array, adjoint
+from ..significance import power_limit
+from .batch import TileEstimate
+from .delays import Delays
+from .modes import Modes, squared
+from .observation import Observation, largest
+from .profile import Profile
 
+DRIFT = 0.03  # The models are made anew when the variance has moved by this share.
+_MEMORY = 4000  # values behind the running mean, which leaves an error of 1.6%
 _USERS = 3  # The median of this many outvotes one that is misled, and more would only cost time.
-_FEWEST_BLOCKS = 3  # in a row, to tell the noise from the echoes
-_QUANTILE = 0.2  # of the periodogram, which echoes seldom reach. The search for the noise starts there.
-_EMPTY = 0.5  # The noise shows only if a stretch of delays has less echo than this share of it,
-_STANDARD_ERRORS = 5  # and either one delay stands out from the mean by this many standard errors,
-_LOUD = 3  # or all together are this much stronger than the noise.
-_NOTCHED = 0.5  # Some carriers are notched if the median one has less than this share of the mean noise.
+_FAINT = 0.1  # A mode with less power than this, over the noise's, is as good as noise.
+_FEWEST_OUTSIDE = 0.2  # of a tile's columns must be left beside the other modes
+_QUANTILE = 0.2  # of the periodogram, which echoes seldom reach. The search for the noise starts there,
+_MOST_STEPS = 4  # and lowers it so many times at most.
+_NOTCH = 3  # times the median column's power, beyond chance: a column with more is a notch or junk
 _STILL = 2  # Rows show the noise if their largest eigenvalue is this many times what noise could give.
 
 
-def measure_noise(tiles: Sequence[Tiles], despread: Sequence[Array]) -> float | None:
-    """The median over the few sets of `tiles` with the most `despread` pilots. None if it shows in none."""
-    levels: list[float] = []
-    for index in np.argsort([-each.size for each in despread], kind="stable"):
-        level = _noise_between_echoes(tiles[index], despread[index])
-        if level is None:
-            level = _noise_between_rows(tiles[index], despread[index])
-        if level:
-            levels.append(level)
-        if len(levels) == _USERS:
-            break
-    return float(np.median(levels)) if levels else None
+@dataclass(frozen=True)
+class Noise:
+    """A `variance` that was measured in `count` values. It is inf where the noise does not show."""
+
+    variance: float = np.inf
+    count: float = 0
+
+    def tracked(self, users: Sequence[Sequence[TileEstimate]]) -> "Noise":
+        """The running mean, after grids that agreed with the statistics of these `users`."""
+        new = _outside_models(users)
+        count = max(min(self.count + new.count, _MEMORY), new.count)
+        return (
+            Noise(self.variance + (new.variance - self.variance) * new.count / count, count)
+            if new.count
+            else self
+        )
+
+    def checked(self, users: Sequence[Sequence[TileEstimate]]) -> "Noise":
+        """This one, unless a grid clearly has another.
+
+        The power outside the models is cheap to measure, but reads too high where a user has new echoes.
+        """
+        noise = _outside_models(users)
+        if not self._agrees(noise):
+            searched = search_noise([[each.observation() for each in own] for own in users])
+            noise = min(noise, searched, key=lambda each: each.variance)
+        return noise if noise.count and not self._agrees(noise) else self
+
+    def _agrees(self, other: "Noise") -> bool:
+        allowed = DRIFT + power_limit(max(min(self.count, other.count), 1))
+        return self.variance / allowed < other.variance < self.variance * allowed
 
 
-def _noise_between_echoes(tiles: Tiles, despread: Array) -> float | None:
-    """The noise as fitted with the power-delay profile, if that has both echoes and empty delays."""
-    sets = samples_along_carriers(tiles, despread)
-    allowed, count = allowed_delays(tiles, sets), sum(each.count for each in sets)
-    powers, noise_gain = periodogram(sets, len(allowed))
-    powers = powers[allowed]
-    # Under noise alone a cell is a gamma variable of the shape `count`, whose quantile gives its mean.
-    start = np.quantile(powers, _QUANTILE) / noise_gain * count / gammaincinv(count, _QUANTILE)
-    if not (start > 0 and max(len(each.places) for each in sets) >= _FEWEST_BLOCKS):
-        return None
-    profile = fit_spectrum(sets, allowed, start, PROFILE_STEPS, learn_noise=True)
-    has_peak = z_score(powers.max() / powers.mean(), count) > _STANDARD_ERRORS
-    is_loud = powers.mean() > _LOUD * profile.noise * noise_gain
-    block_noise = profile.noise * np.mean([np.mean(1 / each.weights) for each in sets])
-    if not ((has_peak or is_loud) and profile.quietest(allowed) < _EMPTY * block_noise):
-        return None
-    return _without_notches(max(sets, key=lambda each: each.count * len(each.places)), profile)
+def _median(measurements: Sequence[Noise]) -> Noise:
+    shown = [each for each in measurements if each.count] or [Noise()]
+    return Noise(median(each.variance for each in shown), sum(each.count for each in shown))
 
 
-def _without_notches(samples: Samples, profile: Spectrum) -> float:
-    """The noise of the median carrier. A notch on a few carriers is white over delay too, but is no noise.
+def _outside_models(users: Sequence[Sequence[TileEstimate]]) -> Noise:
+    tiles = [own[0] for own in users[:_USERS]]
+    return _median([_outside(each.observation(), each.model.frequency, each.model.noise) for each in tiles])
 
-    Each block gets a level of its own, by the update of `fit_spectrum`, which keeps a notch from leaking.
+
+def _outside(seen: Observation, modes: Modes, assumed: float) -> Noise:
+    """The power outside `modes` that were made for the `assumed` variance.
+
+    A notch or junk on one carrier is white over delay too, but is no noise. So a column that stands out is
+    projected away like another mode.
     """
-    levels = np.full(len(samples.places), profile.noise)
-    signal = profile.autocorrelation(samples.lags) + LOADING * profile.powers.sum() * np.eye(len(levels))
-    for _ in range(PROFILE_STEPS):
-        inverse = np.linalg.inv(signal + np.diag(levels / samples.weights))
-        observed = ((inverse @ samples.covariance) * inverse.T).sum(1).real  # the diagonal of Z⁻¹ S Z⁻¹
-        levels = levels * observed / inverse.diagonal().real
-        levels = np.maximum(levels, np.median(levels))
-    median = float(np.median(levels))
-    return median if 0 < median < _NOTCHED * profile.noise else profile.noise
+    vectors, used = modes.vectors[:, modes.powers > _FAINT], seen.tile.column_weights > 0
+    left, snapshots = np.count_nonzero(used) - vectors.shape[1], seen.snapshots(assumed)[0]
+    if left < _FEWEST_OUTSIDE * len(used):
+        return Noise()
+    projector = (np.diag(used) - vectors @ adjoint(vectors)).astype(np.complex64)
+    outside = projector @ np.hstack(list(snapshots))
+    for _ in range(left // 2):
+        shares = projector.diagonal().real  # of each column's noise that is left in it
+        powers = squared(outside).mean(1) / np.maximum(shares, _FAINT)
+        worst = powers.argmax()
+        if powers[worst] <= _NOTCH * power_limit(outside.shape[1]) * np.median(powers):
+            break
+        column = projector[:, worst, None] / shares[worst]
+        outside, projector, left = (
+            outside - column * outside[worst],
+            projector - column * projector[worst],
+            left - 1,
+        )
+    variance = assumed * float(squared(outside).sum()) / (left * outside.shape[1])
+    return Noise(variance, left * outside.shape[1]) if variance > 0 else Noise()
 
 
-def _noise_between_rows(tiles: Tiles, despread: Array) -> float | None:
+def search_noise(users: Sequence[Sequence[Observation]]) -> Noise:
+    """With no statistics to go by. It is the median over the few `users` with the most pilots."""
+    found: list[Noise] = []
+    for seen in sorted(map(largest, users), key=lambda each: -each.values.size):
+        if len(found) < _USERS and (power := float(squared(seen.values.astype(complex)).mean())):
+            noise = _between_echoes(seen, power)
+            found += [each for each in [noise if noise.count else _between_rows(seen, power)] if each.count]
+    return _median(found)
+
+
+def _between_echoes(seen: Observation, power: float) -> Noise:
+    """Fit the profile and measure the noise outside its modes, in turns. The echoes must stand out."""
+    tile, snapshots, delays = seen.tile, seen.snapshots(power)[0], Delays().covering([seen.tile])
+    powers, count = delays.periodogram(tile, snapshots)[0][delays.window(tile)], snapshots[:, 0].size
+    # Under noise alone each delay's power is a gamma variable, whose quantile gives its mean.
+    variance, noise = power * np.quantile(powers, _QUANTILE) * count / gammaincinv(count, _QUANTILE), Noise()
+    for _ in range(_MOST_STEPS if variance > 0 else 0):
+        lower = _outside(seen, Profile.fit([seen], variance, steps=1).modes(tile, variance).modes, variance)
+        noise = lower if lower.count else noise
+        if not lower.count or lower.variance > variance / 2:
+            break
+        variance = lower.variance
+    has_a_peak = powers.max() > power_limit(count, len(powers)) * powers.mean()
+    is_loud = power * powers.mean() > power_limit(max(noise.count / 2, 1)) * noise.variance
+    return noise if has_a_peak or is_loud else Noise()
+
+
+def _between_rows(seen: Observation, power: float) -> Noise:
     """The smallest eigenvalues of the covariance between the rows, if the largest stands out from them.
 
     For N vectors of m entries, those of noise lie within σ² (1 ± √(m / N))² (Marchenko and Pastur, 1967).
     """
-    rows, columns = max(tiles.row_classes, key=lambda pair: len(pair[0]))
-    weighted = tiles.blocks_of(despread * np.sqrt(tiles.weights)[..., None], rows, columns)
-    eigenvalues = np.linalg.eigvalsh(sample_covariance(weighted.reshape(len(despread), len(rows), -1)))
-    root = len(rows) / weighted.size**0.5  # √(m / N)
+    snapshots = seen.snapshots(power)[0][:, seen.tile.column_weights > 0].astype(complex)
+    rows = np.hstack(list(snapshots.reshape(len(seen.values), -1, snapshots[0].size)))
+    eigenvalues, root = (
+        np.linalg.eigvalsh(rows @ adjoint(rows) / rows.shape[1]),
+        (len(rows) / rows.shape[1]) ** 0.5,
+    )
     if root >= 1 or eigenvalues[0] <= 0:
-        return None
+        return Noise()
     spread = ((1 + root) / (1 - root)) ** 2
-    noise = float(eigenvalues[eigenvalues <= spread * eigenvalues[0]].mean())
-    return noise if eigenvalues[-1] > _STILL * spread * noise else None
+    quiet: Array = eigenvalues[eigenvalues <= spread * eigenvalues[0]]
+    stands_out = eigenvalues[-1] > _STILL * spread * quiet.mean()
+    return Noise(power * float(quiet.mean()), len(quiet) * rows.shape[1]) if stands_out else Noise()

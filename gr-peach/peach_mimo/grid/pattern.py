@@ -2,101 +2,110 @@
 
 A *block* is the smallest patch of a user's pilots, some symbols by some carriers, on which they are
 orthogonal to every other user's. It is one resource element for a comb, and 2 x 2 for NR's double-symbol
-DM-RS. A wide band is cut into *tiles*, so that the work grows only in step with the carriers. A tile's
+DM-RS. A wide band is split into *tiles*, so that the work grows only in step with the carriers. A tile's
 blocks stand in *rows*, each at one time, and *columns*, each at one frequency.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from ..frames import Array
+from ..kernels.samples import energies
 
 _TILE_BLOCKS = 144  # Wider tiles smooth a little better, but learning one costs the cube of this.
-_USUAL_PERIOD = 12  # Most patterns repeat after a divisor of this, so tiles of a multiple of it are alike.
 _WIDEST_BLOCK = 24  # pilots along the carriers, or as many as there are users
 _WIDEST_GAP = 16  # carriers. A user's band is two bands at a gap that is wider than this,
 _WIDEST_GAP_RATIO = 4  # and than this many times its median gap.
 _ORTHOGONAL = 2e-3  # the correlation that rounding may leave between two users' pilots
-_POWER_OFFSET_DB = 0.3  # Pilot powers are compared in whole dB. This keeps usual ones away from the steps.
-_SPACING_PERCENTILE = 75  # of the gaps: the wide one where two alternate, but not a stray hole
+_POWER_STEPS = 50  # Pilot powers are compared in so many steps for each factor e, which ignores rounding.
+_SPACING_QUANTILE = 0.75  # of the gaps: the wide one where two alternate, but not a stray hole
 
 
-@dataclass(frozen=True)
-class Tiles:
-    """Those tiles of one user that have the same pilot positions, and so share their statistics.
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """One user's pilots on a stretch of the band.
 
     symbols   (pilot symbols,): their numbers in the grid
-    carriers  (tiles, pilot carriers): their numbers in the grid
-    served    (tiles, 2): the range of carriers that each tile's estimate covers
+    carriers  (pilot carriers,): their numbers in the grid
+    served    the carriers that the tile's estimate covers
     rows      (rows, symbols of a block): places in `symbols`
-    columns   (columns, carriers of a block): places in a tile's `carriers`
+    columns   (columns, carriers of a block): places in `carriers`
     weights   (rows, columns): the pilot energy of each block, or 0 where there is none to use
     """
 
     user: int
     symbols: Array
     carriers: Array
-    served: Array
+    served: range
     rows: Array
     columns: Array
     weights: Array
 
     @cached_property
-    def key(self) -> tuple[object, ...]:
-        """Equal for patterns that differ only in the pilots' phases."""
-        places = (self.symbols, self.carriers, self.rows, self.columns, self.weights > 0)
-        power_db = round(10 * np.log10(self.weights.mean()) + _POWER_OFFSET_DB)
-        return self.user, power_db, *((each.shape, each.tobytes()) for each in places)
-
-    @cached_property
     def offsets(self) -> Array:
-        """The pilot carriers, counted from a tile's first."""
-        return self.carriers[0] - self.carriers[0, 0]
+        """The pilot carriers, counted from the first served one."""
+        return self.carriers - self.served.start
 
     @cached_property
-    def served_offsets(self) -> Array:
-        """The carriers that any of the tiles serves or has pilots on, counted from its first pilot."""
-        ranges = self.served - self.carriers[:, :1]
-        return np.arange(min(ranges[:, 0].min(), 0), max(ranges[:, 1].max(), self.offsets[-1] + 1))
+    def centres(self) -> Array:
+        """Of the columns, counted likewise."""
+        return self.offsets[self.columns].mean(1)
 
     @cached_property
-    def served_slices(self) -> list[tuple[slice, slice]]:
-        """For each tile, the carriers that it serves: in the grid, and in `served_offsets`."""
-        own = self.served - self.carriers[:, :1] - self.served_offsets[0]
-        return [(slice(*a), slice(*b)) for a, b in zip(self.served.tolist(), own.tolist(), strict=True)]
+    def geometry(self) -> tuple[object, ...]:
+        """Equal for tiles that differ only in their place in the band, and in their pilots' phases."""
+        powers = np.round(_POWER_STEPS * np.log(self.weights[self.weights > 0])).astype(int)
+        places = self.symbols[self.rows], self.offsets[self.columns], self.weights > 0, powers
+        return len(self.served), *((each.shape, each.tobytes()) for each in places)
 
     @cached_property
-    def row_classes(self) -> list[tuple[Array, Array]]:
-        """The rows that have their blocks in the same columns, and those columns."""
-        masks, classes = np.unique(self.weights > 0, axis=0, return_inverse=True)
-        return [(np.flatnonzero(classes == index), np.flatnonzero(mask)) for index, mask in enumerate(masks)]
+    def key(self) -> tuple[object, ...]:
+        """Equal for tiles that differ only in their pilots' phases."""
+        return self.served.start, self.geometry
 
-    def weighted(self, despread: Array) -> Array:
-        """(samples, rows, columns, n_rx) times the `weights`, by real products, which are much faster."""
-        parts = np.ascontiguousarray(despread).view(despread.real.dtype)
-        return np.multiply(parts, self.weights[..., None], dtype=float).view(complex)
+    @cached_property
+    def column_weights(self) -> Array:
+        return self.weights.sum(0)
 
-    def blocks_of(self, despread: Array, rows: Array, columns: Array) -> Array:
-        """One of the `row_classes` out of (samples, rows, columns, n_rx). It is not copied if it is all."""
-        is_all = (len(rows), len(columns)) == self.weights.shape
-        return despread if is_all else despread[:, rows[:, None], columns]
+    @cached_property
+    def row_shares(self) -> Array:
+        return self.weights.sum(1) / self.weights.sum()
+
+    @cached_property
+    def density(self) -> Array:
+        """Each block's weight, over the product of its row's share and its column's weight."""
+        product = np.outer(self.row_shares, self.column_weights)
+        return self.weights / np.where(product > 0, product, 1)
+
+    @cached_property
+    def is_scattered(self) -> bool:
+        """Whether the rows have their blocks in different columns."""
+        return bool(np.abs(self.density[:, self.column_weights > 0] - 1).max() > 1 / _POWER_STEPS)
+
+    @cached_property
+    def spacing(self) -> int:
+        """The carriers between the blocks of the fullest row. Delays alias with the period 1 / spacing."""
+        return pilot_spacing(self.offsets[self.columns[_fullest_row(self.weights), 0]])
+
+    def energy(self, despread: Array) -> Array:
+        """Σ weight · |z|² over each grid of (grids, rows, columns, n_rx). Unit noise gives 1 a value."""
+        by_block = energies(despread.reshape(-1, despread.shape[-1])).reshape(len(despread), -1)
+        return by_block @ self.weights.ravel()
 
 
-def find_tiles(pilots: Array, symbols: Array) -> list[Tiles]:
+def find_tiles(pilots: Array, symbols: Array) -> list[Tile]:
     """The tiles of all users. `pilots` is (pilot symbols, carriers, n_tx), for the grid's `symbols`."""
-    found = []
+    found, sends = [], pilots != 0
     for user in range(pilots.shape[2]):
-        own_symbols = np.flatnonzero(pilots[..., user].any(1))
-        for band in _bands(np.flatnonzero(pilots[..., user].any(0))):
-            own = pilots[own_symbols][:, band]
-            used = own[..., user].any(1)
-            rows, columns, weights = _blocks(own[used], user, band)
-            whole = Tiles(user, symbols[own_symbols[used]], band[None], np.zeros(0), rows, columns, weights)
-            found += _cut(whole, pilots.shape[1])
+        for band in _bands(np.flatnonzero(sends[..., user].any(0))):
+            own_symbols = np.flatnonzero(sends[:, band, user].any(1))
+            rows, columns, weights = _blocks(pilots[own_symbols[:, None], band], user, band)
+            whole = Tile(user, symbols[own_symbols], band, range(pilots.shape[1]), rows, columns, weights)
+            found += _split(whole)
     return found
 
 
@@ -105,14 +114,15 @@ def _bands(carriers: Array) -> list[Array]:
     if len(carriers) < 2:
         return [carriers] if len(carriers) else []
     gaps = np.diff(carriers)
+    if gaps.max() <= _WIDEST_GAP:
+        return [carriers]
     widest = max(_WIDEST_GAP, _WIDEST_GAP_RATIO * np.median(gaps))
     return np.split(carriers, np.flatnonzero(gaps > widest) + 1)
 
 
-def still_orthogonal(tiles: Tiles, pilots: Array) -> bool:
-    """Whether the blocks also suit these `pilots`, (tiles, pilot symbols, pilot carriers, n_tx)."""
-    correlations = _correlations(pilots, tiles.user, tiles.rows, tiles.columns)
-    return bool((correlations.max(-1)[:, tiles.weights > 0] <= _ORTHOGONAL).all())
+def _fullest_row(weights: Array) -> Array:
+    """A mask of the columns in which it has a block."""
+    return weights[np.count_nonzero(weights, 1).argmax()] > 0
 
 
 def _block_sums(values: Array, rows: Array, columns: Array) -> Array:
@@ -137,12 +147,6 @@ def _correlations(pilots: Array, user: int, rows: Array, columns: Array) -> Arra
     return products / np.sqrt(np.where(products > 0, energies * energies[..., user, None], 1))
 
 
-def _shapes(symbols: int, carriers: int) -> list[tuple[int, int]]:
-    """All shapes of a block, the smallest first, and of those the narrowest."""
-    shapes = ((tall, wide) for tall in range(1, symbols + 1) for wide in range(1, carriers + 1))
-    return sorted(shapes, key=lambda shape: (shape[0] * shape[1], shape[1]))
-
-
 def _blocks(pilots: Array, user: int, band: Array) -> tuple[Array, Array, Array]:
     """The rows, columns and weights of the user's blocks, from all `pilots` at the user's own places."""
     symbols, carriers, n_tx = pilots.shape
@@ -152,14 +156,13 @@ def _blocks(pilots: Array, user: int, band: Array) -> tuple[Array, Array, Array]
     energies = (np.abs(pilots[:, :widest]) ** 2).cumsum(0).cumsum(1)
     corner[..., user] = 0
     possible = (corner <= _ORTHOGONAL * np.sqrt(energies * energies[..., user, None])).all(2)
-    for tall, wide in _shapes(symbols, widest):
-        if not possible[tall - 1, wide - 1]:
-            continue
+    shapes = (np.argwhere(possible) + 1).tolist()
+    for tall, wide in sorted(shapes, key=lambda shape: (shape[0] * shape[1], shape[1])):  # the smallest first
         rows, columns = _runs(symbols, tall), _runs(carriers, wide)
         failed = _correlations(pilots, user, rows, columns).max(2) > _ORTHOGONAL
         # An unused carrier, such as DC, may break the code in the block around it. That block is left out.
         spans = np.ptp(band[columns], axis=1)
-        if not (failed & (spans <= np.median(spans))).any():
+        if not (failed.any() and (failed & (spans <= np.median(spans))).any()):
             weights = _block_sums(np.abs(pilots[..., user, None]) ** 2, rows, columns)[..., 0]
             return rows, columns, np.where(failed, 0, weights)
     raise _not_orthogonal(pilots, user, band, widest)
@@ -180,53 +183,25 @@ def _not_orthogonal(pilots: Array, user: int, band: Array, widest: int) -> Value
     )
 
 
-def _cut(whole: Tiles, grid_carriers: int) -> list[Tiles]:
-    """Cut a band, given as one tile, into tiles, and gather those that are alike."""
-    band, size = whole.carriers[0], _tile_size(len(whole.columns))
-    pieces = [slice(start, start + size) for start in range(0, len(whole.columns), size)]
-    alike: dict[bytes, list[Tiles]] = {}
-    for piece, served in zip(pieces, _served_ranges(whole, pieces, grid_carriers), strict=True):
-        columns, weights = whole.columns[piece], whole.weights[:, piece]
-        first, last = columns[0, 0], columns[-1, -1]
-        carriers = band[None, first : last + 1]
-        tile = replace(
-            whole, carriers=carriers, served=np.array([served]), columns=columns - first, weights=weights
-        )
-        alike.setdefault(tile.offsets.tobytes() + (weights > 0).tobytes(), []).append(tile)
-    return [_gathered(tiles) for tiles in alike.values()]
-
-
-def _tile_size(columns: int) -> int:
-    """Columns in a tile: an even split, rounded up to whole periods if the last tile stays half full."""
-    even = math.ceil(columns / math.ceil(columns / _TILE_BLOCKS))
-    rounded = math.ceil(even / _USUAL_PERIOD) * _USUAL_PERIOD
-    return rounded if (columns - 1) % rounded >= rounded // 2 else even
-
-
-def _served_ranges(whole: Tiles, pieces: list[slice], grid_carriers: int) -> list[tuple[int, int]]:
-    """The carriers that each piece of the columns serves. Neighbours meet halfway between their pilots."""
-    carriers = whole.carriers[0][whole.columns]  # (columns, carriers of a block)
-    firsts = [carriers[piece][0, 0] for piece in pieces]
-    lasts = [carriers[piece][-1, -1] for piece in pieces]
-    between = [(last + first) // 2 + 1 for last, first in zip(lasts[:-1], firsts[1:], strict=True)]
+def _split(whole: Tile) -> list[Tile]:
+    """Split a band, given as one tile that serves the whole grid. Neighbours meet between their pilots."""
+    blocks = whole.carriers[whole.columns]  # (columns, carriers of a block)
+    pieces = np.array_split(np.arange(len(blocks)), math.ceil(len(blocks) / _TILE_BLOCKS))
+    between = [(blocks[piece[0] - 1, -1] + blocks[piece[0], 0]) // 2 + 1 for piece in pieces[1:]]
     # The band's estimate reaches as far past its outer pilots as it does between two inner ones.
-    in_fullest_row = whole.weights[np.count_nonzero(whole.weights, 1).argmax()] > 0
-    reach = pilot_spacing(np.unique(carriers[in_fullest_row])) - 1
-    return list(pairwise([max(firsts[0] - reach, 0), *between, min(lasts[-1] + reach + 1, grid_carriers)]))
-
-
-def _gathered(tiles: list[Tiles]) -> Tiles:
-    """Single tiles with the same pilot positions as one set, without the rows in which they have no block."""
-    used = tiles[0].weights.any(1)
-    return replace(
-        tiles[0],
-        carriers=np.concatenate([tile.carriers for tile in tiles]),
-        served=np.concatenate([tile.served for tile in tiles]),
-        rows=tiles[0].rows[used],
-        weights=np.mean([tile.weights for tile in tiles], 0)[used],
-    )
+    reach = pilot_spacing(np.unique(blocks[_fullest_row(whole.weights)])) - 1
+    edges = [max(blocks[0, 0] - reach, 0), *between, min(blocks[-1, -1] + reach + 1, whole.served.stop)]
+    tiles = []
+    for piece, served in zip(pieces, pairwise(edges), strict=True):
+        columns, weights = whole.columns[piece], whole.weights[:, piece]
+        first, last, used = columns[0, 0], columns[-1, -1], weights.any(1)
+        carriers, rows = whole.carriers[first : last + 1], whole.rows[used]
+        tile = Tile(whole.user, whole.symbols, carriers, range(*served), rows, columns - first, weights[used])
+        tiles.append(tile)
+    return tiles
 
 
 def pilot_spacing(places: Array) -> int:
     """The gap between `places` that limits interpolation."""
-    return int(np.percentile(np.diff(places), _SPACING_PERCENTILE, method="higher")) if len(places) > 1 else 1
+    gaps = np.sort(np.diff(places))
+    return int(gaps[math.ceil(_SPACING_QUANTILE * (len(gaps) - 1))]) if len(gaps) else 1

@@ -26,7 +26,7 @@ class Disturbance:
     """What recent frames have shown. `updated` returns the next state, so a trial can be thrown away.
 
     The shape stays the same object until it is clearly wrong. The channel estimator works behind its
-    whitening filter, and must learn afresh when that changes.
+    whitening filter.
     """
 
     measured: Array  # (n_rx, n_rx): the sample covariance, without DC

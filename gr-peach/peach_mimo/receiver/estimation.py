@@ -21,7 +21,7 @@ from ..estimators.base import Estimator
 from ..estimators.choose import choose_estimator
 from ..estimators.trial import allowed_excess
 from ..frames import Array, adjoint, is_diagonal
-from ..grid.estimate import Channels, Places
+from ..grid.estimate import Channels
 from ..grid.joint import Degree
 from ..grid.learner import GridLearner
 from ..grid.least_squares import for_combining, linear_interpolation
@@ -58,7 +58,7 @@ class Run:
 class GridStage:
     """OFDM, told nothing: each user's channel over antennas, carriers and time together."""
 
-    def __init__(self, frame: OFDMFrame, n_rx: int, max_loss_db: float, background: bool) -> None:
+    def __init__(self, frame: OFDMFrame, n_rx: int, max_loss_db: float) -> None:
         require_separable(frame.pilots, "Learning", "Send more pilots")
         self._frame, self._mixing, pilots = frame, None, frame.pilots
         norms = np.linalg.norm(pilots, axis=1)
@@ -75,11 +75,9 @@ class GridStage:
         self._width = frame.carrier_places[-1] + 1
         grid = np.zeros((len(frame.training_times), self._width, frame.n_tx), complex)
         grid[:, frame.carrier_places] = np.tile(pilots.T, (frame.trainings, 1))[:, None]
-        self._learner = GridLearner(
-            n_rx, frame.n_tx, Degree(share=allowed_excess(max_loss_db)), background=background
-        )
+        self._learner = GridLearner(n_rx, frame.n_tx, Degree(share=allowed_excess(max_loss_db)))
         length = max(frame.training_times[-1], frame.data_times[-1]) + 1
-        self._learner.use(grid, frame.training_times, length, Places(frame.data_times, frame.carrier_places))
+        self._learner.use(grid, frame.training_times, length)
         self._gaps = np.setdiff1d(np.arange(self._width), frame.carrier_places)
         # Each stretch of carriers without a gap: its place among the active ones, and on the grid.
         edges = [0, *(np.flatnonzero(np.diff(frame.carrier_places) > 1) + 1), frame.carriers]
@@ -90,13 +88,14 @@ class GridStage:
         self._models: list[Model] = []
         self.link: Callable[[], Link] = partial(least_squares_link, frame.pilots, n_rx, 1.0)
 
-    def __call__(self, training: Array, noise: Array) -> Iterator[Run]:
-        frame = self._frame
-        for channels in self._learner.estimate(self._on_the_grid(training), noise * frame.training_noise):
+    def __call__(self, training: Array, noise: Array, whitener: Array | None = None) -> Iterator[Run]:
+        """The `training` has passed the `whitener`, if there is one. The statistics outlive a change."""
+        frame, grids = self._frame, self._on_the_grid(training)
+        for channels in self._learner.estimate(grids, noise * frame.training_noise, whitener):
             if self._learner.models != self._models:
                 self._models = self._learner.models
                 self.link = cache(partial(_link_of, frame.pilots, self._models))
-            yield Run(channels, self.link)
+            yield Run(channels.at(frame.data_times, frame.carrier_places), self.link)
 
     def _on_the_grid(self, training: Array) -> Array:
         """Mixed, and with zeros on the carriers in between that are not active."""
@@ -118,7 +117,7 @@ class GridStage:
 
 def _link_of(pilots: Array, models: list[Model]) -> Link:
     """What the models say of one carrier: each user's covariance across the antennas, and the noise."""
-    own = ([model for model in models if model.tiles.user == user] for user in range(len(pilots)))
+    own = ([model for model in models if model.tile.user == user] for user in range(len(pilots)))
     covariances = [Hermitian(np.mean([model.covariance() for model in each], 0)) for each in own]
     return Link(pilots, PerUser(covariances), noise=models[0].noise)
 
@@ -224,7 +223,11 @@ class WhitenedStage:
         return self._coloured_link(self._stage.link)
 
     def __call__(self, training: Array, noise: Array) -> Iterator[Run]:
-        for run in self._stage(self._shape.whiten(training), noise):
+        stage, white = self._stage, self._shape.whiten(training)
+        runs = (
+            stage(white, noise, self._shape.whitener) if isinstance(stage, GridStage) else stage(white, noise)
+        )
+        for run in runs:
             # What has not changed must stay the same object, since that is how the later stages know.
             before, coloured = self._last or (None, run)
             if before is not None and run.channels.error_covariance is before.channels.error_covariance:
@@ -254,8 +257,7 @@ class GivenLinkStage:
 
     def __init__(self, frame: TrainedFrame, link: Link, max_loss_db: float) -> None:
         self._prepare, self._frame = partial(_Filter, frame=frame, max_loss_db=max_loss_db), frame
-        values = link.n_rx * len(frame.training_times)
-        self._smoother = SubcarrierSmoother(frame, values) if isinstance(frame, OFDMFrame) else None
+        self._smoother = SubcarrierSmoother(frame) if isinstance(frame, OFDMFrame) else None
         self._adapted: _Filter | None = None  # the given link's filter, at the noise that smoothing leaves
         self._adapted_from: tuple[_Filter, float] | None = None
         self.set_link(link)

@@ -31,6 +31,10 @@ class Shape:
         inverse_root = (vectors * eigenvalues**-0.5) @ adjoint(vectors)
         return inverse_root, (vectors * eigenvalues**0.5) @ adjoint(vectors)
 
+    @property
+    def whitener(self) -> Array:
+        return self._roots[0]
+
     def whiten(self, samples: Array) -> Array:
         return samples @ self._roots[0].T.astype(samples.dtype)
 

@@ -28,8 +28,8 @@ class Receiver:
     method       the combiner: "mmse", "zf" or "mr"
     max_loss_db  how much more error than MMSE the channel estimate may have
     false_alarm  at most this chance that one sample starts a false frame, at any signal level
-    background   refit the statistics in a thread, so that a live stream is not held up. Without it the
-                 results do not depend on the pieces that the samples come in
+    background   refit a single carrier's statistics in a thread, so that a live stream is not held up.
+                 Without it the results do not depend on the pieces that the samples come in
     estimator    "auto" for ours, or "least_squares" for the textbook baseline; see `set_estimator`
     """
 
@@ -50,10 +50,10 @@ class Receiver:
         max_loss_db = checks.number("max_loss_db", max_loss_db, 0, 100)
         false_alarm = checks.number("false_alarm", false_alarm, 1e-30, 0.1)
         self._method = method
-        options = method, max_loss_db, false_alarm, background
+        options = method, max_loss_db, false_alarm
         self._chain: SlotChain | TrainedChain
         if not isinstance(frame, NRFrame):
-            self._chain = TrainedChain(checked_frame(frame), self._n_rx, link, *options)
+            self._chain = TrainedChain(checked_frame(frame), self._n_rx, link, *options, background)
         elif link is None:
             self._chain = SlotChain(frame, self._n_rx, *options)
         else:

@@ -23,7 +23,7 @@ from .equalizer import NEARLY_WHITE, Equalizer
 from .estimation import GivenLinkStage, GridStage, LearnedLinkStage, LeastSquaresStage, Run, WhitenedStage
 from .follower import Combined, Followed, Follower
 from .noise_shape import Shape
-from .result import FIRST_SYMBOL, Result, decode_payloads, repeated, sinr_db
+from .result import Result, decode_payloads, repeated, sinr_db
 from .synchronizer import Found, Synchronizer
 
 _COMBINED_VALUES = 2**21  # samples over all antennas that are transformed and combined at a time
@@ -65,6 +65,7 @@ class TrainedChain:
         self.synchronizer = Synchronizer(frame, n_rx, false_alarm)
         self._method = checked_method(method, n_rx, frame.n_tx)
         self._max_loss_db, self._background = max_loss_db, background
+        self._grid_stage: GridStage | None = None
         self._estimation: GivenLinkStage | GridStage | LearnedLinkStage | WhitenedStage
         if link is None:
             self._estimation = self._learning(None)
@@ -92,10 +93,12 @@ class TrainedChain:
         return list(self._decode(found)) if found else []
 
     def _learning(self, shape: Shape | None) -> GridStage | LearnedLinkStage | WhitenedStage:
-        """A stage that knows nothing yet, for a disturbance of this shape."""
+        """The stage for a disturbance of this shape. That of a single carrier starts afresh."""
         stage: GridStage | LearnedLinkStage
         if isinstance(self._frame, OFDMFrame):
-            stage = GridStage(self._frame, self._n_rx, self._max_loss_db, self._background)
+            stage = self._grid_stage = self._grid_stage or GridStage(
+                self._frame, self._n_rx, self._max_loss_db
+            )
         else:
             stage = LearnedLinkStage(self._frame, self._n_rx, self._max_loss_db, self._background)
         return stage if shape is None else WhitenedStage(stage, shape)
@@ -229,10 +232,7 @@ def _runs(items: Iterable[Item]) -> Iterator[tuple[Item, slice]]:
 def _channel(frame: TrainedFrame, run: Run, index: int, impairments: Impairments, symbols: slice) -> Array:
     """The run's channel is without the users' own offsets, which are put back here."""
     channels = run.reported or run.channels
-    if symbols == FIRST_SYMBOL:  # Blocks ask for that of every frame.
-        channel = channels.at_first_symbol[index, None].swapaxes(2, 3)
-    else:
-        channel = channels.expanded(index, symbols)
+    channel = channels.expanded(index, symbols)
     if not impairments.has_user_offsets:
         return channel
     return channel * phasors(own_offsets.phases(frame, impairments.user_offsets).T[symbols, None, None])

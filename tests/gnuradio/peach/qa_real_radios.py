@@ -8,7 +8,7 @@ import pytest
 
 import peach_mimo as pm
 from gnuradio import peach
-from support import grids
+from support import radio
 from support.flow import Graph, tag
 
 CASES = 20
@@ -18,7 +18,6 @@ CASES = 20
 @pytest.mark.parametrize("index", range(CASES))
 @pytest.mark.parametrize("other", [{}, {"seed": 11, "n_rx": 24, "snr_db": 12}], ids=["as given", "other"])
 def test_the_shared_cases_hold(index, other):
-    radio = grids.case("radio")
     assert len(radio.CASES) == CASES
     name, twin, impairment, allowance = radio.CASES[index]
     assert radio.check(name, replace(twin, **other), impairment, allowance)
@@ -37,7 +36,7 @@ def received(scene, tags=()):
 
 @pytest.mark.parametrize("ofdm", [True, False])
 def test_tags_and_messages_report_on_each_user(ofdm):
-    scene = grids.case("radio").Scene(ofdm, n_tx=3, frames=6, gain_db=(0, -6, -200), carrier=(2.02, 1.98, 0))
+    scene = radio.Scene(ofdm, n_tx=3, frames=6, gain_db=(0, -6, -200), carrier=(2.02, 1.98, 0))
     receiver, sink, reports = received(scene)
     assert receiver.frames() == receiver.decoded_frames() == len(reports) == 6
     for key in "present", "decoded", "sinr_db", "user_frequency_offset", "timing":
@@ -49,7 +48,7 @@ def test_tags_and_messages_report_on_each_user(ofdm):
 
 
 def test_a_retune_costs_its_frame_and_is_passed_on():
-    scene = grids.case("radio").Scene(frames=6, symbols=6)
+    scene = radio.Scene(frames=6, symbols=6)
     receiver, sink, _ = received(scene, [(0, -200, 2.4e9), (1, 500, 2.4e9), (3, 500, 5.8e9)])
     assert (receiver.frames(), receiver.dropped_frames()) == (5, 1)
     length = scene.frame.data_length

@@ -5,7 +5,7 @@ import pytest
 
 import peach_mimo as pm
 from gnuradio import blocks, peach
-from support import grids, shared
+from support import grids, urban
 from support.cells import db
 from support.flow import Graph, tag
 from support.naive import gaussian
@@ -119,7 +119,7 @@ def test_probes_beside_a_receiver_of_long_frames_do_not_stall_it():
 
 @pytest.mark.parametrize("period", [0, 5])
 def test_through_an_urban_cell_it_is_within_a_db_of_the_true_channel(period, tmp_path):
-    cell, rng = grids.case("cell").Cell(shared("../cases/cells/umi_3.npz")), np.random.default_rng(0)
+    cell, rng = urban.Cell("umi_3"), np.random.default_rng(0)
     active, rate = np.arange(-144, 144), 512 * 30e3
     frame = pm.OFDMFrame(
         pm.dft_pilots(8, power=8), 10, 512, 36, active, active[18::36], silence=200, training_period=period

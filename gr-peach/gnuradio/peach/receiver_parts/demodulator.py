@@ -64,7 +64,7 @@ class subcarrier_smoother(HoldsLink, FramedBlock):
         check_fit(link, checked_frame(frame, OFDMFrame))
         port = Port(link.n_rx * frame.n_pilots, frame.carriers)
         super().__init__([port], [port])
-        self._link, self._frame, self._smoother = link, frame, SubcarrierSmoother(frame, port.vlen)
+        self._link, self._frame, self._smoother = link, frame, SubcarrierSmoother(frame)
         self._announced: tuple[Link | None, float] = None, 0.0  # the link and noise of the last `link` tag
 
     def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:

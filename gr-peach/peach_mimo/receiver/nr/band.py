@@ -26,8 +26,6 @@ _FEWEST = 96  # With fewer pilots, users whose noise does not show could be take
 _MODEL_ERROR = 1e-4  # of the users' power: what a good estimate leaves of them is no interferer
 _SPUR = 6  # A spur's carrier has so many times the median power
 _NEIGHBOURS = 25  # of so many carriers around it.
-_RELAXED_WHITE = 0.3  # the equalizer's `white_tolerance`, where the users have SINR to spare
-_RELAXED_PERIOD = 4  # slots between measurements of the disturbance, likewise
 _USUAL_NOISE = 1e-3  # of their power, where the pilots are too few to show it. Decisions then correct it.
 
 
@@ -53,9 +51,7 @@ class Band:
     data_places                  for each user, where its data lie in the results of `combine`
     """
 
-    def __init__(
-        self, frame: NRFrame, users: list[int], n_rx: int, method: str, degree: Degree, background: bool
-    ) -> None:
+    def __init__(self, frame: NRFrame, users: list[int], n_rx: int, method: str, degree: Degree) -> None:
         self._frame, self.users, self._n_rx = frame, users, n_rx
         own = [frame._allocations[user] for user in users]
         self.carriers = slice(
@@ -76,9 +72,9 @@ class Band:
         count = min(max(_ENOUGH, _ENOUGH_PER_ANTENNA * n_rx), len(places))
         self._residual_places = places[np.linspace(0, len(places) - 1, count, dtype=int)].T
         self.data_places = {user: self._places_of(user) for user in users}
-        self._degree, self._background = degree, background
         self.disturbance = Disturbance.unknown(n_rx)
-        self._learner = self._new_learner()
+        self._learner = GridLearner(n_rx, len(self.layers), degree)
+        self._learner.use(self.covers.astype(complex), self.pilot_symbols, SYMBOLS)
         self._equalizer: Equalizer | None = None
         self._built_with: Array | None = None  # the error covariance behind it
 
@@ -95,15 +91,6 @@ class Band:
         elements = symbols * width + carriers + self.carriers_of(user).start
         return np.add.outer(elements, layers * len(self.data_symbols) * width)
 
-    def _new_learner(self) -> GridLearner:
-        learner = GridLearner(self._n_rx, len(self.layers), self._degree, background=self._background)
-        learner.use(self.covers.astype(complex), self.pilot_symbols, SYMBOLS)
-        return learner
-
-    def relax(self, relaxed: bool) -> None:
-        """Say whether its users have so much SINR to spare that a rougher estimate would serve them."""
-        self._learner.relaxed = relaxed
-
     def despread(self, grid: Array, slot: int) -> Array:
         """The band's DM-RS symbols over the slot's sequence, which leaves the same `covers` in every slot."""
         sequence = self._frame._sequence(slot)[self._rows, self.carriers]
@@ -113,21 +100,20 @@ class Band:
         """The channels of one slot, (14, carriers, n_rx), behind the `disturbance`'s whitening filter.
 
         The estimator needs white noise, and the disturbance shows only in what the estimate leaves of the
-        pilots. So the two are iterated: where the disturbance takes a new shape, learning starts afresh.
+        pilots. So the two are iterated: where the disturbance takes a new shape, the slot is tried again.
         """
         pilots, spurs = self.despread(grid, slot), _spurs(grid[:, self.carriers], self.data_symbols)
         for rounds_left in reversed(range(_MOST_ROUNDS)):
-            (channels,) = self._learner.estimate(self.disturbance.whiten(pilots)[None], None)
-            # A model that still holds shows that no interferer has come.
-            holds = self._built_with is channels.error_covariance
-            if self._learner.relaxed and holds and not len(spurs) and slot % _RELAXED_PERIOD:
-                break
+            learner, shape = self._learner.copy(), self.disturbance.shape
+            whitener = None if shape is None else shape.whitener
+            (channels,) = learner.estimate(self.disturbance.whiten(pilots)[None], None, whitener)
             found = self._updated_disturbance(pilots, channels, spurs)
-            if found.shape is self.disturbance.shape:
+            if found.shape is shape:
                 self.disturbance = found
                 break
             if rounds_left:
-                self.disturbance, self._learner = replace(found, frames=0), self._new_learner()
+                self.disturbance = replace(found, frames=0)
+        self._learner = learner
         return channels
 
     @cached_property
@@ -163,9 +149,10 @@ class Band:
         """The symbols and their noise variances, both (its layers, data symbols, the band's carriers)."""
         if self._equalizer is None or self._built_with is not channels.error_covariance:
             noise = _noise_level(channels)
-            white = _RELAXED_WHITE if self._learner.relaxed else NEARLY_WHITE
             self._built_with = channels.error_covariance
-            self._equalizer = Equalizer(self._method, noise * np.eye(self._n_rx), self._built_with, white)
+            self._equalizer = Equalizer(
+                self._method, noise * np.eye(self._n_rx), self._built_with, NEARLY_WHITE
+            )
         basis = channels.basis[self.data_symbols] * self._in_time[..., None]
         modes = channels.modes if self.in_band.all() else channels.modes * self.in_band[..., None, None]
         errors = (channels.error_variance[self.data_symbols] * self.in_band).sum(2)

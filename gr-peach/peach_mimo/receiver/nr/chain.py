@@ -20,23 +20,20 @@ from .phase import SlotPhase
 from .synchronizer import Cut, SlotSynchronizer
 
 _PRESENT = 8  # times the power of its error. The estimate of a silent user reaches about 1, and seldom 4.
-_SPARE_DB = 6  # above Shannon's limit. The code needs about 2, and a relaxed estimate costs at most 1.
 
 
 class SlotChain:
     """The arguments are those of `Receiver`."""
 
     def __init__(
-        self, frame: NRFrame, n_rx: int, method: str, max_loss_db: float, false_alarm: float, background: bool
+        self, frame: NRFrame, n_rx: int, method: str, max_loss_db: float, false_alarm: float
     ) -> None:
         self._frame, self.synchronizer = frame, SlotSynchronizer(frame, n_rx, false_alarm)
         degree = Degree(share=allowed_excess(max_loss_db))
-        self.bands = [Band(frame, users, n_rx, method, degree, background) for users in sharing_users(frame)]
+        self.bands = [Band(frame, users, n_rx, method, degree) for users in sharing_users(frame)]
         self._phase_groups: dict[object, tuple[SlotPhase, list[int]]] = {}  # users that are followed together
         for user, phase in enumerate(map(SlotPhase, frame._allocations)):
             self._phase_groups.setdefault(phase.key, (phase, []))[1].append(user)
-        margin = _SPARE_DB if max_loss_db else np.inf
-        self._ample_sinr_db = np.array([code.shannon_limit_db + margin for code in frame._codes])
         self._next_slot, self.frames = frame.slot, 0
         self._least_squares = False
 
@@ -61,12 +58,7 @@ class SlotChain:
             channels = band.estimate(grid, cut.slot)
             baseline = band.least_squares(grid, cut.slot, channels) if self._least_squares else None
             estimates.append(BandEstimate(band, channels, band.disturbance, baseline))
-        result = self.decode(grid, cut, estimates)
-        # A band may save time with a rougher estimate while all who are present in it have SINR to spare.
-        ample = result.decoded & (result.sinr_db > self._ample_sinr_db)
-        for band in self.bands:
-            band.relax(bool(ample[band.users].any() and (ample == result.present)[band.users].all()))
-        return result
+        return self.decode(grid, cut, estimates)
 
     def decode(self, grid: Array, cut: Cut, estimates: list[BandEstimate]) -> Result:
         """All stages after the channel estimate, for a slot's `grid` and an estimate for each band."""

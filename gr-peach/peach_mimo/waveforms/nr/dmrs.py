@@ -5,6 +5,7 @@ two carriers, and with double symbols over those too, tell up to four ports of o
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -67,7 +68,11 @@ class DMRS:
         for symbol in self.symbols:
             c_init = 2**17 * (SYMBOLS * slot + symbol + 1) * (2 * self.scrambling_id + 1)
             c_init = (c_init + 2 * self.scrambling_id + self.n_scid) % 2**31
-            bits = gold(c_init, 2 * indices.max() + 2)
-            parts = (1 - 2 * bits.astype(np.float32)) * 0.5**0.5  # real and imaginary in turn
-            rows.append(parts.view(np.complex64)[indices])
+            rows.append(_qpsk_sequence(c_init, int(indices.max()) + 1)[indices])
         return np.array(rows)
+
+
+@lru_cache(4 * SYMBOLS)  # The users of a slot mostly share theirs.
+def _qpsk_sequence(c_init: int, length: int) -> Array:
+    parts = (1 - 2 * gold(c_init, 2 * length).astype(np.float32)) * 0.5**0.5  # real and imaginary in turn
+    return parts.view(np.complex64)

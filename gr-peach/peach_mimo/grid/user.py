@@ -1,0 +1,109 @@
+"""One user in a stream of grids: when it learns, and how fast it forgets.
+
+A step of learning has a fixed cost, so small grids are learned from in *groups*, which share their models.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .batch import TileEstimate
+from .contradiction import Residual
+from .model import Model
+from .observation import Observation
+from .pattern import Tile
+from .statistics import Setting, Statistics, weight_of
+
+_GROUP_VALUES = 2**15  # despread values in a group at most,
+_USUAL_ANTENNAS = 64  # or more with more antennas than this, since the fixed cost grows with their cube.
+_LARGEST_GROUP = 32  # grids
+_GROUP_SHARE = 1 / 2  # A group is also at most this share of the grids since the last contradiction.
+_MEMORY = 16  # grids: the time constant of the running means,
+_MEMORY_IN_GROUPS = 4  # or so many of the largest groups, if that is longer
+_GAP_MEMORY = 1400  # symbols: the time constant while a user is not heard. It is 100 slots of NR.
+_WEIGHT_AFTER_GAP = 0.5  # grids that the past is still worth after any gap
+_WEIGHT_AFTER_MISS = 2  # grids that the past is worth at most, beside one that has contradicted it
+
+
+@dataclass(frozen=True, eq=False)
+class User:
+    """An immutable value, so that a trial can be thrown away.
+
+    heard       the time at the end of its last grid
+    models      one for each of its tiles, or none if they are yet to be made
+    waiting     for each run of grids that has not been learned from, the estimate of each tile
+    excess      their `Residual.excess`
+    agreed      how many grids have agreed with the statistics since the last that did not
+    confirmed   whether any has. Young statistics have not seen all that a steady user does.
+    doubted     whether its last grid showed another channel. If the next does too, the statistics go.
+    """
+
+    statistics: Statistics
+    heard: int
+    models: Sequence[Model] = ()
+    waiting: tuple[Sequence[TileEstimate], ...] = ()
+    excess: float = 0.0
+    agreed: int = 0
+    confirmed: bool = False
+    doubted: bool = False
+
+    @property
+    def _largest_group(self) -> int:
+        growth = max(len(self.models[0].antennas) / _USUAL_ANTENNAS, 1) ** 2
+        values = sum(model.values for model in self.models)
+        return int(min(max(growth * _GROUP_VALUES // values, 1), _LARGEST_GROUP))
+
+    @property
+    def room(self) -> int:
+        """How many more grids its models serve before it learns."""
+        waiting = sum(len(run[0]) for run in self.waiting)
+        return min(max(int(_GROUP_SHARE * (self.agreed - waiting)), 1), self._largest_group) - waiting
+
+    def suits(self, tiles: Sequence[Tile], setting: Setting, time: int) -> bool:
+        """Whether its models are for these `tiles` of a grid that starts at that `time`."""
+        return (
+            [model.tile.key for model in self.models] == [tile.key for tile in tiles]
+            and (self.models[0].noise, len(self.models[0].time.everywhere))
+            == (setting.noise, setting.symbols)
+            and self.statistics.directions.is_behind(setting.whitener)
+            and time - self.heard < _GAP_MEMORY / _MEMORY
+        )
+
+    def ready(self, tiles: Sequence[Tile], setting: Setting, time: int) -> "User":
+        """With new models that suit."""
+        user = self.learned()
+        statistics = user.statistics.prepared(tiles, setting.whitener).after_gap(time - self.heard)
+        factor = np.clip(
+            np.exp((self.heard - time) / _GAP_MEMORY), _WEIGHT_AFTER_GAP / statistics.profile.count, 1
+        )
+        statistics, agreed = statistics.discounted(factor), round(factor * self.agreed)
+        return replace(
+            user, statistics=statistics, models=statistics.models(tiles, setting), heard=time, agreed=agreed
+        )
+
+    def after(self, found: Sequence[TileEstimate], time: int) -> "User":
+        """With more grids that agreed with the statistics, and ended at that `time`."""
+        agreed, excess = self.agreed + len(found[0]), Residual(found, self.excess).excess[-1]
+        return User(
+            self.statistics, time, self.models, (*self.waiting, found), excess, agreed, confirmed=True
+        )
+
+    def waiting_tiles(self) -> list[TileEstimate]:
+        """For each tile, the estimate of all waiting grids."""
+        return [TileEstimate.joined(runs) for runs in zip(*self.waiting, strict=True)]
+
+    def learned(self) -> "User":
+        """With the waiting grids in the statistics, and without models."""
+        statistics = self.statistics
+        if found := self.waiting_tiles():
+            memory = max(_MEMORY, _MEMORY_IN_GROUPS * self._largest_group)
+            statistics = statistics.discounted(np.exp(-len(found[0]) / memory))
+            statistics = statistics.updated(self.models, [each.observation() for each in found])
+        return replace(self, statistics=statistics, models=(), waiting=(), excess=0.0)
+
+    def overruled(self, seen: Sequence[Observation]) -> "User":
+        """With a grid that has contradicted the statistics, and so gets a large share of them at once."""
+        factor = min(_WEIGHT_AFTER_MISS * weight_of(self.models) / self.statistics.weight, 1)
+        statistics = self.statistics.discounted(factor).updated(self.models, seen)
+        return User(statistics, self.heard, confirmed=self.confirmed)
