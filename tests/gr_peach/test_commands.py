@@ -358,11 +358,15 @@ def test_an_option_of_bench_brings_a_section_that_uses_it(words, sections):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(400)
 def test_the_receivers_benchmarks_run():
     from gr_peach.benchmark import chain, live
 
-    values = {row["name"]: row["value"] for row in document("bench", "--only", "nr")["sections"]["nr"]}
-    assert (values["blocks delivered"], values["1 dB above it: blocks in error"]) == (100, 0)
+    rows = document("bench", "--only", "nr", timeout=300)["sections"]["nr"]
+    assert rows[0]["name"] == "mean"
+    assert all("100% of the blocks" in row["accuracy"] for row in rows if row["name"] == "mean")
+    assert all(row["met"] for row in rows if row["case"] == "memory" or "stated" in row["name"])
+    assert {row["name"]: row["value"] for row in rows}["1 dB above it: blocks in error"] == 0
     case = chain.Case(8, 2, True)
     samples = case.samples(2**22)
     assert case.rates(samples)[0].samples_per_second > 0

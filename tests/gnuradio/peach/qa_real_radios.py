@@ -20,7 +20,9 @@ CASES = 20
 def test_the_shared_cases_hold(index, other):
     assert len(radio.CASES) == CASES
     name, twin, impairment, allowance = radio.CASES[index]
-    assert radio.check(name, replace(twin, **other), impairment, allowance)
+    clean, impaired = (replace(twin, **other | each).evm_db() for each in ({}, impairment))
+    assert not [each for each in (clean, impaired) if isinstance(each, str)], name
+    assert (impaired - clean).max() <= allowance, name
 
 
 def received(scene, tags=()):
