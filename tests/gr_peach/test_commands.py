@@ -29,8 +29,8 @@ from support import ROOT, gr_peach, refused, shared
 PAPERS = {"mmse", "mvu", "diagonalized", "peach", "wpeach"}
 
 
-def document(*words):
-    result = gr_peach(*words, "--json")
+def document(*words, **options):
+    result = gr_peach(*words, "--json", **options)
     assert result.returncode == 0, result.stderr
     return json.loads(result.stdout)
 
