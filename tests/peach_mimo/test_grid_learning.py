@@ -302,3 +302,24 @@ def test_junk_on_a_few_carriers_is_named_and_costs_the_others_little(junk):
     with pytest.warns(UserWarning, match="carriers 0 and 1, 27 and 28, 28 and 29, 55 and 56, counted"):
         with_junk = error_db(spoiled)
     assert with_junk < error_db(channels) + 2
+
+
+@pytest.mark.parametrize("step_db", [-20, 6, 20])
+def test_a_step_in_the_receivers_gain_costs_no_more_than_a_new_start(step_db):
+    paths, rng, pilots = Paths(4, 4), np.random.default_rng(3), pattern("cover codes")
+    stepped, new, errors = pm.GridEstimator(4, 4), pm.GridEstimator(4, 4), []
+    for _ in range(24):
+        stepped(10 ** (-step_db / 20) * received(paths(14, 120), pilots, 1.0, rng), pilots)
+    for _ in range(12):
+        Y = received(H := paths(14, 120), pilots, 1.0, rng)
+        errors.append([user_nmse_db(each(Y, pilots).H, H) for each in (stepped, new)])
+    assert np.subtract(*np.mean(errors, 0)).max() < 0.5
+
+
+@pytest.mark.parametrize("scale", [1e20, 1e-20])
+def test_a_grid_beyond_single_precision_counts_as_nan(scale):
+    paths, rng, pilots = Paths(4, 4), np.random.default_rng(0), pattern("cover codes")
+    estimator = pm.GridEstimator(4, 4)
+    for factor in (1, 1, scale, 1):
+        estimate = estimator(factor * received(H := paths(14, 120), pilots, 0.01, rng), pilots)
+        assert np.isnan(estimate.H).all() if factor != 1 else user_nmse_db(estimate.H, H).max() < -15

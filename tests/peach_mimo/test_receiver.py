@@ -136,7 +136,7 @@ def test_ofdm_is_the_product_with_the_channel_on_each_carrier():
 @pytest.mark.parametrize(("snr_db", "taps", "gain_db"), [(0, 3, 6), (20, 3, 4), (20, 16, 2), (50, 16, -0.1)])
 def test_smoothing_across_subcarriers_gains_until_it_has_nothing_to_remove(snr_db, taps, gain_db):
     frame, rng, noise = FRAMES["ofdm"], np.random.default_rng(0), 10 ** (-snr_db / 10)
-    smoother = SubcarrierSmoother(frame, 12)
+    smoother = SubcarrierSmoother(frame)
     for shift in (0, 0, 0, 0, 0, 0, 9, 9):  # The timing jumps.
         channel = (
             frame.response(

@@ -22,6 +22,7 @@ _HARMLESS = 0.5  # of the estimate's own error. A smaller miss is left to the ne
 _NOISE_ERROR = 0.04  # the share by which the noise variance of a model may be off
 _UNEXPECTED = 10  # times its variance: a coefficient has more power than this once in 20,000 times
 _CHANGED = 0.25  # of the channel's energy. If more is missed or unexpected, it is another channel.
+_GAIN_STEP = 2  # A smaller change of the receiver's power gain is left to learning.
 
 
 class Residual:
@@ -63,3 +64,17 @@ class Residual:
             powers = squared(each.coefficients[0])
             new, energy = new + powers[powers > _UNEXPECTED * each.model.snrs].sum(), energy + powers.sum()
         return bool(new > _CHANGED * energy)
+
+
+def is_gain_step(users: Sequence[Sequence[TileEstimate]], noise: float) -> bool:
+    """Whether their channels have changed in power along with the noise, which now has that variance."""
+    tiles = [each for own in users for each in own]
+    before = tiles[0].model.noise
+    step, count = noise / before, sum(each.model.values for each in tiles)
+    expected = sum(float(each.model.snrs.sum()) for each in tiles)
+    received = sum(each.model.tile.energy(each.observation().values / before**0.5)[0] for each in tiles)
+    # The channels' energy, less the geometric mean of what it would be with and without the step.
+    beyond = received - step * count - step**0.5 * expected
+    if step > _GAIN_STEP:
+        return bool(beyond > STANDARD_ERRORS * step * count**0.5)
+    return bool(step < 1 / _GAIN_STEP and beyond < 0)

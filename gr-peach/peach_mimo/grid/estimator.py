@@ -20,8 +20,9 @@ class GridEstimator:
         Y[t, f, :] = Σₖ H[t, f, :, k] · pilots[t, f, k] + noise, wherever any user has a pilot
 
     It learns each user's delays, directions and speed, and the noise level, from the grids themselves. They
-    belong to the user, and so outlast any change of its pilots and grids in which it is silent. A user whose
-    grid contradicts what was learned starts afresh from that grid, and `restarts` counts that.
+    belong to the user, and so outlast any change of its pilots and grids in which it is silent. A grid that
+    shows another channel for a user is estimated afresh, and `restarts` counts that. If the user's next grid
+    does too, what was learned is dropped.
 
     n_rx    the number of receive antennas
     n_tx    the number of users, or of their layers
@@ -90,5 +91,8 @@ def checked_grid_pilots(value: ArrayLike, n_tx: int | None = None) -> Array:
     if not np.isfinite(pilots).all():
         raise ValueError("pilots contain NaN or Inf; write 0 where a user sends no pilot")
     if not pilots.any():
-        raise ValueError("pilots are all zero, which leaves nothing to estimate from; skip such a grid")
+        raise ValueError(
+            "pilots are all zero or empty, which leaves nothing to estimate from; "
+            "skip such a grid, and give the next one its time"
+        )
     return pilots

@@ -6,6 +6,7 @@ The grids between two steps of learning share their models, and are estimated as
 A grid that contradicts a user's statistics wins at once, and is estimated again:
 
     the noise has changed           the noise is measured again, and the statistics stay
+    the channels have done so too   that is a step in the receiver's gain, and all statistics go
     the estimate missed something   the user is *overruled*: it first learns from this grid, with a big share
     it shows another channel        the user is estimated *afresh*, with statistics from this grid alone
 """
@@ -21,7 +22,7 @@ from ..frames import Array
 from ..kernels import parallel
 from ..kernels.samples import energies
 from .batch import BATCH_VALUES, TileEstimate, estimate_batch
-from .contradiction import Residual
+from .contradiction import Residual, is_gain_step
 from .estimate import Channels, assemble, without_signal
 from .joint import Degree
 from .model import Model
@@ -37,7 +38,7 @@ LONGEST_SILENCE = 280_000  # symbols, after which a user's statistics are droppe
 
 _LEAST_NOISE = 1e-9  # of the received power. Single precision cannot work with a lower variance.
 _UNKNOWN_NOISE = 1e-6  # of it is assumed where the noise does not show. The estimate is then least squares.
-_GAIN_STEP = 1000  # Noise that falls by this factor shows a new gain, for which all statistics are too high.
+_POWER_RANGE = 1e30  # A received power above this, or below its inverse, would overflow single precision.
 # Learning and estimating alternate until the despread pilots move by less than this share of their noise.
 _SETTLED = 0.1
 _MOST_ROUNDS = 4  # They stop after this many rounds in any case, which bounds the delay of one grid.
@@ -91,7 +92,7 @@ class GridLearner:
             received = received.copy()
             received[:, no_pilot] = 0
         powers = energies(received) / received[0].size
-        usable = np.isfinite(powers) & (powers > 0)
+        usable = (powers > 1 / _POWER_RANGE) & (powers < _POWER_RANGE)
         while len(received):
             if not usable[0]:
                 shape = self._layout.length, *self._layout.values.shape[1:]
@@ -134,7 +135,7 @@ class GridLearner:
         afresh = self._layout.tiles.keys() - known
         found = found or self._settled(grid, None, afresh, {}, find_noise and not known)
         if find_noise and known and (noise := self._noise.checked(list(found.values()))) != self._noise:
-            if noise.variance < self._noise.variance / _GAIN_STEP:
+            if is_gain_step([found[number] for number in known], noise.variance):
                 afresh, known = set(self._layout.tiles), {}
             self._set_noise(noise, grid)
             found = self._settled(grid, found, afresh, {})
