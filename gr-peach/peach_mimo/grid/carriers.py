@@ -75,9 +75,8 @@ class CarrierCovariance:
         powers = np.maximum(powers * above_noise, from_profile @ np.abs(rotation) ** 2)
         kept = powers >= min(_WEAKEST, powers.max())
         powers, rotation = powers[kept].clip(_WEAKEST), rotation[:, kept]
-        return Modes(
-            powers, basis @ rotation, everywhere @ rotation.astype(np.complex64), profile.unexplained
-        )
+        everywhere = everywhere @ rotation.astype(np.complex64)
+        return Modes(powers, basis @ rotation, everywhere, profile.unexplained)
 
     def _beyond(self, outside: Array, within: Array) -> Array:
         """Orthonormal vectors for what clearly stands above the noise in S U / σ², `outside` the modes U."""
@@ -99,6 +98,7 @@ class CarrierCovariance:
         steps = powers[1:] + powers[:-1] - 2 * (products * np.exp(-1j * np.angle(products.sum()))).real
         usual = 2 * np.median(powers)
         jumps = steps > _JUMP * usual + 2 * STANDARD_ERRORS * noise / self.count**0.5
+        jumps &= np.diff(tile.centres) <= tile.spacing  # Across a gap, as at DC, a delay alone makes one.
         if jumps.any() and np.median(steps) < _JUMP / 3 * usual:
             firsts = tile.carriers[tile.columns[:, 0]]
             places = ", ".join(f"{low} and {high}" for low, high in np.c_[firsts[:-1], firsts[1:]][jumps])

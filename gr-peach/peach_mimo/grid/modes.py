@@ -42,10 +42,7 @@ class Modes:
 
 def from_nearest(tile: Tile, vectors: Array) -> Array:
     """Frequency modes with these `vectors` at every served carrier, as they are at its nearest block."""
-    used = np.flatnonzero(tile.column_weights)
-    distances = np.abs(np.arange(len(tile.served))[:, None, None] - tile.offsets[tile.columns[used]]).min(2)
-    nearest = used[distances.argmin(1)]
-    return (vectors[nearest] / np.sqrt(tile.column_weights[nearest, None])).astype(np.complex64)
+    return (vectors[tile.nearest] / np.sqrt(tile.column_weights[tile.nearest, None])).astype(np.complex64)
 
 
 def squared(values: Array) -> Array:

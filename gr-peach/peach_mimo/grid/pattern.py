@@ -46,6 +46,13 @@ class Tile:
     weights: Array
 
     @cached_property
+    def nearest(self) -> Array:
+        """For each served carrier, the nearest column that has pilots."""
+        used = np.flatnonzero(self.column_weights)
+        halfway = (self.centres[used[:-1]] + self.centres[used[1:]]) / 2
+        return used[np.searchsorted(halfway, np.arange(len(self.served)))]
+
+    @cached_property
     def offsets(self) -> Array:
         """The pilot carriers, counted from the first served one."""
         return self.carriers - self.served.start

@@ -19,6 +19,7 @@ from .observation import Observation, largest
 from .pattern import Tile
 
 _FIRST_STEPS = 3  # of `measured` on the first grid, which take the periodogram's sidelobes out
+_NARROW = 24  # columns. With fewer, the lobes are wider, and take more steps in proportion.
 _MARGIN = 3  # standard errors that are taken off the profile, so that few of its modes are only noise
 # A mode with less power than this, over the noise's, is left out. That is a mean over the antennas, and
 # within the user's own direction it is up to n_rx times more.
@@ -71,7 +72,7 @@ class Profile:
             powers, steps = np.full(len(powers), inside.mean()), 0
         unit = delays.window(tile) * noise / (share * of_a_path)
         profile = cls(delays, (unit * (powers - 1))[:, None], unit, snapshots[:, 0].size)
-        for _ in range(steps):
+        for _ in range(steps * max(_NARROW // len(tile.columns), 1)):
             profile = profile.measured(tile, profile.modes(tile, noise), snapshots, noise, share)
         return profile
 
@@ -119,7 +120,8 @@ class Profile:
         spectrum[delays.numbers] = snrs
         places = np.rint(2 * tile.centres).astype(int)
         between = fft.fft(spectrum).take(places[:, None] - places, mode="wrap")  # R, from half-carrier lags
-        vectors = _strong_eigenvectors(between * np.sqrt(np.outer(weights, weights)))
+        weighted = between * np.sqrt(np.outer(weights, weights))
+        vectors = _strong_eigenvectors(weighted)
         transformed = delays.transform(tile, vectors)
         responses = squared(transformed)
         powers = snrs @ responses
@@ -128,6 +130,8 @@ class Profile:
         paths = np.zeros((len(powers), delays.points), complex)
         paths[:, delays.numbers] = transformed.T * (snrs * to_first_carrier) / powers[:, None]
         everywhere = fft.fft(paths, overwrite_x=True)[:, : len(tile.served)].T
+        # The weakest are only roughly eigenvectors, so their extension would miss them at the blocks.
+        everywhere += from_nearest(tile, vectors - weighted @ vectors / powers)
         return DelayModes(Modes.of(powers, vectors, everywhere, total), responses)
 
     def measured(self, tile: Tile, basis: DelayModes, values: Array, noise: float, share: float) -> "Profile":

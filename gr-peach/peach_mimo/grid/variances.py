@@ -12,6 +12,7 @@ _HALF_WEIGHT_POWER = 0.1  # A mode of much less power than this says little of t
 _BANDWIDTH = 0.3  # of the smoothed eigenvalue density, in units of an eigenvalue over √(their number)
 _FLOOR = 0.5  # No direction's power is taken to be less than this share of its standard error.
 _EM_STEPS = 6  # More gain under 0.1 dB.
+_TIE_BREAK = 1e-5  # of the noise. Without it, rounding would choose the directions that a grid leaves unseen.
 
 
 def shrunk(prior: Array, start: Array, measured: Array, noise: Array | float, share: float) -> Array:
@@ -64,8 +65,9 @@ class FirstFit:
 def first_fit(coefficients: Array, powers: Array) -> FirstFit:
     """From `coefficients`, (modes, n_rx), whose modes have the `powers` at one antenna."""
     covariance, weights = antenna_covariance(coefficients[None], powers)
-    eigenvalues, vectors = np.linalg.eigh(covariance)
-    eigenvalues, n_rx = eigenvalues.clip(0), len(covariance)
+    n_rx = len(covariance)
+    eigenvalues, vectors = np.linalg.eigh(covariance + np.diag(np.linspace(0, _TIE_BREAK, n_rx)))
+    eigenvalues = eigenvalues.clip(0)
     typical_weight = weights @ weights / weights.sum()
     count = weights.sum() / typical_weight  # the effective number of vectors
     gains = _singular_value_gains(eigenvalues, count)
