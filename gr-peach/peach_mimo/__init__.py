@@ -2,6 +2,7 @@
 
 from . import plot, theory
 from .coding.constellations import constellation
+from .detection.combiner import Combiner
 from .estimators.angular import Angular
 from .estimators.base import Estimator
 from .estimators.choose import choose_estimator
@@ -29,7 +30,6 @@ from .model.minimax import minimax_regret_link
 from .model.per_user import PerUser
 from .model.pilots import dft_pilots, identity_pilots, zadoff_chu_pilots
 from .model.scenarios import paper_link
-from .receiver.combining import Combiner
 from .receiver.packets import PacketAssembler
 from .receiver.receiver import Receiver
 from .simulation.array_impairments import ArrayImpairments

@@ -14,6 +14,7 @@ CHAPTERS = {
     "grid": "Resource grids",
     "waveforms": "Frames and transmitters",
     "receiver": "Receiving",
+    "detection": "Combining",
     "coding": "Constellations and packets",
     "simulation": "Simulation",
     "files": "Files",

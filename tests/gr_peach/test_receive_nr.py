@@ -107,3 +107,14 @@ def test_it_says_what_is_wrong(words, changes, cause, value, folder):
 )
 def test_refusals(words, phrase, folder):
     refused(gr_peach("receive", *words.split(), cwd=folder), phrase)
+
+
+def test_antennas_that_have_slipped_are_named_although_all_decodes(folder):
+    rng, frame = np.random.default_rng(1), pm.load_frame(folder / "frame.json")
+    samples = nr.echoes(nr.slots(frame, 6, rng)[1], 8, rng, 20, 500)
+    np.save(folder / "slipped.npy", np.pad(np.c_[samples[:-300, :4], samples[300:, 4:]], ((0, 400), (0, 0))))
+    document = receive(folder / "slipped.npy", "--frame", folder / "frame.json")
+    assert document["decoded_frames"] >= 5
+    assert [(each["cause"], each["value"]) for each in document["diagnosis"]] == [
+        ("slipped_antennas", "4, 5, 6, 7")
+    ]

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import peach_mimo as pm
-from peach_mimo.receiver.diagnosis import diagnose, with_modulation
-from peach_mimo.receiver.diagnosis_measures import clipped_share, ofdm_size
+from peach_mimo.receiver.diagnosis.measures import clipped_share, ofdm_size
+from peach_mimo.receiver.diagnosis.trained import diagnose, with_modulation
 from peach_mimo.receiver.result import is_decoded
 from support.naive import gaussian
 

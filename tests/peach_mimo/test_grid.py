@@ -130,7 +130,7 @@ def test_the_polynomial_converges_to_the_dense_mmse_estimate():
     learner.use(pilots[symbols], symbols, 14)
     for _ in range(3):
         Y = received(paths(14, 24), pilots, 0.01, rng)
-        list(learner.estimate(Y[None, symbols].astype(np.complex64), np.array([0.01])))
+        list(learner.estimate(Y[None, symbols].astype(np.complex64), 0.01))
     models, columns = learner.models, []
     for user, model in enumerate(models):
         frequency = model.frequency.everywhere[-24:] if user < 2 else model.frequency.everywhere[:24]

@@ -12,6 +12,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import peach_mimo as pm
 from peach_mimo import kernels
+from peach_mimo.coding.constellations import MODULATIONS
+from peach_mimo.detection.decisions import SIDES
 from peach_mimo.kernels import (
     fourier,
     matching,
@@ -23,10 +25,9 @@ from peach_mimo.kernels import (
     soft_bits,
     sparse,
     symbols,
-    tones,
 )
-from peach_mimo.receiver.buffer import SampleBuffer
-from peach_mimo.receiver.matched_filter import MatchedFilter
+from peach_mimo.sync.buffer import SampleBuffer
+from peach_mimo.sync.matched_filter import MatchedFilter
 from peach_mimo.waveforms.cuts import Cuts
 from support import nr
 from support.naive import gaussian
@@ -43,16 +44,19 @@ def arguments(rng, a, b, c):
 
     modes = values(40, 2 * a, 12)
     modes[3, :2] = 0  # a user with no channel
-    rows, edges = (values(a, b * c), values(a, b * c)), np.arange(0, b * c, c)
-    times = np.cumsum(1.0 + (np.arange(b) % 7 == 0))
-    walks = np.cumsum(rng.normal(size=(b, c)), 0) * rng.choice([0, 0.1, 1], c) + rng.normal(size=(b, c))
+    walks = np.cumsum(rng.normal(size=(c, b)), 1) * rng.choice([0, 0.1, 1], (c, 1)) + rng.normal(size=(c, b))
+    # Each constellation, so near its points that rounding decides nothing.
+    points = [rng.choice(pm.constellation(name), (b, c + 4)) for name in MODULATIONS] + [np.ones((b, c + 4))]
+    near, times = (
+        np.complex64(points) + values(*np.shape(points)) / 300,
+        np.arange(b) - rng.random((len(points), 1)),
+    )
+    settings = np.array([SIDES, *np.outer([1, 0.9, 0.01, 1e-5, 1e-4, 1e-6, 1e-7], np.ones(len(points)))])
+    tracked = near, 1 + abs(reals(*near.shape)), np.linspace(-1, 1, c + 4, dtype=np.float32), times
     spoiled = values(2 * c + b, a)
     spoiled[1, 0], spoiled[-1, -1] = np.nan, np.inf
-    turning = np.exp(0.1j * times)[:, None].astype(np.complex64) + values(c, b, a) / 4
     return {
-        phases.smooth_columns: (walks + times[:, None], times, 0.5 + rng.random(c), rng.random(c)),
-        tones.drifts: (turning, times, 3.0 * np.arange(a) - 2, np.arange(1, b, 4)),
-        tones.scatter: (turning,),
+        phases.random_walk: (walks, 0.5 + rng.random((c, b))),
         matching.load_blocks: (spoiled, values(3, a, b + c), reals(3, a, c)),
         matching.cross_spectra: (values(3, a, c), values(b, c), b // 2, values(2 * b, a, c)),
         matching.weighted_powers: (values(2 * b, a, c + 2), reals(3, a, c), b // 2, reals(b, 3, c)),
@@ -67,7 +71,6 @@ def arguments(rng, a, b, c):
             values(a, 6, c),
         ),
         kernels.min_sum.quantize: (40 * reals(c),),
-        samples.repetition: (values(400), b, c),
         samples.row_energies: (reals(a, b),),
         separation.solvers: (modes.conj() @ modes.swapaxes(1, 2), values(b, a, 2), 0.1 + rng.random((40, b))),
         separation.solve: (values(b, a, a, 2 * c), values(b, a, 2), values(2, 2 * a, b, c)),
@@ -80,13 +83,8 @@ def arguments(rng, a, b, c):
             rng.integers(b, size=9),
             values(2, b, c),
         ),
-        symbols.turn: (rows[0], (-1) ** a, 5 * reals(a, b), reals(a), reals(b * c), reals(a)),
+        symbols.track: (*tracked, rng.normal(0, 1e-3, (2, *times.shape)), settings),
         symbols.slice_levels: (3 * reals(c), 0.7, 3.5),
-        symbols.errors: rows,
-        symbols.block_products: (*rows, edges),
-        symbols.power_sums: (rows[0] / 3, 1 + a % 3, edges),
-        symbols.interpolate: (reals(a, b + 1), rng.integers(b, size=c), reals(c)),
-        symbols.neighbour_sums: rows,
     }
 
 
@@ -141,7 +139,10 @@ def test_filtering_is_a_circular_convolution(shape):
 def test_the_matched_filter_is_the_plain_formula_at_any_level(size, count, n_rx):
     rng, hypotheses = np.random.default_rng(0), [(0.0, 0.0), (0.02, 0.0), (-0.01, 0.5)]
     matched_filter, stream = MatchedFilter(gaussian(rng, size)), gaussian(rng, count, n_rx)
-    windows = np.lib.stride_tricks.sliding_window_view(stream, size, 0)
+    # Each position's window is without the mean of its FFT block, of 8 lengths of the sequence.
+    firsts = np.arange(count - size + 1) // (7 * size) * (7 * size)
+    means = np.array([stream[first : first + 8 * size].mean(0) for first in firsts])
+    windows = np.lib.stride_tricks.sliding_window_view(stream, size, 0) - means[..., None]
     sequences = np.array([matched_filter.expected(*each) for each in hypotheses])
     expected = (abs(windows @ sequences.conj().T) ** 2 / (abs(windows) ** 2).sum(2)[..., None]).mean(1).T
     levels = 10 ** rng.uniform(-30, 30, n_rx)

@@ -146,11 +146,15 @@ def test_nothing_but_the_payload_is_ever_delivered(kind, prbs):
             "inf": np.full(good.shape, np.inf),
             "one nan": np.where(np.arange(good.size).reshape(good.shape) == 5, np.nan, good),
             "rnti": nr.flat(other.grid(payloads, slot), 4, rng),
-            "slot": nr.flat(frame.grid(payloads, slot + 1), 4, rng) * (prbs > 1),
+            "slot": nr.flat(frame.grid(payloads, slot + 1), 4, rng),
             "tiny": 1e-9 * good,
             "huge": 1e9 * good,
         }[kind]
-        assert receiver.from_grid(grid).payloads == (payloads if kind in ("tiny", "huge") else [None, None])
+        found = receiver.from_grid(grid).payloads
+        if (kind, prbs) == ("slot", 1):  # Two slots' sequences may agree on so few pilots.
+            assert all(each in (None, sent) for each, sent in zip(found, payloads, strict=True))
+        else:
+            assert found == (payloads if kind in ("tiny", "huge") else [None, None])
     assert receiver.from_grid(good, slot=5).payloads == payloads
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 import peach_mimo as pm
-from peach_mimo.receiver.nr.band import _spurs
+from peach_mimo.grid.interference import spurs
 from support import nr, shared, urban
 from support.naive import gaussian
 
@@ -134,11 +134,11 @@ def test_real_radios(fault):
 
 
 def test_a_nan_on_one_carrier_does_not_hide_a_spur_on_another():
-    rng, data_symbols = np.random.default_rng(6), np.array([0, 1, 4, 5])
-    grid, direction = gaussian(rng, 14, 96, 8).astype(np.complex64), gaussian(rng, 8)
+    rng = np.random.default_rng(6)
+    grid, direction = gaussian(rng, 4, 96, 8).astype(np.complex64), gaussian(rng, 8)
     grid[:, 70] += 10 * direction
-    grid[4, 10, 3] = np.nan
-    (spur,) = _spurs(grid, data_symbols)
+    grid[2, 10, 3] = np.nan
+    (spur,) = spurs(grid)
     assert abs(np.vdot(spur, direction)) == pytest.approx(10 * np.linalg.norm(direction) ** 2, rel=0.1)
 
 

@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 
 import peach_mimo as pm
 from peach_mimo.coding.constellations import MODULATIONS, SymbolErrors, nearest
-from peach_mimo.receiver.smoother import SubcarrierSmoother
-from peach_mimo.receiver.synchronizer import Synchronizer
-from peach_mimo.receiver.tracking import tracked_data
+from peach_mimo.detection.detect import by_tones
+from peach_mimo.grid.smoother import SubcarrierSmoother
 from peach_mimo.simulation.air import Air
+from peach_mimo.sync.synchronizer import Synchronizer
+from peach_mimo.waveforms.layout import bands
 from support.naive import gaussian, nmse_db, random_link
 
 LINK = pm.Link(pm.dft_pilots(2, power=2), np.eye(12), noise=0.01)
@@ -36,8 +37,9 @@ def on_air(frame, count, link=LINK, profile=(1,), offset=0.0):
 
 def search(frame, samples, piece=50000, false_alarm=1e-10):
     synchronizer = Synchronizer(frame, samples.shape[1], false_alarm)
-    found = [synchronizer.push(samples[at : at + piece]) for at in range(0, len(samples), piece)]
-    return [batch for batch in found if batch]
+    return [
+        each for at in range(0, len(samples), piece) for each in synchronizer.push(samples[at : at + piece])
+    ]
 
 
 def starts(frame, *arguments, **options):
@@ -103,9 +105,7 @@ def test_nothing_but_a_preamble_makes_a_frame(name):
 @pytest.mark.parametrize("rank", [1, 6])
 def test_the_false_alarm_rate_is_a_bound_and_not_a_loose_one(rank):
     rng = np.random.default_rng(0)
-    samples = (
-        gaussian(rng, 500_000, rank) @ np.ones((1, 6)) if rank == 1 else gaussian(rng, 500_000, 6)
-    ).astype(np.complex64)
+    samples = np.tile(gaussian(rng, 1_500_000, rank), 6 // rank).astype(np.complex64)
     assert 1e-5 < len(starts(FRAMES["short"], samples, false_alarm=1e-2)) / len(samples) <= 1e-2
 
 
@@ -113,7 +113,7 @@ def test_the_false_alarm_rate_is_a_bound_and_not_a_loose_one(rank):
 def test_offset_and_noise_are_measured(name):
     noise = np.linspace(0.01, 0.1, 6)
     link = LINK.replace(noise=pm.Diagonal(noise[:, None] * np.ones(2)))
-    (found,) = search(FRAMES[name], on_air(FRAMES[name], 30, link, offset=-0.004))
+    found = search(FRAMES[name], on_air(FRAMES[name], 30, link, offset=-0.004))[-1]
     assert found.arrivals[-1].offset == pytest.approx(-0.004, abs=2e-5)
     np.testing.assert_allclose(found.arrivals[-1].noise, noise, rtol=0.15)
 
@@ -129,7 +129,9 @@ def test_ofdm_is_the_product_with_the_channel_on_each_carrier():
     drifting = (
         symbols @ np.linalg.pinv(channels) * 0.8 * np.exp(1j * np.outer(np.arange(5), [0.3, -0.2]) + 1j)
     )
-    tracked = tracked_data(frame, drifting.swapaxes(1, 2))
+    (band,) = bands(frame)
+    tracked = by_tones(band, drifting.transpose(0, 3, 2, 1).astype(np.complex64)).transpose(0, 2, 3, 1)
+    tracked = tracked[:, band.sends[0]]
     np.testing.assert_allclose(tracked, data, atol=1e-3)
 
 

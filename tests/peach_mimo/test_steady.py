@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import peach_mimo as pm
-from peach_mimo.receiver import synchronizer
+from peach_mimo.sync import fine
 from support import radio
 from support.cells import db
 from support.naive import gaussian
@@ -45,14 +45,14 @@ def test_most_frames_are_only_checked_and_lose_nothing(ofdm, settings, monkeypat
     chosen = scene(ofdm=ofdm, **settings)
     samples, data, _ = chosen.signals()
     receiver, checked = receive(chosen.frame, samples)
-    assert receiver._synchronizer.measured < 45
-    monkeypatch.setattr(synchronizer, "MEMORY", np.inf)
+    assert receiver._synchronizer.fine.measured < 45
+    monkeypatch.setattr(fine, "_PATIENCE", 10**9)
     receiver, measured = receive(chosen.frame, samples)
-    assert receiver._synchronizer.measured == 90
+    assert receiver._synchronizer.fine.measured == 90
     assert [each.start for each in checked] == [each.start for each in measured]
     assert (errors_db(checked, data) - errors_db(measured, data))[45:].mean(0).max() < 0.15
-    np.testing.assert_allclose(checked[-1].timing, measured[-1].timing, atol=0.25)
-    np.testing.assert_allclose(checked[-1].frequency_offset, measured[-1].frequency_offset, atol=5e-4)
+    np.testing.assert_allclose(checked[-1].timing, measured[-1].timing, atol=0.1)
+    np.testing.assert_allclose(checked[-1].frequency_offset, measured[-1].frequency_offset, atol=2e-4)
 
 
 def lose(count, where):
@@ -93,7 +93,7 @@ def test_a_change_is_noticed_in_its_first_frame_in_any_pieces(ofdm, name):
     samples, data, starts = chosen.signals()
     samples = change(samples, int(starts[EVENT]), chosen.frame, np.random.default_rng(0))
     (receiver, results), (_, in_pieces) = (receive(chosen.frame, samples, piece) for piece in (10**9, 333))
-    assert receiver._synchronizer.measured < 50
+    assert receiver._synchronizer.fine.measured < 50
     assert receiver.dropped_frames == (name == "the next preamble inside")
     assert [each.start for each in results] == [each.start for each in in_pieces]
     np.testing.assert_allclose(*([each.symbols for each in run] for run in (results, in_pieces)), atol=2e-3)
@@ -104,20 +104,20 @@ def test_a_change_is_noticed_in_its_first_frame_in_any_pieces(ofdm, name):
 
 
 @both_kinds
-@pytest.mark.parametrize("snr_db", [3, 20])
+@pytest.mark.parametrize("snr_db", [-3, 20])
 def test_no_frame_is_made_up_once_the_signal_ends(ofdm, snr_db):
     chosen, rng = scene(ofdm=ofdm, snr_db=snr_db, frames=EVENT), np.random.default_rng(0)
     samples = chosen.signals()[0]
     noise = 10 ** (-snr_db / 20) * gaussian(rng, 5 * chosen.frame.length, 8)
     receiver, results = receive(chosen.frame, np.vstack([samples, noise]))
-    assert receiver._synchronizer.measured < len(results) == EVENT
+    assert receiver._synchronizer.fine.measured < len(results) == EVENT
 
 
 @both_kinds
 def test_a_user_that_joins_is_present_at_once(ofdm):
     chosen = scene(ofdm=ofdm, change="joins")
     receiver, results = receive(chosen.frame, chosen.signals()[0])
-    assert receiver._synchronizer.measured < 50
+    assert receiver._synchronizer.fine.measured < 50
     assert [each.decoded[1] for each in results] == [False] * EVENT + [True] * 30
 
 
@@ -125,7 +125,7 @@ def test_a_drifting_clock_is_followed():
     chosen = scene(clock_ppm=(30,), frames=150)
     samples, data, starts = chosen.signals()
     receiver, results = receive(chosen.frame, samples)
-    assert receiver._synchronizer.measured < 70
+    assert receiver._synchronizer.fine.measured < 70
     assert np.ptp([each.start for each in results] - starts) < 2
     steady = replace(chosen, clock_ppm=(0,))
     assert (errors_db(results, data) - errors_db(receive(steady.frame, steady.signals()[0])[1], data))[
@@ -192,12 +192,12 @@ GAPS = {
 def test_frames_at_odd_times_are_only_checked_and_lose_nothing(ofdm, snr_db, gaps, monkeypatch):
     frame, samples, data, starts = bursts(ofdm, GAPS[gaps](np.random.default_rng(0), 100), snr_db)
     (receiver, checked), (_, in_pieces) = (receive(frame, samples, piece) for piece in (10**9, 1777))
-    assert receiver._synchronizer.measured < 60
+    assert receiver._synchronizer.fine.measured < 60
     assert [each.start for each in checked] == [each.start for each in in_pieces]
     assert np.ptp([each.start for each in checked[10:]] - starts[10:]) <= 2 * ofdm
-    monkeypatch.setattr(synchronizer, "MEMORY", np.inf)
+    monkeypatch.setattr(fine, "_PATIENCE", 10**9)
     receiver, measured = receive(frame, samples)
-    assert receiver._synchronizer.measured == 100
+    assert receiver._synchronizer.fine.measured == 100
     assert (errors_db(checked, data) - errors_db(measured, data))[40:].mean(0).max() < 0.15
 
 
@@ -208,7 +208,7 @@ def test_a_change_among_frames_at_odd_times_is_noticed_in_any_pieces(ofdm, name)
     change, cost = EVENTS[name]
     samples = change(samples, int(starts[EVENT]), frame, np.random.default_rng(0))
     (receiver, results), (_, in_pieces) = (receive(frame, samples, piece) for piece in (10**9, 333))
-    assert receiver._synchronizer.measured < 50
+    assert receiver._synchronizer.fine.measured < 50
     assert [each.start for each in results] == [each.start for each in in_pieces]
     good = sum(np.mean(abs(each.symbols - data) ** 2, 1).max(1).min() < 0.1 for each in results)
     assert len(data) - cost - (name == "the next preamble inside") <= good <= len(results) <= len(data)
@@ -220,7 +220,7 @@ def test_a_checked_frame_comes_out_with_its_last_sample(ofdm):
     ends = [each.start + frame.length for each in receive(frame, samples)[1]]
     receiver = pm.Receiver(frame, 8)
     assert [len(receiver(piece)) for piece in np.split(samples, ends)] == [1] * 60 + [0]
-    assert receiver._synchronizer.measured < 45
+    assert receiver._synchronizer.fine.measured < 45
 
 
 def test_a_first_path_that_fades_does_not_move_the_cut():

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import peach_mimo as pm
-from peach_mimo.receiver.equalizer import Equalizer
+from peach_mimo.detection.equalizer import Equalizer
 from support import python
 from support.cells import db
 from support.naive import covariance, gaussian
@@ -134,9 +134,9 @@ def test_the_equalizer_matches_the_dense_formula_at_each_element(method):
             method
         ]
         rows = V.conj().T / np.diag(V.conj().T @ H)[:, None]
-        np.testing.assert_allclose(symbols[at], rows @ data[at], atol=1e-4)
+        np.testing.assert_allclose(symbols[at[0], :, at[1], at[2]], rows @ data[at], atol=1e-4)
         expected = (abs(rows @ H - np.eye(3)) ** 2).sum(1) + np.diag(rows @ Q @ rows.conj().T).real
-        np.testing.assert_allclose(variances[at], expected, rtol=1e-4)
+        np.testing.assert_allclose(variances[at[0], :, at[1], at[2]], expected, rtol=1e-4)
 
 
 def test_a_break_drops_the_frame_that_it_falls_in():

@@ -22,10 +22,10 @@ from typing import Any
 import peach_mimo as pm
 from peach_mimo import checks
 from peach_mimo.coding.constellations import MODULATIONS
+from peach_mimo.detection.combiner import METHODS
 from peach_mimo.files.atomic import check_output
 from peach_mimo.files.grids import open_grids
-from peach_mimo.receiver.combining import METHODS
-from peach_mimo.receiver.diagnosis import fitting_modulation, with_modulation
+from peach_mimo.receiver.diagnosis.trained import fitting_modulation, with_modulation
 
 from ..receiving import advice
 from ..receiving.reception import Reception
@@ -79,7 +79,7 @@ def run(arguments: argparse.Namespace) -> None:
         reception = _reception(arguments, frame, grids.shape[3], arguments.recording)
         reception.run_grids(grids)
         size, sample_rate = {"n_rx": grids.shape[3], "slots": len(grids)}, frame.sample_rate
-        advise = partial(advice.advise_on_grids, grids, frame)
+        advise, slipped = partial(advice.advise_on_grids, grids, frame), []
     else:
         recording = pm.open_recording(arguments.recording, *selection, frame.length, dtype=arguments.dtype)
         sample_rate = _sample_rate(frame, recording.sample_rate or sample_rate)
@@ -87,6 +87,8 @@ def run(arguments: argparse.Namespace) -> None:
         reception.run(recording, sample_rate)
         size = {"n_rx": recording.n_rx, "samples": recording.length}
         advise = partial(advice.advise, recording, frame, sample_rate=sample_rate)
+        found = reception.receiver.frames > 0
+        slipped = advice.advise_on_antennas(recording, frame, reception.tally.last_start) if found else []
     tally, frames = reception.tally, reception.receiver.frames
     if arguments.plot and frames:
         from ..receiving.picture import save_picture  # Matplotlib is slow to import.
@@ -109,7 +111,7 @@ def run(arguments: argparse.Namespace) -> None:
         "evm_db": reception.evm_db,
         "users": tally.users(sample_rate),
         **({"transport_blocks": reception.transport_blocks} if frame.payload_bytes else {}),
-        "diagnosis": [] if mostly_decoded else advise(tally.failed),
+        "diagnosis": slipped or ([] if mostly_decoded else advise(tally.failed)),
     }
     if arguments.json:
         print_json(document)

@@ -4,20 +4,21 @@ All three go through the same combiner, soft bits and decoder. Only the two othe
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 import peach_mimo as pm
 from peach_mimo.frames import Array
 from peach_mimo.grid.estimate import Channels
+from peach_mimo.grid.interference import Interference
 from peach_mimo.grid.least_squares import LeastSquares
-from peach_mimo.receiver.disturbance import Disturbance
-from peach_mimo.receiver.nr.arrival import BandEstimate
-from peach_mimo.receiver.nr.chain import SlotChain
-from peach_mimo.receiver.nr.synchronizer import Cut
+from peach_mimo.receiver.estimation import Estimate
+from peach_mimo.receiver.path import Path
 from peach_mimo.receiver.result import Result
 from peach_mimo.simulation.signals import white_noise
+from peach_mimo.sync.grids import slot_grids
+from peach_mimo.waveforms.layout import bands
 from peach_mimo.waveforms.nr.dmrs import SYMBOLS
 
 CHANNEL_RATE = 122.88e6  # so far above the band that the channel's delay filters are flat over it
@@ -74,25 +75,22 @@ class Receivers:
     def __init__(self, frame: pm.NRFrame, n_rx: int, snr_db: float) -> None:
         self._ours = pm.Receiver(frame, n_rx)
         self._noise = 10 ** (-snr_db / 10)
-        # Of this chain only the stages after estimation run, so its loss and false-alarm rate do not matter.
-        self._chain = SlotChain(frame, n_rx, "mmse", 0.05, 1e-10)
-        (self._band,) = self._chain.bands
-        self._white = Disturbance.unknown(n_rx)
-        self._least_squares = LeastSquares(
-            self._band.covers.astype(complex), self._band.pilot_symbols, frame.symbols
-        )
+        self._path = Path(frame, n_rx, None, "mmse", 0.05, False)  # Only its stages after estimation run.
+        (band,) = bands(frame)
+        self._least_squares = LeastSquares(band.pilots, band.pilot_times, band.length)
+        self._white = replace(Interference.unknown(n_rx), level=self._noise)
 
     def __call__(self, slot: Slot) -> dict[str, Result]:
         ours = self._ours.from_grid(slot.grid)
-        cut = Cut(ours.start, ours.slot or 0, 0.0)
+        grids = slot_grids(slot.frame, slot.grid.astype(np.complex64), ours.start, ours.slot or 0, 0.0, 0)
 
         def decode_with(channels: Channels) -> Result:
-            return self._chain.decode(slot.grid, cut, [BandEstimate(self._band, channels, self._white)])
+            estimate = Estimate(channels, channels, self._white)
+            return next(self._path.results(grids.arrivals, [estimate], grids.data, grids.offsets))
 
-        pilots = self._band.despread(slot.grid, cut.slot)
         return {
             "gr-peach": ours,
-            "least squares": decode_with(self._least_squares(pilots[None], self._noise)),
+            "least squares": decode_with(self._least_squares(grids.pilots, self._noise)),
             "true channel": decode_with(_as_estimate(slot.channel, self._noise)),
         }
 

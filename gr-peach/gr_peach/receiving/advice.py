@@ -7,8 +7,10 @@ import numpy as np
 
 import peach_mimo as pm
 from peach_mimo.files.recordings.recording import Recording
-from peach_mimo.receiver.diagnosis import Finding, diagnose
-from peach_mimo.receiver.nr.diagnosis import diagnose_grid, diagnose_samples
+from peach_mimo.receiver.diagnosis import TRIAL_FRAMES, Finding
+from peach_mimo.receiver.diagnosis.antennas import slipped_antennas
+from peach_mimo.receiver.diagnosis.nr import diagnose_grid, diagnose_samples
+from peach_mimo.receiver.diagnosis.trained import diagnose
 from peach_mimo.receiver.result import Result
 from peach_mimo.waveforms.frame import checked_frame
 
@@ -46,6 +48,11 @@ _ADVICE = {
     "low_snr": (
         "too much noise or interference",
         "Raise the power, or send a smaller constellation. A wrong prefix length looks like noise too",
+    ),
+    "slipped_antennas": (
+        "a radio has dropped samples",
+        "Frames are received with one group of antennas. Start the radios together with a timed command, and "
+        "again after each overflow",
     ),
     "slot": ("another slot number", 'Give the frame "slot": {value}'),
     "dmrs": (
@@ -87,6 +94,16 @@ def advise(
         else:
             findings = diagnose(recording.read(start, stop), checked_frame(frame), failed, start)
     return [_entry(finding, sample_rate) for finding in findings]
+
+
+def advise_on_antennas(recording: Recording, frame: pm.Frame, last_start: int) -> list[dict[str, Any]]:
+    """Whether the antennas are in step around the last frame. Frames may decode although they are not."""
+    start = max(last_start - TRIAL_FRAMES * frame.length, 0)
+    with np.errstate(all="ignore"):
+        finding = slipped_antennas(
+            recording.read(start, min(last_start + 2 * frame.length, recording.length)), frame
+        )
+    return [_entry(finding, 0)] if finding else []
 
 
 def advise_on_grids(grids: Any, frame: pm.NRFrame, failed: Sequence[Result]) -> list[dict[str, Any]]:

@@ -13,8 +13,8 @@ from peach_mimo.files.recordings.recording import Recording
 from peach_mimo.frames import Array, energy
 from peach_mimo.kernels.parallel import one_blas_thread
 from peach_mimo.metrics import decibels
-from peach_mimo.receiver.clock import Clock
 from peach_mimo.receiver.result import Result
+from peach_mimo.sync.clock import Clock
 
 from ..reporting.output import progress
 from .saving import Saving, rntis

@@ -6,8 +6,8 @@ import numpy as np
 
 import peach_mimo as pm
 from peach_mimo.files.recorder import VERSION, Recorder, record_type
-from peach_mimo.receiver.clock import Clock
 from peach_mimo.receiver.result import Result
+from peach_mimo.sync.clock import Clock
 from peach_mimo.waveforms.frame import coded
 
 

@@ -14,7 +14,7 @@ class Tally:
     """Counts the frames `decoded`, and keeps the first few `good` and `failed` ones for a closer look."""
 
     def __init__(self, n_users: int) -> None:
-        self.decoded = 0
+        self.decoded = self.last_start = 0
         self.good: list[Result] = []
         self.failed: list[Result] = []
         self._present, self._decoded = np.zeros((2, n_users), int)
@@ -23,7 +23,7 @@ class Tally:
         self._counts = np.zeros((3, n_users))
 
     def add(self, result: Result) -> None:
-        self.decoded += is_decoded(result)
+        self.decoded, self.last_start = self.decoded + is_decoded(result), result.start
         kept = self.good if is_decoded(result) else self.failed
         if len(kept) < _KEPT:
             kept.append(result)

@@ -13,4 +13,7 @@ Learning is a separate step. The despread pilots (`observation`) go into running
 `learner` runs both on a stream of grids, and measures the `noise`. `user` says when each user learns, and
 `contradiction` when a grid overrules what was learned. `estimator` is the public face of all that, and
 `least_squares` is the baseline.
+
+All of that works in white noise. The receiver first whitens by the `interference`. `smoother` uses only the
+delay profile, ahead of an estimator that is given the antennas' statistics.
 """

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ..frames import Array, adjoint
+from .interference import same_whitener
 from .modes import squared
 
 _NEW_SHARE = 0.2  # of the covariance must be new before it is worth new eigenvectors, which cost n_rx³
@@ -41,9 +42,7 @@ class Directions:
         return (self.vectors if self.whitener is None else self.whitener @ self.vectors).astype(np.complex64)
 
     def is_behind(self, whitener: Array | None) -> bool:
-        if self.whitener is None or whitener is None:
-            return self.whitener is None and whitener is None
-        return np.array_equal(self.whitener, whitener)
+        return same_whitener(self.whitener, whitener)
 
     def updated(self, covariance: Array, share: float) -> tuple["Directions", Array | None]:
         """With that `share` of a new `covariance`, measured in these directions; and the mixing, if any."""

@@ -31,12 +31,18 @@ class Channels:
     noise: float
     changed: Array  # (n_tx,): who contradicted their statistics in the first of these grids
 
-    def at(self, symbols: Array, carriers: Array) -> Channels:
-        """On some of the grid."""
-        errors = self.error_variance[symbols][:, carriers]
-        return replace(
-            self, basis=self.basis[symbols], modes=self.modes.take(carriers, 1), error_variance=errors
-        )
+    def at(self, carriers: Array) -> Channels:
+        """On some of the carriers."""
+        errors = self.error_variance[:, carriers]
+        return replace(self, modes=self.modes.take(carriers, 1), error_variance=errors)
+
+    def through(self, sent: Array) -> Array:
+        """H x for `sent` x, (grids, n_tx, symbols, carriers): (grids, symbols, carriers, n_rx)."""
+        basis, (grids, carriers, *_, n_rx) = self.basis.astype(np.complex64), self.modes.shape
+        weights = (sent.transpose(0, 3, 2, 1)[..., None] * basis).reshape(grids, carriers, len(basis), -1)
+        received = np.empty((grids, len(basis), carriers, n_rx), np.complex64)
+        np.matmul(weights, self.modes.reshape(grids, carriers, -1, n_rx), out=received.swapaxes(1, 2))
+        return received
 
     def expanded(self, grid: int, symbols: Array | slice = slice(None)) -> Array:
         """H of one grid at some of its symbols: (symbols, carriers, n_rx, n_tx)."""

@@ -73,8 +73,7 @@ class GridEstimator:
         self._learner.time = start
         with np.errstate(over="ignore"):
             at_pilots = received[None, symbols].astype(np.complex64)
-        noises = None if self._noise is None else np.array([self._noise])
-        (channels,) = self._learner.estimate(at_pilots, noises)
+        (channels,) = self._learner.estimate(at_pilots, self._noise)
         return GridEstimate(channels)
 
     def __repr__(self) -> str:

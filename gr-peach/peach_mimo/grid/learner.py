@@ -51,18 +51,20 @@ Seen = dict[int, list[Observation]]  # likewise
 class GridLearner:
     """Call `use` with the pilots, and then `estimate`. `GridEstimator` and the receiver are built on it.
 
-    `degree` says how far the polynomial of the joint estimate goes. There are three attributes:
+    `degree` says how far the polynomial of the joint estimate goes. `search_noise` explains
+    `echoes_are_short`. There are three attributes:
 
     time      the number of the next grid's first symbol
     models    those that the latest grid was estimated with
     restarts  (n_tx,): how often each user has changed
     """
 
-    def __init__(self, n_rx: int, n_tx: int, degree: Degree) -> None:
+    def __init__(self, n_rx: int, n_tx: int, degree: Degree, echoes_are_short: bool = False) -> None:
         self.time, self.restarts = 0, np.zeros(n_tx, int)
         self.models: list[Model] = []
         self._n_rx, self._n_tx, self._degree = n_rx, n_tx, degree
         self._users: Users = {}
+        self._echoes_are_short, self._ceiling = echoes_are_short, Noise()
         self.use(np.zeros((0, 0, 0)), np.arange(0), 0)
         self._noise, self._setting = Noise(), Setting(0, 0.0, None)  # as measured, and as the models take it
 
@@ -77,18 +79,21 @@ class GridLearner:
         self._layout = Layout(pilots, symbols, length)
 
     def estimate(
-        self, received: Array, noises: Array | None, whitener: Array | None = None
+        self, received: Array, noise: float | None, whitener: Array | None = None
     ) -> Iterator[Channels]:
         """Yield the estimates in order, in runs of grids that shared their models.
 
         received  complex64, (grids, pilot symbols, carriers, n_rx), in white noise
-        noises    (grids,): each grid's noise variance; None measures it
+        noise     its variance; None measures it
         whitener  the matrix that made the noise white, if any. The estimates are behind it too.
 
         The result does not depend on how the grids are split between calls.
         """
-        self._setting = Setting(self._layout.length, self._setting.noise, whitener)
+        self._setting, self._ceiling = Setting(self._layout.length, self._setting.noise, whitener), Noise()
         if received[:, (no_pilot := ~self._layout.values.any(2))].any():  # Data may hold anything, even NaN.
+            if noise is None and self._echoes_are_short:  # Few pilots can pass echoes off as noise.
+                unused = received[0, no_pilot]
+                self._ceiling = Noise(float(energies(unused).sum()) / unused.size, np.count_nonzero(unused))
             received = received.copy()
             received[:, no_pilot] = 0
         powers = energies(received) / received[0].size
@@ -97,13 +102,10 @@ class GridLearner:
             if not usable[0]:
                 shape = self._layout.length, *self._layout.values.shape[1:]
                 channels = without_signal(0 if powers[0] == 0 else np.nan, shape, self._n_rx)
-            elif noises is None:
-                channels = self._next_run(received[: _leading_count(usable)], find_noise=True)
             else:
-                given = np.maximum(noises[-len(received) :], _LEAST_NOISE * powers)
-                self._set_noise(Noise(float(given[0]), np.inf), received[:1])
-                alike = usable & (np.abs(given - self._setting.noise) <= DRIFT * self._setting.noise)
-                channels = self._next_run(received[: max(_leading_count(alike), 1)], find_noise=False)
+                if noise is not None:
+                    self._set_noise(Noise(noise, np.inf), received[:1])
+                channels = self._next_run(received[: _leading_count(usable)], find_noise=noise is None)
             done = len(channels.modes)
             received, powers, usable = received[done:], powers[done:], usable[done:]
             self.time += done * self._layout.length
@@ -134,7 +136,10 @@ class GridLearner:
         known = {number: self._users[number] for number in self._layout.tiles if number in self._users}
         afresh = self._layout.tiles.keys() - known
         found = found or self._settled(grid, None, afresh, {}, find_noise and not known)
-        if find_noise and known and (noise := self._noise.checked(list(found.values()))) != self._noise:
+        noise = self._noise
+        if find_noise and known:
+            noise = noise.checked(list(found.values()), self._echoes_are_short).capped(self._ceiling)
+        if noise != self._noise:
             if is_gain_step([found[number] for number in known], noise.variance):
                 afresh, known = set(self._layout.tiles), {}
             self._set_noise(noise, grid)
@@ -170,7 +175,7 @@ class GridLearner:
         seen = _observations(found) if found else {each: self._layout.despread(grid, each) for each in afresh}
         for _ in range(_MOST_ROUNDS):
             if find_noise:
-                self._set_noise(search_noise(list(seen.values())), grid)
+                self._set_noise(search_noise(list(seen.values()), self._echoes_are_short), grid)
             self._start({number: seen[number] for number in afresh})
             self._users |= {number: user.overruled(seen[number]) for number, user in overruled.items()}
             found = self._solve(grid)
@@ -181,7 +186,7 @@ class GridLearner:
         return found
 
     def _set_noise(self, noise: Noise, grid: Array) -> None:
-        power = float(energies(grid).sum()) / grid.size
+        noise, power = noise.capped(self._ceiling), float(energies(grid).sum()) / grid.size
         variance = max(noise.variance, _LEAST_NOISE * power) if noise.count else _UNKNOWN_NOISE * power
         self._noise = replace(noise, variance=variance) if noise.count else noise
         if abs(variance - self._setting.noise) > DRIFT * self._setting.noise:

@@ -4,8 +4,10 @@ Noise is white over delay and over time. It shows outside a user's frequency mod
 between the pilot symbols of a user that stands still. A channel that is white in both cannot be told from it.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 from statistics import median
 
 import numpy as np
@@ -47,16 +49,24 @@ class Noise:
             else self
         )
 
-    def checked(self, users: Sequence[Sequence[TileEstimate]]) -> "Noise":
+    def checked(self, users: Sequence[Sequence[TileEstimate]], echoes_are_short: bool) -> "Noise":
         """This one, unless a grid clearly has another.
 
         The power outside the models is cheap to measure, but reads too high where a user has new echoes.
         """
         noise = _outside_models(users)
         if not self._agrees(noise):
-            searched = search_noise([[each.observation() for each in own] for own in users])
+            searched = search_noise([[each.observation() for each in own] for own in users], echoes_are_short)
             noise = min(noise, searched, key=lambda each: each.variance)
         return noise if noise.count and not self._agrees(noise) else self
+
+    def capped(self, ceiling: "Noise") -> "Noise":
+        """This one, unless it is clearly above a power that holds all the noise, and perhaps more."""
+        return (
+            ceiling
+            if ceiling.count and self.variance > power_limit(ceiling.count) * ceiling.variance
+            else self
+        )
 
     def _agrees(self, other: "Noise") -> bool:
         allowed = DRIFT + power_limit(max(min(self.count, other.count), 1))
@@ -101,14 +111,37 @@ def _outside(seen: Observation, modes: Modes, assumed: float) -> Noise:
     return Noise(variance, left * outside.shape[1]) if variance > 0 else Noise()
 
 
-def search_noise(users: Sequence[Sequence[Observation]]) -> Noise:
-    """With no statistics to go by. It is the median over the few `users` with the most pilots."""
-    found: list[Noise] = []
-    for seen in sorted(map(largest, users), key=lambda each: -each.values.size):
-        if len(found) < _USERS and (power := float(squared(seen.values.astype(complex)).mean())):
-            noise = _between_echoes(seen, power)
-            found += [each for each in [noise if noise.count else _between_rows(seen, power)] if each.count]
-    return _median(found)
+def search_noise(users: Sequence[Sequence[Observation]], echoes_are_short: bool) -> Noise:
+    """With no statistics to go by. It is the median over the few `users` with the most pilots.
+
+    If `echoes_are_short`, as a cyclic prefix promises, neighbouring pilots are alike, and the noise always
+    shows.
+    """
+    seen = [each for each in map(largest, users) if each.values.any()]
+    seen.sort(key=lambda each: -each.values.size)
+    found = list(islice(filter(lambda each: each.count, map(_in_the_open, seen)), _USERS))
+    if found or not echoes_are_short:
+        return _median(found)
+    return _median([_between_neighbours(each, _power(each)) for each in seen])
+
+
+def _power(seen: Observation) -> float:
+    return float(squared(seen.values.astype(complex)).mean())
+
+
+def _in_the_open(seen: Observation) -> Noise:
+    noise = _between_echoes(seen, _power(seen))
+    return noise if noise.count else _between_rows(seen, _power(seen))
+
+
+def _between_neighbours(seen: Observation, power: float) -> Noise:
+    """The second differences along the columns, once the mean delay is out. Of two columns, the first."""
+    snapshots = seen.snapshots(power)[0][:, seen.tile.column_weights > 0].astype(complex)
+    columns, step = snapshots.shape[1], np.angle(np.vdot(snapshots[:, :-1], snapshots[:, 1:]))
+    order = min(columns - 1, 2)
+    differences = np.diff(snapshots * np.exp(-1j * step * np.arange(columns))[:, None], order, 1)
+    variance = power * squared(differences).mean() / math.comb(2 * order, order)
+    return Noise(variance, differences.size / 2) if order and variance else Noise()
 
 
 def _between_echoes(seen: Observation, power: float) -> Noise:

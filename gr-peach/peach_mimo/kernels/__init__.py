@@ -18,7 +18,6 @@ from . import (
     soft_bits,
     sparse,
     symbols,
-    tones,
 )
 
 __all__ = [
@@ -35,7 +34,6 @@ __all__ = [
     "soft_bits",
     "sparse",
     "symbols",
-    "tones",
 ]
 
 

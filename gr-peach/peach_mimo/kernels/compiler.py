@@ -15,9 +15,10 @@ from typing import Any
 SWITCH = "GR_PEACH_KERNELS"  # Set this variable to "numpy" to use the twins.
 
 # Sums may be reordered, which lets them vectorize. NaN and Inf keep their meaning.
-_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
 _lock = threading.Lock()
 KERNELS: list["Kernel"] = []
+_new_parts: list[Callable[..., Any]] = []  # that Numba has not been told of
 
 
 @cache
@@ -49,11 +50,12 @@ class Kernel:
 
     def _compiled(self, module: ModuleType) -> Callable[..., Any]:
         signature = tuple(_numba_type(module, each) for each in self._types)
-        options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+        while _new_parts:
+            import_module("numba.extending").register_jitable(**_OPTIONS)(_new_parts.pop())
         try:
-            return module.njit([signature], cache=True, **options)(self._loops)
+            return module.njit([signature], cache=True, nogil=True, **_OPTIONS)(self._loops)
         except (RuntimeError, OSError):  # There is no folder to keep the cache in.
-            return module.njit([signature], **options)(self._loops)
+            return module.njit([signature], nogil=True, **_OPTIONS)(self._loops)
 
     def __call__(self, *arguments: Any) -> Any:
         return (self._function or self.load())(*arguments)
@@ -62,6 +64,12 @@ class Kernel:
 def kernel(twin: Callable[..., Any], *types: str) -> Callable[[Callable[..., Any]], Kernel]:
     """Make a kernel of the decorated loops. The `types` read "int64", "int16[:,:]" or "const float32[:]"."""
     return lambda loops: Kernel(loops, twin, types)
+
+
+def part(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let kernels call the decorated function. Keep it in their file, which is what their cache watches."""
+    _new_parts.append(function)
+    return function
 
 
 def _numba_type(module: ModuleType, text: str) -> Any:

@@ -1,4 +1,4 @@
-"""The loops around the FFTs of `receiver/matched_filter.py`, which works by overlap-save.
+"""The loops around the FFTs of `sync/matched_filter.py`, which works by overlap-save.
 
 A *block* is the FFT's length of samples at each antenna, (n_rx, length). Blocks begin `hop` samples apart,
 and each gives the filter's output at its first `hop` positions.
@@ -15,16 +15,18 @@ _ROUNDING = 1e-9  # of a block's energy: the FFT spreads so much over all of it,
 
 
 def _load_twin(samples: Array, blocks: Array, weights: Array) -> None:
-    """Fill `blocks`, (count, n_rx, length), from the start of `samples`, each antenna's at unit energy.
+    """Fill `blocks`, (count, n_rx, length), from `samples`, each antenna's at unit energy and without DC.
 
     `weights`, (count, n_rx, hop), get one over the energy of the length − hop samples from each position on.
-    NaN, Inf and what lies past the samples' end count as 0.
+    NaN, Inf and what lies past the samples' end count as 0, and zeros stay zeros.
     """
     (count, n_rx, length), hop = blocks.shape, weights.shape[2]
     padded = np.zeros((n_rx, (count - 1) * hop + length), complex)
     padded[:, : len(samples)] = samples[: padded.shape[1]].T
     padded[~np.isfinite(padded)] = 0
     windows = sliding_window_view(padded, length, 1)[:, ::hop].swapaxes(0, 1)
+    sent = windows != 0
+    windows = (windows - windows.sum(2, keepdims=True) / np.maximum(sent.sum(2, keepdims=True), 1)) * sent
     running = np.pad(windows.real**2 + windows.imag**2, ((0, 0), (0, 0), (1, 0))).cumsum(2)
     totals = np.where(running[..., -1:] > 0, running[..., -1:], np.inf)
     blocks[...] = windows / np.sqrt(totals)
@@ -35,24 +37,28 @@ def _load_twin(samples: Array, blocks: Array, weights: Array) -> None:
 def load_blocks(samples: Array, blocks: Array, weights: Array) -> None:
     (count, n_rx, length), hop, index = blocks.shape, weights.shape[2], np.uint64
     running, parts = np.zeros(length + 1), blocks.view(np.float32)
+    real, imag = np.zeros(length), np.zeros(length)
     for block, antenna in np.ndindex(count, n_rx):
         first, held = index(block * hop), max(min(len(samples) - block * hop, length), 0)
-        total = np.float64(0)
         for n in range(index(held)):
-            value = samples[first + n, antenna]
-            power = np.float64(value.real) ** 2 + np.float64(value.imag) ** 2
-            if power < np.inf:
-                blocks[block, antenna, n] = value
-                total += power
-            else:
-                blocks[block, antenna, n] = 0
+            real[n], imag[n] = samples[first + n, antenna].real, samples[first + n, antenna].imag
+        real[held:], imag[held:] = 0, 0
+        sum_real = sum_imag = sent = total = 0.0
+        for n in range(index(length)):
+            is_finite = abs(real[n]) + abs(imag[n]) < np.inf
+            real[n], imag[n] = real[n] if is_finite else 0.0, imag[n] if is_finite else 0.0
+            sum_real, sum_imag = sum_real + real[n], sum_imag + imag[n]
+            sent += 1.0 if abs(real[n]) + abs(imag[n]) > 0 else 0.0
+        for n in range(index(length)):
+            share = 1 / max(sent, 1.0) if abs(real[n]) + abs(imag[n]) > 0 else 0.0
+            real[n], imag[n] = real[n] - share * sum_real, imag[n] - share * sum_imag
+        for n in range(index(length)):
+            total += real[n] * real[n] + imag[n] * imag[n]
             running[n + index(1)] = total
-        for n in range(index(held), index(length)):
-            blocks[block, antenna, n], running[n + index(1)] = 0, total
         inverse = 1 / total if total > 0 else 0.0
         scale = np.sqrt(inverse)
-        for part in range(2 * length):
-            parts[block, antenna, part] *= scale
+        for n in range(length):
+            parts[block, antenna, 2 * n], parts[block, antenna, 2 * n + 1] = scale * real[n], scale * imag[n]
         for n in range(index(hop)):
             share = (running[n + index(length - hop)] - running[n]) * inverse
             weights[block, antenna, n] = np.float32(1) / np.float32(share + _ROUNDING)

@@ -1,121 +1,62 @@
-"""Smoothing a phase that is measured in noise, symbol by symbol. Phases are (times, count), in radians."""
+"""Smoothing a phase that wanders, and is measured in noise."""
 
 import numpy as np
-from scipy import fft
 
 from ..frames import Array
 from .compiler import kernel
 
-_STANDARD_ERRORS = 2
-_STEP_VARIANCES = np.append(0, np.geomspace(1e-7, 1e2, 19))  # that are tried, over one measurement's noise
+_STEPS = np.append(0, np.geomspace(1e-5, 1e3, 17))  # variances that are tried, over one measurement's
 _EVIDENCE = 3  # the log-likelihood by which phase noise must beat having none
-_TINY = 1e-30  # keeps a divisor above 0
-_LEAST_NOISE = 1e-20  # likewise, with room for the sum of the quotients
 
 
-def significant(values: Array, variances: Array) -> Array:
-    """Each value x, shrunk to 0 unless it stands above its own error. Correcting by noise would add noise.
+def _walk_twin(phases: Array, precisions: Array) -> Array:
+    """The Wiener smoother for a random walk, from `phases` with these `precisions`, both (rows, times).
 
-    This is the non-negative garrote (Breiman, 1995): x · max(1 − (2σ / x)², 0).
+    The variance q of the walk's step is chosen for each row from a grid, by the likelihood that a Kalman
+    filter's innovations give. The backward pass is that of Rauch, Tung and Striebel (1965). A row that shows
+    no walk gets zeros.
     """
-    return values * np.maximum(1 - _STANDARD_ERRORS**2 * variances / np.maximum(values**2, _TINY), 0)
+    (rows, length), scale = phases.shape, np.maximum(precisions.mean(1, keepdims=True), 1e-30)
+    states, variances = np.zeros((2, length, rows, len(_STEPS)))
+    state, variance, costs = 0, 1e6, np.where(_STEPS > 0, 0, -2 * _EVIDENCE)
+    for t in range(length):
+        precision, predicted = precisions[:, t, None] / scale, variance + _STEPS
+        innovation, weight = phases[:, t, None] - state, precision / (1 + precision * predicted)
+        costs = costs + np.log1p(precision * predicted) + innovation**2 * weight * scale
+        state, variance = state + predicted * weight * innovation, predicted / (1 + precision * predicted)
+        states[t], variances[t] = state, variance
+    best = costs.argmin(1)
+    walk, variances = (each[:, np.arange(rows), best] for each in (states, variances))
+    for t in reversed(range(length - 1)):
+        walk[t] += variances[t] / (variances[t] + _STEPS[best]) * (walk[t + 1] - walk[t])
+    return (walk * (best > 0)).T
 
 
-def unwrapped(phases: Array) -> Array:
-    """Along the first axis, as `np.unwrap` does it in several times as long."""
-    cycles = np.round(np.diff(phases, axis=0, prepend=phases[:1]) / (2 * np.pi))
-    return phases - 2 * np.pi * cycles.cumsum(0)
-
-
-def _random_walk(phases: Array, noise: Array) -> Array:
-    """The Wiener smoother for phase noise, less its mean, from `phases` in white `noise`, (count,).
-
-    Phase noise is a random walk with the step variance q. The DCT of its n values has uncorrelated
-    coefficients, with the variances q / (2 sin(π k / 2n))². So coefficient k is weighted by
-    SNRₖ / (1 + SNRₖ). For each column, q is chosen from a grid by maximum likelihood.
-    """
-    length = len(phases)
-    if length < 2:
-        return np.zeros(phases.shape)
-    coefficients = fft.dct(phases, axis=0, norm="ortho")
-    snrs = _STEP_VARIANCES[:, None] / (2 * np.sin(np.pi * np.arange(1, length) / (2 * length))) ** 2
-    normalized = coefficients[1:] ** 2 / np.maximum(noise, _LEAST_NOISE)
-    costs = (np.log1p(snrs).sum(1, keepdims=True) + 1 / (1 + snrs) @ normalized) / 2  # −log-likelihood
-    costs[0] -= _EVIDENCE
-    best = snrs[costs.argmin(0)].T
-    coefficients[0] = 0
-    coefficients[1:] *= best / (1 + best)
-    return fft.idct(coefficients, axis=0, norm="ortho")
-
-
-def _smoothed_twin(phases: Array, times: Array, noise: Array, mean_variance: Array) -> Array:
-    """The fit of intercept + slope · time + random walk to the `phases`, each part only as far as it shows.
-
-    times          (times,), from where the channel was estimated, so that a leftover offset has no intercept
-    noise          (count,): the variance of one phase
-    mean_variance  (count,): that of their mean
-    """
-    centred = times - times.mean()
-    spread = max(centred @ centred, _TINY)
-    slope = significant(centred @ phases / spread, noise / spread)
-    line, at_centre = np.outer(centred, slope), slope * times.mean()
-    intercept = significant(phases.mean(0) - at_centre, mean_variance)
-    return intercept + at_centre + line + _random_walk(phases - line, noise)
-
-
-@kernel(_smoothed_twin, "const float64[:,:]", "const float64[:]", "const float64[:]", "const float64[:]")
-def smooth_columns(phases: Array, times: Array, noise: Array, mean_variance: Array) -> Array:
-    # A Kalman filter's innovations give the same likelihoods as the DCT, and the backward pass of Rauch, Tung
-    # and Striebel (1965) the same smoother. Variances are over the noise, so the gains depend only on q.
-    (length, count), tried = phases.shape, len(_STEP_VARIANCES)
-    gains = np.ones((length, tried))  # which are also the variances of the filtered phases
-    log_determinants = np.zeros(tried)
-    log_determinants[0] = -2 * _EVIDENCE
-    for t in range(1, length):
-        for q in range(tried):
-            innovation_variance = gains[t - 1, q] + _STEP_VARIANCES[q] + 1
-            gains[t, q] = 1 - 1 / innovation_variance
-            log_determinants[q] += np.log(innovation_variance)
-    mean_time, spread = times.mean(), max(times.var() * length, _TINY)
-    result, walk = np.empty((length, count)), np.empty(length)
-    states, costs = np.empty(tried), np.empty(tried)  # of the filter for each q
-
-    def shrunk(value: float, variance: float) -> float:
-        share = _STANDARD_ERRORS**2 * variance / max(value * value, _TINY)
-        return value * (0.0 if share > 1 else 1 - share)
-
-    for column in range(count):
-        mean = moment = 0.0
+@kernel(_walk_twin, "const float64[:,:]", "const float64[:,:]")
+def random_walk(phases: Array, precisions: Array) -> Array:
+    (rows, length), tried = phases.shape, len(_STEPS)
+    walks = np.zeros((rows, length))
+    states, variances = np.empty((length + 1, tried)), np.empty((length + 1, tried))
+    costs, factors = np.empty(tried), np.empty(tried)
+    for row in range(rows):
+        scale = max(precisions[row].mean(), 1e-30)
+        states[0], variances[0], costs[:], factors[:] = 0, 1e6, 0, 1
+        costs[0] = -2 * _EVIDENCE
         for t in range(length):
-            mean += phases[t, column] / length
-            moment += (times[t] - mean_time) * phases[t, column]
-        slope = shrunk(moment / spread, noise[column] / spread)
-        intercept = shrunk(mean - slope * mean_time, mean_variance[column])
-        for t in range(length):
-            walk[t] = phases[t, column] - mean - slope * (times[t] - mean_time)
-
-        for q in range(tried):
-            states[q], costs[q] = walk[0], log_determinants[q]
-        precision = 1 / max(noise[column], _LEAST_NOISE)
-        for t in range(1, length):
+            precision = precisions[row, t] / scale
             for q in range(tried):
-                innovation = walk[t] - states[q]
-                costs[q] += innovation * innovation * (1 - gains[t, q]) * precision
-                states[q] += gains[t, q] * innovation
+                predicted, innovation = variances[t, q] + _STEPS[q], phases[row, t] - states[t, q]
+                factors[q] *= 1 + precision * predicted
+                variances[t + 1, q] = predicted / (1 + precision * predicted)
+                states[t + 1, q] = states[t, q] + variances[t + 1, q] * precision * innovation
+                costs[q] += innovation**2 * scale * precision / (1 + precision * predicted)
+            if t % 16 == 15 or t == length - 1:  # One logarithm serves many factors.
+                for q in range(tried):
+                    costs[q], factors[q] = costs[q] + np.log(factors[q]), 1
         best = costs.argmin()
-
-        if best:
-            for t in range(1, length):
-                walk[t] = walk[t - 1] + gains[t, best] * (walk[t] - walk[t - 1])
+        if best > 0:
+            walks[row] = states[1:, best]
             for t in range(length - 2, -1, -1):
-                walk[t] += gains[t, best] / (gains[t, best] + _STEP_VARIANCES[best]) * (walk[t + 1] - walk[t])
-        for t in range(length):
-            result[t, column] = intercept + slope * times[t] + (walk[t] if best else 0.0)
-    return result
-
-
-def smoothed(phases: Array, times: Array, noise: Array, mean_variance: Array) -> Array:
-    """`smooth_columns`, for arrays of any precision and layout."""
-    return smooth_columns(
-        *(np.ascontiguousarray(each, float) for each in (phases, times, noise, mean_variance))
-    )
+                share = variances[t + 1, best] / (variances[t + 1, best] + _STEPS[best])
+                walks[row, t] += share * (walks[row, t + 1] - walks[row, t])
+    return walks

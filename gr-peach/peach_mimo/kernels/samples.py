@@ -78,29 +78,6 @@ def pick(spectra: Array, bins: Array, gains: Array, out: Array) -> None:
             first = last + 1
 
 
-def _repetition_twin(values: Array, lag: int, block: int) -> Array:
-    """For each `block` of flat `values` y: Σ y(n + lag) y*(n), and both sides' mean energy: (blocks, 2)."""
-    count = (len(values) - lag) // block * block
-    early, late = (values[start : start + count].reshape(-1, block) for start in (0, lag))
-    energies = (np.abs(early) ** 2 + np.abs(late) ** 2).sum(1) / 2
-    return np.stack([(late * early.conj()).sum(1), energies], 1).astype(np.complex64)
-
-
-@kernel(_repetition_twin, "const complex64[:]", "int64", "int64")
-def repetition(values: Array, lag: int, block: int) -> Array:
-    sums = np.empty(((len(values) - lag) // block, 2), np.complex64)
-    for index in range(len(sums)):
-        first, second = np.uint64(index * block), np.uint64(index * block + lag)
-        real = imag = energy = np.float32(0)
-        for n in range(np.uint64(block)):
-            early, late = values[first + n], values[second + n]
-            real += late.real * early.real + late.imag * early.imag
-            imag += late.imag * early.real - late.real * early.imag
-            energy += early.real**2 + early.imag**2 + late.real**2 + late.imag**2
-        sums[index, 0], sums[index, 1] = complex(real, imag), energy / 2
-    return sums
-
-
 @kernel(energy, "const float32[:,:]")
 def row_energies(parts: Array) -> Array:
     sums = np.empty(len(parts))

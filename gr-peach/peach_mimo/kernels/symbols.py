@@ -1,58 +1,24 @@
-"""The loops that touch every data symbol. A row holds the symbols of one user in one frame."""
+"""The loops that touch every data symbol: decisions, and the phase tracker of `detection/tracker.py`.
+
+A *row* holds one layer's symbols in one frame, as (blocks, width). A *block* is the symbols that share one
+measurement of the phase.
+"""
 
 from math import factorial
 
 import numpy as np
 
 from ..frames import Array, phasors
-from .compiler import kernel
+from .compiler import kernel, part
 
-_ROWS = "const complex64[:,:]"
-_REALS = "const float32[:]"
-_EDGES = "const int64[:]"
 # sin x / x and cos x for |x| ≤ π/2, as polynomials in x², highest power first: Taylor's, good to 10⁻⁷.
 _SINE = tuple(np.float32((-1) ** k / factorial(2 * k + 1)) for k in reversed(range(6)))
 _COSINE = tuple(np.float32((-1) ** k / factorial(2 * k)) for k in reversed(range(7)))
+_TAN_PI_8, _ROOT_HALF = np.float32(np.tan(np.pi / 8)), np.float32(0.5**0.5)
+_TINY = 1e-30  # keeps a divisor above 0
 
-
-def _turn_twin(symbols: Array, sign: int, phases: Array, clocks: Array, levers: Array, gains: Array) -> Array:
-    """symbols[r, n] · gains[r] · exp(j sign (phases[r, t] + clocks[r] · levers[n])).
-
-    A row's symbols fall into equal parts t, one for each of its `phases`. `clocks` has each row's sample
-    clock error, and `levers` the phase that a unit of that gives each symbol.
-    """
-    angles = np.repeat(phases, symbols.shape[1] // phases.shape[1], 1) + np.outer(clocks, levers)
-    return symbols * gains[:, None] * phasors(sign * angles)
-
-
-@kernel(_turn_twin, _ROWS, "int64", "const float32[:,:]", _REALS, _REALS, _REALS)
-def turn(symbols: Array, sign: int, phases: Array, clocks: Array, levers: Array, gains: Array) -> Array:
-    single = np.float32
-    (rows, length), parts = symbols.shape, phases.shape[1]
-    width = length // parts
-    turned = np.empty((rows, length), np.complex64)
-    repeated = np.empty(length, single)  # a row's phases, with one for each symbol
-    for row in range(rows):
-        if width > 1:
-            for part in range(parts):
-                for n in range(np.uint64(part * width), np.uint64((part + 1) * width)):
-                    repeated[n] = phases[row, part]
-        angles = repeated if width > 1 else phases[row]
-        clock, gain = clocks[row], gains[row]
-        for n in range(length):
-            # The library's sine does not vectorize. Half the wrapped angle is in the polynomials' range,
-            # and the double-angle formulas give the whole.
-            cycles = (angles[n] + clock * levers[n]) * single(sign * 0.5 / np.pi)
-            half = (cycles - np.rint(cycles)) * single(np.pi)
-            sine = cosine = single(0)
-            for coefficient in _SINE:
-                sine = sine * (half * half) + coefficient
-            for coefficient in _COSINE:
-                cosine = cosine * (half * half) + coefficient
-            sine *= half
-            rotation = complex(gain * (cosine * cosine - sine * sine), gain * single(2) * sine * cosine)
-            turned[row, n] = symbols[row, n] * rotation
-    return turned
+# A constellation is given by its levels on I. These stand for the three that are not square QAM.
+PILOT, BPSK, PSK8 = 0, 1, 3
 
 
 def _slice_twin(values: Array, step: float, highest: float) -> Array:
@@ -60,136 +26,185 @@ def _slice_twin(values: Array, step: float, highest: float) -> Array:
     return np.clip(np.floor(values / step) + 0.5, -highest, highest) * step
 
 
-@kernel(_slice_twin, _REALS, "float32", "float32")
+@kernel(_slice_twin, "const float32[:]", "float32", "float32")
 def slice_levels(values: Array, step: float, highest: float) -> Array:
     levels = np.empty(len(values), np.float32)
     for n in range(len(values)):
-        rank = np.floor(values[n] / step) + np.float32(0.5)
-        rank = highest if rank > highest else rank
-        rank = -highest if rank < -highest else rank
-        levels[n] = rank * step
+        levels[n] = max(min(np.floor(values[n] / step) + np.float32(0.5), highest), -highest) * step
     return levels
 
 
-def _errors_twin(symbols: Array, decided: Array) -> Array:
-    """Means over each row, (5, rows), for the symbols x and the decisions d on them.
+def decided(symbols: Array, sides: Array) -> Array:
+    """The nearest points, for `symbols`, (rows, count), from constellations with these `sides`, (rows,)."""
+    side, parts = sides[:, None], np.ascontiguousarray(symbols).view(symbols.real.dtype)
+    step = 2 * np.sqrt(1.5 / np.maximum(side**2 - 1, 1))
+    square = _slice_twin(parts, step, (side - 1) / 2).astype(float).view(complex)
+    on_a_ring = np.exp(1j * np.pi / 4 * np.round(np.angle(symbols) / (np.pi / 4)))
+    return np.select(
+        [side == PILOT, side == BPSK, side == PSK8], [1, np.sign(parts[:, ::2]), on_a_ring], square
+    )
 
-    They are of |x|², |x − d|², |d|², Re x d*, and the radial error (Re x d* − |d|²)² / |d|².
+
+def _track_twin(
+    symbols: Array, weights: Array, places: Array, times: Array, given: Array, rows: Array
+) -> tuple[Array, Array, Array, Array]:
+    """A decision-directed Kalman filter for each row, from time 0 forward and then backward.
+
+    A symbol x at the place u of a block at the time t is turned back by
+
+        given phase + φ + (given slope + clock · t) · u,
+
+    where the phase φ is a random walk with a steady rate. With the decisions d, arg Σ w x d* measures the
+    phase that is left in a block, and Σ w u Im x d* the slope. With no prior variances it only measures.
+
+    symbols  (rows, blocks, width)
+    weights  w, likewise. They have the mean 1 on the data, and are 0 elsewhere
+    places   u, (width,)
+    times    (rows, blocks), ascending
+    given    (2, rows, blocks): the phases and the slopes
+    rows     (8, rows): the constellation's side; a gain; the detector's slope κ; its variance for one symbol;
+             the mean |x − d|² that goes with that; and the prior variances of the walk's step, the rate and
+             the clock
+
+    Returns x as turned; d turned forward again; w |x − d|²; and (6, rows, blocks) with the whole phase that
+    was measured and its precision, the same for the slope, |Σ w x d*| and Σ w |d|².
     """
-    product, decided_power = (symbols * decided.conj()).real, np.abs(decided) ** 2
-    radial = (product - decided_power) ** 2 / decided_power
-    terms = np.abs(symbols) ** 2, np.abs(symbols - decided) ** 2, decided_power, product, radial
-    return np.array([each.mean(1, dtype=float) for each in terms])
+    (count, blocks, _), every = symbols.shape, np.arange(len(symbols))
+    sides, gains, kappa, variance, usual, step, rate_prior, clock_variance = rows
+    turned, expected = np.empty_like(symbols), np.empty_like(symbols)
+    errors, measured = np.empty(symbols.shape, np.float32), np.empty((6, count, blocks))
+    first = (times < 0).sum(1)
+    phase, rate, clock, before, p00, p01 = np.zeros((6, count))
+    p11 = rate_prior
+    for turn in range(blocks):
+        block = np.where(turn < blocks - first, first + turn, blocks - 1 - turn)
+        phase, before, p00, p01 = np.array([phase, before, p00, p01]) * (turn != blocks - first)
+        t, w = times[every, block], weights[every, block].astype(float)
+        gap, before = t - before, t
+        phase = phase + rate * gap
+        p00, p01 = p00 + gap * (2 * p01 + gap * p11) + step * np.abs(gap), p01 + gap * p11
+        angle, slope = given[0, every, block] + phase, given[1, every, block] + clock * t
+        rotation = phasors(-(angle[:, None] + slope[:, None] * places)) * gains[:, None]
+        x = turned[every, block] = symbols[every, block] * rotation
+        d = decided(x, sides)
+        expected[every, block], errors[every, block] = d / rotation, w * np.abs(x - d) ** 2
+        products, total = w * x * d.conj(), w.sum(1) + _TINY
+        summed, centred = products.sum(1), places - (w @ places / total)[:, None]
+        # A block whose error is higher than usual, at its best phase and gain, counts for less.
+        decided_power = (w * np.abs(d) ** 2).sum(1)
+        explained = np.abs(summed - decided_power) ** 2 / (decided_power + _TINY)
+        left = (errors[every, block].sum(1) - explained) / total
+        precision = total / (variance * np.maximum(left / usual, 1))
+        spread = (w * centred**2).sum(1) / total
+        innovation = np.angle(summed) / kappa
+        tilt = (centred * products.imag).sum(1) / (np.abs(summed) * spread * kappa + _TINY)
+        measured[:4, every, block] = angle + innovation, precision, slope + tilt, precision * spread
+        measured[4:, every, block] = np.abs(summed), decided_power
+        weight = precision / (1 + precision * p00)
+        phase, rate = phase + p00 * weight * innovation, rate + p01 * weight * innovation
+        p00, p01, p11 = p00 - p00 * p00 * weight, p01 - p00 * p01 * weight, p11 - p01 * p01 * weight
+        clock_variance = clock_variance / (1 + clock_variance * precision * spread * t * t)
+        clock = clock + clock_variance * precision * spread * t * tilt
+    return turned, expected, errors, measured
 
 
-@kernel(_errors_twin, _ROWS, _ROWS)
-def errors(symbols: Array, decided: Array) -> Array:
-    rows, length = symbols.shape
-    means = np.empty((5, rows))
-    for row in range(rows):
-        power = error = decided_powers = products = radial = np.float32(0)
-        for n in range(length):
-            x, d = symbols[row, n], decided[row, n]
-            product = x.real * d.real + x.imag * d.imag
-            decided_power = d.real * d.real + d.imag * d.imag
-            power += x.real * x.real + x.imag * x.imag
-            error += (x.real - d.real) * (x.real - d.real) + (x.imag - d.imag) * (x.imag - d.imag)
-            decided_powers += decided_power
-            products += product
-            radial += (product - decided_power) * (product - decided_power) / decided_power
-        for index, total in enumerate((power, error, decided_powers, products, radial)):
-            means[index, row] = total / length
-    return means
+@part
+def _rotations(angle: float, slope: float, places: Array, cos: Array, sin: Array) -> None:
+    """Fill in the cosine and the sine of angle + slope · places."""
+    start, rise = np.float32(angle / (2 * np.pi) % 1), np.float32(slope / (2 * np.pi))
+    for n in range(len(places)):
+        # The library's sine does not vectorize. Half the wrapped angle is in the polynomials' range, and the
+        # double-angle formulas give the whole.
+        cycles = start + rise * places[n]
+        half = (cycles - np.rint(cycles)) * np.float32(np.pi)
+        sine = cosine = np.float32(0)
+        for coefficient in _SINE:
+            sine = sine * (half * half) + coefficient
+        for coefficient in _COSINE:
+            cosine = cosine * (half * half) + coefficient
+        sine *= half
+        cos[n], sin[n] = cosine * cosine - sine * sine, np.float32(2) * sine * cosine
 
 
-def _products_twin(symbols: Array, decided: Array, edges: Array) -> Array:
-    """Σ x d* over the blocks that begin at the `edges`: (rows, blocks)."""
-    return np.add.reduceat(symbols * decided.conj(), edges, 1)
+@part
+def _decide(side: float, values: Array, others: Array, is_real: bool, levels: Array) -> None:
+    """Fill in one part of the nearest points, from that part of the symbols and from the other."""
+    zero, one = np.float32(0), np.float32(1)
+    if side in (PILOT, BPSK):
+        for n in range(len(values)):
+            levels[n] = zero if not is_real else one if side == PILOT else np.sign(values[n])
+    elif side == PSK8:
+        for n in range(len(values)):
+            own, other = abs(values[n]), abs(others[n])
+            size = one if other < _TAN_PI_8 * own else zero if own < _TAN_PI_8 * other else _ROOT_HALF
+            levels[n] = np.copysign(size, values[n])
+    else:
+        step, highest = np.float32(2 * np.sqrt(1.5 / (side * side - 1))), np.float32((side - 1) / 2)
+        for n in range(len(values)):
+            levels[n] = max(min(np.floor(values[n] / step) + np.float32(0.5), highest), -highest) * step
 
 
-@kernel(_products_twin, _ROWS, _ROWS, _EDGES)
-def block_products(symbols: Array, decided: Array, edges: Array) -> Array:
-    rows, length = symbols.shape
-    sums = np.empty((rows, len(edges)), np.complex64)
-    for row, block in np.ndindex(sums.shape):
-        real = imag = np.float32(0)
-        stop = edges[block + 1] if block + 1 < len(edges) else length
-        for n in range(np.uint64(edges[block]), np.uint64(stop)):
-            x, d = symbols[row, n], decided[row, n]
-            real += x.real * d.real + x.imag * d.imag
-            imag += x.imag * d.real - x.real * d.imag
-        sums[row, block] = complex(real, imag)
-    return sums
+_TYPES = "complex64[:,:,:]", "float32[:,:,:]", "float32[:]", "float64[:,:]", "float64[:,:,:]", "float64[:,:]"
 
 
-def _neighbours_twin(symbols: Array, decided: Array) -> Array:
-    """Σ Re (x − d)(n) · (d(n + 1) − d(n − 1))*, a decision-directed measure of the timing error.
-
-    The result is (2, rows): each row's plain sum, and that weighted by a ramp from −1 to 1.
-    """
-    products = ((symbols - decided)[:, 1:-1] * (decided[:, 2:] - decided[:, :-2]).conj()).real
-    return np.array([products.sum(1), products @ np.linspace(-1, 1, symbols.shape[1])[1:-1]])
-
-
-@kernel(_neighbours_twin, _ROWS, _ROWS)
-def neighbour_sums(symbols: Array, decided: Array) -> Array:
-    (rows, length), single, one = symbols.shape, np.float32, np.uint64(1)
-    sums, step = np.empty((2, rows)), single(2 / max(length - 1, 1))
-    for row in range(rows):
-        plain = ramped = single(0)
-        for n in range(one, np.uint64(length - 1)):
-            error, slope = symbols[row, n] - decided[row, n], decided[row, n + one] - decided[row, n - one]
-            product = error.real * slope.real + error.imag * slope.imag
-            plain += product
-            ramped += (single(np.int32(n)) * step - single(1)) * product
-        sums[0, row], sums[1, row] = plain, ramped
-    return sums
-
-
-def _powers_twin(symbols: Array, squarings: int, edges: Array) -> tuple[Array, Array]:
-    """The M-th powers of the symbols, by one to three `squarings`, which remove the modulation.
-
-    The results are their sums over the blocks that begin at the `edges`, (rows, blocks), and their energies.
-    """
-    powers = symbols ** (2**squarings)
-    return np.add.reduceat(powers, edges, 1), (np.abs(powers) ** 2).sum(1)
-
-
-@kernel(_powers_twin, _ROWS, "int64", _EDGES)
-def power_sums(symbols: Array, squarings: int, edges: Array) -> tuple[Array, Array]:
-    (rows, length), single = symbols.shape, np.float32
-    sums = np.empty((rows, len(edges)), np.complex64)
-    energies = np.empty(rows, single)
-    parts = np.empty((2, length), single)  # the real and the imaginary parts of a row's powers
-    for row in range(rows):
-        energy = single(0)
-        for n in range(length):
-            power = symbols[row, n] * symbols[row, n]
-            power = power * power if squarings > 1 else power
-            power = power * power if squarings > 2 else power
-            parts[0, n], parts[1, n] = power.real, power.imag
-            energy += power.real * power.real + power.imag * power.imag
-        for block in range(len(edges)):
-            real = imag = single(0)
-            stop = edges[block + 1] if block + 1 < len(edges) else length
-            for n in range(np.uint64(edges[block]), np.uint64(stop)):
-                real += parts[0, n]
-                imag += parts[1, n]
-            sums[row, block] = complex(real, imag)
-        energies[row] = energy
-    return sums, energies
-
-
-def _interpolate_twin(values: Array, before: Array, fractions: Array) -> Array:
-    """Each row of `values` at the places that lie `fractions` of the way from `before` to the next."""
-    return values[:, before] * (1 - fractions) + values[:, before + 1] * fractions
-
-
-@kernel(_interpolate_twin, "const float32[:,:]", _EDGES, _REALS)
-def interpolate(values: Array, before: Array, fractions: Array) -> Array:
-    result = np.empty((len(values), len(before)), np.float32)
-    for row in range(len(values)):
-        for n in range(len(before)):
-            first, second = values[row, np.uint64(before[n])], values[row, np.uint64(before[n] + 1)]
-            result[row, n] = first + (second - first) * fractions[n]
-    return result
+@kernel(_track_twin, *(f"const {each}" for each in _TYPES))
+def track(
+    symbols: Array, weights: Array, places: Array, times: Array, given: Array, rows: Array
+) -> tuple[Array, Array, Array, Array]:
+    (count, blocks, width), single = symbols.shape, np.float32
+    turned, expected = np.empty(symbols.shape, np.complex64), np.empty(symbols.shape, np.complex64)
+    errors, measured = np.empty(symbols.shape, single), np.empty((6, count, blocks))
+    # One block's rotations, symbols and decisions, with the real and the imaginary parts apart.
+    cos, sin = np.empty(width, single), np.empty(width, single)
+    x_re, x_im = np.empty(width, single), np.empty(width, single)
+    d_re, d_im = np.empty(width, single), np.empty(width, single)
+    for row in range(count):
+        gain, kappa, variance, usual = single(rows[1, row]), rows[2, row], rows[3, row], rows[4, row]
+        step, p11, clock_variance, first = rows[5, row], rows[6, row], rows[7, row], np.sum(times[row] < 0)
+        phase = rate = clock = before = p00 = p01 = 0.0
+        for turn in range(blocks):
+            block = first + turn if turn < blocks - first else blocks - 1 - turn
+            if turn == blocks - first:
+                phase = before = p00 = p01 = 0.0
+            t = times[row, block]
+            gap, before = t - before, t
+            phase += rate * gap
+            p00, p01 = p00 + gap * (2 * p01 + gap * p11) + step * abs(gap), p01 + gap * p11
+            angle, slope = given[0, row, block] + phase, given[1, row, block] + clock * t
+            _rotations(angle, slope, places, cos, sin)
+            for n in range(width):
+                value = symbols[row, block, n]
+                x_re[n] = gain * (value.real * cos[n] + value.imag * sin[n])
+                x_im[n] = gain * (value.imag * cos[n] - value.real * sin[n])
+            _decide(rows[0, row], x_re, x_im, True, d_re)
+            _decide(rows[0, row], x_im, x_re, False, d_im)
+            total = moment = second = real = imag = leaning = decided_power = error = single(0)
+            for n in range(width):
+                w, u = weights[row, block, n], places[n]
+                across = x_im[n] * d_re[n] - x_re[n] * d_im[n]
+                miss_re, miss_im = x_re[n] - d_re[n], x_im[n] - d_im[n]
+                miss = errors[row, block, n] = w * (miss_re * miss_re + miss_im * miss_im)
+                total, moment, second, error = total + w, moment + w * u, second + w * u * u, error + miss
+                real += w * (x_re[n] * d_re[n] + x_im[n] * d_im[n])
+                imag, leaning = imag + w * across, leaning + w * u * across
+                decided_power += w * (d_re[n] * d_re[n] + d_im[n] * d_im[n])
+            for n in range(width):
+                turned[row, block, n] = complex(x_re[n], x_im[n])
+                back = complex(d_re[n] * cos[n] - d_im[n] * sin[n], d_im[n] * cos[n] + d_re[n] * sin[n])
+                expected[row, block, n] = back * (single(1) / gain)
+            size, summed = np.hypot(np.float64(real), np.float64(imag)), total + _TINY
+            explained = ((real - decided_power) ** 2 + imag**2) / (decided_power + _TINY)
+            precision = summed / (variance * max((error - explained) / summed / usual, 1.0))
+            centre = moment / summed
+            spread = max(float(second / summed - centre * centre), 0.0)
+            innovation = np.arctan2(imag, real) / kappa
+            tilt = (leaning - centre * imag) / (size * spread * kappa + _TINY) if spread > 0 else 0.0
+            measured[0, row, block], measured[1, row, block] = angle + innovation, precision
+            measured[2, row, block], measured[3, row, block] = slope + tilt, precision * spread
+            measured[4, row, block], measured[5, row, block] = size, decided_power
+            weight = precision / (1 + precision * p00)
+            phase, rate = phase + p00 * weight * innovation, rate + p01 * weight * innovation
+            p00, p01, p11 = p00 - p00 * p00 * weight, p01 - p00 * p01 * weight, p11 - p01 * p01 * weight
+            clock_variance /= 1 + clock_variance * precision * spread * t * t
+            clock += clock_variance * precision * spread * t * tilt
+    return turned, expected, errors, measured

@@ -7,16 +7,26 @@ from numpy.typing import ArrayLike
 
 from .. import checks, kernels
 from ..model.link import Link
-from ..waveforms.frame import Frame, checked_frame
-from ..waveforms.nr.dmrs import SYMBOLS
+from ..sync.grids import slot_grids
+from ..sync.nr.synchronizer import SlotSynchronizer
+from ..sync.synchronizer import Synchronizer
+from ..waveforms.frame import Frame, check_fit, checked_frame
 from ..waveforms.nr.frame import NRFrame
-from .nr.chain import SlotChain
+from .estimation import BandEstimator
+from .narrow_band import GivenLink
+from .path import Path
 from .result import Result
-from .trained import TrainedChain
 
 ESTIMATORS = ("auto", "least_squares")
 
 _PIECE_VALUES = 2**22  # samples over all antennas at a time: a batch of frames for each of a few threads
+
+
+def synchronizer_for(frame: Frame, n_rx: int, false_alarm: float) -> Synchronizer | SlotSynchronizer:
+    """The synchronizer for that kind of frame."""
+    if isinstance(frame, NRFrame):
+        return SlotSynchronizer(frame, n_rx, false_alarm)
+    return Synchronizer(checked_frame(frame), n_rx, false_alarm)
 
 
 class Receiver:
@@ -49,23 +59,20 @@ class Receiver:
         checks.fits("the channel of one symbol", frame.carriers * self._n_rx * frame.n_tx)
         max_loss_db = checks.number("max_loss_db", max_loss_db, 0, 100)
         false_alarm = checks.number("false_alarm", false_alarm, 1e-30, 0.1)
-        self._method = method
-        options = method, max_loss_db, false_alarm
-        self._chain: SlotChain | TrainedChain
-        if not isinstance(frame, NRFrame):
-            self._chain = TrainedChain(checked_frame(frame), self._n_rx, link, *options, background)
-        elif link is None:
-            self._chain = SlotChain(frame, self._n_rx, *options)
-        else:
+        self._method, self._next_slot = method, frame.slot if isinstance(frame, NRFrame) else 0
+        self._synchronizer = synchronizer_for(frame, self._n_rx, false_alarm)
+        if link is not None and isinstance(frame, NRFrame):
             raise ValueError("an NR receiver learns its statistics from the DM-RS; leave link= out")
-        self._synchronizer = self._chain.synchronizer
+        self._path = Path(
+            frame, self._n_rx, None if link is None else self._checked(link), method, max_loss_db, background
+        )
         self.set_estimator(estimator)
         kernels.load()
 
     @property
     def frames(self) -> int:
         """How many results there have been."""
-        return self._chain.frames
+        return self._path.frames
 
     @property
     def dropped_frames(self) -> int:
@@ -74,14 +81,16 @@ class Receiver:
 
     def link(self) -> Link:
         """The statistics of one carrier, as given or as learned so far."""
-        return self._trained().link()
+        return self._only_band().link()
 
     def set_link(self, link: Link) -> None:
         """For a receiver that was given a link: use this one from the next frame on.
 
         link  the new statistics, for the same antennas and users
         """
-        self._trained().set_link(link)
+        if not isinstance(estimator := self._only_band().ours, GivenLink):
+            raise ValueError("this receiver learns its statistics; to give them, build it with link=")
+        estimator.set_link(self._checked(link))
 
     def set_estimator(self, name: str) -> None:
         """Choose the channel estimator, from the next frame on.
@@ -92,13 +101,21 @@ class Receiver:
 
         name  "auto" or "least_squares"
         """
-        self._chain.use_least_squares(checks.choice("estimator", name, ESTIMATORS) == "least_squares")
+        wanted = checks.choice("estimator", name, ESTIMATORS) == "least_squares"
+        for estimator in self._path.estimators:
+            estimator.use_least_squares(wanted)
         self._estimator = name
 
-    def _trained(self) -> TrainedChain:
-        if not isinstance(self._chain, TrainedChain):
+    def _only_band(self) -> BandEstimator:
+        if isinstance(self._frame, NRFrame):
             raise ValueError("no one Link describes an NR slot, whose users may be on different carriers")
-        return self._chain
+        return self._path.estimators[0]
+
+    def _checked(self, link: Link) -> Link:
+        check_fit(link, self._frame)
+        if link.n_rx != self._n_rx:
+            raise ValueError(f"the link has {link.n_rx} receive antennas, but the receiver has {self._n_rx}")
+        return link
 
     def mark_break(self) -> None:
         """Say that samples were lost, or the radio retuned, before the next ones.
@@ -123,7 +140,10 @@ class Receiver:
         step = max(_PIECE_VALUES // self._n_rx, self._frame.length)
         with np.errstate(invalid="ignore", over="ignore"):
             for start in range(0, len(samples), step):
-                results += self._chain(samples[start : start + step].astype(np.complex64, copy=False))
+                for grids in self._synchronizer.grids(
+                    samples[start : start + step].astype(np.complex64, copy=False)
+                ):
+                    results += self._path(grids)
         return results
 
     def from_grid(self, received: ArrayLike, slot: int | None = None) -> Result:
@@ -132,15 +152,21 @@ class Receiver:
         received  the slot's resource grid, (14, carriers, n_rx)
         slot      its number in the radio frame. By default it is the frame's first, and then the next
         """
-        if not isinstance(self._chain, SlotChain):
+        if not isinstance(frame := self._frame, NRFrame):
             raise ValueError("only an NRFrame can be received from a grid; call the receiver with samples")
-        grid, shape = checks.numeric("the grid", received), (SYMBOLS, self._frame.carriers, self._n_rx)
+        grid, shape = checks.numeric("the grid", received), (frame.symbols, frame.carriers, self._n_rx)
         if grid.shape != shape:
             raise ValueError(
                 f"the grid must have shape (symbols, carriers, n_rx) = {shape}, not {grid.shape}"
             )
+        slot = self._next_slot if slot is None else slot
+        number, idle = frame._slot_number(slot), slot - self._next_slot
+        # A number that goes back has wrapped with the radio frame.
+        idle, self._next_slot = idle if idle >= 0 else idle % frame._numerology.slots, slot + 1
         with np.errstate(invalid="ignore", over="ignore"):
-            return self._chain.from_grid(grid.astype(np.complex64, copy=False), slot)
+            grid = grid.astype(np.complex64, copy=False)
+            (result,) = self._path(slot_grids(frame, grid, self.frames * frame.length, number, 0.0, idle))
+        return result
 
     def __repr__(self) -> str:
         settings = f"method={self._method!r}, estimator={self._estimator!r}"

@@ -5,40 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
 from ..coding.soft_bits import soft_bits
 from ..frames import Array
-from ..kernels.parallel import each
-from ..metrics import decibels
 from ..model.link import Link
+from ..sync.grids import Arrival
 from ..waveforms.frame import Frame
-
-FIRST_SYMBOL = slice(1)
-
-
-class Measured(Protocol):
-    """What a frame's pilots show, with the meanings of `Result`. `offset` was taken out of the samples."""
-
-    @property
-    def start(self) -> int: ...
-    @property
-    def offset(self) -> float: ...
-    @property
-    def frequency_offsets(self) -> Array: ...
-    @property
-    def timing(self) -> Array: ...
-    @property
-    def present(self) -> Array: ...
-    @property
-    def noise(self) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """One received frame. There are n_tx users, but for NR, where a user may have several of n_tx layers.
+
+    Each result has arrays of its own.
 
     number            how many frames came before it
     slot              for NR, its number in the radio frame
@@ -47,21 +28,21 @@ class Result:
     symbols           (data_length, n_tx), at unit gain. They are NaN where the samples had NaN or Inf, and 0
                       past the end of a short NR allocation
     noise_variance    (data_length, n_tx): the expected |symbol − sent|², from noise, interference and the
-                      channel estimate's error. Past that end it is inf
+                      channel estimate's error. It is inf past that end, and for a symbol that was lost
     soft_bits         for each user, ln P(1) / P(0) of its bits in the order sent, and descrambled. The frame
                       must have a modulation
     payloads          for each user of a coded frame, its bytes, or None where the CRC fails
-    sinr_db           (users,): one over the mean noise variance
+    sinr_db           (users,): one over the mean noise variance, in which a lost symbol has the error 1
     frequency_offset  (users,), in cycles a sample
     timing            (users,): each one's mean delay after `start`, in samples
-    present           (users,): whose pilots stood above the noise. The others have NaN for their offset and
-                      timing
+    present           (users,): whose pilots or symbols stood above the noise, or who was decoded. The others
+                      have NaN for their offset and timing
     decoded           (users,): whose CRC holds. Without a code: whose symbols have an SINR above 0 dB, and
                       look like what the frame says was sent
     noise             (n_rx,): the power of the noise and interference in the samples
     changed           (users,), true for one that contradicted its statistics, and is learned afresh from here
-    H                 (frame.symbols, frame.carriers, n_rx, n_tx): the channel at each data symbol, built when
-                      it is first asked for
+    H                 (frame.symbols, frame.carriers, n_rx, n_tx): the channel at each data symbol, or for NR
+                      at all 14, built when it is first asked for
     """
 
     number: int
@@ -70,12 +51,17 @@ class Result:
     payloads: list[bytes | None]
     decoded: Array
     changed: Array
-    _variances: Array  # (count, n_tx); they repeat until there is one for each symbol
+    _variances: Array  # (n_tx, data_length)
     _frame: Frame
-    _arrival: Measured
+    _arrival: Arrival
     _channel: Callable[[slice], Array]  # H at some of the symbols
-    _link: Callable[[], Link] | None = None  # the statistics; the same function for as long as they last
-    slot: int | None = None
+    _link: Callable[[], Link] | None  # the statistics behind it,
+    _link_number: int  # which change whenever this does
+
+    @property
+    def slot(self) -> int | None:
+        """For NR, its number in the radio frame."""
+        return self._arrival.slot
 
     @property
     def start(self) -> int:
@@ -94,7 +80,7 @@ class Result:
 
     @property
     def present(self) -> Array:
-        """For each user, whether its pilots stood above the noise, or it was decoded."""
+        """For each user, whether its pilots or symbols stood above the noise, or it was decoded."""
         return self._arrival.present
 
     @property
@@ -105,7 +91,7 @@ class Result:
     @cached_property
     def noise_variance(self) -> Array:
         """Each symbol's expected squared error, (data_length, n_tx)."""
-        return repeated(self._variances, len(self.symbols))
+        return self._variances.T.copy()
 
     @cached_property
     def soft_bits(self) -> list[Array]:
@@ -128,31 +114,11 @@ class Result:
 
     def _first_channel(self) -> Array:
         """H at the first data symbol: the one estimate for each carrier that blocks and files hold."""
-        return self._channel(FIRST_SYMBOL)[0]
+        return self._channel(slice(1))[0]
 
     def __repr__(self) -> str:
         where = f"at sample {self.start}" if self.slot is None else f"in slot {self.slot}"
         return f"Result(frame {self.number} {where}, SINR {self.sinr_db.round(1).tolist()} dB)"
-
-
-def repeated(variances: Array, length: int) -> Array:
-    """(count, n_tx) to (length, n_tx). A channel that stands still has the variances of one symbol only."""
-    return np.tile(variances, (length // len(variances), 1))
-
-
-def sinr_db(noise: Array) -> Array:
-    """From the mean noise variance of symbols at unit gain."""
-    return np.maximum(-decibels(noise), decibels(0.0))
-
-
-def decode_payloads(frame: Frame, symbols: Array, variances: Array) -> list[bytes | None]:
-    """Each user's, from (data_length, n_tx). The list is empty for a frame without a code."""
-
-    def decode(user: int) -> bytes | None:
-        code, place = frame._codes[user], frame._places[user]
-        return code.decode(code.soft_bits(symbols[place], variances[place]))
-
-    return each(decode, range(len(frame._codes)))
 
 
 def is_decoded(result: Result) -> bool:

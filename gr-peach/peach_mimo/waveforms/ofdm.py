@@ -15,8 +15,8 @@ from ..frames import Array
 from .cuts import Cuts
 from .frame import TrainedFrame, cubic_phase
 
-_MIN_FFT = 16
-_MAX_FFT = 8192
+MIN_FFT = 16
+MAX_FFT = 8192
 _FEWEST_CARRIERS = 8
 _MAGNITUDE_TOLERANCE = 0.01  # for values of magnitude 1 that were typed with few digits
 # The carrier offset that is searched, in carrier spacings.
@@ -70,7 +70,7 @@ class OFDMFrame(TrainedFrame):
         code_rate: float | None = None,
     ) -> None:
         super().__init__(pilots, symbols, silence, modulation)
-        self.fft_size = checks.integer("fft_size", fft_size, _MIN_FFT, _MAX_FFT)
+        self.fft_size = checks.integer("fft_size", fft_size, MIN_FFT, MAX_FFT)
         self.prefix = self.spread = checks.integer("prefix", prefix, 0, self.fft_size // 2)
         self._set_carriers(active, pilot_tones)
         self.pilot_values = _unit_values("pilot_values", pilot_values, np.ones(len(self.tones)), rows=True)

@@ -13,7 +13,7 @@ from peach_mimo import Link, checks
 from peach_mimo.files.link_format import link_from_fields, link_to_fields
 from peach_mimo.frames import Array
 from peach_mimo.model.link import checked_link
-from peach_mimo.receiver.clock import normal_time
+from peach_mimo.sync.clock import normal_time
 
 # Long vectors convert several times faster through PMT's wire format than through Python lists. A uniform
 # vector is serialized as two bytes for its type, then the fields of `_SIZE`, then its values, big-endian.

@@ -3,17 +3,16 @@
 import time
 from collections import deque
 from collections.abc import Sequence
-from operator import is_not
 from typing import Any, NamedTuple
 
 import pmt
 
 from peach_mimo import checks
 from peach_mimo.frames import Array
-from peach_mimo.receiver.clock import Clock
-from peach_mimo.receiver.nr.synchronizer import SlotSynchronizer
-from peach_mimo.receiver.result import Measured
-from peach_mimo.receiver.synchronizer import Synchronizer
+from peach_mimo.sync.clock import Clock
+from peach_mimo.sync.grids import Arrival
+from peach_mimo.sync.nr.synchronizer import SlotSynchronizer
+from peach_mimo.sync.synchronizer import Synchronizer
 
 from .block import FRAME_START, NOISE, RX_FREQ, RX_RATE, RX_TIME, Port
 from .framed import BufferedBlock, ItemTag, Pairs, Tag
@@ -70,8 +69,6 @@ class SearchingBlock(BufferedBlock):
         self._centre_frequency: Any = None  # the latest `rx_freq`
         self._retunes: list[_Retune] = []  # those that no frame has passed on yet
         self._waiting_tags: deque[ItemTag] = deque(maxlen=_MOST_WAITING_TAGS)  # likewise other tags
-        self._cached_measurements: tuple[Any, ...] = ()
-        self._cached_tags: Pairs = []
 
     def frames(self) -> int:
         """How many frames have been found and passed on."""
@@ -139,7 +136,7 @@ class SearchingBlock(BufferedBlock):
             highest = min(4 * self._batch, self._input_items)
             self._batch = min(max(affordable, lowest), highest)
 
-    def _passed_tags(self, index: int, arrival: Measured) -> list[Tag]:
+    def _passed_tags(self, index: int, arrival: Arrival) -> list[Tag]:
         """The input's own tags for frame `index` of the batch. Call it once for each frame, in order.
 
         They keep their samples. Those from before the frame go on its first sample.
@@ -150,13 +147,16 @@ class SearchingBlock(BufferedBlock):
             tags.append(Tag(index, max(position - arrival.start, 0), key, value))
         return tags
 
-    def _tags(self, index: int, arrival: Measured) -> Pairs:
+    def _tags(self, index: int, arrival: Arrival) -> Pairs:
         """Our tags for the first item of frame `index` of the batch. Call it once for each, in order."""
         length = self._synchronizer.frame.length
         tags = [
             (FRAME_START, pmt.from_long(self._frames + index)),
             (SAMPLE_OFFSET, pmt.from_long(arrival.start)),
-            *self._measurement_tags(arrival),
+            (FREQUENCY_OFFSET, pmt.from_double(arrival.offset)),
+            (NOISE, vector(arrival.noise)),
+            (PRESENT, flags(arrival.present)),
+            (USER_FREQUENCY_OFFSET, vector(arrival.frequency_offsets)),
             (TIMING, vector(arrival.timing)),
         ]
         if stamp := self._clock.time(arrival.start, length):
@@ -167,16 +167,3 @@ class SearchingBlock(BufferedBlock):
         if retune:
             tags.append((RX_FREQ, retune.frequency))
         return tags
-
-    def _measurement_tags(self, arrival: Measured) -> Pairs:
-        """Frames in a row often share the very same measurements, which are then converted only once."""
-        measurements = arrival.offset, arrival.noise, arrival.present, arrival.frequency_offsets
-        if not self._cached_measurements or any(map(is_not, measurements, self._cached_measurements)):
-            self._cached_measurements = measurements
-            self._cached_tags = [
-                (FREQUENCY_OFFSET, pmt.from_double(arrival.offset)),
-                (NOISE, vector(arrival.noise)),
-                (PRESENT, flags(arrival.present)),
-                (USER_FREQUENCY_OFFSET, vector(arrival.frequency_offsets)),
-            ]
-        return self._cached_tags

@@ -8,9 +8,9 @@ import numpy as np
 import pmt
 
 from peach_mimo import Combiner, Link, checks
+from peach_mimo.detection.combiner import noise_changed
 from peach_mimo.frames import Array, finite_frames
 from peach_mimo.model.link import checked_link
-from peach_mimo.receiver.combining import noise_changed
 
 from ..base.block import BAD_FRAME, FRAME_START, LINK, NOISE, HoldsLink, Port, same_size
 from ..base.framed import FramedBlock, Tag

@@ -6,10 +6,11 @@ import numpy as np
 import pmt
 
 from peach_mimo import Frame, Link, OFDMFrame, checks
+from peach_mimo.detection.detect import by_tones
 from peach_mimo.frames import Array
-from peach_mimo.receiver.smoother import SubcarrierSmoother
-from peach_mimo.receiver.tracking import tracked_data
+from peach_mimo.grid.smoother import SubcarrierSmoother
 from peach_mimo.waveforms.frame import check_fit, checked_frame
+from peach_mimo.waveforms.layout import bands
 
 from ..base.block import LINK, NOISE, HoldsLink, Port
 from ..base.framed import FramedBlock, Tag, at_frame_start
@@ -95,14 +96,15 @@ class phase_tracker(FramedBlock):
     _uses_kernels = True
 
     def __init__(self, frame: OFDMFrame) -> None:
-        self._frame = checked_frame(frame, OFDMFrame)
+        self._frame, (self._band,) = frame, bands(checked_frame(frame, OFDMFrame))
         super().__init__(
             [Port(frame.n_tx, frame.carriers * frame.symbols)], [Port(frame.n_tx, frame.data_length)]
         )
 
     def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
         frame = self._frame
-        combined = frames[0].reshape(-1, frame.carriers, frame.symbols, frame.n_tx).swapaxes(1, 2)
+        combined = frames[0].reshape(-1, frame.carriers, frame.symbols, frame.n_tx).transpose(0, 3, 2, 1)
         # A frame may carry the same tag on many of its carriers. The last of each key is kept.
         once = {(tag.frame, str(tag.key)): tag for tag in tags[0]}
-        self._send([tracked_data(frame, combined)], [at_frame_start(list(once.values()))])
+        data = by_tones(self._band, combined)[..., frame.payload].transpose(0, 2, 3, 1)
+        self._send([data.reshape(len(data), -1, frame.n_tx)], [at_frame_start(list(once.values()))])

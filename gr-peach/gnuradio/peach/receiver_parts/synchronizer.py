@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from peach_mimo import Frame
 from peach_mimo.frames import Array
-from peach_mimo.receiver.synchronizer import Synchronizer
+from peach_mimo.sync.synchronizer import Synchronizer
 from peach_mimo.waveforms.frame import checked_frame
 
 from ..base.block import Port
@@ -45,9 +47,9 @@ class frame_synchronizer(SearchingBlock):
     def _push(self, samples: Array, connected: int) -> int:
         if not (found := self._synchronizer.push(samples)):
             return 0
-        tags = [self._tags(index, arrival) for index, arrival in enumerate(found.arrivals)]
-        passed = [
-            tag for index, arrival in enumerate(found.arrivals) for tag in self._passed_tags(index, arrival)
-        ]
-        self._send([found.cuts.rows(0, self._synchronizer.frame.length)], [passed], tags)
-        return len(found.arrivals)
+        arrivals = [arrival for each in found for arrival in each.arrivals]
+        tags = [self._tags(index, arrival) for index, arrival in enumerate(arrivals)]
+        passed = [tag for index, arrival in enumerate(arrivals) for tag in self._passed_tags(index, arrival)]
+        frames = np.concatenate([each.windows.rows(0, self._synchronizer.frame.length) for each in found])
+        self._send([frames], [passed], tags)
+        return len(arrivals)

@@ -48,7 +48,7 @@ class ReceiverBlock(SearchingBlock):
         ]
         super().__init__(receiver._synchronizer, n_rx, outputs, sample_rate)
         self._restarts, self._decoded = np.zeros(frame.n_users, int), 0
-        self._announced: Any = None
+        self._announced = -1  # the number of the last link that a tag has carried
         self._estimator = receiver._estimator  # the one asked for, which the next batch puts to use
         self.message_port_register_out(REPORT)
 
@@ -108,9 +108,9 @@ class ReceiverBlock(SearchingBlock):
         """The statistics go with the estimates wherever they change, as they do from a learner."""
         tags = []
         for index, result in enumerate(results):
-            if result._link not in (None, self._announced):
-                self._announced = result._link
-                tags.append(Tag(index, 0, LINK, link_to_pmt(self._announced())))
+            if result._link is not None and result._link_number != self._announced:
+                self._announced = result._link_number
+                tags.append(Tag(index, 0, LINK, link_to_pmt(result._link())))
         return tags
 
 

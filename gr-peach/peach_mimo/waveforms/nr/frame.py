@@ -86,10 +86,10 @@ class NRFrame(Frame):
         return covers
 
     def _sequence(self, slot: int) -> Array:
-        """What all layers on a pilot have in common, or 0 where there is none: (DM-RS symbols, carriers)."""
+        """What all layers on a pilot have in common, or 1 where there is none: (DM-RS symbols, carriers)."""
         slot %= self._numerology.slots
         if slot not in self._sequences:
-            sequence = np.zeros(self._covers.shape[:2], np.complex64)
+            sequence = np.ones(self._covers.shape[:2], np.complex64)
             for user, layers in zip(self._allocations, self._layers, strict=True):
                 places = self._pilot_places(user)
                 own = self._covers[..., layers][places].any(2)

@@ -1,0 +1,1 @@
+"""NR slots: `synchronizer.py` finds and follows them, with the DM-RS detector of `matching.py`."""

@@ -1,0 +1,147 @@
+"""Where a frame's pilots and data lie on its grid."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ..frames import Array
+from .frame import Frame, TrainedFrame, checked_frame
+from .nr.dmrs import SYMBOLS
+from .nr.frame import NRFrame
+from .ofdm import OFDMFrame
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """Users who share a stretch of carriers, and so are estimated and separated together.
+
+    A *layer* is one of the frame's n_tx streams. Only NR's users may have several.
+
+    users, layers  their numbers in the frame
+    owners         (layers,): each layer's user
+    carriers       the band's place among the frame's
+    pilots         (pilot symbols, carriers, layers), without any sequence that all layers share
+    pilot_rows     their place among the pilot symbols that the synchronizer delivers
+    pilot_groups   a number for each. Those with the same number separate the users only together.
+    pilot_times    when each is sent, as whole numbers up to `length`, in the unit of the channel's Doppler
+    data_rows, data_times   likewise for the data symbols
+    sends          (layers, data symbols, carriers): true where a layer has data
+    modulations    each layer's, or None if it is not stated
+    period         samples from one symbol to the next
+    centres        (data symbols,): the middle of each, in samples from the frame's start
+    trained_at     (layers,): likewise, the time at which each layer's channel estimate holds
+    frequencies    (carriers,), in cycles a sample
+    tones          the carriers on which all layers send the `tone_values`, (data symbols, tones)
+    """
+
+    users: Array
+    layers: Array
+    owners: Array
+    carriers: slice
+    pilots: Array
+    pilot_rows: Array | slice
+    pilot_groups: Array
+    pilot_times: Array
+    length: int
+    data_rows: Array | slice
+    data_times: Array
+    sends: Array
+    modulations: list[str | None]
+    period: int
+    centres: Array
+    trained_at: Array
+    frequencies: Array
+    tones: Array = field(default_factory=lambda: np.arange(0))
+    tone_values: Array = field(default_factory=lambda: np.zeros((0, 0)))
+
+    @cached_property
+    def occupies(self) -> Array:
+        """(carriers, layers): where each layer sends anything."""
+        return self.sends.any(1).T | np.isin(np.arange(len(self.frequencies)), self.tones)[:, None]
+
+    @cached_property
+    def places(self) -> list[Array]:
+        """For each layer, the flat places of its data in (data symbols, carriers), in the order sent."""
+        return [np.flatnonzero(each) for each in self.sends]
+
+
+def bands(frame: Frame) -> list[Band]:
+    if isinstance(frame, NRFrame):
+        return [_nr_band(frame, users) for users in _sharing_users(frame)]
+    return [_trained_band(checked_frame(frame))]
+
+
+def _trained_band(frame: TrainedFrame) -> Band:
+    """All users share the whole frame. A single carrier is a grid of one carrier."""
+    everyone, sends = np.arange(frame.n_tx), np.ones((frame.n_tx, frame.symbols, frame.carriers), bool)
+    pilots = np.tile(frame.pilots.T, (frame.trainings, 1))[:, None]
+    period, frequencies, tones, tone_values = 1, np.zeros(1), np.arange(0), np.zeros((0, 0))
+    if isinstance(frame, OFDMFrame):
+        frequencies, tones, tone_values = frame.active / frame.fft_size, frame.tones, frame.tone_values
+        period, sends[..., tones] = frame.fft_size + frame.prefix, False
+    return Band(
+        users=everyone,
+        layers=everyone,
+        owners=everyone,
+        carriers=slice(0, frame.carriers),
+        pilots=np.broadcast_to(pilots, (len(pilots), frame.carriers, frame.n_tx)),
+        pilot_rows=slice(None),
+        pilot_groups=np.arange(len(pilots)) // frame.n_pilots,
+        pilot_times=frame.training_times,
+        length=max(frame.training_times[-1], frame.data_times[-1]) + 1,
+        data_rows=slice(None),
+        data_times=frame.data_times,
+        sends=sends,
+        modulations=[frame.modulation] * frame.n_tx,
+        period=period,
+        centres=frame.data_centres,
+        trained_at=np.full(frame.n_tx, frame.training_centres[: frame.n_pilots].mean()),
+        frequencies=frequencies,
+        tones=tones,
+        tone_values=tone_values,
+    )
+
+
+def _sharing_users(frame: NRFrame) -> list[list[int]]:
+    """The users, in groups that have no PRB in common."""
+    groups: list[list[int]] = []
+    end = 0
+    for index, user in sorted(enumerate(frame._allocations), key=lambda pair: pair[1].first_prb):
+        if user.first_prb >= end:
+            groups.append([])
+        groups[-1].append(index)
+        end = max(end, user.first_prb + user.prbs)
+    return [sorted(group) for group in groups]
+
+
+def _nr_band(frame: NRFrame, users: list[int]) -> Band:
+    owners = np.repeat(users, [frame._codes[user].layers for user in users])
+    own = [frame._allocations[user] for user in owners]  # for each layer
+    carriers = slice(min(each.carriers[0] for each in own), max(each.carriers[-1] for each in own) + 1)
+    layers = np.concatenate([np.arange(frame.n_tx)[frame._layers[user]] for user in users])
+    covers = frame._covers[:, carriers][..., layers]
+    pilot_rows = np.flatnonzero(covers.any((1, 2)))
+    pilot_times, sends = frame._dmrs_symbols[pilot_rows], np.zeros((len(own), SYMBOLS, frame.carriers), bool)
+    for layer, allocation in zip(sends, own, strict=True):
+        layer[:, allocation.carriers] = allocation.data_mask
+    data_symbols, period = np.flatnonzero(sends.any((0, 2))), frame.fft_size + frame._numerology.prefix
+    return Band(
+        users=np.array(users),
+        layers=layers,
+        owners=owners,
+        carriers=carriers,
+        pilots=covers[pilot_rows].astype(complex),
+        pilot_rows=pilot_rows,
+        pilot_groups=np.cumsum(np.diff(pilot_times, prepend=-2) >= max(each.dmrs.length for each in own)),
+        pilot_times=pilot_times,
+        length=SYMBOLS,
+        data_rows=data_symbols,
+        data_times=data_symbols,
+        sends=sends[:, data_symbols, carriers],
+        modulations=[each.code.modulation for each in own],
+        period=period,
+        centres=period * (data_symbols + 0.5),
+        trained_at=period * (np.array([np.mean(each.dmrs.symbols) for each in own]) + 0.5),
+        frequencies=(np.arange(frame.carriers)[carriers] - frame.carriers // 2) / frame.fft_size,
+    )
