@@ -367,9 +367,7 @@ def test_the_receivers_benchmarks_run():
     assert all("100% of the blocks" in row["accuracy"] for row in rows if row["name"] == "mean")
     assert all(row["met"] for row in rows if row["case"] == "memory" or "stated" in row["name"])
     assert {row["name"]: row["value"] for row in rows}["1 dB above it: blocks in error"] == 0
-    case = chain.Case(8, 2, True)
-    samples = case.samples(2**22)
-    assert case.rates(samples)[0].samples_per_second > 0
-    ends, delays = live.paced(case, samples, 2e5, 1)
-    assert len(ends) >= 53
+    assert [chain.Case(8, 2, ofdm).run(40)[1] for ofdm in (True, False)] == [1, 1]
+    delays = live.paced(chain.Case(8, 2, True), 50, 2e5)
+    assert len(delays) == 50
     assert (delays > 0).all()

@@ -9,12 +9,12 @@ import numpy as np
 import peach_mimo as pm
 from peach_mimo.simulation.air import Air
 
-from .chain_runner import link_and_frame
 from .measure import Figure, one_thread, race
 
 _FACTOR, _ALLOWED = 10, 1.3
 _FRAMES, _LEARNING = 100, 3  # The frames repeat, and so many rounds of them are not timed.
 _MEMORY_ALLOWED = 1.1
+_NOISE = 0.01
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,8 @@ class Stream:
     """A receiver that has settled, and OFDM frames that it takes in one call."""
 
     def __init__(self, size: Size, repeats: int = 1) -> None:
-        link, rng = link_and_frame(size.n_rx, size.n_tx, True)[0], np.random.default_rng(0)
+        pilots, rng = pm.dft_pilots(size.n_tx, power=size.n_tx), np.random.default_rng(0)
+        link = pm.paper_link(size.n_rx, size.n_tx).replace(pilots=pilots, noise=_NOISE)
         fft_size, half = size.carriers * 64 // 52, size.carriers // 2
         frame = pm.OFDMFrame(
             link.pilots, 40, fft_size, fft_size // 4, [*range(-half, 0), *range(1, half + 1)]

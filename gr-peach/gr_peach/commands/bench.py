@@ -38,7 +38,7 @@ _SECTIONS = (
     "chain",
     "live",
 )
-_IN_FLOWGRAPHS = {"stream", "chain", "live"}
+_IN_FLOWGRAPHS = {"stream", "live"}
 _ON_A_CELL = ("wideband", "nr")
 
 
