@@ -18,7 +18,7 @@ STAGES = [
     ("Synchronize", "takes out DC and\nthe offset; cuts the\nframe; FFT", "pilots Y,\nand data"),
     ("Estimate", "learns each user's\nstatistics, and\nestimates H", "Ĥ and\nits error"),
     ("Combine", "separates the\nusers, and nulls\ninterferers", "symbols,\nvariances"),
-    ("Follow", "tracks each user's\nphase, gain and\nclock", "soft\nbits"),
+    ("Track", "tracks each user's\nphase, gain and\nclock", "soft\nbits"),
     ("Decode", "LDPC and CRC,\nif the frame\nis coded", "payloads"),
 ]
 
