@@ -21,7 +21,7 @@ from ..frames import Array, phasors
 from ..kernels import phases as phase_kernels
 from ..kernels import symbols as symbol_kernels
 from ..significance import BREAK_EVEN, STANDARD_ERRORS, TINY, power_limit, significant
-from .decisions import RELIABLE, SIDES, SIZES, TONES, behaviour
+from .decisions import FITS, RELIABLE, SIDES, SIZES, TONES, behaviour
 
 # The filter's priors, as standard deviations. 0.05 radians a block is 220 Hz for NR at 30 kHz.
 _RATE, _CLOCK = 0.05, 2 * np.pi * 100e-6
@@ -215,7 +215,7 @@ def _fit(rows: Rows, known: Track, decided: Tracked, measured: Array) -> Tracked
 
     # Wrong decisions would make any gain fit better.
     gain_errors = significant(along.sum(1) / (decided_power.sum(1) + TINY) - 1, mean_variance, BREAK_EVEN)
-    gain_errors *= rows.misfits(decided.errors) < RELIABLE
+    gain_errors *= rows.misfits(decided.errors) < FITS
     gains = known.gains / np.where(gain_errors > -1, 1 + gain_errors, 1)
     return _apply(rows, Track(phases, slopes, gains, known.rates + rates))[0]
 
