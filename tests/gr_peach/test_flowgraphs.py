@@ -6,7 +6,9 @@ import re
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
+from signal import SIGSTOP
 
 import numpy as np
 import pytest
@@ -199,6 +201,8 @@ def test_a_killed_process_rejoins_at_the_next_whole_frame(victim, tmp_path):
 
         processes, which = list(map(start, commands)), 1 if victim == "worker" else 2
         until(lambda: symbols.exists() and symbols.stat().st_size > 50 * data[0].size * 8)
+        processes[which].send_signal(SIGSTOP)  # Frames then pile up for it, and are lost with it.
+        time.sleep(0.5)
         processes[which].kill()
         processes[which].wait()
         processes[which] = start(commands[which])
