@@ -21,12 +21,13 @@ from ..frames import Array, phasors
 from ..kernels import phases as phase_kernels
 from ..kernels import symbols as symbol_kernels
 from ..significance import BREAK_EVEN, STANDARD_ERRORS, TINY, power_limit, significant
-from .decisions import FITS, RELIABLE, SIDES, SIZES, TONES, behaviour
+from .decisions import RELIABLE, SIDES, SIZES, TONES, behaviour
 
 # The filter's priors, as standard deviations. 0.05 radians a block is 220 Hz for NR at 30 kHz.
 _RATE, _CLOCK = 0.05, 2 * np.pi * 100e-6
 _JITTER = 0.25  # of the angle at which decisions fail, 1 / √size: so much the filter's own noise may move it
 _OTHER_RATES = np.outer(np.arange(1, 7), [1, -1]).ravel()  # in such angles a block, for rows that do not lock
+_GAIN_MISFIT = 0.5  # With more, a wrong gain can squeeze a broken frame into a dense constellation.
 _GUESSED_FROM = 256  # symbols nearest the training. Their misfit has a standard error of 4%.
 _CLEAR_FIT, _FEWEST_FOR_A_CLEAR_FIT = 0.1, 16  # So many random symbols reach this misfit once in 10⁹ times.
 
@@ -215,7 +216,7 @@ def _fit(rows: Rows, known: Track, decided: Tracked, measured: Array) -> Tracked
 
     # Wrong decisions would make any gain fit better.
     gain_errors = significant(along.sum(1) / (decided_power.sum(1) + TINY) - 1, mean_variance, BREAK_EVEN)
-    gain_errors *= rows.misfits(decided.errors) < FITS
+    gain_errors *= rows.misfits(decided.errors) < _GAIN_MISFIT
     gains = known.gains / np.where(gain_errors > -1, 1 + gain_errors, 1)
     return _apply(rows, Track(phases, slopes, gains, known.rates + rates))[0]
 
