@@ -7,6 +7,7 @@ import numpy as np
 from ..coding.constellations import MODULATIONS
 from ..frames import Array
 from ..grid.estimate import Channels
+from ..grid.modes import squared
 from ..significance import TINY
 from ..waveforms import leakage
 from ..waveforms.frame import Frame
@@ -80,7 +81,7 @@ def detect(
     precisions = sends / np.maximum(variances, _LEAST_VARIANCE)
     summed = precisions.sum((1, 2), dtype=float) + TINY
     by_row = (
-        (precisions * (symbols.real**2 + symbols.imag**2)).sum((1, 2), dtype=float) / summed,
+        (precisions * squared(symbols)).sum((1, 2), dtype=float) / summed,
         np.count_nonzero(precisions, (1, 2)) / summed + (summed <= TINY),
         fits | ~trusted,
         (tracked.track.rates - rates) / (2 * np.pi * _block_length(band)),
@@ -135,7 +136,7 @@ def _rows(band: Band, symbols: Array, variances: Array, sends: Array) -> tuple[R
     """What the tracker takes; and which symbols are NaN or Inf. Those, and erased blocks, get no weight."""
     is_spoiled, frames = ~np.isfinite(symbols), len(symbols) // len(band.layers)
     symbols = np.where(is_spoiled, 0, symbols) if is_spoiled.any() else symbols
-    powers = (symbols.real**2 + symbols.imag**2) * sends
+    powers = squared(symbols) * sends
     due = np.minimum(powers.sum((1, 2), keepdims=True) / np.maximum(sends.sum((1, 2), keepdims=True), 1), 1)
     is_heard = powers.sum(2, keepdims=True) > _ERASED * due * sends.sum(2, keepdims=True)
     weights = np.nan_to_num((is_heard & (powers > 0)) / np.maximum(variances, np.float32(_LEAST_VARIANCE)))
