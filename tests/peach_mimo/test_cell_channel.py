@@ -257,3 +257,46 @@ def test_bad_files(changes, phrase, tmp_path):
 def test_bad_arguments(mistake, phrase):
     with pytest.raises(ValueError, match=phrase):
         mistake()
+
+
+THEIRS = gaussian(RNG, 3000, 4)
+
+
+def test_neighbours_add_to_the_same_channel_and_noise():
+    plain, crowded, silent = drawn(snr_db=10), drawn(snr_db=10, neighbours=4), drawn(snr_db=10, neighbours=4)
+    expected = plain(SENT)
+    np.testing.assert_array_equal(silent(SENT, 0 * THEIRS), expected)
+    alone = drawn(neighbours=4)(0 * SENT, THEIRS)
+    np.testing.assert_allclose(crowded(SENT, THEIRS), expected + alone, atol=1e-5)
+    np.testing.assert_array_equal(crowded.response([0.01], [1e5]), plain.response([0.01], [1e5]))
+    assert nmse_db(drawn(neighbours=3)(0 * SENT, SENT), drawn()(SENT)) > 0  # Their paths are their own.
+
+
+def test_neighbours_have_their_power_and_stand_at_an_angle_from_our_users():
+    options = {"angles_deg": [-40, 10], "spreads_deg": 0, "speeds_kmh": 3000, "snr_db": np.inf}
+    for neighbour, angle in enumerate([-25, 25, -25]):
+        channel = pm.CellChannel(
+            4, 2, 1e5, neighbours=3, neighbour_power_db=-6, neighbour_angle_deg=15, **options
+        )
+        received = channel(np.zeros((3000, 2)), np.ones((3000, 1)) * np.eye(3)[neighbour])[50:]
+        step = np.exp(-1j * np.pi * np.sin(np.radians(angle)))
+        np.testing.assert_allclose(received[:, 1:], received[:, :-1] * step, atol=1e-4)
+        assert 10 * np.log10(np.mean(abs(received) ** 2)) == pytest.approx(-6, abs=1.5)
+
+
+def test_moving_the_neighbours_does_not_start_their_fading_anew():
+    moved = drawn(neighbours=4)
+    moved(SENT[:1000], THEIRS[:1000])
+    moved.set_neighbour_power_db(5)
+    moved.set_neighbour_angle_deg(-20)
+    always = drawn(neighbours=4, neighbour_power_db=5, neighbour_angle_deg=-20)(SENT, THEIRS)
+    np.testing.assert_allclose(moved(SENT[1000:], THEIRS[1000:]), always[1000:], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("neighbours", "theirs", "phrase"),
+    [(0, THEIRS, "has no neighbours"), (4, None, "not None"), (4, THEIRS[1:], r"\(3000, 4\), not \(2999")],
+)
+def test_wrong_samples_of_neighbours_are_refused(neighbours, theirs, phrase):
+    with pytest.raises(ValueError, match=phrase):
+        drawn(neighbours=neighbours)(SENT, theirs)

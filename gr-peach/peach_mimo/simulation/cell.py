@@ -45,9 +45,17 @@ class CellChannel:
     delay_spreads  the rms spread of the paths' delays, in seconds
     powers_db      the power of all its paths at one antenna
     speeds_kmh     how fast it moves. Its paths fade, and keep their angles and delays
+
+    Neighbours are users of another cell, with paths of their own. Neighbour k has the spreads and the speed
+    of our user k mod n_tx. They change neither our users' channel nor the noise.
+
+    neighbours           how many there are
+    neighbour_power_db   the power of each at one antenna
+    neighbour_angle_deg  how far each stands from that user of ours; at 0 both come from the same direction
     """
 
     latency = LATENCY  # samples that the fractional-delay filter adds to every path
+    _neighbours: CellChannel | None = None  # their own channel, at 0 dB and without noise
 
     def __init__(
         self,
@@ -63,22 +71,31 @@ class CellChannel:
         speeds_kmh: ArrayLike = 3.0,
         snr_db: float = 20.0,
         seed: int = 0,
+        neighbours: int = 0,
+        neighbour_power_db: float = 0.0,
+        neighbour_angle_deg: float = 0.0,
     ) -> None:
         n_rx = checks.integer("n_rx", n_rx, 1, checks.MAX_RX)
         n_tx = checks.integer("n_tx", n_tx, 1, checks.MAX_TX)
         if not checks.numeric("angles_deg", angles_deg).size:
             angles_deg = sector_angles_deg(n_tx)
-        paths = ScatteredPaths(
-            n_rx,
-            checks.number("carrier_frequency in Hz", carrier_frequency, 1e3),
-            np.radians(for_each("angles_deg", angles_deg, n_tx, -360, 360)),
-            np.radians(for_each("spreads_deg", spreads_deg, n_tx, 0, 360)),
-            for_each("delay_spreads in seconds", delay_spreads, n_tx, 0, 1),
-            10 ** (for_each("powers_db", powers_db, n_tx, -200, 200) / 10),
-            Draw.PATHS.generator(seed),
-        )
+        carrier = checks.number("carrier_frequency in Hz", carrier_frequency, 1e3)
+        angles = np.radians(for_each("angles_deg", angles_deg, n_tx, -360, 360))
+        spreads = np.radians(for_each("spreads_deg", spreads_deg, n_tx, 0, 360))
+        delays = for_each("delay_spreads in seconds", delay_spreads, n_tx, 0, 1)
+        powers = 10 ** (for_each("powers_db", powers_db, n_tx, -200, 200) / 10)
+        paths = ScatteredPaths(n_rx, carrier, angles, spreads, delays, powers, Draw.PATHS.generator(seed))
         self._set_up(paths, sample_rate, snr_db, seed)
+        if count := checks.integer("neighbours", neighbours, 0, checks.MAX_TX):
+            angles, spreads, delays = (np.resize(each, count) for each in (angles, spreads, delays))
+            self._neighbour_paths = ScatteredPaths(
+                n_rx, carrier, angles, spreads, delays, np.ones(count), Draw.NEIGHBOURS.generator(seed)
+            )
+            self._neighbours = CellChannel.__new__(CellChannel)
+            self._neighbours._set_up(self._neighbour_paths, sample_rate, math.inf, seed)
         self.set_speeds_kmh(speeds_kmh)
+        self.set_neighbour_power_db(neighbour_power_db)
+        self.set_neighbour_angle_deg(neighbour_angle_deg)
 
     @classmethod
     def from_file(
@@ -126,14 +143,28 @@ class CellChannel:
         """Use these speeds from the next sample on, with no jump in phase. A file's cannot change."""
         speeds = for_each("speeds_kmh", speeds_kmh, self.n_tx, 0, _MAX_SPEED_KMH)
         self._paths.set_speeds(speeds, self._position / self._rate)
+        if self._neighbours:
+            self._neighbours.set_speeds_kmh(np.resize(speeds, self._neighbours.n_tx))
+
+    def set_neighbour_power_db(self, neighbour_power_db: float) -> None:
+        """Give each neighbour this power from the next sample on. Their fading goes on as it was."""
+        self._neighbour_gain = 10 ** (checks.number("neighbour_power_db", neighbour_power_db, -200, 200) / 20)
+
+    def set_neighbour_angle_deg(self, neighbour_angle_deg: float) -> None:
+        """Put the neighbours at this angle from our users, from the next sample on. They keep their paths."""
+        angle = checks.number("neighbour_angle_deg", neighbour_angle_deg, -360, 360)
+        if self._neighbours:
+            self._neighbour_paths.set_angle_offset(math.radians(angle))
 
     def __repr__(self) -> str:
-        return f"CellChannel({self.n_rx} antennas, {self.n_tx} users at {self._rate:g} Hz)"
+        others = f" and {self._neighbours.n_tx} neighbours" if self._neighbours else ""
+        return f"CellChannel({self.n_rx} antennas, {self.n_tx} users{others} at {self._rate:g} Hz)"
 
-    def __call__(self, samples: ArrayLike) -> Array:
+    def __call__(self, samples: ArrayLike, neighbour_samples: ArrayLike | None = None) -> Array:
         """The next samples that the array receives, (samples, n_rx).
 
-        samples  what the users send, (samples, n_tx), in pieces of any size
+        samples            what the users send, (samples, n_tx), in pieces of any size
+        neighbour_samples  what the neighbours send meanwhile, (samples, neighbours), if there are any
         """
         sent = stream(samples, "n_tx", self.n_tx)
         if len(sent) > self.remaining:
@@ -142,16 +173,16 @@ class CellChannel:
                 f"and not {len(sent)}; send no more than `remaining`, or export more times"
             )
         checks.fits("the received samples", len(sent) * self.n_rx)
-        received, done = np.empty((len(sent), self.n_rx), np.complex64), 0
+        received, done = self._from_neighbours(neighbour_samples, len(sent)), 0
         while done < len(sent):
             batch = self._next_batch(sent[done:])
             self._add_noise(batch)
-            received[done : done + len(batch)] = batch
+            received[done : done + len(batch)] += batch
             done += len(batch)
         return received
 
     def response(self, times: ArrayLike, frequencies: ArrayLike) -> Array:
-        """The true H, (times, frequencies, n_rx, n_tx).
+        """The true H of our users, (times, frequencies, n_rx, n_tx).
 
         A tone x(t) is received as H(t, f) x(t). So H includes the latency, and the delay filter's droop at
         the edges of the band. Times to come assume the present speeds.
@@ -172,6 +203,21 @@ class CellChannel:
         checks.fits("the response", len(seconds) * rows * self.n_rx * self.n_tx)
         by_user = self._delay_lines.response(hertz / self._rate) @ self._paths.gains(seconds)
         return np.moveaxis(by_user, 1, -1)
+
+    def _from_neighbours(self, samples: ArrayLike | None, count: int) -> Array:
+        """What the array receives of the neighbours' next `count` samples, (count, n_rx)."""
+        if self._neighbours is None:
+            if samples is not None:
+                raise ValueError("this channel has no neighbours to send neighbour_samples; give neighbours=")
+            return np.zeros((count, self.n_rx), np.complex64)
+        shape = count, self._neighbours.n_tx
+        sent = None if samples is None else checks.numeric("neighbour_samples", samples)
+        if sent is None or sent.shape != shape:
+            raise ValueError(
+                f"neighbour_samples must have shape (samples, neighbours) = {shape}, not "
+                f"{getattr(sent, 'shape', None)}; give as many as our users send, and zeros for silence"
+            )
+        return self._neighbours(sent) * np.float32(self._neighbour_gain)
 
     def _next_batch(self, sent: Array) -> Array:
         """Receive some of `sent` without noise: whole segments, or a part of one.

@@ -43,10 +43,10 @@ class ScatteredPaths:
         delays, shares = _delay_profiles(len(angles), generator)
         self.n_rx, self.delays = n_rx, delays * delay_spreads[:, None]
 
-        arrivals = angles[:, None, None] + spreads[:, None, None] * generator.standard_normal(shape)
-        turns = generator.random((*shape, 1)) + steering_turns(arrivals, n_rx)
-        amplitudes = np.sqrt(powers[:, None] * shares / _RAYS).astype(np.float32)
-        self._rays = amplitudes[..., None, None] * phasors(turns)  # (users, paths, rays, n_rx)
+        self._arrivals = angles[:, None, None] + spreads[:, None, None] * generator.standard_normal(shape)
+        self._phases = generator.random((*shape, 1))  # φ, in cycles
+        self._amplitudes = np.sqrt(powers[:, None] * shares / _RAYS).astype(np.float32)
+        self.set_angle_offset(0.0)
         self._cosines = np.cos(generator.uniform(0, 2 * np.pi, shape))
 
         self._carrier_frequency = carrier_frequency
@@ -59,6 +59,11 @@ class ScatteredPaths:
         """The seconds over which the gains may be taken for straight lines."""
         fastest = float(self._dopplers.max())
         return _LINEAR_TURN / (2 * np.pi * fastest) if fastest else math.inf
+
+    def set_angle_offset(self, offset: float) -> None:
+        """Have all rays arrive so many radians from where they were drawn. They keep their φ and α."""
+        turns = self._phases + steering_turns(self._arrivals + offset, self.n_rx)
+        self._rays = self._amplitudes[..., None, None] * phasors(turns)  # (users, paths, rays, n_rx)
 
     def set_speeds(self, speeds_kmh: Array, time: float) -> None:
         """Move on from where the users are at `time`. What came before is forgotten."""

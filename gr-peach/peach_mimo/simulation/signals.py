@@ -18,6 +18,7 @@ class Draw(IntEnum):
     DC = 3
     INTERFERER = 4
     ANTENNA_NOISE = 5
+    NEIGHBOURS = 6
 
     def generator(self, seed: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(checks.seed(seed), spawn_key=(self.value,)))
