@@ -59,18 +59,48 @@ parameters:
     dtype: int
     default: '0'
     hide: part
+-   id: neighbours
+    label: Neighbours
+    dtype: int
+    default: '0'
+    hide: ${ 'none' if neighbours else 'part' }
+-   id: neighbour_power_db
+    label: Neighbour Power (dB)
+    dtype: real
+    default: '0'
+    hide: ${ 'none' if neighbours else 'all' }
+-   id: neighbour_angle_deg
+    label: Neighbour Angle (deg)
+    dtype: real
+    default: '0'
+    hide: ${ 'none' if neighbours else 'all' }
+-   id: frame
+    label: Frame
+    dtype: raw
+    default: None
+    hide: ${ 'none' if frame else 'part' }
 
 inputs:
 -   label: tx
     domain: stream
     dtype: complex
     vlen: ${ n_tx }
+-   label: neighbours
+    domain: stream
+    dtype: complex
+    vlen: ${ neighbours or 1 }
+    hide: ${ neighbours == 0 }
 
 outputs:
 -   label: rx
     domain: stream
     dtype: complex
     vlen: ${ n_rx }
+-   label: H
+    domain: stream
+    dtype: complex
+    vlen: ${ n_rx * n_tx }
+    optional: true
 
 asserts:
 - ${ n_rx >= 1 }
@@ -82,26 +112,35 @@ asserts:
 - ${ file or len(powers_db) in (1, n_tx) }
 - ${ file or len(speeds_kmh) in (1, n_tx) }
 - ${ seed >= 0 }
+- ${ neighbours >= 0 }
+- ${ not (file and neighbours) }
+- ${ frame is None or frame.n_tx == n_tx }
+- ${ frame is None or frame.carriers > 1 }
 
 # The lists stand in parentheses, because GRC accepts 1, 2, 3 and writes it out as it is.
 templates:
     imports: from gnuradio import peach
-    make: peach.cell_channel(n_rx=${n_rx}, n_tx=${n_tx}, sample_rate=${sample_rate}, file=${file}, carrier_frequency=${carrier_frequency}, angles_deg=(${angles_deg}), spreads_deg=(${spreads_deg}), delay_spreads=(${delay_spreads}), powers_db=(${powers_db}), speeds_kmh=(${speeds_kmh}), snr_db=${snr_db}, seed=${seed})
+    make: peach.cell_channel(n_rx=${n_rx}, n_tx=${n_tx}, sample_rate=${sample_rate}, file=${file}, carrier_frequency=${carrier_frequency}, angles_deg=(${angles_deg}), spreads_deg=(${spreads_deg}), delay_spreads=(${delay_spreads}), powers_db=(${powers_db}), speeds_kmh=(${speeds_kmh}), snr_db=${snr_db}, seed=${seed}, neighbours=${neighbours}, neighbour_power_db=${neighbour_power_db}, neighbour_angle_deg=${neighbour_angle_deg}, frame=${frame})
     callbacks:
     - set_snr_db(${snr_db})
     - set_speeds_kmh((${speeds_kmh}))
+    - set_neighbour_power_db(${neighbour_power_db})
+    - set_neighbour_angle_deg(${neighbour_angle_deg})
 
 documentation: |
     A wideband channel in which each user has its own angles, delays, power and speed. It fades from sample to sample, and takes any waveform.
 
     Input tx: what the users send.
+    Input neighbours (only if there are any): what they send, sample for sample. Its tags are dropped.
     Output rx: what the antennas receive. The input's tags keep their offsets, and the signal comes 8 samples later.
+    Output H (optional, needs a Frame): our users' true vec(H) of each carrier, once a frame, for an MSE Probe.
 
     Receive Antennas, Users: the sizes. They are all that this block takes from a Link variable.
     Sample Rate: of both streams.
     File: path gains and delays in .npz or .mat, such as an export from Sionna. The stream ends where the gains do. Leave it empty to draw a cell on a half-wavelength linear array.
     SNR: of one 0 dB user at one antenna. It can change while running.
     Seed: the same seed gives the same stream.
+    Frame: for the output H, the id of the OFDM Frame or NR Frame variable that our users send; otherwise None.
 
     Without a file, where each list has one value for all users or one for each:
     Carrier Frequency: turns speeds into Doppler shifts.
@@ -110,5 +149,10 @@ documentation: |
     Delay Spreads: rms, in seconds.
     Powers: the mean gain at each antenna.
     Speeds: they can change while running, with no jump in phase.
+
+    Also without a file:
+    Neighbours: how many users of another cell there are. Each has paths of its own, and the spreads and speed of one of our users, in turn.
+    Neighbour Power: of each at one antenna. It can change while running.
+    Neighbour Angle: how far each stands from that user of ours; at 0 both come from the same direction. It can change while running, and the fading goes on.
 
 file_format: 1

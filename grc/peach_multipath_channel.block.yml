@@ -65,7 +65,7 @@ documentation: |
 
     Input tx: from a Frame Modulator.
     Output rx: what the antennas receive, with the input's tags.
-    Output H (optional): the true vec(H) of each carrier of each frame, without the carrier offset.
+    Output H (optional): the true vec(H) of each carrier of each frame, without the carrier offset. If it is connected, both outputs have tags channel_frame, by which an MSE Probe pairs frames behind a synchronizer.
 
     Link: the id of a Link variable.
     Frame: the id of a Frame variable.

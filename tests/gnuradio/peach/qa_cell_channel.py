@@ -95,3 +95,61 @@ def test_the_receiver_decodes_through_it():
     received = out.data()
     assert len(received) >= 5 * frame.data_length  # The latency may cut the last frame short.
     assert max(nmse_db(received[:, user], sent[: len(received), user]) for user in range(2)) < -20
+
+
+@pytest.mark.parametrize("cuts", [None, [1, 7, 300]])
+def test_neighbours_come_on_a_second_input_and_follow_the_setters(cuts, capfd):
+    theirs = gaussian(np.random.default_rng(1), len(SENT), 2)
+    graph, block = Graph(cuts), peach.cell_channel(5, 3, RATE, neighbours=2)
+    block.set_neighbour_power_db(-4)
+    block.set_neighbour_angle_deg(12)
+    block.set_neighbour_angle_deg(np.nan)
+    graph.chain(graph.source(SENT, [tag(5)]), block)
+    graph.chain(graph.source(theirs, [tag(9)], repeat=True), (block, 1))
+    out = graph.sink(block)
+    graph.finish()
+    library = pm.CellChannel(5, 3, RATE, neighbours=2, neighbour_power_db=-4, neighbour_angle_deg=12)
+    np.testing.assert_allclose(out.data(), library(SENT, theirs), atol=1e-5)
+    assert list(out.tags()) == [5]
+    assert "ignored a new angle of the neighbours" in "".join(capfd.readouterr())
+
+
+@pytest.mark.parametrize(("lead", "cuts"), [(0, None), (0, [1, 333]), (150, [1, 333])])
+def test_the_true_channel_is_the_response_at_each_frames_first_data_symbol(lead, cuts):
+    frame, options = pm.OFDMFrame(pm.dft_pilots(3), 2, silence=50), {"speeds_kmh": 200, "delay_spreads": 1e-6}
+    graph, block = Graph(cuts), peach.cell_channel(5, 3, RATE, frame=frame, **options)
+    starts = lead + 850 * np.arange(4)
+    graph.chain(graph.source(SENT, [tag(start) for start in starts] if lead else []), block)
+    samples, truth = graph.sink(block), graph.sink(block, 1)
+    graph.finish()
+    library = pm.CellChannel(5, 3, RATE, **options)
+    expected = library.response((starts + 8 * 80 + 16 + 31.5 + 8) / RATE, frame.active * RATE / 64)
+    # Before the first tag, frames are counted from the first sample. That gives one more.
+    found = truth.data().reshape(-1, 52, 3, 5)[bool(lead) :]
+    np.testing.assert_allclose(found, expected.swapaxes(2, 3), atol=1e-5)
+    np.testing.assert_allclose(samples.data(), library(SENT), atol=1e-5)
+
+
+def test_the_true_channel_ends_with_the_file(file):
+    frame, graph = pm.OFDMFrame(pm.dft_pilots(3), 2), Graph()
+    block = peach.cell_channel(5, 3, RATE, file=file, frame=frame)
+    graph.chain(graph.source(SENT, repeat=True), block)
+    samples, truth = graph.sink(block), graph.sink(block, 1)
+    graph.finish()
+    assert (len(samples.data()), len(truth.data())) == (2001, 2 * frame.carriers)
+
+
+def test_what_cannot_be_is_refused(file):
+    for options, phrase in (
+        ({"frame": pm.SingleCarrierFrame(pm.dft_pilots(3), 50)}, "single carrier; give an OFDMFrame"),
+        ({"frame": pm.OFDMFrame(pm.dft_pilots(2), 2)}, "set n_tx to frame.n_tx"),
+        ({"file": file, "neighbours": 1}, "leave out either file or neighbours"),
+        ({"neighbours": -1}, "neighbours must be"),
+    ):
+        with pytest.raises(ValueError, match=phrase):
+            peach.cell_channel(5, 3, RATE, **options)
+    graph, block = Graph(), peach.cell_channel(5, 3, RATE)
+    graph.chain(graph.source(SENT), block)
+    graph.sink(block), graph.sink(block, 1)
+    with pytest.raises(peach.BlockError, match="give the block the frame"):
+        graph.run()

@@ -30,6 +30,8 @@ RX_FREQ = pmt.intern("rx_freq")
 BAD_FRAME = pmt.intern("bad_frame")
 MISMATCH = pmt.intern("mismatch")
 RESTART = pmt.intern("restart")
+CHANNEL_FRAME = pmt.intern("channel_frame")
+CARRIERS = pmt.intern("carriers")
 SYSTEM = pmt.intern("system")  # the port on which a block hears that a neighbour has ended
 
 _PAGE_BYTES = 4096  # GNU Radio rounds a buffer up to whole memory pages, and warns if that is a lot.

@@ -12,6 +12,7 @@ from peach_mimo.waveforms.frame import check_fit, checked_frame
 
 from ..base.block import HoldsLink, Port
 from ..base.framed import FramedBlock, Tag
+from .labels import Labels
 
 
 class multipath_channel(HoldsLink, FramedBlock):
@@ -26,7 +27,8 @@ class multipath_channel(HoldsLink, FramedBlock):
 
     in     samples from `frame_modulator`, vlen n_tx
     out 0  samples, vlen n_rx. Tags pass through, so a synchronizer can be left out
-    out 1  optional: the true vec(H) of each carrier, without the carrier offset
+    out 1  optional: the true vec(H) of each carrier, without the carrier offset. If it is connected, both
+           outputs have tags `channel_frame`, by which `mse_probe` pairs frames behind a synchronizer
     """
 
     def __init__(
@@ -48,6 +50,7 @@ class multipath_channel(HoldsLink, FramedBlock):
         self._link, self._air = link, Air(checked_frame(frame), profile, seed)
         self._delay = checks.integer("delay", delay, 0, checks.MAX_FRAME_VALUES // link.n_rx)
         self._offset = checks.number("frequency_offset", frequency_offset, -0.5, 0.5)
+        self._labels = Labels(frame)
         self._batch = max(1, self._batch // 4)
 
     def set_frequency_offset(self, frequency_offset: float) -> None:
@@ -61,4 +64,9 @@ class multipath_channel(HoldsLink, FramedBlock):
         received, channels = self._air(link, frames[0], self._offset)
         samples = np.concatenate([*lead, *received]) if delay else received
         moved = [tag._replace(position=tag.position + delay) for tag in tags[0]]
-        self._send([samples, channels], [moved, [tag for tag in tags[0] if tag.position == 0]])
+        leading = [tag for tag in tags[0] if tag.position == 0]
+        if connected > 1:
+            first, count = self._frames_read, len(channels)
+            moved += [self._labels.for_samples(index, delay, first + index) for index in range(count)]
+            leading += self._labels.for_truth(first, count)
+        self._send([samples, channels], [moved, leading])
