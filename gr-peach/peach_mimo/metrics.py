@@ -8,6 +8,10 @@ from numpy.typing import ArrayLike
 from . import checks
 from .frames import Array
 
+# The search for a frame's timing tries this many delays to the width of the correlation's peak. The best is
+# then near enough for Newton's method, which reaches single precision in so many steps.
+_TIMING_OVERSAMPLING, _NEWTON_STEPS = 8, 3
+
 
 def decibels(ratio: Array | float) -> Array:
     """10 log₁₀, with zero at −300 dB so that plots and JSON stay finite."""
@@ -35,6 +39,34 @@ def nmse_db(estimate: ArrayLike, truth: ArrayLike, per_user: bool = False) -> fl
     power = np.sum(abs(truth.astype(complex)) ** 2, axes)
     ratio_db = decibels(error / np.where(power > 0, power, np.nan))
     return ratio_db if per_user else float(ratio_db)
+
+
+def aligned(estimates: Array, truth: Array, carriers: Array) -> Array:
+    """The `estimates` without the timing and the phase that a synchronizer has given each frame.
+
+    Carrier k is multiplied by exp(−j (φ + θ k)), with the φ and θ that leave the frame the least squared
+    error. These maximize Re Σ_k c(k) exp(−j (φ + θ k)) for c(k) = H(k)ᴴ Ĥ(k), and are the same for all users
+    and antennas. No gain is fitted. Carriers with NaN or Inf have no say.
+
+    estimates, truth  (frames, carriers, n_rx · n_tx)
+    carriers          (carriers,): each one's k, as ascending whole numbers
+    """
+    products = np.einsum("fkv,fkv->fk", estimates, truth.conj(), dtype=complex)
+    products[~np.isfinite(products)] = 0
+    places = carriers - carriers[0]
+    spectrum = np.zeros((len(products), _TIMING_OVERSAMPLING * (places[-1] + 1)), complex)
+    spectrum[:, places] = products
+    step = 2 * np.pi / spectrum.shape[1]
+    slopes = step * abs(np.fft.fft(spectrum)).argmax(1)  # θ
+    for _ in range(_NEWTON_STEPS):  # towards the peak of |Σ_k c(k) exp(−j θ k)|²
+        terms = products * np.exp(-1j * np.outer(slopes, places))
+        total, first, second = (terms @ places**power for power in range(3))
+        curvature = (total.conj() * second).real - abs(first) ** 2
+        change = (total.conj() * first).imag / np.where(curvature > 0, curvature, np.inf)
+        slopes += np.clip(change, -step, step)
+    ramps = np.exp(-1j * np.outer(slopes, places))
+    rotations = ramps * np.exp(-1j * np.angle(np.sum(products * ramps, 1, keepdims=True)))
+    return estimates * rotations[..., None].astype(estimates.dtype)
 
 
 class SlidingSum:

@@ -109,7 +109,7 @@ def test_description_agrees_with_class(key, tmp_path, monkeypatch):
         exec(callback, names)
 
     for ports, streams, messages in (
-        (described.sinks, block.input_signature(), block.to_basic_block().message_ports_in()),
+        (described.active_sinks, block.input_signature(), block.to_basic_block().message_ports_in()),
         (described.sources, block.output_signature(), block.to_basic_block().message_ports_out()),
     ):
         sizes = [port.item_size for port in ports if port.domain == "stream"]
@@ -142,12 +142,32 @@ def test_every_option_generates_code_that_runs(key, tmp_path, monkeypatch):
         for option in parameter.get("options", [])
         if option != parameter["default"]
     ]
-    for choice in [{}, *choices]:
+    if key == "peach_cell_channel":  # `run` connects all outputs, and that of the true channel needs a frame.
+        variants = [{"frame": "peach_frame_0"}, {"frame": "peach_nr_frame_0", "neighbours": "2"}]
+    else:
+        variants = [{}]
+    for choice in [*variants, *choices]:
         graph = dragged(key, block=choice)
         assert errors(graph) == []
         block = generated(graph)["block"]
         if choice != {"repeat": "True"}:  # That one would never end.
             run(block)
+
+
+@pytest.mark.parametrize(
+    ("key", "changes", "vlens"),
+    [
+        ("peach_cell_channel", {"neighbours": "3"}, [4, 3]),
+        ("peach_mse_probe", {"link": "(5, peach_nr_frame_0.n_tx)"}, [20, 20]),
+        ("peach_mse_probe", {"link": "5, 3"}, [15, 15]),
+    ],
+)
+def test_inputs_follow_the_parameters(key, changes, vlens):
+    graph = dragged(key, block=changes)
+    assert errors(graph) == []
+    assert [port.vlen for port in graph.get_block("block").active_sinks] == vlens
+    streams = generated(graph)["block"].input_signature()
+    assert [streams.sizeof_stream_item(port) // 8 for port in range(streams.min_streams())] == vlens
 
 
 def test_every_option_of_the_variables(tmp_path):
@@ -190,6 +210,8 @@ def test_every_option_of_the_variables(tmp_path):
         ("peach_wpeach_estimator", {"block": {"degree": "-1"}}, "0 <= degree"),
         ("peach_wpeach_estimator", {"block": {"link": "lnik"}}, "'lnik' is not defined"),
         ("peach_channel_replay", {"peach_link_0": {"n_rx": "5"}}, "== (link.n_rx, link.n_tx)"),
+        ("peach_cell_channel", {"block": {"frame": "peach_frame_0", "n_tx": "3"}}, "frame.n_tx == n_tx"),
+        ("peach_cell_channel", {"block": {"file": "cell.npz", "neighbours": "1"}}, "file and neighbours"),
         ("peach_ofdm_receiver", {"peach_frame_0": {"kind": "single_carrier"}}, "frame.carriers > 1"),
     ],
 )
