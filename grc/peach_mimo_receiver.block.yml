@@ -28,9 +28,14 @@ parameters:
     label: Estimator
     dtype: string
     default: auto
-    options: [auto, least_squares]
-    option_labels: [Automatic, Least squares]
+    options: [auto, least_squares, peach, wpeach, diagonalized, mmse, mvu]
+    option_labels: [Automatic, Least squares, PEACH, W-PEACH, Diagonalized, MMSE, MVU]
     hide: ${ 'part' if estimator == 'auto' else 'none' }
+-   id: degree
+    label: Degree
+    dtype: int
+    default: '4'
+    hide: ${ 'none' if estimator in ('peach', 'wpeach') else 'part' }
 -   id: max_loss_db
     label: Max Loss (dB)
     dtype: real
@@ -85,15 +90,17 @@ asserts:
 - ${ frame.carriers == 1 }
 - ${ method in ('mmse', 'zf', 'mr') }
 - ${ method != 'zf' or link.n_rx >= link.n_tx }
-- ${ estimator in ('auto', 'least_squares') }
+- ${ estimator in ('auto', 'least_squares', 'peach', 'wpeach', 'diagonalized', 'mmse', 'mvu') }
+- ${ 0 <= degree <= 1024 }
 - ${ max_loss_db >= 0 }
 - ${ 1e-30 <= false_alarm <= 0.1 }
 
 templates:
     imports: from gnuradio import peach
-    make: peach.mimo_receiver(link=${link}, frame=${frame}, learn=${learn}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background}, estimator=${estimator})
+    make: peach.mimo_receiver(link=${link}, frame=${frame}, learn=${learn}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background}, estimator=${estimator}, degree=${degree})
     callbacks:
     - set_estimator(${estimator})
+    - set_degree(${degree})
     - set_link(${link})
 
 documentation: |
@@ -109,7 +116,8 @@ documentation: |
     Frame: the id of a Frame variable.
     Learn Statistics: learn them from the air, starting from least squares. A tag restart lists the users that changed in a frame.
     Combining: mmse, which allows for noise, interferers and the estimation error; zf, zero forcing; or mr, maximum ratio.
-    Estimator: auto, which is ours; or least_squares, the textbook baseline, for comparing. It can change while running.
+    Estimator: auto, which is ours; or for comparing, least_squares or the paper's peach, wpeach, diagonalized, mmse or mvu. Those take each carrier by itself, with the same statistics. It can change while running.
+    Degree: of the polynomial of peach and wpeach.
     Max Loss (dB): how much more error than MMSE the channel estimate may have.
     False Alarm Rate: at most this chance that one sample starts a false frame, at any signal level.
     Sample Rate: in Hz, for rx_time. A tag rx_rate replaces it, and 0 means unknown.

@@ -28,9 +28,19 @@ parameters:
     label: Estimator
     dtype: string
     default: auto
-    options: [auto, least_squares]
-    option_labels: [Automatic, Least squares]
+    options: [auto, least_squares, peach, wpeach, diagonalized, mmse, mvu]
+    option_labels: [Automatic, Least squares, PEACH, W-PEACH, Diagonalized, MMSE, MVU]
     hide: ${ 'part' if estimator == 'auto' else 'none' }
+-   id: degree
+    label: Degree
+    dtype: int
+    default: '4'
+    hide: ${ 'none' if estimator in ('peach', 'wpeach') else 'part' }
+-   id: neighbours
+    label: Neighbours
+    dtype: raw
+    default: '[]'
+    hide: ${ 'none' if neighbours else 'part' }
 -   id: max_loss_db
     label: Max Loss (dB)
     dtype: real
@@ -89,15 +99,18 @@ asserts:
 - ${ len(frame.payload_bytes) > 0 }
 - ${ n_rx >= 1 }
 - ${ method in ('mmse', 'zf', 'mr') }
-- ${ estimator in ('auto', 'least_squares') }
+- ${ estimator in ('auto', 'least_squares', 'peach', 'wpeach', 'diagonalized', 'mmse', 'mvu') }
+- ${ 0 <= degree <= 1024 }
 - ${ max_loss_db >= 0 }
 - ${ 1e-30 <= false_alarm <= 0.1 }
 
 templates:
     imports: from gnuradio import peach
-    make: peach.packet_receiver(frame=${frame}, n_rx=${n_rx}, packets=${packets}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background}, estimator=${estimator})
+    make: peach.packet_receiver(frame=${frame}, n_rx=${n_rx}, packets=${packets}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background}, estimator=${estimator}, degree=${degree}, neighbours=${neighbours})
     callbacks:
     - set_estimator(${estimator})
+    - set_degree(${degree})
+    - set_neighbours(${neighbours})
 
 documentation: |
     The whole receiver for NR slots, or for a Frame with a Code Rate: from the samples of an array to each user's PDUs. It learns all statistics from the air.
@@ -113,7 +126,9 @@ documentation: |
     Rx Antennas: how many the array has.
     PDUs: the packets of a Packet Transmitter; or each transport block as it is, as a phone's must be taken. Those also have rnti and slot.
     Combining: mmse, which allows for noise, interferers and the estimation error; zf, zero forcing; or mr, maximum ratio.
-    Estimator: auto, which is ours; or least_squares, the textbook baseline, for comparing. It can change while running.
+    Estimator: auto, which is ours; or for comparing, least_squares or the paper's peach, wpeach, diagonalized, mmse or mvu. Those take each carrier by itself, with the same statistics. It can change while running.
+    Degree: of the polynomial of peach and wpeach.
+    Neighbours: for NR, the id of another cell's NR Frame, or a list of its users' grants. They are estimated and nulled, but not decoded. It can change while running.
     Max Loss (dB): how much more error than MMSE the channel estimate may have.
     False Alarm Rate: at most this chance that one sample starts a false frame, at any signal level.
     Sample Rate: in Hz, for rx_time. A tag rx_rate replaces it, and 0 means unknown.

@@ -55,6 +55,11 @@ def user_energy(frames: Array) -> Array:
     return energy(frames.reshape(-1, frames.shape[-1])).reshape(frames.shape[:-1])
 
 
+def leading_count(mask: Array) -> int:
+    """How many entries are true before the first that is false."""
+    return int(np.append(mask, False).argmin())
+
+
 def phasors(angles: Array) -> Array:
     """exp(j angles) in single precision, whose sine and cosine NumPy computes ten times as fast."""
     single, result = angles.astype(np.float32), np.empty(angles.shape, np.complex64)

@@ -118,3 +118,22 @@ def test_antennas_that_have_slipped_are_named_although_all_decodes(folder):
     assert [(each["cause"], each["value"]) for each in document["diagnosis"]] == [
         ("slipped_antennas", "4, 5, 6, 7")
     ]
+
+
+def test_contamination_is_named_and_the_neighbours_frame_file_is_taken(tmp_path):
+    rng, grids = np.random.default_rng(0), 0
+    for name, rnti, gain in (("ours", 5, 1), ("theirs", 9, 0.4)):
+        frame = pm.NRFrame([{"rnti": rnti, "mcs": 14}, {"rnti": rnti + 1, "mcs": 27}][: 1 + (gain == 1)], 8)
+        pm.save_frame(tmp_path / f"{name}.json", frame)
+        sent = [frame.grid([rng.bytes(size) for size in frame.payload_bytes], slot) for slot in range(4)]
+        grids = grids + np.array(sent) @ (gain * gaussian(rng, frame.n_tx, 16))
+    np.save(tmp_path / "grids.npy", grids + 0.03 * gaussian(rng, *grids.shape))
+    words = "grids.npy", "--grid", "--frame", "ours.json"
+    plain, told = (receive(*words, *more, cwd=tmp_path) for more in ([], ["--neighbours", "theirs.json"]))
+    assert told["users"][0]["sinr_db"] > plain["users"][0]["sinr_db"] + 10
+    assert (told["decoded_frames"], told["diagnosis"]) == (4, [])
+
+    np.save(tmp_path / "grids.npy", grids + np.array(sent) @ gaussian(rng, 1, 16))
+    (finding,) = receive(*words, cwd=tmp_path)["diagnosis"]
+    assert finding["cause"] == "nr_contamination"
+    assert "--neighbours" in finding["fix"]

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import peach_mimo as pm
-from peach_mimo.grid.joint import Degree, solve
+from peach_mimo.grid.joint import Degree, Measurement, solve
 from peach_mimo.grid.learner import GridLearner
-from peach_mimo.grid.pilots import Pilots
+from peach_mimo.grid.pilots import Layout
 from support import urban
 from support.cells import db
 from support.grids import PATTERNS, Paths, pattern, received, user_nmse_db
@@ -126,8 +126,8 @@ def test_on_white_channels_it_is_no_worse_than_least_squares(name, n_rx, snr_db,
 def test_the_polynomial_converges_to_the_dense_mmse_estimate():
     paths, rng = Paths(3, 4, delay=0.08, doppler=0.01), np.random.default_rng(0)
     pilots, symbols = pattern("cover codes", 24), np.array([2, 11])
-    learner = GridLearner(3, 4, Degree())
-    learner.use(pilots[symbols], symbols, 14)
+    learner = GridLearner(3, Degree())
+    learner.layout = Layout(pilots[symbols], symbols, 14)
     for _ in range(3):
         Y = received(paths(14, 24), pilots, 0.01, rng)
         list(learner.estimate(Y[None, symbols].astype(np.complex64), 0.01))
@@ -142,9 +142,9 @@ def test_the_polynomial_converges_to_the_dense_mmse_estimate():
     )
 
     def distance(degree):
-        maps = [Pilots(model.tile, pilots[symbols], symbols) for model in models]
-        found, _ = solve(maps, models, (Y[None, symbols] / 0.1).astype(np.complex64), Degree(degree))
-        return np.linalg.norm(np.concatenate([each.ravel() for each in found]) - best)
+        phi = Measurement(learner.layout, models)
+        found, _ = solve(phi, (Y[None, symbols] / 0.1).astype(np.complex64), Degree(degree))
+        return np.linalg.norm(found.view(np.complex64)[0] - best)
 
     distances = [distance(degree) for degree in (0, 1, 3, 30)]
     assert (np.diff(distances) < 0).all()
@@ -227,18 +227,9 @@ def test_small_sizes_any_scale_and_bad_grids(n_rx, n_tx, carriers, scale, noise)
         assert np.isfinite(estimate.error_variance).all()
 
 
-def overlapping():
-    pilots = pattern("combs")
-    pilots[2, 48:72, 2] = pilots[2, 48:72, 0]
-    return pilots
-
-
 @pytest.mark.parametrize(
     ("pilots", "message"),
     [
-        (np.ones((14, 120, 4)), "users 0 and 1 .* are not orthogonal"),
-        (1j ** np.random.default_rng(0).integers(4, size=(14, 120, 4)), "not orthogonal over any patch"),
-        (overlapping(), "users 0 and 2 .* From carrier 0 to 92"),
         (np.zeros((14, 120, 4)), "all zero"),
         (np.nan * pattern("combs"), "write 0 where"),
         (pattern("combs")[..., :3], "n_tx = 4"),

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import peach_mimo as pm
-from peach_mimo.grid import learner as learning
+from peach_mimo.grid import user as learning
 from peach_mimo.grid.joint import Degree
 from peach_mimo.grid.learner import GridLearner
+from peach_mimo.grid.pilots import Layout
 from support import python, shared, urban
 from support.cells import db
 from support.grids import Paths, pattern, received, user_nmse_db
@@ -70,9 +71,9 @@ def test_statistics_outlast_a_whitening_filter():
     )
     direction = np.linalg.qr(gaussian(rng, 32, 1))[0]
     whitener = np.eye(32) - 0.97 * direction @ direction.conj().T
-    learners = [GridLearner(32, 2, Degree()) for _ in range(2)]
+    learners = [GridLearner(32, Degree()) for _ in range(2)]
     for learner in learners:
-        learner.use(pilots[symbols], symbols, 14)
+        learner.layout = Layout(pilots[symbols], symbols, 14)
     for _ in range(20):
         Y = received(paths(14, 120), pilots, 2.0, rng)
         list(learners[0].estimate(Y[None, symbols].astype(np.complex64), None))
@@ -158,13 +159,13 @@ def test_after_a_change_no_user_is_worse_than_least_squares(change, n_rx, snr_db
 def test_a_user_that_fades_anew_in_each_grid_is_learned_in_the_end():
     rng = np.random.default_rng(0)
     echoes = np.exp(-2j * np.pi * np.outer(np.arange(48), np.arange(3)) / 64)
-    learner, models = GridLearner(32, 1, Degree()), []
-    learner.use(np.ones((1, 48, 1), complex), np.array([0]), 1)
+    learner, models, restarts = GridLearner(32, Degree()), [], 0
+    learner.layout = Layout(np.ones((1, 48, 1), complex), np.array([0]), 1)
     for _ in range(80):
         grid = echoes @ gaussian(rng, 3, 32) + 0.03 * gaussian(rng, 48, 32)
-        list(learner.estimate(grid[None, None].astype(np.complex64), None))
+        restarts += next(learner.estimate(grid[None, None].astype(np.complex64), None)).changed.sum()
         models += learner.models
-    assert learner.restarts.sum() <= 1
+    assert restarts <= 1
     assert len(set(models[-16:])) <= 4  # In the end, a model serves four grids or more.
 
 

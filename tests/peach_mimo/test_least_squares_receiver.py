@@ -128,7 +128,7 @@ def test_a_grid_without_a_signal_decodes_nothing(value):
 
 
 def test_errors_name_the_cause():
-    with pytest.raises(ValueError, match="estimator must be one of 'auto', 'least_squares', not 'ls'"):
+    with pytest.raises(ValueError, match=r"estimator must be one of 'auto', 'least_squares', .*, not 'ls'"):
         pm.Receiver(FRAMES["nr"], 4, estimator="ls")
     pilots = pm.dft_pilots(3, 2)
     receiver = pm.Receiver(pm.OFDMFrame(pilots, 1), 4, pm.Link(pilots, np.eye(12)))

@@ -14,6 +14,10 @@ def db(power):
     return 10 * np.log10(power)
 
 
+def adjoint(matrices):
+    return matrices.conj().swapaxes(-1, -2)
+
+
 def gaussian(rng, *shape):
     return rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0] * np.float32(0.5**0.5)
 

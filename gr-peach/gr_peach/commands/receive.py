@@ -56,6 +56,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--grid", action="store_true", help="the input is NR slots: ([slots,] 14, carriers, rx)"
     )
+    parser.add_argument(
+        "--neighbours", metavar="FILE", help="an NR frame file with another cell's users, to null them"
+    )
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the constellations and the channel")
     parser.add_argument("--method", choices=METHODS, default="mmse", help="the combiner (default mmse)")
     parser.add_argument("--n-rx", type=int, help="the number of antennas, which a raw file needs")
@@ -144,11 +147,13 @@ def _reception(
     arguments: argparse.Namespace, frame: pm.Frame, n_rx: int, inputs: Sequence[Path]
 ) -> Reception:
     for output in filter(None, (arguments.out, arguments.symbols, arguments.plot)):
-        check_output(output, [*inputs, arguments.frame])
+        check_output(output, [*inputs, *filter(None, (arguments.frame, arguments.neighbours))])
     if arguments.plot:
         check_plot_path(arguments.plot)
+    neighbours = pm.load_frame(arguments.neighbours) if arguments.neighbours else ()
+    receiver = pm.Receiver(frame, n_rx, method=arguments.method, neighbours=neighbours)
     saving = Saving(frame, n_rx, arguments.out, arguments.symbols, arguments.payloads)
-    return Reception(frame, n_rx, arguments.method, frame.modulation or _EVM_MODULATION, saving)
+    return Reception(receiver, frame.modulation or _EVM_MODULATION, saving)
 
 
 def _note_unchecked(tally: Tally) -> None:

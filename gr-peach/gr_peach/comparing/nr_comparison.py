@@ -13,6 +13,7 @@ from peach_mimo.frames import Array
 from peach_mimo.grid.estimate import Channels
 from peach_mimo.grid.interference import Interference
 from peach_mimo.grid.least_squares import LeastSquares
+from peach_mimo.grid.pilots import Layout
 from peach_mimo.receiver.estimation import Estimate
 from peach_mimo.receiver.path import Path
 from peach_mimo.receiver.result import Result
@@ -75,9 +76,7 @@ class Receivers:
     def __init__(self, frame: pm.NRFrame, n_rx: int, snr_db: float) -> None:
         self._ours = pm.Receiver(frame, n_rx)
         self._noise = 10 ** (-snr_db / 10)
-        self._path = Path(frame, n_rx, None, "mmse", 0.05, False)  # Only its stages after estimation run.
-        (band,) = bands(frame)
-        self._least_squares = LeastSquares(band.pilots, band.pilot_times, band.length)
+        self._path = Path(frame, bands(frame), n_rx, "mmse")
         self._white = replace(Interference.unknown(n_rx), level=self._noise)
 
     def __call__(self, slot: Slot) -> dict[str, Result]:
@@ -85,12 +84,18 @@ class Receivers:
         grids = slot_grids(slot.frame, slot.grid.astype(np.complex64), ours.start, ours.slot or 0, 0.0, 0)
 
         def decode_with(channels: Channels) -> Result:
-            estimate = Estimate(channels, channels, self._white)
-            return next(self._path.results(grids.arrivals, [estimate], grids.data, grids.offsets))
+            estimates = [Estimate(channels, channels, self._white)]
+            decoded = self._path.decode(estimates, grids.data, grids.offsets)
+            return next(
+                self._path.results(grids.arrivals, estimates, decoded, grids.data, grids.offsets, ours.number)
+            )
+
+        symbols = slot.frame._dmrs_symbols
+        least_squares = LeastSquares(Layout(slot.frame.dmrs(ours.slot)[symbols], symbols, SYMBOLS))
 
         return {
             "gr-peach": ours,
-            "least squares": decode_with(self._least_squares(grids.pilots, self._noise)),
+            "least squares": decode_with(least_squares(grids.pilots[:, symbols], self._noise)),
             "true channel": decode_with(_as_estimate(slot.channel, self._noise)),
         }
 

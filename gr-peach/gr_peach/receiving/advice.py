@@ -71,6 +71,17 @@ _ADVICE = {
         "Raise the power, or lower the MCS. A wrong carrier_frequency, DM-RS port or allocation looks like "
         "noise too",
     ),
+    "nr_contamination": (
+        "pilot contamination: users of another cell send the same DM-RS",
+        "Give one cell another dmrs.scrambling_id; or give their grants, with --neighbours or neighbours=. "
+        "Given grants need a start: one block that decodes, as at a low MCS, or a slot without our users, "
+        "which the library's from_grid takes with grants=[]",
+    ),
+    "contamination": (
+        "pilot contamination: other users send the same pilots",
+        "Give each transmitter pilots of its own, and list them all in the frame; or give the receiver a "
+        "link that has their covariances as its interferers",
+    ),
     "pilots": (
         "pilots that do not match",
         "Compare the frame's users, pilots, pilot power and layout with the transmitter's. If they agree, "

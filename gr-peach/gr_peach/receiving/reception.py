@@ -36,9 +36,9 @@ class Reception:
     Each user's EVM is taken against the nearest symbol of its code, or else of the `modulation`.
     """
 
-    def __init__(self, frame: pm.Frame, n_rx: int, method: str, modulation: str, saving: Saving) -> None:
-        self.frame, self._saving = frame, saving
-        self.receiver = pm.Receiver(frame, n_rx, method=method)
+    def __init__(self, receiver: pm.Receiver, modulation: str, saving: Saving) -> None:
+        self.receiver, self._saving = receiver, saving
+        self.frame = frame = receiver._frame
         self.modulations = [code.modulation for code in frame._codes] or [modulation] * frame.n_users
         # For each user: Σ |symbol − nearest|², the symbols in that sum, and those left out for NaN or Inf.
         self._squared_errors = np.zeros(frame.n_users)

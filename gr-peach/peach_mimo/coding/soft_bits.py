@@ -7,6 +7,7 @@ from ..kernels.soft_bits import gray_ratios
 from .constellations import QAM_SIDES, bits_per_symbol, constellation, half_step
 
 _LEAST_VARIANCE = 1e-12  # A symbol with no noise at all would give infinite ratios.
+_NEVER = -40  # a log-likelihood ratio. Lower ones would give subnormal numbers, which are slow.
 
 
 def soft_bits(symbols: Array, variances: Array, modulation: str) -> Array:
@@ -24,6 +25,21 @@ def soft_bits(symbols: Array, variances: Array, modulation: str) -> Array:
     has_one = ((np.arange(2**bits) >> np.arange(bits)[::-1, None]) & 1) > 0  # (bits, points)
     differences = np.stack([distances[:, ~ones].min(1) - distances[:, ones].min(1) for ones in has_one])
     return (differences * weights).astype(np.float32, copy=False).T
+
+
+def soft_symbols(symbols: Array, variances: Array, modulation: str) -> tuple[Array, Array]:
+    """The mean and the variance of the QAM point that was sent, for `symbols` in noise of the `variances`."""
+    side, step = QAM_SIDES[modulation], half_step(QAM_SIDES[modulation])
+    levels = (
+        ((2 * np.arange(side) - side + 1) * step).astype(np.float32).reshape(-1, *[1] * (symbols.ndim + 1))
+    )
+    distances = (np.array([symbols.real, symbols.imag], np.float32) - levels) ** 2  # (levels, I and Q, …)
+    likelihoods = np.exp(
+        np.maximum((distances.min(0) - distances) / np.maximum(variances, _LEAST_VARIANCE), _NEVER)
+    )
+    total = likelihoods.sum(0)
+    means, powers = (likelihoods * levels).sum(0) / total, (likelihoods * levels**2).sum(0) / total
+    return means[0] + np.complex64(1j) * means[1], (powers - means**2).sum(0).clip(0)
 
 
 def _qam_ratios(symbols: Array, weights: Array, modulation: str) -> Array:

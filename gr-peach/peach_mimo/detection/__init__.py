@@ -12,6 +12,9 @@ Begin with `detect.py`, which calls these in order:
 `dropped_samples.py` wraps `detect`, and tries a frame again without the antennas of a radio that has dropped
 samples.
 
+`residual.py` takes the decided layers out of the data, which shows the interference and the estimate's error.
+`contamination.py` finds pilot contamination in the data.
+
 From step 2 on, a *row* holds one layer's symbols in one frame, as (blocks, width). A *block* is the symbols
 that share one measurement of the phase: an OFDM symbol, or 16 symbols of a single carrier.
 """

@@ -16,7 +16,7 @@ from ..waveforms.ofdm import OFDMFrame
 from . import crosstalk, tracker
 from .blind import by_fourth_power
 from .decisions import FITS, RELIABLE, TONES
-from .equalizer import Equalizer
+from .equalizer import Equalizer, equalize
 from .tracker import Rows, Track, Tracked
 from .variances import calibrated
 
@@ -95,25 +95,24 @@ def detect(
 def _equalize(
     frame: Frame, band: Band, equalizer: Equalizer, channels: Channels, data: Array, offsets: Array
 ) -> tuple[Array, Array]:
-    """The symbols and their variances, (frames, layers, data symbols, carriers).
+    """The symbols and their variances, (frames, layers, data symbols, carriers). The neighbours' are dropped.
 
     The layers' own `offsets` leak each carrier into its neighbours. If that matters, the symbols of a first
     pass predict the leakage, which is cancelled for a second.
     """
-    in_time, in_band = band.sends.any(2).T, band.occupies
-    basis, modes = channels.basis[band.data_times] * in_time[..., None], channels.modes
-    modes = modes if in_band.all() else modes * in_band[..., None, None]
-    errors = (channels.error_variance[band.data_times] * in_band).sum(2)
-    symbols, variances = equalizer(basis, modes, errors, data)
+    channels = channels.at_symbols(band.data_times)
+    symbols, variances = (
+        each[:, : len(band.layers)] for each in equalize(equalizer, channels, band.on_air, data)
+    )
     if isinstance(frame, OFDMFrame) and offsets.any():
         spacings = (offsets * frame.fft_size).astype(np.float32)
         typical = np.median(variances[:, :, 0], 2)
         which = np.flatnonzero((leakage.LEAKED_POWER * spacings**2 > _HARMLESS * typical).any(1))
         if len(which):
-            own = replace(channels, basis=basis, modes=modes[which])
+            own = replace(channels, modes=channels.modes[which])
             leaking = own.through(symbols[which] * spacings[:, None, None])
             leaked = leakage.leaked(frame, leaking.reshape(-1, *data.shape[2:]))
-            symbols[which] -= equalizer(basis, own.modes, errors, leaked.reshape(leaking.shape))[0]
+            symbols[which] -= equalize(equalizer, own, band.on_air, leaked.reshape(leaking.shape))[0]
     return symbols, variances
 
 

@@ -14,7 +14,7 @@ from ..grid.interference import Interference
 from ..waveforms.frame import Frame
 from ..waveforms.layout import Band
 from .detect import Detected, detect
-from .equalizer import NEARLY_WHITE, Equalizer
+from .equalizer import Equalizer
 
 _RISE = 4  # times the noise variance at a frame's start. Half of the array costs only a factor of 2.
 
@@ -31,12 +31,10 @@ def detect_on_good_antennas(
     """`detect`. If a frame's errors rise, it tries the first or last half or three quarters of the array."""
 
     def with_antennas(frames: slice, antennas: slice) -> Detected:
-        noise, errors = (each[antennas, antennas] for each in (covariance, channels.error_covariance))
         own = replace(channels, modes=channels.modes[frames][..., antennas])
-        equalizer = Equalizer(method, noise, errors, NEARLY_WHITE)
+        equalizer = Equalizer.amid(method, interference, channels.error_covariance, antennas)
         return detect(frame, band, equalizer, own, data[frames][..., antennas], offsets)
 
-    covariance = interference.covariance
     found, n_rx = with_antennas(slice(None), slice(None)), data.shape[-1]
     counts = {n_rx - n_rx // 2, n_rx - n_rx // 4} - {n_rx}
     for index in np.flatnonzero((found.risen > _RISE).any(1)):

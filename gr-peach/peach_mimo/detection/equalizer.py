@@ -4,14 +4,17 @@ from itertools import product
 
 import numpy as np
 
-from ..frames import Array, Operand, along_antennas, precision
+from ..frames import Array, Operand, adjoint, along_antennas, precision
+from ..grid.estimate import Channels
+from ..grid.interference import Interference
+from ..grid.subbands import WIDTH
 from ..kernels.parallel import each, slices
 from ..kernels.products import inner_products, matched
 from ..kernels.samples import energies
 from ..kernels.separation import RIDGE, grams, solve, solvers
 from ..model.hermitian import loaded
 
-NEARLY_WHITE = 0.03  # As a `white_tolerance`, it costs 0.004 dB.
+_NEARLY_WHITE = 0.03  # As a `white_tolerance`, it costs 0.004 dB.
 _LOADING = 1e-6  # of Q, which may be singular
 _CHUNK_VALUES = 2**18  # entries of the Gram matrices, in one thread's share
 
@@ -34,9 +37,17 @@ class Equalizer:
     noise, uncertainty  (n_rx, n_rx), whose sum is Q: the covariances of the noise, and of (H − Ĥ) x
     white_tolerance     a Q whose eigenvalues are within this share of their mean is taken to be white. That
                         saves a product, and costs the square of the share at most
+    local               `Interference.local`: for each subband, a factor for Q, and vectors v that add v vᴴ
     """
 
-    def __init__(self, method: str, noise: Array, uncertainty: Array, white_tolerance: float = 0.0) -> None:
+    def __init__(
+        self,
+        method: str,
+        noise: Array,
+        uncertainty: Array,
+        white_tolerance: float = 0.0,
+        local: tuple[Array, Array] | None = None,
+    ) -> None:
         covariance = noise + uncertainty
         self.method, self._level = method, float(covariance.diagonal().real.mean())
         shape = loaded(covariance / (self._level or 1.0), _LOADING)  # Q = level · shape
@@ -44,9 +55,28 @@ class Equalizer:
         # MMSE needs Q⁻¹Ĥ for its matched filter. The others need QĤ, and only to state their noise.
         self._across_antennas = Operand((inverse if method == "mmse" else shape).T)
         self._is_white = bool(white_tolerance) and _is_white(shape, white_tolerance)
+        self._levels = None  # for each subband
+        self._added = None  # likewise two factors, whose product is added to Q's shape or its inverse
+        if local is not None:
+            self._levels = local[0]
+            vectors = local[1] / np.sqrt((self._level or 1.0) * local[0])[:, None, None]
+            left, right = adjoint(vectors), vectors
+            if method == "mmse":  # by Woodbury's identity
+                right = along_antennas(vectors, inverse.T)
+                left, right = adjoint(right), -np.linalg.solve(np.eye(vectors.shape[1]) + right @ left, right)
+            self._added = left.astype(np.complex64), right.astype(np.complex64)
         # The share of Q that is the error C, in the directions where that lies: tr(C Q⁻¹ C) / tr(C).
         error = uncertainty / (self._level or 1.0)
         self._error_share = float((error @ inverse * error.T).sum().real / (error.trace().real or 1.0))
+
+    @classmethod
+    def amid(
+        cls, method: str, interference: Interference, uncertainty: Array, antennas: slice = slice(None)
+    ) -> "Equalizer":
+        """For some of the `antennas`."""
+        local = interference.local and (interference.local[0], interference.local[1][..., antennas])
+        noise, uncertainty = (each[antennas, antennas] for each in (interference.covariance, uncertainty))
+        return cls(method, noise, uncertainty, _NEARLY_WHITE, local)
 
     def __call__(self, basis: Array, modes: Array, errors: Array, data: Array) -> tuple[Array, Array]:
         """The symbols, and the variances of their noise and interference: (frames, n_tx, symbols, carriers).
@@ -64,6 +94,8 @@ class Equalizer:
             basis, errors = basis[:1], errors.mean(0, float, keepdims=True)
         relative = errors / mean if (mean := errors.mean()) > 0 else np.ones(errors.shape)
         levels = self._level * (1 + self._error_share * (relative.astype(float) - 1))
+        if self._levels is not None:
+            levels = levels * self._levels.repeat(WIDTH)[:carriers]
         basis = np.ascontiguousarray(basis, np.complex64)
         powers = energies(modes) / modes[0].size
         finite = np.isfinite(powers)
@@ -75,7 +107,9 @@ class Equalizer:
         def separate(part: tuple[slice, slice]) -> tuple[Array, Array]:
             some, band = part  # of the frames, and of the carriers
             rows = np.ascontiguousarray(modes[part]).reshape(*modes[part].shape[:2], -1, modes.shape[-1])
-            return self._separate(basis, rows, levels.T[band], scales[some], data[some, :, band])
+            return self._separate(
+                basis, rows, self._shaped(rows, band), levels.T[band], scales[some], data[some, :, band]
+            )
 
         places = max(_CHUNK_VALUES // (len(basis) * n_tx**2), 1)
         parts = list(product(slices(frames, places // carriers), slices(carriers, places)))
@@ -89,8 +123,16 @@ class Equalizer:
         symbols[~finite], variances[~finite] = np.nan, np.nan
         return symbols.transpose(0, 3, 2, 1), variances.transpose(0, 3, 2, 1)
 
+    def _shaped(self, rows: Array, band: slice) -> Array:
+        """Q's shape, or for MMSE its inverse, times the `rows` of these carriers."""
+        shaped = rows if self._is_white else along_antennas(rows, self._across_antennas.like(rows))
+        if self._added is None:
+            return shaped
+        left, right = (each[(band.start + np.arange(rows.shape[1])) // WIDTH] for each in self._added)
+        return shaped + rows @ left @ right
+
     def _separate(
-        self, basis: Array, rows: Array, levels: Array, scales: Array, data: Array
+        self, basis: Array, rows: Array, shaped: Array, levels: Array, scales: Array, data: Array
     ) -> tuple[Array, Array]:
         """The symbols and their variances, both (frames, carriers, symbols, n_tx).
 
@@ -98,7 +140,6 @@ class Equalizer:
         (carriers, symbols). The solvers are worked out for the rows times each frame's entry of `scales`.
         """
         shape, squares = (*rows.shape[:2], -1, basis.shape[1]), np.repeat(scales**2, rows.shape[1])
-        shaped = rows if self._is_white else along_antennas(rows, self._across_antennas.like(rows))
         vectors = shaped if self.method == "mmse" else rows  # of the matched filter
         products = inner_products(_by_place(vectors), _by_place(rows), squares, hermitian=True)
         levels = np.tile(levels, (len(rows), 1)) * squares[:, None]
@@ -141,6 +182,19 @@ class Equalizer:
         solver *= (heard / np.where(heard, gains, 1))[..., None]
         leaked = np.abs(solver @ gram - identity) ** 2
         return solver, np.where(heard, (leaked + (solver @ noise * solver.conj()).real).sum(-1), np.inf)
+
+
+def equalize(equalizer: Equalizer, channels: Channels, sends: Array, data: Array) -> tuple[Array, Array]:
+    """The `equalizer`'s result for `channels` at the data symbols.
+
+    A layer's channel counts only on the symbols and carriers where it `sends`, (layers, data symbols,
+    carriers).
+    """
+    in_time, in_band = sends.any(2).T, sends.any(1).T
+    modes = channels.modes if in_band.all() else channels.modes * in_band[..., None, None]
+    return equalizer(
+        channels.basis * in_time[..., None], modes, (channels.error_variance * in_band).sum(2), data
+    )
 
 
 def _is_one_matrix(basis: Array) -> bool:

@@ -14,6 +14,11 @@ Learning is a separate step. The despread pilots (`observation`) go into running
 `contradiction` when a grid overrules what was learned. `estimator` is the public face of all that, and
 `least_squares` is the baseline.
 
-All of that works in white noise. The receiver first whitens by the `interference`. `smoother` uses only the
-delay profile, ahead of an estimator that is given the antennas' statistics.
+Interference that is the same on all carriers is made white first (`interference`, `whitening`). What differs
+between `subbands` is found in the pilots' `roughness`, by `measuring`, and enters the joint estimate.
+
+Pilots that are not orthogonal need a careful `first_look` and a better `preconditioner`, and leave the doubts
+of `overlap`. `long_pilots` resolves those with decoded data.
+
+`smoother` uses only the delay profile, ahead of an estimator that is given the antennas' statistics.
 """

@@ -11,8 +11,7 @@ weight w is the one that would have predicted each *new* grid best. To keep it c
 the profile's modes, and what one step of subspace iteration with S clearly adds to them.
 """
 
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,11 +29,15 @@ _JUMP = 0.3  # of two neighbours' usual power. Their difference has half of that
 
 @dataclass(frozen=True, eq=False)
 class CarrierCovariance:
-    """S, of the pilots W^½ z, is worth `count` vectors. The ratio of the running sums in `fit` is w."""
+    """S, of the pilots W^½ z, is worth `count` vectors. The ratio of the running sums in `fit` is w.
+
+    `junk` names the pairs of carriers between which the channel jumps, once enough has been seen.
+    """
 
     matrix: Array
     count: float
     fit: tuple[float, float] = (0.0, 0.0)
+    junk: str = ""
 
     @classmethod
     def of(cls, values: Array, noise: float) -> "CarrierCovariance":
@@ -53,9 +56,11 @@ class CarrierCovariance:
             [np.vdot(old, new).real, np.vdot(old, old).real]
         )
         count = 1 / ((1 - share) ** 2 / self.count + share**2 / other.count)
-        result = CarrierCovariance(self.matrix + share * (other.matrix - self.matrix), count, tuple(fit))
+        result = CarrierCovariance(
+            self.matrix + share * (other.matrix - self.matrix), count, tuple(fit), self.junk
+        )
         if self.count < _FEWEST_VECTORS * len(basis) <= count:
-            result._warn_of_junk(tile, noise)
+            return replace(result, junk=result._jumps(tile, noise))
         return result
 
     def modes(self, tile: Tile, profile: Modes, noise: float) -> Modes:
@@ -89,20 +94,17 @@ class CarrierCovariance:
         clear = energies > _MARGIN * ((columns - modes) ** 0.5 + modes**0.5) ** 2 / self.count
         return outside @ (mixtures[:, clear] / np.sqrt(energies[clear]))
 
-    def _warn_of_junk(self, tile: Tile, noise: float) -> None:
+    def _jumps(self, tile: Tile, noise: float) -> str:
         """Name the few places where a channel that is otherwise smooth jumps from one column to the next."""
         if tile.column_weights.min() < tile.column_weights.max() / 2:  # Such pilots make jumps of their own.
-            return
+            return ""
         powers, products = self.matrix.diagonal().real - noise, self.matrix.diagonal(-1)
         # The power of the difference between neighbours, once their mean delay is taken out.
         steps = powers[1:] + powers[:-1] - 2 * (products * np.exp(-1j * np.angle(products.sum()))).real
         usual = 2 * np.median(powers)
         jumps = steps > _JUMP * usual + 2 * STANDARD_ERRORS * noise / self.count**0.5
         jumps &= np.diff(tile.centres) <= tile.spacing  # Across a gap, as at DC, a delay alone makes one.
-        if jumps.any() and np.median(steps) < _JUMP / 3 * usual:
-            firsts = tile.carriers[tile.columns[:, 0]]
-            places = ", ".join(f"{low} and {high}" for low, high in np.c_[firsts[:-1], firsts[1:]][jumps])
-            advice = "If some of those hold junk, as unused carriers may, set their pilots to 0"
-            warnings.warn(
-                f"the channel jumps between the carriers {places}, counted from 0. {advice}", stacklevel=1
-            )
+        if np.median(steps) >= _JUMP / 3 * usual:
+            return ""
+        firsts = tile.carriers[tile.columns[:, 0]]
+        return ", ".join(f"{low} and {high}" for low, high in np.c_[firsts[:-1], firsts[1:]][jumps])

@@ -36,6 +36,26 @@ class Channels:
         errors = self.error_variance[:, carriers]
         return replace(self, modes=self.modes.take(carriers, 1), error_variance=errors)
 
+    def at_symbols(self, symbols: Array) -> Channels:
+        return replace(self, basis=self.basis[symbols], error_variance=self.error_variance[symbols])
+
+    def of_users(self, users: Sequence[int]) -> Channels:
+        basis = self.basis[:, users]
+        modes = self.modes.take(users, 2)
+        errors = self.error_variance[..., users]
+        return replace(self, basis=basis, modes=modes, error_variance=errors, changed=self.changed[users])
+
+    def with_users(self, other: Channels, users: Sequence[int]) -> Channels:
+        """With these `users` from an `other` estimate of the same grids."""
+        count, wider = other.basis.shape[2], max(other.basis.shape[2] - self.basis.shape[2], 0)
+        basis = np.pad(self.basis, ((0, 0), (0, 0), (0, wider)))
+        modes, errors = np.pad(self.modes, (*[(0, 0)] * 3, (0, wider), (0, 0))), self.error_variance.copy()
+        basis[:, users] = modes[:, :, users] = 0
+        basis[:, users, :count], modes[:, :, users, :count] = other.basis[:, users], other.modes[:, :, users]
+        errors[..., users] = other.error_variance[..., users]
+        covariance = self.error_covariance + other.error_covariance
+        return Channels(basis, modes, errors, covariance, self.noise, self.changed | other.changed)
+
     def through(self, sent: Array) -> Array:
         """H x for `sent` x, (grids, n_tx, symbols, carriers): (grids, symbols, carriers, n_rx)."""
         basis, (grids, carriers, *_, n_rx) = self.basis.astype(np.complex64), self.modes.shape

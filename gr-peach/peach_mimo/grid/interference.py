@@ -7,6 +7,7 @@ samples. Those eigenvalues lie within (1 ± √(n_rx / count))² of their mean (
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -14,12 +15,15 @@ from scipy.ndimage import median_filter
 from ..frames import Array, adjoint, along_antennas
 from ..kernels.samples import energies
 from ..significance import power_limit
+from .estimate import Channels
+from .subbands import Subbands
 
 RESOLUTION = 1e-8  # of the users' power: no noise is taken to be weaker, since single precision is not
 _MEMORY = 32  # residuals: the time constant of the mean
 _HARMLESS = 1.5  # A level, or one antenna's noise, that is off by this factor costs the equalizer 0.2 dB.
 _WORTH_A_NULL = 2.0  # So does a direction whose power is off by this factor.
 _EDGE_MARGIN = 1.25  # over the Marchenko-Pastur edge, which a finite sample passes a little
+_MOST_SAMPLED = 0.9  # The model keeps the rest, so that a dead antenna is not taken for a quiet one.
 _DEAD = 1e-3  # An antenna with this share of the upper quartile's noise is dead, and no better than others.
 _SPUR, _NEIGHBOURS = 6, 25  # A spur has so many times the median power of two PRBs. No echo peaks so sharply.
 
@@ -32,6 +36,7 @@ class Interference:
     level     the variance behind the whitener
     whitener  shape^(−1/2), or None for white noise. It stays as it is until it is clearly wrong.
     colourer  its inverse
+    subbands  what is left behind the whitener in one frame, if that differs across the band
     """
 
     measured: Array
@@ -39,6 +44,7 @@ class Interference:
     level: float = 0.0
     whitener: Array | None = None
     colourer: Array | None = None
+    subbands: Subbands | None = None
 
     @classmethod
     def unknown(cls, n_rx: int) -> "Interference":
@@ -47,6 +53,22 @@ class Interference:
     @property
     def covariance(self) -> Array:
         return self.colour_covariance(self.level * np.eye(len(self.measured)))
+
+    @cached_property
+    def local(self) -> tuple[Array, Array] | None:
+        """The levels and v, (subbands, rank, n_rx), of Q(b) = levels[b] · covariance + Σᵢ vᵢ vᵢᴴ."""
+        if (own := self.subbands) is None:
+            return None
+        amplitudes = np.sqrt(self.level * own.levels[:, None].astype(float) * own.powers)
+        return own.levels, self.colour(own.directions * amplitudes[..., None])
+
+    @property
+    def mean(self) -> Array:
+        """The covariance as a mean over the subbands."""
+        if self.local is None:
+            return self.covariance
+        levels, rows = self.local[0], self.local[1].reshape(-1, len(self.measured))
+        return levels.mean() * self.covariance + rows.T @ rows.conj() / len(levels)
 
     def whiten(self, values: Array) -> Array:
         return (
@@ -58,18 +80,35 @@ class Interference:
             values if self.colourer is None else along_antennas(values, self.colourer.T.astype(values.dtype))
         )
 
+    def colour_channels(self, channels: Channels) -> Channels:
+        """From behind the whitener."""
+        if self.colourer is None:
+            return channels
+        covariance = self.colour_covariance(channels.error_covariance)
+        growth = np.float32(covariance.trace().real / (channels.error_covariance.trace().real or 1))
+        errors = channels.error_variance * growth
+        return replace(
+            channels, modes=self.colour(channels.modes), error_variance=errors, error_covariance=covariance
+        )
+
     def colour_covariance(self, covariance: Array) -> Array:
         return covariance if self.colourer is None else self.colourer @ covariance @ self.colourer
 
-    def updated(self, residual: Array, count: float, floor: float) -> "Interference":
+    def updated(self, residual: Array, count: float, floor: float, is_flat: bool = True) -> "Interference":
         """With a `residual`, (samples, n_rx), worth `count` independent samples, and a white `floor`.
 
-        One that contradicts the mean replaces it.
+        One that contradicts the mean replaces it. Unless it `is_flat` across the band, it only shows each
+        antenna's own noise behind the whitener.
         """
         residual = residual.astype(complex)
         covariance = residual.T @ residual.conj() / count + floor * np.eye(residual.shape[1])
         if not 0 < (level := self._level_of(covariance)) < np.inf:
             return self
+        if not is_flat:
+            covariance = self.colour_covariance(
+                np.diag(_own_noise(self.whiten_covariance(covariance), count)) + 0j
+            )
+            level = self._level_of(covariance)
         allowed = _HARMLESS * power_limit(count * len(covariance))
         whitens = self._whitens(covariance, count)
         residuals = self.residuals + 1 if whitens and 1 / allowed < self.level / level < allowed else 1
@@ -85,15 +124,15 @@ class Interference:
             )
         return replace(result, level=result._level_of(measured))
 
-    def _whitened(self, covariance: Array) -> Array:
+    def whiten_covariance(self, covariance: Array) -> Array:
         return covariance if self.whitener is None else self.whitener @ covariance @ self.whitener
 
     def _level_of(self, covariance: Array) -> float:
-        return self._whitened(covariance).trace().real / len(covariance)
+        return self.whiten_covariance(covariance).trace().real / len(covariance)
 
     def _whitens(self, covariance: Array, count: float) -> bool:
         """Whether the whitener suits a sample covariance of `count` samples, to within a harmless factor."""
-        eigenvalues = np.linalg.eigvalsh(self._whitened(covariance))
+        eigenvalues = np.linalg.eigvalsh(self.whiten_covariance(covariance))
         lowest, highest = eigenvalues[[0, -1]] / eigenvalues.mean()
         lower_edge = max(1 - (len(covariance) / count) ** 0.5, 0) ** 2
         return bool(
@@ -112,6 +151,8 @@ def spurs(data: Array) -> Array:
     A spur is a carrier whose power peaks far above its neighbours'. A channel estimator may take it for an
     echo, so that no residual shows it. Its direction is that carrier's first singular vector.
     """
+    if not data.size:
+        return np.zeros((0, data.shape[2]))
     powers = energies(data.reshape(-1, data.shape[2])).reshape(data.shape[:2]).sum(0)
     if not (powers > _SPUR * np.fmin.reduce(powers)).any():  # That spares the medians. `fmin` skips NaN.
         return np.zeros((0, data.shape[2]))
@@ -140,8 +181,20 @@ def _whitener_and_inverse(covariance: Array, count: float) -> tuple[Array | None
     noise = noise * np.mean((covariance - interference).diagonal().real / noise)
     # Of a signal with no noise at all, only rounding is left here, and that may be negative.
     noise = np.maximum(noise, RESOLUTION * covariance.diagonal().real.mean())
-    eigenvalues, vectors = np.linalg.eigh((np.diag(noise) + interference) / noise.mean())
+    shape = _with_the_rest(np.diag(noise) + interference, covariance, count)
+    eigenvalues, vectors = np.linalg.eigh(shape / noise.mean())
     return (vectors * eigenvalues**-0.5) @ adjoint(vectors), (vectors * eigenvalues**0.5) @ adjoint(vectors)
+
+
+def _with_the_rest(model: Array, covariance: Array, count: float) -> Array:
+    """Move a `model` towards the sample `covariance`, as far as they differ by more than sampling noise.
+
+    Behind the model's whitener, that noise has the squared norm n_rx² / count (Ledoit and Wolf, 2004).
+    """
+    relative = np.linalg.solve(model, covariance) - np.eye(len(model))
+    by_chance = len(model) ** 2 / count
+    share = np.clip(1 - by_chance / max((relative * relative.T).sum().real, by_chance), 0, _MOST_SAMPLED)
+    return model + share * (covariance - model)
 
 
 def _own_noise(covariance: Array, count: float) -> Array:

@@ -22,6 +22,9 @@ degree cancels more leakage. The weights wₗ are never formed: starting from de
 preconditioned conjugate gradients raises the degree by one, with weights fitted to this very y. (Hestenes
 and Stiefel, "Methods of Conjugate Gradients for Solving Linear Systems", 1952.)
 
+Where the interference has a covariance Q for each subband, Φᴴ becomes Φᴴ Ω throughout, with Ω = σ² Q⁻¹.
+Pilots that are not orthogonal only need a higher degree, and shared ones a better `preconditioner`.
+
 Each model's part of a vector such as c is an array (grids, time modes, frequency modes, n_rx). A model is one
 user on one *tile*, which is a stretch of the band. A *block* is a smallest patch of pilots on which the users
 are orthogonal. See `pattern` for both.
@@ -37,9 +40,12 @@ import numpy as np
 from ..frames import Array
 from ..kernels.samples import energies
 from .model import Model
-from .pilots import Pilots
+from .pilots import Layout
+from .preconditioner import Preconditioner
+from .subbands import Subbands
 
 _MAX_DEGREE = 32  # It bounds the time for a grid that does not converge. A few steps are usual.
+_SHARED_ERROR = 30  # Shared pilots leave at least so many times the error that the Wiener gains show.
 _ROUNDING = 1e-11  # of the received energy. Single precision cannot get closer, so the steps stop there.
 
 
@@ -55,14 +61,16 @@ class Degree:
     share: float = 0.02
 
 
-class _Measurement:
-    """Φ and Φᴴ for grids of a `shape`.
+class Measurement:
+    """Φ and Φᴴ for a `layout` and its tiles' `models`; the `subbands` behind Ω; and the preconditioner.
 
     Vectors are real here, (grids, size): the real and imaginary parts of all models' coefficients in turn.
     """
 
-    def __init__(self, pilots: Sequence[Pilots], models: Sequence[Model], shape: tuple[int, ...]) -> None:
-        self._models, self._shape = models, shape
+    def __init__(self, layout: Layout, models: Sequence[Model], subbands: Subbands | None = None) -> None:
+        self.layout, self.models, self.subbands = layout, models, subbands
+        self.precondition = Preconditioner(layout, models, subbands)
+        self._shape, pilots = (*layout.values.shape[:2], len(models[0].antennas)), layout.by_tile
         self._maps = [own.sending(model.time) for own, model in zip(pilots, models, strict=True)]
         self._adjoints = [each.adjoint() for each in self._maps]
         self._shapes = [model.snrs.shape for model in models]
@@ -83,67 +91,57 @@ class _Measurement:
 
     def __call__(self, vectors: Array) -> Array:
         """Φ `vectors`: the grids that all users' pilots give through these channels, without noise."""
-        grids = np.zeros(self._shape, np.complex64)
-        for model, send, coefficients in zip(self._models, self._maps, self.by_model(vectors), strict=True):
+        grids = np.zeros((len(vectors), *self._shape), np.complex64)
+        for model, send, coefficients in zip(self.models, self._maps, self.by_model(vectors), strict=True):
             send(model.synthesize(coefficients), out=grids)
         return grids
 
     def adjoint(self, grids: Array) -> Array:
         """Φᴴ `grids`: the matched filter for each coefficient."""
-        pairs = zip(self._models, self._adjoints, strict=True)
+        pairs = zip(self.models, self._adjoints, strict=True)
         parts = [model.analyse(matched(grids)).reshape(len(grids), -1) for model, matched in pairs]
         return np.concatenate(parts, 1).view(np.float32)
 
 
 def solve(
-    pilots: Sequence[Pilots], models: Sequence[Model], received: Array, degree: Degree
-) -> tuple[list[Array], list[Array]]:
+    phi: Measurement, received: Array, degree: Degree, start: Array | None = None
+) -> tuple[Array, Array]:
     """Estimate c from `received`, which is y: (grids, pilot symbols, carriers, n_rx), already over σ.
 
-    `pilots` has an entry for each of the `models`, and so have both results: c, and the residual y − Φ c
-    despread with that model's pilots, (grids, rows, columns, n_rx). Each grid is solved on its own.
-    """
-    phi = _Measurement(pilots, models, received.shape)
-    preconditioner = phi.diagonal([model.gains for model in models])
-    coefficients = preconditioner * phi.adjoint(received)
-    misfit = received - phi(coefficients)
-    if not all(own.is_alone for own in pilots):  # Else A is diagonal, and degree 0 is exact.
-        precisions = phi.diagonal([(1 / model.snrs).astype(np.float32) for model in models])
-        tolerance, most_steps = _ROUNDING * energies(received), degree.fixed
-        if most_steps is None:
-            mmse = np.array([model.summed_gains for model in models])
-            tolerance, most_steps = degree.share * mmse[:, None] + tolerance, _MAX_DEGREE
-        _conjugate_gradients(phi, preconditioner, precisions, coefficients, misfit, tolerance, most_steps)
-    return phi.by_model(coefficients), [own.despread(misfit) for own in pilots]
+    The steps go from a `start`, if there is one. They are slow in the directions that Ω nulls.
 
+    Return c, and the misfit e = y − Φ c. Each grid is solved on its own. With the preconditioner M,
+    a step is
 
-def _conjugate_gradients(
-    phi: _Measurement,
-    preconditioner: Array,
-    precisions: Array,
-    coefficients: Array,
-    misfit: Array,
-    tolerance: Array,
-    most_steps: int,
-) -> None:
-    """Improve the `coefficients` c and their `misfit` e = y − Φ c in place.
-
-    The `preconditioner` is M, and the `precisions` are P⁻¹.
-
-        r = Φᴴ e − P⁻¹ c               the residual Φᴴ y − A c of the linear system
+        r = Φᴴ Ω e − P⁻¹ c             the residual Φᴴ Ω y − A c of the linear system
         ρ = rᴴ M r
         d ← M r + β d,    β = ρ / ρ of the step before
-        c ← c + α d,      α = ρ / (dᴴ A d),    dᴴ A d = ‖Φ d‖² + dᴴ P⁻¹ d
+        c ← c + α d,      α = ρ / (dᴴ A d),    dᴴ A d = (Φ d)ᴴ Ω (Φ d) + dᴴ P⁻¹ d
 
     Stopping short of the solution adds at most rᴴ A⁻¹ r to the squared error at the pilots. That is about ρ,
-    since M is about A⁻¹. So a grid is finished when each model's part of ρ is within its `tolerance`, which
-    broadcasts to (models, grids). It then gets α = 0, and does not depend on the other grids of the batch.
+    since M is about A⁻¹. So a grid is finished when each model's part of ρ is within its tolerance. It then
+    gets α = 0, and does not depend on the other grids of the batch.
     """
-    direction = np.zeros_like(coefficients)
+    models, subbands = phi.models, phi.subbands
+    weigh = subbands.weigh if subbands else np.asarray
+    coefficients = phi.precondition(phi.adjoint(weigh(received))) if start is None else start.copy()
+    misfit = received - phi(coefficients)
+    if (
+        all(own.is_alone for own in phi.layout.by_tile) and not subbands
+    ):  # Then so is A, and degree 0 is exact.
+        return coefficients, misfit
+
+    precisions = phi.diagonal([(1 / model.snrs).astype(np.float32) for model in models])
+    tolerance, most_steps = _ROUNDING * energies(received), degree.fixed
+    if most_steps is None:
+        mmse = np.array([model.summed_gains for model in models])
+        mmse *= _SHARED_ERROR if phi.layout.sharing else 1
+        tolerance, most_steps = degree.share * mmse[:, None] + tolerance, _MAX_DEGREE
+    direction, weighted_misfit = np.zeros_like(coefficients), weigh(misfit)
     unfinished, previous_rho = np.ones(len(misfit), bool), np.ones(len(misfit))
     for _ in range(most_steps):
-        residual: Array = phi.adjoint(misfit) - precisions * coefficients
-        preconditioned = preconditioner * residual
+        residual: Array = phi.adjoint(weighted_misfit) - precisions * coefficients
+        preconditioned = phi.precondition(residual)
         rho_by_model = phi.sums(residual * preconditioned)
         unfinished &= (rho_by_model > tolerance).any(0)
         if not unfinished.any():
@@ -151,12 +149,23 @@ def _conjugate_gradients(
         rho = rho_by_model.sum(0)
         direction = preconditioned + _per_grid(np.where(unfinished, rho / previous_rho, 0)) * direction
         sent = phi(direction)
-        curvature = energies(sent) + phi.sums(precisions * direction * direction).sum(0)  # dᴴ A d
+        weighted = weigh(sent)
+        at_pilots = (
+            np.einsum("gn,gn->g", _real(sent), _real(weighted), dtype=float) if subbands else energies(sent)
+        )
+        curvature = at_pilots + phi.sums(precisions * direction * direction).sum(0)  # dᴴ A d
         alpha = _per_grid(rho / np.where(unfinished, curvature, np.inf))
         coefficients += alpha * direction
-        sent.reshape(len(sent), -1).view(np.float32)[...] *= alpha
-        misfit -= sent
+        _real(misfit)[...] -= alpha * _real(sent)
+        if subbands:  # Else it is the misfit itself.
+            _real(weighted_misfit)[...] -= alpha * _real(weighted)
         previous_rho = np.where(unfinished, rho, 1)
+    return coefficients, misfit
+
+
+def _real(grids: Array) -> Array:
+    """A view of the real and imaginary parts, (grids, size)."""
+    return grids.reshape(len(grids), -1).view(np.float32)
 
 
 def _per_grid(values: Array) -> Array:

@@ -9,6 +9,8 @@ A grid that contradicts a user's statistics wins at once, and is estimated again
     the channels have done so too   that is a step in the receiver's gain, and all statistics go
     the estimate missed something   the user is *overruled*: it first learns from this grid, with a big share
     it shows another channel        the user is estimated *afresh*, with statistics from this grid alone
+
+Interference that differs across the band is none of those. It is measured first, and nulled (`subbands`).
 """
 
 import copy
@@ -18,23 +20,25 @@ from itertools import groupby
 
 import numpy as np
 
-from ..frames import Array
+from ..frames import Array, leading_count
 from ..kernels import parallel
 from ..kernels.samples import energies
 from .batch import BATCH_VALUES, TileEstimate, estimate_batch
 from .contradiction import Residual, is_gain_step
 from .estimate import Channels, assemble, without_signal
+from .first_look import Seen, first_look
 from .joint import Degree
+from .measuring import measure
 from .model import Model
 from .modes import squared
 from .noise import DRIFT, Noise, search_noise
 from .observation import Observation
+from .overlap import estimate_with_doubts
 from .pilots import Layout
+from .roughness import rough_part
 from .statistics import Setting, Statistics
-from .user import User
-
-MOST_SILENT_USERS = 256  # With more, the statistics of those who were heard longest ago are dropped.
-LONGEST_SILENCE = 280_000  # symbols, after which a user's statistics are dropped. It is 10 s of NR at 30 kHz.
+from .subbands import Subbands
+from .user import User, remembered
 
 _LEAST_NOISE = 1e-9  # of the received power. Single precision cannot work with a lower variance.
 _UNKNOWN_NOISE = 1e-6  # of it is assumed where the noise does not show. The estimate is then least squares.
@@ -42,41 +46,69 @@ _POWER_RANGE = 1e30  # A received power above this, or below its inverse, would 
 # Learning and estimating alternate until the despread pilots move by less than this share of their noise.
 _SETTLED = 0.1
 _MOST_ROUNDS = 4  # They stop after this many rounds in any case, which bounds the delay of one grid.
+# Nulls that were fitted to a few dozen samples let up to this much more than the noise through. Unless it
+# counts as noise, it is learned as echoes at all delays.
+_BEHIND_NULLS = 1.4
+_LOOK_PERIOD = 8  # grids. Strong interference contradicts the noise at once. Weak one is looked for so often.
 
 Users = dict[int, User]
 Found = dict[int, list[TileEstimate]]  # for each user who is present
-Seen = dict[int, list[Observation]]  # likewise
 
 
 class GridLearner:
-    """Call `use` with the pilots, and then `estimate`. `GridEstimator` and the receiver are built on it.
+    """Set the `layout`, and call `estimate`. `GridEstimator` and the receiver are built on it.
 
     `degree` says how far the polynomial of the joint estimate goes. `search_noise` explains
-    `echoes_are_short`. There are three attributes:
+    `echoes_are_short`.
 
-    time      the number of the next grid's first symbol
-    models    those that the latest grid was estimated with
-    restarts  (n_tx,): how often each user has changed
+    layout          the pilots of the grids to come
+    time            the number of the next grid's first symbol
+    users           what is known of each, by its number
+    draws_doubts    whether pilots that overlap get the second solve of `overlap`
+    finds_subbands  whether to look for those, where the noise is not given
+
+    These describe the latest grid:
+
+    models    those that it was estimated with
+    subbands  the interference that was nulled in it, if any
+    misfit    (pilot symbols, carriers, n_rx): what the estimate has left of its pilots
     """
 
-    def __init__(self, n_rx: int, n_tx: int, degree: Degree, echoes_are_short: bool = False) -> None:
-        self.time, self.restarts = 0, np.zeros(n_tx, int)
+    def __init__(self, n_rx: int, degree: Degree, echoes_are_short: bool = False) -> None:
+        self.layout, self.time = Layout(np.zeros((0, 0, 0)), np.arange(0), 0), 0
+        self.users: Users = {}
+        self.draws_doubts = self.finds_subbands = True
         self.models: list[Model] = []
-        self._n_rx, self._n_tx, self._degree = n_rx, n_tx, degree
-        self._users: Users = {}
-        self._echoes_are_short, self._ceiling = echoes_are_short, Noise()
-        self.use(np.zeros((0, 0, 0)), np.arange(0), 0)
+        self.subbands: Subbands | None = None
+        self.misfit = np.zeros((0, 0, n_rx), np.complex64)
+        self.echoes_are_short, self._n_rx, self._degree = echoes_are_short, n_rx, degree
         self._noise, self._setting = Noise(), Setting(0, 0.0, None)  # as measured, and as the models take it
+        self._ceiling, self._finds_noise = Noise(), False
+        self._had_subbands = False  # in the grid before
+        self._unlooked = 0  # grids since the last look for them
 
-    def copy(self) -> "GridLearner":
-        """One that goes on from here by itself. It is cheap, since the statistics are immutable."""
+    @property
+    def noise(self) -> float:
+        """The variance that the models take."""
+        return self._setting.noise
+
+    def copy(self, users: Collection[int] | None = None) -> "GridLearner":
+        """One that goes on by itself, with all or some `users`. That is cheap: statistics are immutable."""
         other = copy.copy(self)
-        other._users = dict(self._users)
+        other.users = {
+            number: user for number, user in self.users.items() if users is None or number in users
+        }
+        other.layout = self.layout if users is None else self.layout.of_users(users)
         return other
 
-    def use(self, pilots: Array, symbols: Array, length: int) -> None:
-        """The grids to come have `length` symbols, and those numbered `symbols` have the `pilots`."""
-        self._layout = Layout(pilots, symbols, length)
+    def prepare(self) -> None:
+        """Let the known users of the `layout` learn what is due, and make their models for the next grid."""
+        setting, tiles = self._setting, self.layout.tiles
+        known = [number for number in tiles if number in self.users] if setting.noise else []
+        due = [number for number in known if not self.users[number].suits(tiles[number], setting, self.time)]
+        self.users.update(zip(due, parallel.each(self._ready, due), strict=True))
+        self.users.update({number: self.users[number].numbered(tiles[number]) for number in known})
+        self.models = [model for number in known for model in self.users[number].models]
 
     def estimate(
         self, received: Array, noise: float | None, whitener: Array | None = None
@@ -89,9 +121,10 @@ class GridLearner:
 
         The result does not depend on how the grids are split between calls.
         """
-        self._setting, self._ceiling = Setting(self._layout.length, self._setting.noise, whitener), Noise()
-        if received[:, (no_pilot := ~self._layout.values.any(2))].any():  # Data may hold anything, even NaN.
-            if noise is None and self._echoes_are_short:  # Few pilots can pass echoes off as noise.
+        self._setting, self._ceiling = Setting(self.layout.length, self._setting.noise, whitener), Noise()
+        self._finds_noise = noise is None
+        if received[:, (no_pilot := ~self.layout.has_pilot)].any():  # Data may hold anything, even NaN.
+            if noise is None and self.echoes_are_short:  # Few pilots can pass echoes off as noise.
                 unused = received[0, no_pilot]
                 self._ceiling = Noise(float(energies(unused).sum()) / unused.size, np.count_nonzero(unused))
             received = received.copy()
@@ -99,53 +132,65 @@ class GridLearner:
         powers = energies(received) / received[0].size
         usable = (powers > 1 / _POWER_RANGE) & (powers < _POWER_RANGE)
         while len(received):
+            self._had_subbands, self.subbands = self.subbands is not None, None
             if not usable[0]:
-                shape = self._layout.length, *self._layout.values.shape[1:]
+                shape = self.layout.length, *self.layout.values.shape[1:]
                 channels = without_signal(0 if powers[0] == 0 else np.nan, shape, self._n_rx)
+                self.misfit = np.zeros_like(received[0])
             else:
                 if noise is not None:
                     self._set_noise(Noise(noise, np.inf), received[:1])
-                channels = self._next_run(received[: _leading_count(usable)], find_noise=noise is None)
+                channels = self._next_run(received[: leading_count(usable)])
             done = len(channels.modes)
             received, powers, usable = received[done:], powers[done:], usable[done:]
-            self.time += done * self._layout.length
+            self.time += done * self.layout.length
             yield channels
 
-    def _next_run(self, received: Array, find_noise: bool) -> Channels:
+    def _next_run(self, received: Array) -> Channels:
         """Estimate at least the first grid."""
-        self._forget_silent_users()
-        if not self._noise.count:  # Statistics that were learned without it have taken the noise for channel.
-            self._users = {}
-        if self._layout.tiles.keys() - self._users.keys():
-            return self._learn_and_estimate(received[:1], find_noise, None)
-        self._prepare()
-        room = min(self._users[number].room for number in self._layout.tiles)
-        found = self._solve(received[: min(room, max(BATCH_VALUES // received[0].size, 1))])
-        residuals = [Residual(own, self._users[number].excess) for number, own in found.items()]
-        failed = np.any([each.contradicts | (find_noise & each.shows_less_noise) for each in residuals], 0)
-        held = _leading_count(~failed)
+        # Statistics that were learned without knowing the noise have taken it for channel.
+        self.users = remembered(self.users, self.layout.tiles, self.time) if self._noise.count else {}
+        if self.echoes_are_short and (self.layout.overlaps or self._had_subbands):
+            self.users = {number: user for number, user in self.users.items() if not user.has_taken_in_others}
+        if self.layout.tiles.keys() - self.users.keys():
+            return self._learn_and_estimate(received[:1], None)
+        self.prepare()
+        room = min(
+            BATCH_VALUES // received[0].size, *(self.users[number].room for number in self.layout.tiles)
+        )
+        one_by_one = self._finds_noise or self.layout.overlaps
+        self._unlooked += 1
+        looks = self._finds_noise and (self._had_subbands or self._unlooked >= _LOOK_PERIOD)
+        found = self._solve(received[: 1 if one_by_one else max(room, 1)], looks)
+        residuals = [Residual(own, self.users[number].excess) for number, own in found.items()]
+        follows_noise = self._finds_noise and not self.subbands
+        failed = np.any([each.contradicts | (follows_noise & each.shows_less_noise) for each in residuals], 0)
+        held = leading_count(~failed)
         found = {number: [each[: held or 1] for each in own] for number, own in found.items()}
         if not held:
-            return self._learn_and_estimate(received[:1], find_noise, found)
+            if self._finds_noise and not looks:
+                self._unlooked = _LOOK_PERIOD
+                return self._next_run(received)
+            return self._learn_and_estimate(received[:1], found)
         channels = self._channels(received[:held], found, changed=())
-        self._learn(found, received[:1], find_noise)
+        self._keep(found, received[:1])
         return channels
 
-    def _learn_and_estimate(self, grid: Array, find_noise: bool, found: Found | None) -> Channels:
+    def _learn_and_estimate(self, grid: Array, found: Found | None) -> Channels:
         """One grid that has new users, or that contradicts some as they were `found`."""
-        known = {number: self._users[number] for number in self._layout.tiles if number in self._users}
-        afresh = self._layout.tiles.keys() - known
-        found = found or self._settled(grid, None, afresh, {}, find_noise and not known)
+        known = {number: self.users[number] for number in self.layout.tiles if number in self.users}
+        afresh = self.layout.tiles.keys() - known
+        found = found or self._settled(grid, None, afresh, {}, self._finds_noise and not known)
         noise = self._noise
-        if find_noise and known:
-            noise = noise.checked(list(found.values()), self._echoes_are_short).capped(self._ceiling)
+        if self._finds_noise and known and not self.subbands:
+            noise = noise.checked(list(found.values()), self.echoes_are_short).capped(self._ceiling)
         if noise != self._noise:
             if is_gain_step([found[number] for number in known], noise.variance):
-                afresh, known = set(self._layout.tiles), {}
+                afresh, known = set(self.layout.tiles), {}
             self._set_noise(noise, grid)
             found = self._settled(grid, found, afresh, {})
 
-        residuals = {number: Residual(found[number], self._users[number].excess) for number in known}
+        residuals = {number: Residual(found[number], self.users[number].excess) for number in known}
         contradicted = {number for number in known if residuals[number].contradicts[0]}
         afresh |= {each for each in contradicted if known[each].confirmed and residuals[each].is_new()}
         overruled = {number: self._ready(number) for number in contradicted - afresh}
@@ -157,11 +202,11 @@ class GridLearner:
 
         # One odd grid must not cost what a user has learned. Its statistics go only if the next is odd too.
         changed = afresh & {number for number, user in known.items() if user.confirmed and not user.doubted}
-        channels, end = self._channels(grid, found, changed), self.time + self._layout.length
+        channels, end = self._channels(grid, found, changed), self.time + self.layout.length
         for number in afresh | overruled.keys():
-            user = replace(known[number], doubted=True) if number in changed else self._users[number]
-            self._users[number] = replace(user.learned(), heard=end)
-        self._learn({each: found[each] for each in found.keys() - afresh - overruled.keys()}, grid, False)
+            user = replace(known[number], doubted=True) if number in changed else self.users[number]
+            self.users[number] = replace(user.learned(), heard=end)
+        self._keep({each: found[each] for each in found.keys() - afresh - overruled.keys()}, None)
         return channels
 
     def _settled(
@@ -172,21 +217,34 @@ class GridLearner:
         A user's despread pilots hold leakage from the others, which it would learn as its own channel. The
         joint estimate removes that, but only as well as the statistics allow. So each improves the other.
         """
-        seen = _observations(found) if found else {each: self._layout.despread(grid, each) for each in afresh}
+        seen = _observations(found) if found else self._first_look(grid)
         for _ in range(_MOST_ROUNDS):
             if find_noise:
-                self._set_noise(search_noise(list(seen.values()), self._echoes_are_short), grid)
+                self._set_noise(search_noise(list(seen.values()), self.echoes_are_short), grid)
             self._start({number: seen[number] for number in afresh})
-            self._users |= {number: user.overruled(seen[number]) for number, user in overruled.items()}
-            found = self._solve(grid)
+            self.users |= {number: user.overruled(seen[number]) for number, user in overruled.items()}
+            found = self._solve(grid, self._finds_noise)
             before, seen = seen, _observations(found)
             if not any(self._has_moved(before[each], seen[each]) for each in afresh | overruled.keys()):
                 break
         assert found is not None
         return found
 
+    def _first_look(self, grid: Array) -> Seen:
+        known = {number: user for number, user in self.users.items() if number in self.layout.tiles}
+        are_short = self.echoes_are_short if self._finds_noise and self.finds_subbands else None
+        seen, self.subbands = first_look(self.layout, known, grid, self._setting, self.time, are_short)
+        if self.subbands:
+            self._set_noise(self._noise, grid)
+        return seen
+
     def _set_noise(self, noise: Noise, grid: Array) -> None:
-        noise, power = noise.capped(self._ceiling), float(energies(grid).sum()) / grid.size
+        noise = (
+            Noise(_BEHIND_NULLS * self.subbands.noise, grid.size)
+            if self.subbands
+            else noise.capped(self._ceiling)
+        )
+        power = float(energies(grid).sum()) / grid.size
         variance = max(noise.variance, _LEAST_NOISE * power) if noise.count else _UNKNOWN_NOISE * power
         self._noise = replace(noise, variance=variance) if noise.count else noise
         if abs(variance - self._setting.noise) > DRIFT * self._setting.noise:
@@ -196,7 +254,7 @@ class GridLearner:
         """Give these users statistics from what was `seen` in this grid alone."""
         started = parallel.each(lambda own: Statistics.first(own, self._setting), list(seen.values()))
         for number, (statistics, models) in zip(seen, started, strict=True):
-            self._users[number] = User(statistics, self.time, models)
+            self.users[number] = User(statistics, self.time, models)
 
     def _has_moved(self, before: list[Observation], after: list[Observation]) -> bool:
         """Whether one user's despread pilots differ by more than is _SETTLED."""
@@ -204,48 +262,51 @@ class GridLearner:
         movement = sum(new.tile.energy((new.values - old.values) / sigma)[0] for old, new in pairs)
         return movement > _SETTLED * sum(np.count_nonzero(each.tile.weights) for each in after) * self._n_rx
 
-    def _learn(self, found: Found, grid: Array, find_noise: bool) -> None:
-        """These users agreed with their grids, such as this one. Those whose group is full learn."""
+    def _keep(self, found: Found, grid: Array | None) -> None:
+        """These users will learn from their grids, which agreed. With one such `grid`, so does the noise."""
         for number, own in found.items():
-            end = self.time + len(own[0]) * self._layout.length
-            self._users[number] = self._users[number].after(own, end)
-        due = {number: self._users[number] for number in found if self._users[number].room <= 0}
-        self._users.update(zip(due, parallel.each(User.learned, list(due.values())), strict=True))
-        if find_noise and due:
-            self._set_noise(self._noise.tracked([user.waiting_tiles() for user in due.values()]), grid)
-
-    def _forget_silent_users(self) -> None:
-        users = {key: user for key, user in self._users.items() if self.time - user.heard <= LONGEST_SILENCE}
-        silent = sorted(users.keys() - self._layout.tiles, key=lambda number: users[number].heard)
-        for number in silent[:-MOST_SILENT_USERS]:
-            del users[number]
-        self._users = users | {number: users[number].learned() for number in silent[-MOST_SILENT_USERS:]}
-
-    def _prepare(self) -> None:
-        """Give each user who is present its models for the next grid."""
-        setting, tiles = self._setting, self._layout.tiles
-        due = [number for number in tiles if not self._users[number].suits(tiles[number], setting, self.time)]
-        self._users.update(zip(due, parallel.each(self._ready, due), strict=True))
-        self.models = [model for number in tiles for model in self._users[number].models]
+            self.users[number] = self.users[number].after(own, self.time + len(own[0]) * self.layout.length)
+        due = [self.users[number] for number in found if self.users[number].room <= 0]
+        if self._finds_noise and due and grid is not None:
+            self._set_noise(self._noise.tracked([user.waiting_tiles() for user in due]), grid)
 
     def _ready(self, number: int) -> User:
-        return self._users[number].ready(self._layout.tiles[number], self._setting, self.time)
+        return self.users[number].ready(self.layout.tiles[number], self._setting, self.time)
 
-    def _solve(self, received: Array, fixed: int | None = None) -> Found:
-        """Only a solve with no `fixed` degree is learned from. The leakage that one leaves would grow."""
-        self._prepare()
-        found = estimate_batch(self._layout.by_tile, self.models, received, Degree(fixed, self._degree.share))
+    def _solve(self, received: Array, looks: bool) -> Found:
+        """If it `looks` for interference, it does so in what an estimate leaves, and estimates again."""
+        if not (looks and self.finds_subbands):
+            return self._joint_estimate(received)
+        found, before = self._joint_estimate(received), self.subbands
+        # A model with echoes at most delays takes in the interference too, and so its misfit shows nothing.
+        misfits = [
+            received if model.is_rough and not self.layout.overlaps else self.misfit[None]
+            for model in self.models
+        ]
+        rough = rough_part(self.layout.by_tile, received, misfits, self.echoes_are_short)
+        self.subbands, self._unlooked = measure(rough, received.shape[2]) if rough else None, 0
+        if self.subbands:
+            self._set_noise(self._noise, received)
+        return self._joint_estimate(received) if before or self.subbands else found
+
+    def _joint_estimate(self, received: Array, fixed: int | None = None) -> Found:
+        """Only one with no `fixed` degree is learned from. The leakage that such a one leaves would grow."""
+        self.prepare()
+        given = self.layout, self.models, received, Degree(fixed, self._degree.share), self.subbands
+        has_doubts = self.layout.overlaps and self.draws_doubts
+        found, misfit = estimate_with_doubts(*given, self.time) if has_doubts else estimate_batch(*given)
+        if fixed is None:
+            self.misfit = misfit[-1] * np.float32(self._setting.noise**0.5)
         return {user: list(own) for user, own in groupby(found, lambda each: each.model.tile.user)}
 
     def _channels(self, received: Array, found: Found, changed: Collection[int]) -> Channels:
-        powers, is_changed = np.zeros(self._n_tx), np.zeros(self._n_tx, bool)
-        powers[list(self._users)] = [user.statistics.profile.powers.sum() for user in self._users.values()]
-        is_changed[list(changed)] = True
-        self.restarts = self.restarts + is_changed
-        found = found if self._degree.fixed is None else self._solve(received, self._degree.fixed)
-        channels = assemble(found, (self._layout.length, *self._layout.values.shape[1:]), powers, is_changed)
+        shape = self.layout.length, *self.layout.values.shape[1:]
+        powers = np.zeros(shape[2])
+        powers[list(self.users)] = [user.statistics.profile.powers.sum() for user in self.users.values()]
+        found = found if self._degree.fixed is None else self._joint_estimate(received, self._degree.fixed)
+        channels = assemble(found, shape, powers, np.isin(np.arange(shape[2]), list(changed)))
         if self._noise.count:
-            return channels
+            return replace(channels, noise=self.subbands.noise) if self.subbands else channels
         # Any of what was received may be noise, and so be error.
         errors = np.maximum(channels.error_variance, squared(channels.modes).sum(3).mean((0, 1, 3)))
         return replace(channels, error_variance=errors, noise=np.nan)
@@ -253,8 +314,3 @@ class GridLearner:
 
 def _observations(found: Found) -> Seen:
     return {number: [each.observation() for each in own] for number, own in found.items()}
-
-
-def _leading_count(mask: Array) -> int:
-    """How many entries are true before the first that is false."""
-    return int(np.append(mask, False).argmin())

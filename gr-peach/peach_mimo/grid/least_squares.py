@@ -1,5 +1,6 @@
 """Least squares with linear interpolation: the textbook channel estimate, as a baseline for ours."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,15 +19,10 @@ class LeastSquares:
         ĥ = Σ p* y / Σ |p|²,   with the error variance σ² / Σ |p|².
 
     Beyond the outer blocks the estimate is held. Each row of blocks is one time mode of the result.
-
-    pilots   (pilot symbols, carriers, n_tx), 0 where a user sends none
-    symbols  (pilot symbols,): their numbers in the grid
-    length   how many symbols the grid has
     """
 
-    def __init__(self, pilots: Array, symbols: Array, length: int) -> None:
-        self._pilots = Layout(pilots, symbols, length).by_tile
-        carriers, n_tx = pilots.shape[1:]
+    def __init__(self, layout: Layout) -> None:
+        self._pilots, length, (carriers, n_tx) = layout.by_tile, layout.length, layout.values.shape[1:]
         rows = max(len(each.tile.rows) for each in self._pilots)
         self._basis = np.zeros((length, n_tx, rows), np.complex64)
         self._unit_errors = np.zeros((length, carriers, n_tx), np.float32)  # for a noise variance of 1
@@ -41,11 +37,14 @@ class LeastSquares:
 
     def __call__(self, received: Array, noise: float) -> Channels:
         """For (grids, pilot symbols, carriers, n_rx). The stated error is that of the `noise` alone."""
-        grids, _, carriers, n_rx = received.shape
-        _, n_tx, rows = self._basis.shape
-        modes = np.zeros((grids, carriers, n_tx, rows, n_rx), np.complex64)
-        for own, frequency in zip(self._pilots, self._along_carriers, strict=True):
-            values = (frequency @ own.despread(received)).swapaxes(1, 2)
+        return self.interpolate([own.despread(received) for own in self._pilots], noise)
+
+    def interpolate(self, despread: Sequence[Array], noise: float) -> Channels:
+        """From each tile's values at its blocks, (grids, rows, columns, n_rx)."""
+        (_, carriers, n_tx), n_rx = self._unit_errors.shape, despread[0].shape[3]
+        modes = np.zeros((len(despread[0]), carriers, n_tx, self._basis.shape[2], n_rx), np.complex64)
+        for own, frequency, at_blocks in zip(self._pilots, self._along_carriers, despread, strict=True):
+            values = (frequency @ at_blocks).swapaxes(1, 2)
             modes[:, own.tile.served, own.tile.user, : values.shape[2]] = values
         errors = np.float32(noise) * self._unit_errors
         covariance = errors.sum(2).mean() * np.eye(n_rx)

@@ -8,7 +8,7 @@ coefficients c are uncorrelated. Each has a variance of its own, which couples a
 Link Ends", 2006). With σ² the noise variance, the pilots show each coefficient in noise of the variance 1.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..frames import Array, adjoint, along_antennas
 from .modes import Modes, mix_symbols, squared
 from .pattern import Tile
 from .profile import DelayModes
+from .subbands import WIDTH, Subbands
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,11 @@ class Model:
         """Of H, at one antenna."""
         return float(self.noise * self.frequency.powers.sum() / self.tile.weights.sum())
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether its frequency modes span most of what the tile's columns can hold."""
+        return 2 * len(self.frequency.powers) > len(self.tile.columns)
+
     @cached_property
     def values(self) -> int:
         """How many despread values a grid has on the tile."""
@@ -54,6 +60,34 @@ class Model:
     def gains(self) -> Array:
         """Each coefficient's Wiener gain."""
         return (self.snrs / (1 + self.snrs)).astype(np.float32)
+
+    def errors_behind(self, subbands: Subbands | None) -> Array:
+        """Each coefficient's MSE, p / (1 + ω p), if the nulls leave it the share ω of its pilots.
+
+        Without any, those are the `gains`.
+        """
+        if subbands is None:
+            return self.gains
+        weighted = subbands.mean_weights(self.tile.served) @ self.antennas
+        shares = (self._conjugate_antennas * weighted).sum(0).real.clip(0)
+        return (self.snrs / (1 + shares * self.snrs)).astype(np.float32)
+
+    def amid(self, subbands: Subbands) -> "Model":
+        """With the errors that their interference can cause at most, which is if no null helped.
+
+        The nulls do help. But they also hide the user's own channel in those directions from the learning.
+        """
+        tile, errors = self.tile, self.errors
+        if (levels := subbands.levels[(tile.served.start + tile.centres.astype(int)) // WIDTH]).max() > 1:
+            # A loud subband is a gap in the pilots. The errors are the diagonal of (Uᴴ U / level + P⁻¹)⁻¹.
+            vectors = self.frequency.vectors
+            precisions = (
+                adjoint(vectors) / levels @ vectors
+                + np.eye(vectors.shape[1]) / self.snrs.swapaxes(1, 2)[..., None]
+            )
+            errors = errors / self.gains * np.einsum("imjj->ijm", np.linalg.inv(precisions)).real
+        noise = subbands.mean_noise(tile.served, self.antennas)
+        return replace(self, errors=errors * (1 + self.snrs) / (1 + self.snrs / noise))
 
     @cached_property
     def summed_gains(self) -> float:
@@ -85,6 +119,12 @@ class Model:
         """H in each row, at places where F is `frequency`: (grids, rows, places, n_rx)."""
         time = self.time.everywhere[self.tile.symbols[self.tile.rows]].mean(1)
         return self.at_antennas(frequency @ coefficients, time)
+
+    def at_blocks(self, coefficients: Array) -> Array:
+        """H as despreading sees it: (grids, rows, columns, n_rx)."""
+        return self.at_rows(
+            coefficients, self.frequency.everywhere[self.tile.offsets[self.tile.columns]].mean(1)
+        )
 
     def at_antennas(self, coefficients: Array, time: Array) -> Array:
         """H in each frequency mode, (grids, modes, frequency modes, n_rx), in another basis B of time.

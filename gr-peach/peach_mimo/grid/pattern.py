@@ -1,9 +1,10 @@
 """Reading a pilot pattern: where each user's pilots are, and over which neighbours they are orthogonal.
 
 A *block* is the smallest patch of a user's pilots, some symbols by some carriers, on which they are
-orthogonal to every other user's. It is one resource element for a comb, and 2 x 2 for NR's double-symbol
-DM-RS. A wide band is split into *tiles*, so that the work grows only in step with the carriers. A tile's
-blocks stand in *rows*, each at one time, and *columns*, each at one frequency.
+orthogonal to every other user's, as far as they are anywhere. It is one resource element for a
+comb, and 2 x 2 for NR's double-symbol DM-RS. A wide band is split into *tiles*, so that the work grows only
+in step with the carriers. A tile's blocks stand in *rows*, each at one time, and *columns*, each at one
+frequency.
 """
 
 import math
@@ -104,16 +105,41 @@ class Tile:
         return by_block @ self.weights.ravel()
 
 
-def find_tiles(pilots: Array, symbols: Array) -> list[Tile]:
-    """The tiles of all users. `pilots` is (pilot symbols, carriers, n_tx), for the grid's `symbols`."""
-    found, sends = [], pilots != 0
+def find_tiles(pilots: Array, symbols: Array) -> tuple[list[Tile], Array]:
+    """The tiles of all users; and for each pair of users, (n_tx, n_tx), whether their pilots overlap.
+
+    `pilots` is (pilot symbols, carriers, n_tx), for the grid's `symbols`. A block takes no notice of the
+    users whose pilots overlap its own. The joint estimate separates those.
+    """
+    found: list[Tile] = []
+    overlap, sends = np.zeros((pilots.shape[2],) * 2, bool), pilots != 0
     for user in range(pilots.shape[2]):
         for band in _bands(np.flatnonzero(sends[..., user].any(0))):
             own_symbols = np.flatnonzero(sends[:, band, user].any(1))
-            rows, columns, weights = _blocks(pilots[own_symbols[:, None], band], user, band)
-            whole = Tile(user, symbols[own_symbols], band, range(pilots.shape[1]), rows, columns, weights)
-            found += _split(whole)
-    return found
+            values, others = pilots[own_symbols[:, None], band], np.arange(len(overlap)) != user
+            if (blocks := _blocks(values, user, band)) is None:
+                ignored = others & ~_are_orthogonal(values, user)
+                if (blocks := _blocks(values * ~ignored, user, band)) is None:
+                    # No one patch suits all the pairs.
+                    ignored = others & values.any((0, 1))
+                    blocks = _blocks(values * ~ignored, user, band)
+                overlap[user] |= ignored
+            assert blocks is not None
+            found += _split(Tile(user, symbols[own_symbols], band, range(pilots.shape[1]), *blocks))
+    return found, overlap | overlap.T
+
+
+def _are_orthogonal(pilots: Array, user: int) -> Array:
+    """To the `user`, each by itself: (n_tx,).
+
+    Summed along the carriers, the products of two orthogonal users return to 0 with each block.
+    """
+    _, carriers, n_tx = pilots.shape
+    sums = np.abs((pilots[..., user, None].conj() * pilots).sum(0).cumsum(0))
+    sizes = np.linalg.norm(pilots, axis=0).max(0)
+    is_zero = sums <= _ORTHOGONAL * sizes * sizes[user]
+    widths = range(1, min(carriers, max(_WIDEST_BLOCK, n_tx)) + 1)
+    return np.any([is_zero[width - 1 :: width].all(0) for width in widths], 0)
 
 
 def _bands(carriers: Array) -> list[Array]:
@@ -154,8 +180,8 @@ def _correlations(pilots: Array, user: int, rows: Array, columns: Array) -> Arra
     return products / np.sqrt(np.where(products > 0, energies * energies[..., user, None], 1))
 
 
-def _blocks(pilots: Array, user: int, band: Array) -> tuple[Array, Array, Array]:
-    """The rows, columns and weights of the user's blocks, from all `pilots` at the user's own places."""
+def _blocks(pilots: Array, user: int, band: Array) -> tuple[Array, Array, Array] | None:
+    """The rows, columns and weights of the user's blocks, if it has any. `pilots` are at its own places."""
     symbols, carriers, n_tx = pilots.shape
     widest = min(carriers, max(_WIDEST_BLOCK, n_tx))
     # Sums from the corner rule out most shapes at once, by their first block.
@@ -172,22 +198,7 @@ def _blocks(pilots: Array, user: int, band: Array) -> tuple[Array, Array, Array]
         if not (failed.any() and (failed & (spans <= np.median(spans))).any()):
             weights = _block_sums(np.abs(pilots[..., user, None]) ** 2, rows, columns)[..., 0]
             return rows, columns, np.where(failed, 0, weights)
-    raise _not_orthogonal(pilots, user, band, widest)
-
-
-def _not_orthogonal(pilots: Array, user: int, band: Array, widest: int) -> ValueError:
-    """The error that names the pair of users, and the carriers, with the highest correlation."""
-    symbols, carriers, _ = pilots.shape
-    worst = _correlations(pilots, user, _runs(symbols, symbols), _runs(carriers, widest))[0]
-    column, other = np.unravel_index(worst.argmax(), worst.shape)
-    first = min(int(column) * widest, carriers - widest)
-    return ValueError(
-        f"the pilots of users {min(user, other)} and {max(user, other)} (counted from 0) are not "
-        f"orthogonal over any patch of neighbouring pilots, up to {symbols} symbols by {widest} "
-        f"carriers. From carrier {band[first]} to {band[first + widest - 1]} their correlation is "
-        f"{worst.max():.2g}. Give users different places, or codes that are orthogonal over a few "
-        "neighbours; pilots must be 0 where there is none"
-    )
+    return None
 
 
 def _split(whole: Tile) -> list[Tile]:

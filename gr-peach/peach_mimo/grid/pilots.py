@@ -1,12 +1,23 @@
 """Pilots as sparse linear maps: despreading them, and sending them through a channel."""
 
-import numpy as np
+import copy
+from collections.abc import Collection
+from functools import cached_property
 
-from ..frames import Array
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ..frames import Array, adjoint
 from ..kernels.sparse import RowMap
-from .modes import Modes
+from .model import Model
+from .modes import Modes, squared
 from .observation import Observation
 from .pattern import Tile, find_tiles
+from .subbands import Subbands
+
+_SHARED = (
+    0.5  # Pilots that correlate more are shared. Other sequences correlate by one over their length's root.
+)
 
 
 class Pilots:
@@ -45,23 +56,76 @@ class Pilots:
         places = np.arange(channel[0] * channel[1]).reshape(channel).T
         return RowMap.of(channel, self._grid, places, self._places[..., None], gains)
 
+    def received_modes(self, model: Model) -> Array:
+        """What each pair of a time and a frequency mode gives at one antenna: (pairs, places in a grid)."""
+        time = model.time.everywhere[self.tile.symbols]
+        frequency = model.frequency.everywhere[self.tile.offsets]
+        grids = np.zeros((time.shape[1], frequency.shape[1], self._grid[0] * self._grid[1]), np.complex64)
+        grids[..., self._places] = time.T[:, None, :, None] * frequency.T[:, None] * self._values
+        return grids.reshape(-1, grids.shape[2])
+
 
 class Layout:
     """The pilots of grids with `length` symbols: `values`, (pilot symbols, carriers, n_tx), at `symbols`.
 
-    by_tile  the `Pilots` of each tile, in the order of the users
-    tiles    for each user who sends any pilots, its tiles
+    by_tile    the `Pilots` of each tile, in the order of the users
+    tiles      for each user who sends any pilots, its tiles
+    has_pilot  (pilot symbols, carriers)
     """
 
     def __init__(self, values: Array, symbols: Array, length: int) -> None:
         self.values, self.symbols, self.length = values.copy(), symbols, length
-        self.by_tile = [Pilots(tile, values, symbols) for tile in find_tiles(values, symbols)]
+        tiles, self._overlap = find_tiles(values, symbols)
+        self.by_tile, self.has_pilot = [Pilots(tile, values, symbols) for tile in tiles], values.any(2)
         self.tiles: dict[int, list[Tile]] = {}
-        for own in self.by_tile:
-            self.tiles.setdefault(own.tile.user, []).append(own.tile)
+        for tile in tiles:
+            self.tiles.setdefault(tile.user, []).append(tile)
 
-    def despread(self, grids: Array, user: int) -> list[Observation]:
-        """For each of its tiles. The other users still leak into it."""
-        return [
-            Observation.of(own.tile, own.despread(grids)) for own in self.by_tile if own.tile.user == user
-        ]
+    @property
+    def overlaps(self) -> bool:
+        """Whether some users are not orthogonal."""
+        return bool(self._overlap.any())
+
+    @cached_property
+    def sharing(self) -> list[list[int]]:
+        """Sets of tiles that share their pilots, as places in `by_tile`."""
+        if not self.overlaps:
+            return []
+        tiles = [own.tile for own in self.by_tile]
+        rows = np.zeros((len(tiles), *self.values.shape[:2]), np.complex64)
+        for row, tile in zip(rows, tiles, strict=True):
+            row[:, tile.carriers] = self.values[:, tile.carriers, tile.user]
+        rows = rows.reshape(len(rows), -1)
+        # Each pair is compared where both have pilots.
+        energies = squared(rows) @ (rows != 0).T.astype(np.float32)
+        shared = squared(rows @ adjoint(rows)) > _SHARED**2 * energies * energies.T
+        labels = connected_components(shared, directed=False)[1]
+        return [np.flatnonzero(labels == each).tolist() for each in np.flatnonzero(np.bincount(labels) > 1)]
+
+    def of_users(self, users: Collection[int]) -> "Layout":
+        """The same tiles, for some of the users alone."""
+        other = copy.copy(self)
+        vars(other).pop("sharing", None)
+        other.by_tile = [own for own in self.by_tile if own.tile.user in users]
+        other.tiles = {user: own for user, own in self.tiles.items() if user in users}
+        kept = np.isin(np.arange(len(self._overlap)), list(users))
+        other._overlap = self._overlap & np.outer(kept, kept)
+        return other
+
+    def residuals(self, misfit: Array, subbands: Subbands | None) -> list[Array]:
+        """For each tile, the `misfit` despread. The interference of the `subbands` is nulled first.
+
+        The nulls Ω leave noise with the covariance of their mean over the tile, which is then made white
+        again.
+        """
+        if subbands is None:
+            return [own.despread(misfit) for own in self.by_tile]
+        weighted = subbands.weigh(misfit)
+        return [subbands.rewhiten(own.despread(weighted), own.tile.served) for own in self.by_tile]
+
+    def despread(self, grids: Array, subbands: Subbands | None = None) -> dict[int, list[Observation]]:
+        """For each user's tiles. The other users still leak into them."""
+        seen: dict[int, list[Observation]] = {user: [] for user in self.tiles}
+        for own, values in zip(self.by_tile, self.residuals(grids, subbands), strict=True):
+            seen[own.tile.user].append(Observation.of(own.tile, values))
+        return seen

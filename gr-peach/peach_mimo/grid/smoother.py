@@ -42,7 +42,7 @@ class SubcarrierSmoother:
         noise = max(noise, _LEAST_NOISE * power)
         grid = np.zeros((1, 1, self._places[-1] + 1, received.shape[1]), np.complex64)
         grid[:, :, self._places] = received
-        seen = self._layout.despread(grid, 0)
+        seen = self._layout.despread(grid)[0]
         if not (self._bases and self._noise / _NOISE_CHANGE < noise < self._noise * _NOISE_CHANGE):
             self._use(self._profile or Profile.fit(seen, noise), noise)
         if not self._filter(seen, grid[0, 0]) and self._frames:

@@ -3,8 +3,9 @@
 A step of learning has a fixed cost, so small grids are learned from in *groups*, which share their models.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,6 +16,11 @@ from .observation import Observation
 from .pattern import Tile
 from .statistics import Setting, Statistics, weight_of
 
+MOST_SILENT_USERS = 256  # With more, the statistics of those who were heard longest ago are dropped.
+LONGEST_SILENCE = 280_000  # symbols, after which a user's statistics are dropped. It is 10 s of NR at 30 kHz.
+
+Name = TypeVar("Name")
+
 _GROUP_VALUES = 2**15  # despread values in a group at most,
 _USUAL_ANTENNAS = 64  # or more with more antennas than this, since the fixed cost grows with their cube.
 _LARGEST_GROUP = 32  # grids
@@ -22,6 +28,8 @@ _GROUP_SHARE = 1 / 2  # A group is also at most this share of the grids since th
 _MEMORY = 16  # grids: the time constant of the running means,
 _MEMORY_IN_GROUPS = 4  # or so many of the largest groups, if that is longer
 _GAP_MEMORY = 1400  # symbols: the time constant while a user is not heard. It is 100 slots of NR.
+SHORT_GAP = _GAP_MEMORY / _MEMORY  # symbols. A user keeps its models over a shorter one.
+_WIDE_TILE = 24  # columns. On fewer, even short echoes need most of the modes.
 _WEIGHT_AFTER_GAP = 0.5  # grids that the past is still worth after any gap
 _WEIGHT_AFTER_MISS = 2  # grids that the past is worth at most, beside one that has contradicted it
 
@@ -60,14 +68,31 @@ class User:
         waiting = sum(len(run[0]) for run in self.waiting)
         return min(max(int(_GROUP_SHARE * (self.agreed - waiting)), 1), self._largest_group) - waiting
 
+    @property
+    def has_taken_in_others(self) -> bool:
+        """Whether it has echoes at most delays of a wide tile, as from learning another cell's pilots.
+
+        Such users explain any grid between them, and so never find out.
+        """
+        return any(model.is_rough and len(model.tile.columns) >= _WIDE_TILE for model in self.models)
+
     def suits(self, tiles: Sequence[Tile], setting: Setting, time: int) -> bool:
         """Whether its models are for these `tiles` of a grid that starts at that `time`."""
         return (
             [model.tile.key for model in self.models] == [tile.key for tile in tiles]
+            and self.room > 0
             and (self.models[0].noise, len(self.models[0].time.everywhere))
             == (setting.noise, setting.symbols)
             and self.statistics.directions.is_behind(setting.whitener)
-            and time - self.heard < _GAP_MEMORY / _MEMORY
+            and time - self.heard < SHORT_GAP
+        )
+
+    def numbered(self, tiles: Sequence[Tile]) -> "User":
+        """With its models on these `tiles`, which they suit, but which may number the user otherwise."""
+        if self.models[0].tile.user == tiles[0].user:
+            return self
+        return replace(
+            self, models=[replace(model, tile=tile) for model, tile in zip(self.models, tiles, strict=True)]
         )
 
     def ready(self, tiles: Sequence[Tile], setting: Setting, time: int) -> "User":
@@ -107,3 +132,15 @@ class User:
         factor = min(_WEIGHT_AFTER_MISS * weight_of(self.models) / self.statistics.weight, 1)
         statistics = self.statistics.discounted(factor).updated(self.models, seen)
         return User(statistics, self.heard, confirmed=self.confirmed)
+
+
+def remembered(
+    users: dict[Name, User], present: Collection[Name], time: int, rest: float = 0
+) -> dict[Name, User]:
+    """Without those who are silent too long, or too many. After `rest` symbols, only statistics stay."""
+    users = {name: user for name, user in users.items() if time - user.heard <= LONGEST_SILENCE}
+    silent = sorted(users.keys() - present, key=lambda name: users[name].heard)
+    for name in silent[:-MOST_SILENT_USERS]:
+        del users[name]
+    resting = [name for name in silent[-MOST_SILENT_USERS:] if time - users[name].heard >= rest]
+    return users | {name: users[name].learned() for name in resting if users[name].models}

@@ -2,10 +2,14 @@
 
     samples ─ sync/ ─▶ grids ─ grid/ ─▶ channels ─ detection/ ─▶ symbols ─ coding/ ─▶ payloads
 
-Begin with `receiver.py`. Its `Receiver` checks the arguments, lets a synchronizer make the grids, and hands
-those to `path.py`, which calls the other stages and returns a `Result` (`result.py`) for each frame.
+Begin with `receiver.py`. Its `Receiver` checks the arguments, lets a synchronizer make the grids, and an
+estimator the channels. `path.py` calls the other stages, and returns a `Result` (`result.py`) for each frame.
 
-`estimation.py` picks each band's channel estimator: `wideband.py` for OFDM and NR, or `narrow_band.py` for a
-single carrier and for statistics that are given. `users.py` reads NR users' offsets and timing off their
-channels. `packets.py` joins payloads into packets, and `diagnosis/` says why nothing was received.
+For frames with training, `estimation.py` picks the estimator: `wideband.py` for OFDM, or `narrow_band.py` for
+a single carrier and for statistics that are given. For NR, `slots.py` takes each slot's grants and
+neighbours, `slot_estimation.py` estimates them with the statistics in `roster.py`, and `users.py` reads their
+offsets and timing off their channels. `baselines.py` has the estimators to compare with.
+
+`honesty.py` states the SINR under pilot contamination. `packets.py` joins payloads into packets, and
+`diagnosis/` says why nothing was received.
 """

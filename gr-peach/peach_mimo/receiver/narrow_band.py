@@ -19,7 +19,7 @@ from ..grid.smoother import SubcarrierSmoother
 from ..learning.learner import CovarianceLearner
 from ..learning.schedule import Schedule
 from ..model.link import Link
-from ..model.pilots import despreader, require_separable
+from ..model.pilots import despreader
 from ..waveforms.frame import TrainedFrame
 from ..waveforms.layout import Band
 from ..waveforms.ofdm import OFDMFrame
@@ -29,7 +29,7 @@ from ..waveforms.ofdm import OFDMFrame
 _PERIOD, _LONGEST_PERIOD = 100, 3200
 
 
-def _between_trainings(frame: TrainedFrame, band: Band) -> Array:
+def between_trainings(frame: TrainedFrame, band: Band) -> Array:
     """Linear interpolation from the trainings to all times: (band.length, n_tx, trainings)."""
     centres = band.pilot_times.reshape(frame.trainings, -1).mean(1)
     weights = linear_interpolation(centres, np.arange(band.length))
@@ -40,10 +40,9 @@ class NarrowLeastSquares:
     """The baseline: Ĥ = Y P⁺ for each training and carrier, interpolated linearly between the trainings."""
 
     def __init__(self, frame: TrainedFrame, band: Band) -> None:
-        require_separable(frame.pilots, "Least squares", 'Send more pilots, or use the estimator "auto"')
         despread = despreader(frame.pilots)
         self._frame, self._despread = frame, despread.astype(np.complex64)
-        self._basis = _between_trainings(frame, band)
+        self._basis = between_trainings(frame, band)
         errors = np.linalg.norm(despread, axis=1) ** 2 * (np.abs(self._basis) ** 2).sum(2)
         self._unit_errors = np.repeat(errors[:, None], frame.carriers, 1).astype(np.float32)
 
@@ -62,7 +61,7 @@ class _Filter:
     def __init__(self, link: Link, frame: TrainedFrame, band: Band, max_loss_db: float) -> None:
         self.estimator: Estimator = choose_estimator(link, max_loss_db, _PERIOD * frame.carriers)
         self.link = lambda: link
-        self._uncertainty, self._basis = uncertainty(link), _between_trainings(frame, band)
+        self._uncertainty, self._basis = uncertainty(link), between_trainings(frame, band)
         # Only its proportions count, and they are the same everywhere.
         self._error_variance = np.ones((band.length, frame.carriers, frame.n_tx), np.float32)
 

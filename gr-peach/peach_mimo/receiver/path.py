@@ -1,6 +1,7 @@
-"""The one path from grids to results, for every kind of frame: estimate, detect, decode."""
+"""The one path from channel estimates to results, for every kind of frame: detect, and decode."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -13,14 +14,13 @@ from ..frames import Array, phasors
 from ..grid.estimate import Channels
 from ..kernels import parallel
 from ..metrics import decibels
-from ..model.link import Link
-from ..sync.grids import Arrival, Grids
+from ..sync.grids import Arrival
 from ..waveforms.frame import Frame
-from ..waveforms.layout import Band, bands
+from ..waveforms.layout import Band
 from ..waveforms.nr.frame import NRFrame
-from .estimation import BandEstimator, Estimate
+from .estimation import Estimate
+from .honesty import admit_contamination
 from .result import Result
-from .users import described_by_channels
 
 _PRESENT = 3  # Symbols with this many times the power of their noise are somebody's: their SINR is 3 dB.
 # Right symbols have the power 1 + noise. Wrong pilots give a mixture of users, whose power seldom comes
@@ -28,56 +28,90 @@ _PRESENT = 3  # Symbols with this many times the power of their noise are somebo
 _POWER_FACTOR, _GAIN_ERROR = 2, 4
 
 
-class Path:
-    """The arguments are those of `Receiver`. `frames` counts the results."""
+@dataclass(frozen=True, eq=False)
+class Decoded:
+    """A batch of frames. `found` has all bands, and the `payloads` are for each frame and user."""
 
-    def __init__(
-        self, frame: Frame, n_rx: int, link: Link | None, method: str, max_loss_db: float, background: bool
-    ) -> None:
-        self._frame, self._bands, self.frames = frame, bands(frame), 0
-        self._method = checked_method(method, n_rx, max(int(band.sends.sum(0).max()) for band in self._bands))
-        self.estimators = [
-            BandEstimator(frame, band, n_rx, link, max_loss_db, background) for band in self._bands
-        ]
-        self._first_layers = np.array([each.start for each in frame._layers])
+    found: Detected
+    payloads: list[list[bytes | None]]
+
+
+class Path:
+    """The stages after the channel estimate, for a `frame` with users in these `bands`. It has no state."""
+
+    def __init__(self, frame: Frame, bands: list[Band], n_rx: int, method: str) -> None:
+        self._frame, self.bands, self._n_rx = frame, bands, n_rx
+        self._method = checked_method(
+            method, n_rx, max((int(band.on_air.sum(0).max()) for band in bands), default=0)
+        )
+        self._first_layers = np.array([each.start for each in frame._layers], int)
         self._layer_counts = np.diff(self._first_layers, append=frame.n_tx)
 
-    def __call__(self, grids: Grids) -> Iterator[Result]:
-        done = 0
-        for estimates in zip(*(estimator(grids) for estimator in self.estimators), strict=True):
-            frames = slice(done, done := done + len(estimates[0].channels.modes))
-            yield from self.results(grids.arrivals[frames], estimates, grids.data[frames], grids.offsets)
-
-    def results(
-        self, arrivals: list[Arrival], estimates: Sequence[Estimate], data: Array, offsets: Array
-    ) -> Iterator[Result]:
-        """All stages after the channel estimate, for frames that have one of the `estimates` in each band."""
-        frame, detected = self._frame, []
-        for band, each in zip(self._bands, estimates, strict=True):
+    def decode(
+        self, estimates: Sequence[Estimate], data: Array, offsets: Array, earlier: Decoded | None = None
+    ) -> Decoded:
+        """For frames with one of the `estimates` in each band. What an `earlier` try decoded is kept."""
+        detected = []
+        for band, each in zip(self.bands, estimates, strict=True):
             own_data = data[:, band.data_rows, band.carriers], offsets[band.layers]
             detected.append(
                 detect_on_good_antennas(
-                    frame, band, self._method, each.channels, each.interference, *own_data
+                    self._frame, band, self._method, each.channels, each.interference, *own_data
                 )
             )
-        found = self._in_the_order_sent(detected)
-        payloads = self._decode(found)
-        if isinstance(frame, NRFrame):
-            arrivals = [described_by_channels(frame, arrivals[0], self._bands, estimates, found.offsets[0])]
+        found = self._in_the_order_sent(len(data), detected)
+        return Decoded(found, self._payloads(found, earlier))
+
+    def known_layers(self, band: Band, decoded: Decoded) -> dict[int, Array]:
+        """What each decoded layer of the `band` has sent in the first frame: (data symbols, carriers).
+
+        The symbols are turned by the carrier offset that the tracker has found beyond the channel estimate.
+        """
+        known, (payloads, *_) = {}, decoded.payloads
+        for user in band.users:
+            if (payload := payloads[user]) is None:
+                continue
+            for index, symbols in zip(
+                np.flatnonzero(band.owners == user), self._frame._codes[user].encode(payload).T, strict=True
+            ):
+                grid = np.zeros(band.sends.shape[1:], np.complex64)
+                grid.flat[band.places[index]] = symbols
+                cycles = decoded.found.offsets[0, band.layers[index]] * (
+                    band.centres - band.trained_at[index]
+                )
+                known[int(index)] = grid * phasors(2 * np.pi * cycles)[:, None]
+        return known
+
+    def results(
+        self,
+        arrivals: list[Arrival],
+        estimates: Sequence[Estimate],
+        batch: Decoded,
+        data: Array,
+        offsets: Array,
+        first: int,
+    ) -> Iterator[Result]:
+        """One for each frame of the `batch`, numbered from `first` on."""
+        frame, found, payloads = self._frame, batch.found, batch.payloads
         present, decoded = self._present_and_decoded(arrivals, found, payloads)
+        failed, contamination = present & ~decoded & bool(frame._codes), np.zeros(len(data))
+        for band, each in zip(self.bands, estimates, strict=True):
+            shares = admit_contamination(
+                frame, band, each, data[:, band.data_rows, band.carriers], found, failed
+            )
+            contamination = np.maximum(contamination, shares)
         if frame._codes:  # An absent user's estimate is noise, and so are its symbols. NaN stays NaN.
             found.variances[np.repeat(~present, self._layer_counts, 1)] += np.inf
         symbols, sinr_db = np.ascontiguousarray(found.symbols.swapaxes(1, 2)), self._sinr_db(found.variances)
         changed, reported = np.zeros(present.shape, bool), [each.reported for each in estimates]
-        for band, each in zip(self._bands, estimates, strict=True):
-            changed[0, band.owners[each.channels.changed]] = True
-        link = (None, 0) if isinstance(frame, NRFrame) else (estimates[0].link, estimates[0].link_number)
+        for band, each in zip(self.bands, estimates, strict=True):
+            changed[0, band.owners[each.channels.changed[: len(band.layers)]]] = True
+        link = (estimates[0].link, estimates[0].link_number) if estimates else (None, 0)
         for index, variances in enumerate(found.variances):
             own = symbols[index], sinr_db[index], payloads[index], decoded[index], changed[index], variances
             arrival = arrivals[index].with_present(present[index])
-            channel = partial(_channel, frame, self._bands, reported, index, offsets)
-            self.frames += 1
-            yield Result(self.frames - 1, *own, frame, arrival, channel, *link)
+            channel = partial(_channel, frame, self._n_rx, self.bands, reported, index, offsets)
+            yield Result(first + index, *own, frame, arrival, channel, *link, contamination[index])
 
     def _present_and_decoded(
         self, arrivals: list[Arrival], found: Detected, payloads: list[list[bytes | None]]
@@ -91,24 +125,26 @@ class Path:
         levels, factor = powers / (1 + noise), _POWER_FACTOR * (1 + _GAIN_ERROR * noise)
         return present, present & (fits == 1) & (noise < 1) & (levels < factor) & (levels > 1 / factor)
 
-    def _in_the_order_sent(self, detected: list[Detected]) -> Detected:
+    def _in_the_order_sent(self, frames: int, detected: list[Detected]) -> Detected:
         """All bands together. The symbols are then (frames, n_tx, data_length), padded with 0."""
-        shape = len(detected[0].symbols), self._frame.n_tx, self._frame.data_length
+        shape = frames, self._frame.n_tx, self._frame.data_length
         symbols, variances = np.zeros(shape, np.complex64), np.full(shape, np.inf, np.float32)
         by_layer = np.empty((5, *shape[:2]))
-        for band, own in zip(self._bands, detected, strict=True):
+        for band, own in zip(self.bands, detected, strict=True):
             by_layer[:, :, band.layers] = own.powers, own.noise, own.fits, own.offsets, own.risen
             for index, (layer, places) in enumerate(zip(band.layers, band.places, strict=True)):
                 symbols[:, layer, : len(places)] = own.symbols[:, index].take(places, 1)
                 variances[:, layer, : len(places)] = own.variances[:, index].take(places, 1)
         return Detected(symbols, variances, *by_layer)
 
-    def _decode(self, found: Detected) -> list[list[bytes | None]]:
+    def _payloads(self, found: Detected, earlier: Decoded | None) -> list[list[bytes | None]]:
         """For each frame and user. The lists are empty for frames without a code."""
         codes = self._frame._codes
 
         def decode(number: int) -> bytes | None:
             index, user = divmod(number, len(codes))
+            if earlier and (payload := earlier.payloads[index][user]) is not None:
+                return payload
             place = index, *self._frame._places[user][::-1]
             return codes[user].decode(codes[user].soft_bits(found.symbols[place].T, found.variances[place].T))
 
@@ -120,7 +156,9 @@ class Path:
 
     def _sinr_db(self, variances: Array) -> Array:
         """A lost symbol is 0, and so has the error 1. A user with no other has no SINR at all."""
-        lengths = np.repeat([place[0].stop for place in self._frame._places], self._layer_counts)
+        lengths = np.repeat(
+            np.array([place[0].stop for place in self._frame._places], int), self._layer_counts
+        )
         kept = variances != np.inf
         counts = np.count_nonzero(kept, 2)
         means = (variances.sum(2, float, where=kept) + lengths - counts) / lengths
@@ -128,14 +166,21 @@ class Path:
 
 
 def _channel(
-    frame: Frame, bands: list[Band], channels: list[Channels], index: int, offsets: Array, symbols: slice
+    frame: Frame,
+    n_rx: int,
+    bands: list[Band],
+    channels: list[Channels],
+    index: int,
+    offsets: Array,
+    symbols: slice,
 ) -> Array:
     """H of the frame with that `index`, with the layers' own `offsets` in it, and 0 outside their PRBs."""
-    count, n_rx = len(range(frame.symbols)[symbols]), channels[0].modes.shape[-1]
+    count = len(range(frame.symbols)[symbols])
     checks.fits(f"H on {count} symbols", count * frame.carriers * n_rx * frame.n_tx)
     result = np.zeros((count, frame.carriers, n_rx, frame.n_tx), np.complex64)
     for band, own in zip(bands, channels, strict=True):
         times = np.arange(frame.symbols) if isinstance(frame, NRFrame) else band.data_times
+        own = own.of_users(range(len(band.layers))) if band.neighbours else own
         channel = own.expanded(index, times[symbols])
         if offsets.any():
             cycles = np.outer(band.centres[symbols], offsets) % 1

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks, kernels
 from ..model.link import Link
-from ..sync.grids import slot_grids
+from ..sync.grids import Grids, slot_grids
 from ..sync.nr.synchronizer import SlotSynchronizer
 from ..sync.synchronizer import Synchronizer
 from ..waveforms.frame import Frame, check_fit, checked_frame
+from ..waveforms.layout import bands
 from ..waveforms.nr.frame import NRFrame
-from .estimation import BandEstimator
+from .baselines import Choice
+from .estimation import TrainedEstimator
 from .narrow_band import GivenLink
 from .path import Path
 from .result import Result
-
-ESTIMATORS = ("auto", "least_squares")
+from .slots import Grants, SlotReceiver
 
 _PIECE_VALUES = 2**22  # samples over all antennas at a time: a batch of frames for each of a few threads
 
@@ -40,7 +44,9 @@ class Receiver:
     false_alarm  at most this chance that one sample starts a false frame, at any signal level
     background   refit a single carrier's statistics in a thread, so that a live stream is not held up.
                  Without it the results do not depend on the pieces that the samples come in
-    estimator    "auto" for ours, or "least_squares" for the textbook baseline; see `set_estimator`
+    estimator    "auto" for ours, "least_squares", or one of the paper's; see `set_estimator`
+    degree       of the polynomial of the estimators "peach" and "wpeach"
+    neighbours   for NR, the grants of other cells' users; see `set_neighbours`
     """
 
     def __init__(
@@ -53,26 +59,37 @@ class Receiver:
         false_alarm: float = 1e-10,
         background: bool = False,
         estimator: str = "auto",
+        *,
+        degree: int = 4,
+        neighbours: Grants | Frame = (),
     ) -> None:
         self._frame, self._n_rx = checked_frame(frame, Frame), checks.integer("n_rx", n_rx, 1, checks.MAX_RX)
         frame.check_size(self._n_rx)
         checks.fits("the channel of one symbol", frame.carriers * self._n_rx * frame.n_tx)
         max_loss_db = checks.number("max_loss_db", max_loss_db, 0, 100)
         false_alarm = checks.number("false_alarm", false_alarm, 1e-30, 0.1)
-        self._method, self._next_slot = method, frame.slot if isinstance(frame, NRFrame) else 0
+        self._method, self._frames, self._choice = method, 0, Choice()
         self._synchronizer = synchronizer_for(frame, self._n_rx, false_alarm)
-        if link is not None and isinstance(frame, NRFrame):
-            raise ValueError("an NR receiver learns its statistics from the DM-RS; leave link= out")
-        self._path = Path(
-            frame, self._n_rx, None if link is None else self._checked(link), method, max_loss_db, background
-        )
-        self.set_estimator(estimator)
+        self._slots: SlotReceiver | None = None  # for NR
+        self._trained: TrainedEstimator | None = None  # for other frames
+        if isinstance(frame, NRFrame):
+            if link is not None:
+                raise ValueError("an NR receiver learns its statistics from the DM-RS; leave link= out")
+            self._slots, self._next_slot = SlotReceiver(frame, self._n_rx, method, max_loss_db), frame.slot
+        else:
+            (band,), link = bands(frame), None if link is None else self._checked(link)
+            self._trained = TrainedEstimator(
+                checked_frame(frame), band, self._n_rx, link, max_loss_db, background
+            )
+            self._path = Path(frame, [band], self._n_rx, method)
+        self.set_neighbours(neighbours)
+        self.set_estimator(estimator, degree)
         kernels.load()
 
     @property
     def frames(self) -> int:
         """How many results there have been."""
-        return self._path.frames
+        return self._frames
 
     @property
     def dropped_frames(self) -> int:
@@ -92,24 +109,44 @@ class Receiver:
             raise ValueError("this receiver learns its statistics; to give them, build it with link=")
         estimator.set_link(self._checked(link))
 
-    def set_estimator(self, name: str) -> None:
+    def set_estimator(self, name: str, degree: int | None = None) -> None:
         """Choose the channel estimator, from the next frame on.
 
-        Least squares despreads the pilots and interpolates linearly, with no smoothing and no statistics. All
-        other stages stay the same, and `noise_variance` and `sinr_db` include its error. Our estimator goes
-        on learning beside it, so switching back costs nothing, and least squares saves no time.
+        Any but ours takes each carrier by itself and interpolates linearly. Least squares needs no
+        statistics. The paper's estimators take the given link, or else what ours has learned. All other
+        stages stay the same, and `noise_variance` and `sinr_db` include the estimator's error. Ours goes on
+        learning beside the others, so switching back costs nothing, and none of them saves time.
 
-        name  "auto" or "least_squares"
+        name    "auto", "least_squares", or the paper's "peach", "wpeach", "diagonalized", "mmse" or "mvu"
+        degree  of the polynomial of "peach" and "wpeach"; by default it stays as it is
         """
-        wanted = checks.choice("estimator", name, ESTIMATORS) == "least_squares"
-        for estimator in self._path.estimators:
-            estimator.use_least_squares(wanted)
-        self._estimator = name
+        self._choice = self._checked_choice(name, self._choice.degree if degree is None else degree)
 
-    def _only_band(self) -> BandEstimator:
-        if isinstance(self._frame, NRFrame):
+    def _checked_choice(self, name: str, degree: int) -> Choice:
+        choice = Choice(name, degree)
+        if self._trained:
+            self._trained.check(choice)
+        return choice
+
+    def set_neighbours(self, neighbours: Grants | Frame) -> None:
+        """For NR: take these to send in every slot from the next on, unless `from_grid` is given others.
+
+        neighbours  a grant for each user of another cell, or that cell's `NRFrame`. They are estimated and
+                    nulled, but not decoded
+        """
+        if self._slots:
+            self._plan = self._slots.plan(None, neighbours)
+        elif neighbours:
+            raise ValueError(
+                "only an NRFrame takes neighbours as grants. For other frames, give a link with "
+                "interferers, or make them users of the frame"
+            )
+        self._neighbours = neighbours if isinstance(neighbours, Frame) else copy.deepcopy(neighbours)
+
+    def _only_band(self) -> TrainedEstimator:
+        if self._trained is None:
             raise ValueError("no one Link describes an NR slot, whose users may be on different carriers")
-        return self._path.estimators[0]
+        return self._trained
 
     def _checked(self, link: Link) -> Link:
         check_fit(link, self._frame)
@@ -143,16 +180,42 @@ class Receiver:
                 for grids in self._synchronizer.grids(
                     samples[start : start + step].astype(np.complex64, copy=False)
                 ):
-                    results += self._path(grids)
+                    results += self._results(grids)
         return results
 
-    def from_grid(self, received: ArrayLike, slot: int | None = None) -> Result:
+    def _results(self, grids: Grids) -> Iterator[Result]:
+        if self._slots:
+            yield self._slots(self._plan, grids, self._choice, self._frames)
+            self._frames += 1
+            return
+        done = 0
+        for estimate in self._only_band()(grids, self._choice):
+            some = slice(done, done := done + len(estimate.channels.modes))
+            decoded = self._path.decode([estimate], grids.data[some], grids.offsets)
+            yield from self._path.results(
+                grids.arrivals[some], [estimate], decoded, grids.data[some], grids.offsets, self._frames
+            )
+            self._frames += len(estimate.channels.modes)
+
+    def from_grid(
+        self,
+        received: ArrayLike,
+        slot: int | None = None,
+        *,
+        grants: Grants | None = None,
+        neighbours: Grants | Frame | None = None,
+    ) -> Result:
         """One NR slot after the FFT, as a fronthaul or a simulator gives it.
 
-        received  the slot's resource grid, (14, carriers, n_rx)
-        slot      its number in the radio frame. By default it is the frame's first, and then the next
+        received    the slot's resource grid, (14, carriers, n_rx)
+        slot        its number in the radio frame. By default it is the frame's first, and then the next
+        grants      our users in this slot, as `NRFrame` takes them; by default the frame's. With an empty
+                    list they are silent, and the slot only teaches the neighbours' statistics
+        neighbours  the grants of other cells' users in this slot; by default those of `set_neighbours`
+
+        Each RNTI keeps its statistics from slot to slot, and so does each neighbour's.
         """
-        if not isinstance(frame := self._frame, NRFrame):
+        if not isinstance(frame := self._frame, NRFrame) or self._slots is None:
             raise ValueError("only an NRFrame can be received from a grid; call the receiver with samples")
         grid, shape = checks.numeric("the grid", received), (frame.symbols, frame.carriers, self._n_rx)
         if grid.shape != shape:
@@ -161,13 +224,16 @@ class Receiver:
             )
         slot = self._next_slot if slot is None else slot
         number, idle = frame._slot_number(slot), slot - self._next_slot
+        plan = self._slots.plan(grants, self._neighbours if neighbours is None else neighbours)
         # A number that goes back has wrapped with the radio frame.
         idle, self._next_slot = idle if idle >= 0 else idle % frame._numerology.slots, slot + 1
         with np.errstate(invalid="ignore", over="ignore"):
             grid = grid.astype(np.complex64, copy=False)
-            (result,) = self._path(slot_grids(frame, grid, self.frames * frame.length, number, 0.0, idle))
+            grids = slot_grids(plan.frame, grid, self._frames * frame.length, number, 0.0, idle)
+            result = self._slots(plan, grids, self._choice, self._frames)
+        self._frames += 1
         return result
 
     def __repr__(self) -> str:
-        settings = f"method={self._method!r}, estimator={self._estimator!r}"
+        settings = f"method={self._method!r}, estimator={self._choice.name!r}"
         return f"Receiver({self._frame}, {self._n_rx} antennas, {settings})"

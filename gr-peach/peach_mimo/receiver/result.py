@@ -23,6 +23,7 @@ class Result:
 
     number            how many frames came before it
     slot              for NR, its number in the radio frame
+    rntis             for NR, its users, in the order of the grants and of all that is for each user
     start             its first sample's place in the stream; with echoes allowed, a little before the first
                       path. For NR it is at the users' mean delay
     symbols           (data_length, n_tx), at unit gain. They are NaN where the samples had NaN or Inf, and 0
@@ -39,8 +40,10 @@ class Result:
                       have NaN for their offset and timing
     decoded           (users,): whose CRC holds. Without a code: whose symbols have an SINR above 0 dB, and
                       look like what the frame says was sent
-    noise             (n_rx,): the power of the noise and interference in the samples
+    noise             (n_rx,): the power of the noise and interference in the samples; NaN with no users
     changed           (users,), true for one that contradicted its statistics, and is learned afresh from here
+    contaminated      whether the data show that other users have sent our pilots. It is looked for only where
+                      the symbols are hard to decide, or a CRC fails
     H                 (frame.symbols, frame.carriers, n_rx, n_tx): the channel at each data symbol, or for NR
                       at all 14, built when it is first asked for
     """
@@ -57,11 +60,17 @@ class Result:
     _channel: Callable[[slice], Array]  # H at some of the symbols
     _link: Callable[[], Link] | None  # the statistics behind it,
     _link_number: int  # which change whenever this does
+    _contamination: float  # the share of the power that shows pilot contamination, or 0
 
     @property
     def slot(self) -> int | None:
         """For NR, its number in the radio frame."""
         return self._arrival.slot
+
+    @property
+    def rntis(self) -> list[int]:
+        """For NR, the RNTI of each user in this slot. All that is for each user follows this order."""
+        return list(getattr(self._frame, "rntis", ()))
 
     @property
     def start(self) -> int:
@@ -88,6 +97,11 @@ class Result:
         """The power of the noise and interference at each antenna."""
         return self._arrival.noise
 
+    @property
+    def contaminated(self) -> bool:
+        """Whether the data show pilot contamination that the estimate has not taken out."""
+        return bool(self._contamination)
+
     @cached_property
     def noise_variance(self) -> Array:
         """Each symbol's expected squared error, (data_length, n_tx)."""
@@ -99,7 +113,7 @@ class Result:
         frame = self._frame
         users = [(self.symbols[place], self.noise_variance[place]) for place in frame._places]
         with np.errstate(invalid="ignore", over="ignore"):
-            if frame._codes:
+            if frame._codes or not users:
                 return [code.soft_bits(*user).ravel() for code, user in zip(frame._codes, users, strict=True)]
             if frame.modulation is None:
                 raise ValueError("soft bits need the constellation; give the frame a modulation")

@@ -36,7 +36,7 @@ def described_by_channels(
             offsets[user] = arrival.offset + step + tracked[band.layers[own]].mean()
             timing[user] = np.angle(over_carriers) * frame.fft_size / (2 * np.pi)
         if np.isfinite(channels.noise):
-            noises.append(estimate.interference.covariance.diagonal().real)
+            noises.append(estimate.interference.mean.diagonal().real)
             widths.append(len(band.frequencies))
     noise = np.average(noises, 0, widths) if noises else arrival.noise
     return replace(arrival, frequency_offsets=offsets, timing=timing, present=present, noise=noise)

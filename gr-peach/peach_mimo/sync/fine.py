@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..frames import Array, phasors
+from ..frames import Array, leading_count, phasors
 from ..grid.interference import RESOLUTION, Interference
 from ..significance import FALSE_ALARM, RunningMean, power_limit, significant
 from ..waveforms.cuts import Cuts
@@ -121,7 +121,7 @@ class FineSynchronizer:
         passed &= (self._has_been_heard | ~present).all(1)
         if self._preamble_delay is not None:
             passed &= significant(*self._preamble_delay(rows[:, : 2 * self.known.size])) == 0
-        count = int(np.append(passed, False).argmin())
+        count = leading_count(passed)
         return self._arrivals(starts[:count], timing[:count], present[:count])
 
     def _measure(self, buffer: SampleBuffer, detection: Detection) -> list[Arrival]:
@@ -180,8 +180,11 @@ class FineSynchronizer:
         """The halves of one frame's `head` with a better DC taken out; that DC; and the interference."""
         # One more antenna shows what becomes of a DC of 1.
         unit = phasors(-2 * np.pi * (used.offset * np.arange(head.shape[1]) % 1))
-        halves = self.known.halves(Cuts.whole(np.dstack([head, unit[None]])))
+        head = np.dstack([head, unit[None]])
+        halves = self.known.halves(Cuts.whole(head))
         residual, count = self.known.residual(halves[0])
+        more, more_count = self.known.training_residual(head[0], used.user_offsets)
+        residual, count = np.vstack([residual, more]), count + more_count
         residual, response = residual[:, :-1].astype(complex), residual[:, -1]
         dc = self._dc
         if (weight := np.vdot(response, response).real) > RESOLUTION:

@@ -51,10 +51,9 @@ class Grids:
 
 
 def slot_grids(frame: NRFrame, grid: Array, start: int, slot: int, offset: float, idle_slots: int) -> Grids:
-    """For one slot's `grid`, (14, carriers, n_rx). Without their sequences, all slots' pilots are alike."""
-    pilots = grid[frame._dmrs_symbols] * frame._sequence(slot).conj()[..., None]
+    """For one slot's `grid`, (14, carriers, n_rx), which holds both the pilots and the data."""
     offsets, timing, noise = (
         np.full(count, np.nan) for count in (frame.n_users, frame.n_users, grid.shape[2])
     )
     arrival = Arrival(start, offset, offsets, timing, np.zeros(frame.n_users, bool), noise, slot)
-    return Grids([arrival], pilots[None], grid[None], np.zeros(frame.n_tx), idle=idle_slots * frame.symbols)
+    return Grids([arrival], grid[None], grid[None], np.zeros(frame.n_tx), idle=idle_slots * frame.symbols)

@@ -13,7 +13,7 @@ _DIMENSIONS_PER_DIRECTION = 4  # and so would more than a quarter of its dimensi
 _RANK_CUTOFF = 1e-3  # Copies of a sequence that are half a sample apart are nearly dependent.
 
 
-def limiter(samples: Array, gentle: bool = False) -> Array | None:
+def limiter(samples: Array, gentle: bool = False, levelling: bool = False) -> Array | None:
     """A spatial limiter for (count, n_rx): a matrix W such that no direction dominates in `samples` @ W.
 
     It is partial whitening. The antennas are brought to one power, and of their covariance U Λ Uᴴ the
@@ -22,7 +22,8 @@ def limiter(samples: Array, gentle: bool = False) -> Array | None:
         W = diag(gains) U √(limit / max(Λ, limit)) Uᴴ
 
     The result is None if no eigenvalue dominates. A strong user is turned down too, and still stands above
-    the noise. Where no beam test follows it must keep more of its lead, and so the limiter is `gentle`.
+    the noise. Where no beam test follows it must keep more of its lead, and so the limiter is `gentle`. One
+    that is `levelling` leaves no lead at all, so that our users count as much as a stronger cell's.
     """
     n_rx = samples.shape[1]
     stride = max(len(samples) // enough_samples(n_rx), 1)
@@ -32,15 +33,17 @@ def limiter(samples: Array, gentle: bool = False) -> Array | None:
         return None
     rows -= rows.mean(0)  # The matched filter ignores DC.
     amplitudes = np.sqrt(np.mean(np.abs(rows) ** 2, 0))
+    if not amplitudes.any():
+        return None
     gains = 1 / np.where(amplitudes > 0, amplitudes, np.inf)
     eigenvalues, vectors = np.linalg.eigh(adjoint(rows * gains) @ (rows * gains))
     live = eigenvalues[n_rx - np.count_nonzero(gains) :]  # A dead antenna gives an eigenvalue of 0.
     median = max(live[(len(live) - 1) // 2], _ROUNDING * eigenvalues[-1])
     limit = median * n_rx / 2  # A limited direction then weighs half as much as all usual ones together.
-    dominant = max(limit, _DOMINANT * median)
+    dominant = _DOMINANT * median if levelling else max(limit, _DOMINANT * median)
     if eigenvalues[-1] <= dominant:
         return None
-    if gentle:
+    if gentle or levelling:
         limit = dominant
     clipping = (vectors * np.sqrt(limit / np.maximum(eigenvalues, limit))) @ adjoint(vectors)
     return (gains[:, None] / gains.max() * clipping).astype(np.complex64)

@@ -101,6 +101,18 @@ class KnownPart:
             samples = np.concatenate(cleared, 2).reshape(-1, n_rx)
         return samples, len(samples)
 
+    def training_residual(self, head: Array, offsets: Array) -> tuple[Array, int]:
+        """Likewise from a single carrier's pilots in the `head` of a frame, (length, n_rx), if they are long.
+
+        The users have their own carrier `offsets`. What an error in those would leave is projected away too.
+        """
+        frame, times = self._frame, np.arange(2 * self.size, self.length)[:, None]
+        if isinstance(frame, OFDMFrame) or frame.n_pilots - 2 * frame.n_tx < self.size:
+            return head[:0], 0
+        sent = frame.pilots.T * np.exp(2j * np.pi * times * offsets)
+        users, training = np.linalg.qr(np.hstack([sent, times * sent]))[0], head[2 * self.size :]
+        return training - users @ (adjoint(users) @ training), len(training) - users.shape[1]
+
 
 class Signatures:
     """What the users send in the rows of the known part, as their own carrier `offsets` turn it.

@@ -1,5 +1,6 @@
 """Where a frame's pilots and data lie on its grid."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ..frames import Array
 from .frame import Frame, TrainedFrame, checked_frame
+from .nr.allocation import Allocation
 from .nr.dmrs import SYMBOLS
 from .nr.frame import NRFrame
 from .ofdm import OFDMFrame
@@ -21,8 +23,8 @@ class Band:
     users, layers  their numbers in the frame
     owners         (layers,): each layer's user
     carriers       the band's place among the frame's
-    pilots         (pilot symbols, carriers, layers), without any sequence that all layers share
-    pilot_rows     their place among the pilot symbols that the synchronizer delivers
+    pilots         (pilot symbols, carriers, layers), without NR's sequences
+    pilot_rows     their place among the pilot symbols that the synchronizer delivers, which for NR are all
     pilot_groups   a number for each. Those with the same number separate the users only together.
     pilot_times    when each is sent, as whole numbers up to `length`, in the unit of the channel's Doppler
     data_rows, data_times   likewise for the data symbols
@@ -32,6 +34,7 @@ class Band:
     centres        (data symbols,): the middle of each, in samples from the frame's start
     trained_at     (layers,): likewise, the time at which each layer's channel estimate holds
     frequencies    (carriers,), in cycles a sample
+    neighbours     for NR, the users of other cells on these carriers. Their layers follow ours in `pilots`.
     tones          the carriers on which all layers send the `tone_values`, (data symbols, tones)
     """
 
@@ -52,13 +55,29 @@ class Band:
     centres: Array
     trained_at: Array
     frequencies: Array
+    neighbours: tuple[Allocation, ...] = ()
     tones: Array = field(default_factory=lambda: np.arange(0))
     tone_values: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     @cached_property
     def occupies(self) -> Array:
         """(carriers, layers): where each layer sends anything."""
-        return self.sends.any(1).T | np.isin(np.arange(len(self.frequencies)), self.tones)[:, None]
+        return self.on_air[: len(self.layers)].any(1).T
+
+    @cached_property
+    def on_air(self) -> Array:
+        """Like `sends`, with the pilot tones, and followed by the neighbours' layers."""
+        ours = self.sends | np.isin(np.arange(len(self.frequencies)), self.tones)
+        theirs = [
+            each.sends(self.carriers)[self.data_times] for each in self.neighbours for _ in each.dmrs.ports
+        ]
+        return np.array([*ours, *theirs])
+
+    @cached_property
+    def all_modulations(self) -> list[str]:
+        """Of the layers in `on_air`, for a frame that states them."""
+        theirs = [each.code.modulation for each in self.neighbours for _ in each.dmrs.ports]
+        return [*map(str, self.modulations), *theirs]
 
     @cached_property
     def places(self) -> list[Array]:
@@ -66,9 +85,24 @@ class Band:
         return [np.flatnonzero(each) for each in self.sends]
 
 
-def bands(frame: Frame) -> list[Band]:
+def bands(frame: Frame, neighbours: Sequence[Allocation] = ()) -> list[Band]:
+    """A band of NR may have only `neighbours`.
+
+    Those whose data lie on our DM-RS, or the other way round, are left out. They are nulled as unknown ones.
+    """
     if isinstance(frame, NRFrame):
-        return [_nr_band(frame, users) for users in _sharing_users(frame)]
+        aligned = [
+            each for each in neighbours if not any(each.collides_with(user) for user in frame._allocations)
+        ]
+        everyone, count = [*frame._allocations, *aligned], len(frame._allocations)
+        return [
+            _nr_band(
+                frame,
+                [user for user in group if user < count],
+                [everyone[user] for user in group if user >= count],
+            )
+            for group in _sharing_users(everyone)
+        ]
     return [_trained_band(checked_frame(frame))]
 
 
@@ -103,11 +137,11 @@ def _trained_band(frame: TrainedFrame) -> Band:
     )
 
 
-def _sharing_users(frame: NRFrame) -> list[list[int]]:
+def _sharing_users(users: Sequence[Allocation]) -> list[list[int]]:
     """The users, in groups that have no PRB in common."""
     groups: list[list[int]] = []
     end = 0
-    for index, user in sorted(enumerate(frame._allocations), key=lambda pair: pair[1].first_prb):
+    for index, user in sorted(enumerate(users), key=lambda pair: pair[1].first_prb):
         if user.first_prb >= end:
             groups.append([])
         groups[-1].append(index)
@@ -115,25 +149,31 @@ def _sharing_users(frame: NRFrame) -> list[list[int]]:
     return [sorted(group) for group in groups]
 
 
-def _nr_band(frame: NRFrame, users: list[int]) -> Band:
-    owners = np.repeat(users, [frame._codes[user].layers for user in users])
+def _nr_band(frame: NRFrame, users: list[int], neighbours: list[Allocation]) -> Band:
+    owners = np.array([user for user in users for _ in frame._allocations[user].dmrs.ports], int)
     own = [frame._allocations[user] for user in owners]  # for each layer
-    carriers = slice(min(each.carriers[0] for each in own), max(each.carriers[-1] for each in own) + 1)
-    layers = np.concatenate([np.arange(frame.n_tx)[frame._layers[user]] for user in users])
-    covers = frame._covers[:, carriers][..., layers]
-    pilot_rows = np.flatnonzero(covers.any((1, 2)))
-    pilot_times, sends = frame._dmrs_symbols[pilot_rows], np.zeros((len(own), SYMBOLS, frame.carriers), bool)
+    everyone = [*(frame._allocations[user] for user in users), *neighbours]
+    carriers = slice(
+        min(each.carriers[0] for each in everyone), max(each.carriers[-1] for each in everyone) + 1
+    )
+    covers = np.concatenate([each.covers(carriers) for each in everyone], 2)
+    if users:  # Later symbols are not demodulated.
+        covers[frame._symbols_used :] = 0
+    pilot_times = np.flatnonzero(covers.any((1, 2)))
+    sends = np.zeros((len(own), SYMBOLS, frame.carriers), bool)
     for layer, allocation in zip(sends, own, strict=True):
         layer[:, allocation.carriers] = allocation.data_mask
     data_symbols, period = np.flatnonzero(sends.any((0, 2))), frame.fft_size + frame._numerology.prefix
     return Band(
-        users=np.array(users),
-        layers=layers,
+        users=np.array(users, int),
+        layers=np.array([layer for user in users for layer in range(frame.n_tx)[frame._layers[user]]], int),
         owners=owners,
         carriers=carriers,
-        pilots=covers[pilot_rows].astype(complex),
-        pilot_rows=pilot_rows,
-        pilot_groups=np.cumsum(np.diff(pilot_times, prepend=-2) >= max(each.dmrs.length for each in own)),
+        pilots=covers[pilot_times].astype(complex),
+        pilot_rows=pilot_times,
+        pilot_groups=np.cumsum(
+            np.diff(pilot_times, prepend=-2) >= max(each.dmrs.length for each in everyone)
+        ),
         pilot_times=pilot_times,
         length=SYMBOLS,
         data_rows=data_symbols,
@@ -144,4 +184,5 @@ def _nr_band(frame: NRFrame, users: list[int]) -> Band:
         centres=period * (data_symbols + 0.5),
         trained_at=period * (np.array([np.mean(each.dmrs.symbols) for each in own]) + 0.5),
         frequencies=(np.arange(frame.carriers)[carriers] - frame.carriers // 2) / frame.fft_size,
+        neighbours=tuple(neighbours),
     )

@@ -161,5 +161,5 @@ def test_the_grid_block_is_the_library(cuts):
         errors.data().ravel(), np.ravel([e.error_variance for e in expected]), rtol=1e-3
     )
     assert (channels.tags("mark"), list(channels.tags("bad_frame"))) == ({400: 1}, [3 * 14 * 24])
-    with pytest.raises(ValueError, match="not orthogonal"):
-        peach.grid_estimator(4, np.ones((2, 24, 2)))
+    with pytest.raises(ValueError, match="all zero"):
+        peach.grid_estimator(4, np.zeros((2, 24, 2)))

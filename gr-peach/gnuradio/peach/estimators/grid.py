@@ -10,7 +10,6 @@ import peach_mimo as pm
 from peach_mimo import checks
 from peach_mimo.frames import Array
 from peach_mimo.grid.estimator import checked_grid_pilots
-from peach_mimo.grid.pattern import find_tiles
 
 from ..base.block import BAD_FRAME, RESTART, Port
 from ..base.framed import FramedBlock, Tag
@@ -43,8 +42,6 @@ class grid_estimator(FramedBlock):
         self._pilots = [checked_grid_pilots(each).copy() for each in patterns]
         symbols, carriers, n_tx = self._pilots[0].shape
         self._estimator = pm.GridEstimator(n_rx, n_tx, noise, degree)
-        for each in self._pilots:  # A pattern that is not orthogonal is refused now, and not in the stream.
-            find_tiles(each, np.arange(symbols))
         elements = symbols * carriers
         checks.fits("H on one grid, in the buffers,", 4 * elements * n_rx * n_tx)
         outputs = [Port(n_rx * n_tx, elements), Port(n_tx, elements, np.float32, optional=True)]

@@ -8,6 +8,7 @@ import pmt
 
 import peach_mimo as pm
 from peach_mimo.receiver.result import Result
+from peach_mimo.receiver.slots import Grants
 from peach_mimo.waveforms.frame import coded
 
 from ..base.messages import pdu, user_ports
@@ -17,9 +18,10 @@ from .whole import ReceiverBlock
 class packet_receiver(ReceiverBlock):
     """Receives NR slots, or other coded frames, and gives each user's PDUs. It learns all statistics.
 
-    frame    an `NRFrame`, or another frame with a `code_rate`
-    n_rx     the number of antennas
-    packets  whether the payloads hold a `packet_transmitter`'s packets
+    frame       an `NRFrame`, or another frame with a `code_rate`
+    n_rx        the number of antennas
+    packets     whether the payloads hold a `packet_transmitter`'s packets
+    neighbours  for NR, another cell's `NRFrame` or a list of its grants. They are estimated and nulled
 
     in        samples, vlen n_rx
     messages  out `out0`, `out1` …, or `out` for a single user: PDUs with `user`, `sequence` and `sinr_db`.
@@ -42,9 +44,11 @@ class packet_receiver(ReceiverBlock):
         *,
         background: bool = False,
         estimator: str = "auto",
+        degree: int = 4,
+        neighbours: Grants | pm.Frame = (),
     ) -> None:
         options = method, max_loss_db, false_alarm, background, estimator
-        receiver = pm.Receiver(coded(frame), n_rx, None, *options)
+        receiver = pm.Receiver(coded(frame), n_rx, None, *options, degree=degree, neighbours=neighbours)
         super().__init__(receiver, sample_rate or getattr(frame, "sample_rate", 0.0), needs_output=False)
         self._assembler = pm.PacketAssembler(frame) if packets else None
         self._delivered, self._failed = [0] * frame.n_users, [0] * frame.n_users
@@ -59,6 +63,11 @@ class packet_receiver(ReceiverBlock):
     def lost_packets(self) -> list[int]:
         """For each user: those missing from the sequence, or without `packets`, the blocks that failed."""
         return list(self._failed) if self._assembler is None else self._assembler.lost
+
+    def set_neighbours(self, neighbours: Grants | pm.Frame) -> None:
+        """Take these neighbours to send from the next slot on."""
+        with self._refusing("new neighbours"), self._lock:
+            self._receiver.set_neighbours(neighbours)
 
     def _deliver(self, result: Result) -> None:
         if self._assembler is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from functools import reduce
 from typing import Any
 
@@ -9,10 +10,8 @@ import numpy as np
 import pmt
 
 import peach_mimo as pm
-from peach_mimo import checks
 from peach_mimo.coding.constellations import bits_per_symbol
 from peach_mimo.frames import Array, finite_frames
-from peach_mimo.receiver.receiver import ESTIMATORS
 from peach_mimo.receiver.result import Result, is_decoded
 from peach_mimo.waveforms.frame import check_fit, checked_frame
 
@@ -26,6 +25,11 @@ DECODED = pmt.intern("decoded")
 SLOT = pmt.intern("slot")
 REPORT = pmt.intern("report")
 
+_CONTAMINATED = {  # by whether the frame is NR's
+    False: "the data show pilot contamination: others send our pilots. Give each its own, and list them all",
+    True: "the data show pilot contamination: another cell sends our DM-RS. Give its users as the neighbours",
+}
+
 
 class ReceiverBlock(SearchingBlock):
     """The ports, tags and counters that all receivers share. They all take:
@@ -35,7 +39,9 @@ class ReceiverBlock(SearchingBlock):
     false_alarm  at most this chance that one sample starts a false frame, at any signal level
     sample_rate  in Hz, for `rx_time`. An `rx_rate` tag replaces it, and 0 means unknown
     background   refit the statistics in a thread, so that a live stream is not held up
-    estimator    "auto" for ours, or "least_squares" for the textbook baseline
+    estimator    "auto" for ours, "least_squares" for the textbook baseline, or the paper's "peach", "wpeach",
+                 "diagonalized", "mmse" or "mvu"
+    degree       of the polynomial of "peach" and "wpeach"
     """
 
     def __init__(self, receiver: pm.Receiver, sample_rate: float, needs_output: bool) -> None:
@@ -49,7 +55,7 @@ class ReceiverBlock(SearchingBlock):
         super().__init__(receiver._synchronizer, n_rx, outputs, sample_rate)
         self._restarts, self._decoded = np.zeros(frame.n_users, int), 0
         self._announced = -1  # the number of the last link that a tag has carried
-        self._estimator = receiver._estimator  # the one asked for, which the next batch puts to use
+        self._lock = threading.Lock()  # Setters run in another thread than work.
         self.message_port_register_out(REPORT)
 
     def decoded_frames(self) -> int:
@@ -61,16 +67,19 @@ class ReceiverBlock(SearchingBlock):
         return self._restarts.tolist()
 
     def set_estimator(self, estimator: str) -> None:
-        """Use "auto" or "least_squares" from the next frame on."""
-        with self._refusing("a new estimator"):
-            self._estimator = checks.choice("estimator", estimator, ESTIMATORS)
+        """Use this estimator from the next frame on."""
+        with self._refusing("a new estimator"), self._lock:
+            self._receiver.set_estimator(estimator)
+
+    def set_degree(self, degree: int) -> None:
+        """Use this degree from the next frame on."""
+        with self._refusing("a new degree"), self._lock:
+            self._receiver.set_estimator(self._receiver._choice.name, degree)
 
     def _deliver(self, result: Result) -> None:
         """Called for each frame."""
 
     def _push(self, samples: Array, connected: int) -> int:
-        if self._estimator != self._receiver._estimator:
-            self._receiver.set_estimator(self._estimator)
         if not (results := self._receiver(samples)):
             return 0
         reports = []
@@ -78,6 +87,8 @@ class ReceiverBlock(SearchingBlock):
             pairs = self._tags(index, result._arrival)
             pairs += [(SINR_DB, vector(result.sinr_db)), (DECODED, flags(result.decoded))]
             self._decoded += is_decoded(result)
+            if result.contaminated:
+                self._warn(_CONTAMINATED[result.slot is not None], once="contamination")
             if result.slot is not None:
                 pairs.append((SLOT, pmt.from_long(result.slot)))
             if any(result.changed.tolist()):
@@ -159,11 +170,12 @@ class _SymbolReceiver(ReceiverBlock):
         *,
         background: bool = False,
         estimator: str = "auto",
+        degree: int = 4,
     ) -> None:
         check_fit(link, checked_frame(frame, self._kind))
         given, self._learn = None if learn else link, learn
         options = method, max_loss_db, false_alarm, background, estimator
-        receiver = pm.Receiver(frame, link.n_rx, given, *options)
+        receiver = pm.Receiver(frame, link.n_rx, given, *options, degree=degree)
         super().__init__(receiver, sample_rate, needs_output=True)
 
     def link(self) -> pm.Link:

@@ -10,7 +10,7 @@ from ...sync.nr.matching import Matcher
 from ...waveforms.nr.frame import NRFrame
 from ..receiver import Receiver
 from ..result import Result
-from . import TRIAL_ANTENNAS, TRIAL_FRAMES, Finding
+from . import TRIAL_ANTENNAS, TRIAL_FRAMES, Finding, contamination
 from .measures import looks_like_noise
 
 _CLEAR_SCORE = -np.log(FALSE_ALARM)  # Chance tops a score s with the probability exp(−s).
@@ -54,6 +54,8 @@ def diagnose_samples(samples: Array, frame: NRFrame, failed: Sequence[Result]) -
 
 def _why_not_decoded(frame: NRFrame, failed: Sequence[Result]) -> Finding:
     """Judged by the user that failed with the most SINR to spare."""
+    if finding := contamination(failed, "nr_contamination"):
+        return finding
     limits_db = np.array([code.shannon_limit_db for code in frame._codes])
     of_failures = [np.where(each.present & ~each.decoded, each.sinr_db, -np.inf) for each in failed]
     sinr_db = np.max(of_failures, 0)

@@ -20,7 +20,7 @@ from ...waveforms.frame import Frame, TrainedFrame
 from ...waveforms.ofdm import OFDMFrame
 from ..receiver import Receiver
 from ..result import Result, is_decoded
-from . import TRIAL_ANTENNAS, TRIAL_FRAMES, Finding
+from . import TRIAL_ANTENNAS, TRIAL_FRAMES, Finding, contamination
 from .measures import clipped_share, likely_antenna_counts, looks_like_noise, ofdm_size
 
 AnyFrame = TypeVar("AnyFrame", bound=Frame)
@@ -67,7 +67,7 @@ def diagnose(
         findings.append(Finding("clipping", f"{share:.0%} of the I and Q values are at full scale", share))
     finding = _why_not_decoded(samples, frame, failed) if failed else _why_not_found(measured, frame)
     # Clipping is enough to explain what has no evidence of its own.
-    explained = findings and finding.cause in ("pilots", "low_snr", "unknown_signal")
+    explained = findings and finding.cause in ("pilots", "contamination", "low_snr", "unknown_signal")
     return findings if explained else [*findings, finding]
 
 
@@ -159,6 +159,8 @@ def _why_not_decoded(samples: Array, frame: TrainedFrame, failed: Sequence[Resul
     n_rx, n_tx = samples.shape[1], max(int(result.present.sum()) for result in failed)
     if n_tx > n_rx:
         return Finding("too_few_antennas", f"{n_rx} antennas cannot separate {n_tx} users", n_tx)
+    if finding := contamination(failed, "contamination"):
+        return finding
     # Separating the users costs n_tx − 1 of the antennas.
     snr = float(np.nanmedian([_weakest_snr(result, samples) for result in failed]))
     snr *= (n_rx - max(n_tx, 1) + 1) / n_rx

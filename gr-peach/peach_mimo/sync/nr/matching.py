@@ -17,6 +17,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import fft
+from scipy.special import gammaincc
 
 from ...frames import Array
 from ...waveforms.nr.frame import NRFrame
@@ -26,6 +27,7 @@ WIDEST_SPACINGS = 4.5  # of carrier offset, in steps of half a spacing
 _OFFSETS = np.arange(-2 * WIDEST_SPACINGS, 2 * WIDEST_SPACINGS + 1).astype(int)  # in half spacings
 # One CDM group's pilots are another's at an offset of a spacing or two. Of two like matches the nearer wins.
 _NEARER = 0.03
+_WIDEST_LAG = 25  # carriers, over which most channels are still alike
 _LOUDEST = 4  # times the mean product: a spur's carriers count no more than that
 _BATCH_VALUES = 2**21  # samples that are transformed at a time, which bounds the memory
 
@@ -76,6 +78,23 @@ class Matcher:
         products = _products(pilots, self._lag)[:, self._carriers]
         total = np.sum(_phases(products) * self._references[..., slot])
         return Match(abs(total) ** 2 / self.count, self._delay(total))
+
+    def confirms(self, pilots: Array, slot: int, false_alarm: float) -> bool:
+        """Whether a slot's DM-RS is in `pilots`, as for `match`, beside a cell with another sequence.
+
+        That cell's products have random phases, which differ from one lag to the next. So the scores of
+        several multiples of the lag are summed. By chance that is a gamma variable.
+        """
+        plain = pilots * self._frame._sequence(slot).conj()[..., None]
+        covers = self._frame._covers
+        score = 0.0
+        lags = 0
+        for lag in range(self._lag, min(_WIDEST_LAG, pilots.shape[1]), self._lag):
+            signs = np.sign((covers[:, lag:] * covers[:, :-lag]).sum(2))
+            if count := np.count_nonzero(signs):
+                score = score + abs(np.sum(_phases(_products(plain, lag)) * signs)) ** 2 / count
+                lags = lags + 1
+        return bool(lags and gammaincc(lags, score) < false_alarm)
 
     def _delay(self, total: complex) -> float:
         return -float(np.angle(total)) * self.period / (2 * np.pi)

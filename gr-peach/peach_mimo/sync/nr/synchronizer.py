@@ -23,7 +23,7 @@ from scipy import fft
 
 from ...frames import Array
 from ...significance import STANDARD_ERRORS, RunningMean, significant
-from ...waveforms.nr.dmrs import SYMBOLS
+from ...waveforms.nr.dmrs import PRB_CARRIERS, SYMBOLS
 from ...waveforms.nr.frame import NRFrame
 from ..grids import Grids, slot_grids
 from ..jamming import limiter
@@ -35,6 +35,8 @@ _SLACK = 1 / 16  # of the prefix: how far the mean delay may move before the tim
 _JUMP = 1 / 4  # of the prefix: a larger move is no drift, and the slot is acquired anew
 _SEARCH_ANTENNAS = 16  # at most, spread over the array, which bounds the time that a search takes
 _HEADROOM = 1.2  # A perfect match must score this many times the threshold, or noise would hide every slot.
+_CLEAR_DELAY = 8  # A match with a lower score shows the delay no better than to a sixth of the prefix.
+_LEVELLED_ROWS = 3  # for each antenna, in the sample covariance of a stretch of the band
 _HISTORY = 3  # symbols that are kept before the search's position, since acquisition looks back
 _DC_MEMORY = 32  # slots
 
@@ -59,10 +61,11 @@ class SlotSynchronizer:
         self.frame, self._numerology, self._matcher = frame, frame._numerology, Matcher(frame)
         # Chance tops a score s with the probability exp(−s), under each hypothesis, once in `step` samples.
         self._threshold = float(np.log(self._matcher.hypotheses / self._matcher.step / false_alarm))
+        self._false_alarm = false_alarm
         self._antennas = slice(0, n_rx, -(-n_rx // _SEARCH_ANTENNAS))
         self._early = round(_EARLY * self._numerology.prefix)
         self._symbol_length = round(STEPS * self._matcher.step)  # with its prefix
-        self._symbols_used = max(user.first_symbol + user.symbols for user in frame._allocations)
+        self._symbols_used = frame._symbols_used
         self._pilot_carriers = np.count_nonzero(frame._covers.any((0, 2)))
         self.oldest = -_HISTORY * self._symbol_length
         self._samples = np.zeros((-self.oldest, n_rx), np.complex64)
@@ -127,8 +130,29 @@ class SlotSynchronizer:
                     return self._acquire(due.start, due.slot)
                 due = replace(due, start=due.start + round(_beyond_deadband(match.delay, _SLACK * prefix)))
                 return due if self._is_whole(due) else None
+            self._limit_jammers_in(due)
+            if self._match(due).score >= self._threshold:  # A new jammer has hidden it.
+                return self._acquire(due.start, due.slot)
+            if self._is_behind_another_cell(due):
+                if match.score >= _CLEAR_DELAY:
+                    slack = _SLACK * prefix
+                    due = replace(
+                        due, start=due.start + round(np.clip(_beyond_deadband(match.delay, slack), -1, 1))
+                    )
+                return due if self._is_whole(due) else None
             self._locked = False
         return self._search()
+
+    def _is_behind_another_cell(self, due: SlotTiming) -> bool:
+        """Whether a slot that matches poorly is there all the same."""
+        symbols = self.frame._dmrs_symbols
+        pilots = np.nan_to_num(self._grid(due, symbols)[symbols][..., self._antennas], posinf=0, neginf=0)
+        # A neighbour has few directions only within a few resource blocks.
+        stretches = max(pilots.shape[0] * pilots.shape[1] // (_LEVELLED_ROWS * pilots.shape[2]), 1)
+        for part in np.array_split(pilots, min(stretches, -(-pilots.shape[1] // (2 * PRB_CARRIERS))), 1):
+            if (levelling := limiter(part.reshape(-1, part.shape[2]), levelling=True)) is not None:
+                part[...] = part @ levelling
+        return self._matcher.confirms(pilots, due.slot, self._false_alarm)
 
     def _search(self) -> SlotTiming | None:
         """Score a slot's worth of starts at a time, and acquire at the first that passes."""
@@ -138,9 +162,18 @@ class SlotSynchronizer:
             starts = min(int((self.position - first - matcher.reach(1) - 1) / matcher.step), STEPS * SYMBOLS)
             if starts < 1:
                 return None
-            self._limiter = limiter(self._stretch(first, matcher.reach(starts))[:, self._antennas])
-            scores = matcher.scores(self._search_samples(first, matcher.reach(starts)), starts)
-            passed = np.flatnonzero(scores.max(1) >= self._threshold)
+            for levelling in (
+                False,
+                True,
+            ):  # A stronger cell hides ours, unless both are brought to one level.
+                self._limiter = limiter(
+                    self._stretch(first, matcher.reach(starts))[:, self._antennas], levelling=levelling
+                )
+                if levelling and self._limiter is None:
+                    break
+                scores = matcher.scores(self._search_samples(first, matcher.reach(starts)), starts)
+                if len(passed := np.flatnonzero(scores.max(1) >= self._threshold)):
+                    break
             self._searched_to += round(matcher.step * (passed[0] if len(passed) else starts))
             if len(passed):
                 return self._acquire(self._searched_to, int(scores[passed[0]].argmax()))
@@ -165,10 +198,12 @@ class SlotSynchronizer:
         if not self._is_whole(timing):
             return None
         # From here on only the slot's own samples count, so that the pieces do not matter.
-        self._limiter = limiter(
-            self._stretch(timing.start, self._end(timing) - timing.start)[:, self._antennas]
-        )
+        self._limit_jammers_in(timing)
         return timing
+
+    def _limit_jammers_in(self, timing: SlotTiming) -> None:
+        samples = self._stretch(timing.start, self._end(timing) - timing.start)
+        self._limiter = limiter(samples[:, self._antennas])
 
     def _with_fine_offset(self, timing: SlotTiming) -> SlotTiming:
         """Take in what a slot's prefixes show: the offset nearest to its rough one that agrees with them.

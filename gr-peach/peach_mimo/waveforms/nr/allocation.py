@@ -74,6 +74,28 @@ class Allocation:
         mask[list(self.dmrs.symbols)] = self.dmrs.group_of(self.carriers) >= self.dmrs.cdm_groups_without_data
         return mask
 
+    def sends(self, band: slice) -> Array:
+        """Its `data_mask` on a `band` of carriers that holds its own: (14, those carriers)."""
+        mask = np.zeros((SYMBOLS, band.stop - band.start), bool)
+        mask[:, self.carriers - band.start] = self.data_mask
+        return mask
+
+    def collides_with(self, other: "Allocation") -> bool:
+        """Whether the data of either lie on the other's DM-RS."""
+        share_prbs = -other.prbs < other.first_prb - self.first_prb < self.prbs
+        return share_prbs and (self.hits_pilots_of(other) or other.hits_pilots_of(self))
+
+    def hits_pilots_of(self, other: "Allocation") -> bool:
+        """Whether its data would, on a PRB that they share."""
+        pilots = other.dmrs.covers(np.arange(PRB_CARRIERS)).any(2)
+        return bool((self.data_mask[list(other.dmrs.symbols), :PRB_CARRIERS] & pilots).any())
+
+    def covers(self, band: slice) -> Array:
+        """Its layers' factors on the DM-RS sequence, likewise: (14, those carriers, layers)."""
+        covers = np.zeros((SYMBOLS, band.stop - band.start, len(self.dmrs.ports)), np.float32)
+        covers[np.ix_(self.dmrs.symbols, self.carriers - band.start)] = self.dmrs.covers(self.carriers)
+        return covers
+
     @cached_property
     def code(self) -> TransportCode:
         """Its transport block, sized by TS 38.214, 6.1.4.2, and scrambled by TS 38.211, 6.3.1.1."""

@@ -47,11 +47,24 @@ class NRFrame(Frame):
         fft_size: int | None = None,
         carrier_frequency: float = 0.0,
     ) -> None:
-        self.prbs = checks.integer("prbs", prbs, 1, _MOST_PRBS)
-        self._allocations = _allocations(users, self.prbs)
+        prbs = checks.integer("prbs", prbs, 1, _MOST_PRBS)
+        self._set_up(_allocations(users, prbs, 1), spacing_khz, slot, fft_size, carrier_frequency, prbs)
+
+    def _set_up(
+        self,
+        users: list[Allocation],
+        spacing_khz: int,
+        slot: int,
+        fft_size: int | None,
+        carrier_frequency: float,
+        prbs: int,
+    ) -> None:
+        self.prbs, self._allocations = prbs, users
         self._codes = [each.code for each in self._allocations]
         # Despreading leaves each layer as if it had sent one pilot alone.
-        super().__init__(np.eye(sum(code.layers for code in self._codes)), SYMBOLS, 0)
+        layers = sum(code.layers for code in self._codes)
+        super().__init__(np.eye(max(layers, 1)), SYMBOLS, 0)
+        self.pilots, self.n_tx, self.n_pilots = self.pilots[:layers, :layers], layers, layers
         self.carriers = PRB_CARRIERS * self.prbs
         self._numerology = numerology = Numerology(spacing_khz, self.carriers, fft_size, carrier_frequency)
         self.spacing_khz = spacing_khz
@@ -59,8 +72,10 @@ class NRFrame(Frame):
         self.slot = checks.integer(f"slot, at {spacing_khz} kHz,", slot, 0, numerology.slots - 1)
         self.carrier_frequency = float(carrier_frequency)
         self.rntis = [each.rnti for each in self._allocations]
-        self.length, self.data_length = numerology.length(0), max(code.length for code in self._codes)
-        self.check_size(self.n_tx)
+        self.length = numerology.length(0)
+        self.data_length = max((code.length for code in self._codes), default=0)
+        self._symbols_used = max((each.first_symbol + each.symbols for each in self._allocations), default=0)
+        self.check_size(max(self.n_tx, 1))
         self._sequences: dict[int, Array] = {}  # `_sequence` by slot, as far as it has been asked for
 
     def _arguments(self) -> dict[str, Any]:
@@ -68,10 +83,25 @@ class NRFrame(Frame):
         users = [asdict(each) for each in self._allocations]
         return {name: getattr(self, name) for name in alike} | {"users": users}
 
+    def _with_users(self, users: Sequence[Mapping[str, Any]]) -> NRFrame:
+        """The same carrier with other users, or with none."""
+        frame = NRFrame.__new__(NRFrame)
+        frame._set_up(
+            _allocations(users, self.prbs, 0),
+            self.spacing_khz,
+            self.slot,
+            self.fft_size,
+            self.carrier_frequency,
+            self.prbs,
+        )
+        return frame
+
     @cached_property
     def _dmrs_symbols(self) -> Array:
         """The symbols of the slot in which any user has pilots."""
-        return np.unique([symbol for each in self._allocations for symbol in each.dmrs.symbols])
+        return np.unique(
+            np.array([symbol for each in self._allocations for symbol in each.dmrs.symbols], int)
+        )
 
     def _pilot_places(self, user: Allocation) -> tuple[Array, ...]:
         """An index for the user's part of an array of (DM-RS symbols, carriers)."""
@@ -145,17 +175,46 @@ class NRFrame(Frame):
         return f"NRFrame({self.n_users} users, {self.prbs} PRBs at {self.spacing_khz} kHz)"
 
 
-def _allocations(users: Any, prbs: int) -> list[Allocation]:
-    if not isinstance(users, list | tuple) or not 1 <= len(users) <= _MOST_PRBS:
+def grants_on(carrier: NRFrame, cell: Frame) -> list[dict[str, Any]]:
+    """The users of another `cell`, which must be on the same `carrier`."""
+    if not isinstance(cell, NRFrame) or (cell.prbs, cell.spacing_khz) != (carrier.prbs, carrier.spacing_khz):
         raise ValueError(
-            f'users must be a list of 1 to {_MOST_PRBS} dictionaries, such as {{"rnti": 1, "mcs": 9}}'
+            f"the neighbours' frame must be an NRFrame of {carrier.prbs} PRBs at {carrier.spacing_khz} kHz, "
+            f"as ours is, not {cell}"
+        )
+    return list(cell._arguments()["users"])
+
+
+def neighbour_allocations(neighbours: Any, frame: NRFrame) -> list[Allocation]:
+    """Users of other cells on the `frame`'s carrier. They may collide with its users and with each other."""
+    result = _listed("neighbour", neighbours, frame.prbs, 0)
+    if twice := [one.rnti for one, other in combinations(result, 2) if one.rnti == other.rnti]:
+        raise ValueError(
+            f"two neighbours have the RNTI {twice[0]}. List each once. The RNTI only names a "
+            "neighbour's statistics, so where two cells use the same one, give one of them any other"
+        )
+    if ours := [each.rnti for each in result if each in frame._allocations]:
+        raise ValueError(f"the user with the RNTI {ours[0]} is given as a neighbour too; list it once")
+    return result
+
+
+def _listed(what: str, users: Any, prbs: int, fewest: int) -> list[Allocation]:
+    if not isinstance(users, list | tuple) or not fewest <= len(users) <= _MOST_PRBS:
+        raise ValueError(
+            f"{what}s must be a list of {fewest} to {_MOST_PRBS} dictionaries, "
+            'such as {"rnti": 1, "mcs": 9}'
         )
     result: list[Allocation] = []
     for index, user in enumerate(users):
         try:
             result.append(allocation(user, result, prbs))
         except ValueError as error:
-            raise ValueError(f"user {index}, counted from 0: {error}") from None
+            raise ValueError(f"{what} {index}, counted from 0: {error}") from None
+    return result
+
+
+def _allocations(users: Any, prbs: int, fewest: int) -> list[Allocation]:
+    result = _listed("user", users, prbs, fewest)
     for one, other in combinations(result, 2):
         if problem := _conflict(one, other):
             raise ValueError(
@@ -175,8 +234,8 @@ def _conflict(one: Allocation, other: Allocation) -> str | None:
     for user in (one, other):
         pilots.append(np.zeros((SYMBOLS, PRB_CARRIERS, user.code.layers)))
         pilots[-1][list(user.dmrs.symbols)] = user.dmrs.covers(shared)
-    for user, others_pilots in zip((one, other), pilots[::-1], strict=True):
-        if (user.data_mask[:, :PRB_CARRIERS] & others_pilots.any(2)).any():
+    for user, victim in ((one, other), (other, one)):
+        if user.hits_pilots_of(victim):
             return (
                 f"the data of {user.rnti} lies on the other's DM-RS. Give both the same dmrs.symbols, and a "
                 "dmrs.cdm_groups_without_data that covers both"

@@ -1,0 +1,137 @@
+"""The receiver for NR, whose slots each have their own users and neighbours."""
+
+from collections import OrderedDict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..detection.residual import decide, refined
+from ..frames import Array
+from ..sync.grids import Grids
+from ..waveforms.frame import Frame
+from ..waveforms.layout import Band, bands
+from ..waveforms.nr.frame import NRFrame, grants_on, neighbour_allocations
+from .baselines import Choice
+from .estimation import Estimate
+from .path import Decoded, Path
+from .result import Result
+from .slot_estimation import SlotEstimator
+from .users import described_by_channels
+
+Grants = Sequence[Mapping[str, Any]]
+
+# The variance of the soft decisions of a block that has failed narrowly, and serves as a long pilot too. With
+# more they mislead. With less it should have decoded, and they are probably the neighbour's data.
+_NEARLY_KNOWN = 0.03, 0.25
+_KEPT_PLANS = 20  # A schedule that repeats within a radio frame is then worked out only once.
+_MOST_PASSES = 3  # with long pilots. Each may bring more blocks through their CRC, and so more such pilots.
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """One slot's users as a `frame`, all its `bands`, and the `path` for those in which we have users."""
+
+    frame: NRFrame
+    bands: list[Band]
+    path: Path
+
+
+class SlotReceiver:
+    """Estimates, detects and decodes one slot's grid. The arguments are those of `Receiver`."""
+
+    def __init__(self, frame: NRFrame, n_rx: int, method: str, max_loss_db: float) -> None:
+        self._frame, self._n_rx, self._method = frame, n_rx, method
+        self._estimator = SlotEstimator(n_rx, max_loss_db)
+        self._plans: OrderedDict[str, Plan] = OrderedDict()
+
+    def plan(self, grants: Grants | None, neighbours: Grants | Frame) -> Plan:
+        """For these `grants`, or with None for the frame's own users. Wrong ones raise ValueError."""
+        if isinstance(neighbours, Frame):
+            neighbours = grants_on(self._frame, neighbours)
+        key = repr((grants, neighbours))
+        if (plan := self._plans.pop(key, None)) is None:
+            frame = self._frame if grants is None else self._frame._with_users(grants)
+            every = bands(frame, neighbour_allocations(neighbours, frame))
+            ours = [band for band in every if len(band.users)]
+            plan = Plan(frame, every, Path(frame, ours, self._n_rx, self._method))
+        if len(self._plans) >= _KEPT_PLANS:
+            self._plans.popitem(last=False)
+        self._plans[key] = plan
+        return plan
+
+    def __call__(self, plan: Plan, grids: Grids, choice: Choice, number: int) -> Result:
+        """The result with that `number`."""
+        (arrival,), path = grids.arrivals, plan.path
+        assert arrival.slot is not None
+        self._estimator.begin(plan.frame, plan.bands, arrival.slot, grids.idle)
+        every = [self._estimator(band, grids.data[0], choice) for band in plan.bands]
+        estimates = [each for band, each in zip(plan.bands, every, strict=True) if len(band.users)]
+        decoded, known = _decode(path, estimates, grids, None), -1
+        for _ in range(_MOST_PASSES if any(map(self._estimator.sharing, path.bands)) else 0):
+            before, known = known, sum(payload is not None for payload in decoded.payloads[0])
+            if known == before:
+                break
+            pairs = zip(path.bands, estimates, strict=True)
+            estimates = [
+                self._with_long_pilots(path, *each, grids.data[0], decoded, choice) for each in pairs
+            ]
+            decoded = _decode(path, estimates, grids, decoded)
+        self._estimator.end()
+        pairs = zip(path.bands, estimates, strict=True)
+        estimates = [
+            replace(each, shared=set().union(*self._estimator.sharing(band))) for band, each in pairs
+        ]
+        arrival = described_by_channels(plan.frame, arrival, path.bands, estimates, decoded.found.offsets[0])
+        (result,) = path.results([arrival], estimates, decoded, grids.data, grids.offsets, number)
+        return result
+
+    def _with_long_pilots(
+        self, path: Path, band: Band, estimate: Estimate, grid: Array, decoded: Decoded, choice: Choice
+    ) -> Estimate:
+        """A block that has passed its CRC is a pilot that no neighbour shares."""
+        if not self._estimator.sharing(band):
+            return estimate
+        known = path.known_layers(band, decoded)
+        data, (channels, interference) = grid[band.data_rows, band.carriers], self._estimator.ours(band)
+        decided = decide(band, channels, interference, data, known)
+        doubts = decided.variances.sum((1, 2)) / np.maximum(band.on_air.sum((1, 2)), 1)
+        is_ours = np.arange(len(doubts)) < len(band.layers)
+        doubts[(doubts > _NEARLY_KNOWN[1]) | (is_ours & (doubts < _NEARLY_KNOWN[0]))] = np.inf
+        # Of the layers that share a pilot, the best known stands in for all.
+        best = (
+            min(each, key=lambda layer: doubts[layer])
+            for each in self._estimator.sharing(band)
+            if not each & known.keys()
+        )
+        nearly = [layer for layer in best if doubts[layer] < np.inf]
+        sent = decided.extrinsic.copy()
+        sent[nearly] = decided.symbols[nearly]
+        given = sent, decided.residual(data, sent), choice
+        return self._estimator.with_long_pilots(band, list(known), nearly, *given)
+
+
+def _decode(path: Path, estimates: list[Estimate], grids: Grids, earlier: Decoded | None) -> Decoded:
+    refined = [
+        _with_refined_interference(*each, grids.data) for each in zip(path.bands, estimates, strict=True)
+    ]
+    return path.decode(refined, grids.data, grids.offsets, earlier)
+
+
+def _with_refined_interference(band: Band, estimate: Estimate, grids: Array) -> Estimate:
+    """The data have several times the samples that the pilots have."""
+    if estimate.interference.subbands is None or not estimate.is_ours:
+        return estimate
+    subbands = refined(
+        band, estimate.channels, estimate.interference, grids[0, band.data_rows, band.carriers]
+    )
+    if subbands is None:
+        return estimate
+    # The data's residual holds the estimate's error too.
+    channels = replace(estimate.channels, error_covariance=0 * estimate.channels.error_covariance)
+    return replace(
+        estimate,
+        channels=channels,
+        interference=replace(estimate.interference, level=subbands.noise, subbands=subbands),
+    )
