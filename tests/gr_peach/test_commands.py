@@ -20,7 +20,7 @@ from gr_peach.benchmark.period import Cell, Period
 from gr_peach.benchmark.replay import moving_user
 from gr_peach.commands import bench
 from gr_peach.comparing import comparison, learning_replay
-from gr_peach.demos import cell
+from gr_peach.demos import cell, neighbours
 from gr_peach.demos.score import Score
 from gr_peach.paper import verdicts
 from gr_peach.running import flowgraph
@@ -86,8 +86,34 @@ def test_demo_nr_lies_between_least_squares_and_the_true_channel():
     assert ours["worst_user_nmse_db"] < least_squares["worst_user_nmse_db"] - 6
 
 
+def test_demo_neighbours_puts_estimators_and_knowledge_in_order(tmp_path):
+    words = ["demo", "neighbours", "--n-rx", 16, "--n-tx", 2, "--frames", 6, "--plot", tmp_path / "sinr.png"]
+    cases = document(*words)["estimators"]
+    assert (tmp_path / "sinr.png").read_bytes().startswith(b"\x89PNG")
+    for name in "unknown", "known", "reused":
+        least_squares, wpeach, ours, true = cases[name].values()
+        assert max(least_squares["sinr_db"], wpeach["sinr_db"]) < ours["sinr_db"] < true["sinr_db"]
+        assert least_squares["nmse_db"] > wpeach["nmse_db"] > ours["nmse_db"]
+        assert ours["stated_sinr_db"] == pytest.approx(ours["sinr_db"], abs=1)
+    ours = {name: case["grid"] for name, case in cases.items()}
+    assert ours["known"]["nmse_db"] < ours["unknown"]["nmse_db"] - 3
+    assert ours["reused"]["sinr_db"] > ours["reused_not_told"]["sinr_db"] + 8
+
+
+def test_demo_neighbours_follows_their_power_and_angle():
+    def untold(**changes):
+        scores = neighbours.measure(neighbours.Settings(16, 2, frames=2, **changes), ["gr-peach"])
+        return scores["reused, not told"]
+
+    usual, weak, aligned = untold(), untold(neighbour_power_db=-10), untold(neighbour_angle_deg=0)
+    # The estimate is the sum of both channels, so its error is the neighbours' power.
+    assert usual["gr-peach"].nmse_db - weak["gr-peach"].nmse_db == pytest.approx(10, abs=1)
+    assert aligned[neighbours.TRUE].sinr_db < usual[neighbours.TRUE].sinr_db
+
+
 @pytest.mark.parametrize(
-    ("scenario", "frames", "row"), [("cell", 100, "gr-peach"), ("nr", 2, "true channel")]
+    ("scenario", "frames", "row"),
+    [("cell", 100, "gr-peach"), ("nr", 2, "true channel"), ("neighbours", 2, "reused: W-PEACH")],
 )
 def test_demos_print_a_table_and_follow_their_seed(scenario, frames, row, capsys):
     def printed(seed):
@@ -206,6 +232,8 @@ def test_replay_takes_several_transmitters_and_any_file_name(tmp_path):
         (["demo", "cell", "--contamination", "0"], "only to `demo paper`, not to `demo cell`"),
         (["demo", "nr", "--degree", "2"], "only to `demo paper` and `demo cell`"),
         (["demo", "nr", "--n-tx", "9"], "--n-tx"),
+        (["demo", "neighbours", "--frames", "1"], "--frames"),
+        (["demo", "neighbours", "--neighbour-power-db", "nan"], "--neighbour-power-db"),
         (["demo", "cell", "--frames", "3"], "--frames"),
         (["demo", "cell", "--plot", "cell.txt"], "must end in .png"),
         (["demo", "nr", "--plot", "missing/nr.png"], "does not exist"),
@@ -371,3 +399,11 @@ def test_the_receivers_benchmarks_run():
     delays = live.paced(chain.Case(8, 2, True), 50, 2e5)
     assert len(delays) == 50
     assert (delays > 0).all()
+
+
+@pytest.mark.slow
+def test_the_benchmark_of_neighbours_runs():
+    rows = document("bench", "--only", "neighbours")["sections"]["neighbours"]
+    sinrs_db = [float(row["accuracy"].split()[1]) for row in rows if row["name"] == "a slot"]
+    assert len(sinrs_db) == 4
+    assert sinrs_db[0] > max(sinrs_db[1:]) > sinrs_db[0] - 2

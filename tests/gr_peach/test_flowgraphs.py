@@ -107,6 +107,30 @@ def test_nr_cell(tmp_path):
     assert rows == [("10", "0", "0.000")] * 4
 
 
+def beside_neighbours(folder, words):
+    """The NMSE and the SINR in dB, each of least squares, W-PEACH and the default."""
+    printed = run("neighbours", folder, "--slots", 10, *words.split())
+    assert "10 of 10 slots found" in printed
+    return np.array(re.findall(r"(-?\d+\.\d) +(-?\d+\.\d) +\d+$", printed, re.M), float).T
+
+
+def test_neighbours_that_reuse_our_pilots(tmp_path):
+    nmse, sinr = beside_neighbours(tmp_path, "--pilots reused")
+    assert nmse[0] - 3 > nmse[1] > nmse[2] + 3
+    assert max(sinr[:2]) < sinr[2] - 1
+
+
+@pytest.mark.slow
+def test_the_parameters_of_the_neighbours_have_their_effect(tmp_path):
+    unknown, known, weak, aligned = (
+        beside_neighbours(tmp_path, f"--pilots {words}")[0]
+        for words in ("unknown", "known", "known --power-db -20", "known --angle-deg 0")
+    )
+    assert known[2] < unknown[2] - 3
+    assert weak[0] < known[0] - 3
+    assert aligned[1] > known[1] + 2
+
+
 def test_file_transfer(tmp_path):
     assert "lost: [0, 0, 0]" in run("file_transfer", tmp_path)
     for user, name in enumerate(["uplink.json", "channels_32x4.npy", "uplink.sigmf-data"]):

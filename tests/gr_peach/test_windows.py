@@ -51,6 +51,35 @@ def test_the_live_cell_shows_each_user_and_follows_its_controls(tmp_path):
     drive("live_cell", tmp_path, steps)
 
 
+@pytest.mark.slow
+def test_the_live_neighbours_follow_their_controls(tmp_path):
+    steps = """
+        import numpy as np
+        top = window.top
+        def figures():
+            window.after(14)  # The figures are of the last 4 slots.
+            probes = top.least_squares_probe, top.wpeach_probe, top.ours_probe
+            return np.array(top.sinr.sinr_db()), 10 * np.log10([probe.nmse() for probe in probes])
+
+        _, unknown = figures()
+        assert all(f"User {user}: " in window.texts() for user in range(2))
+        window.click("Known")
+        _, known = figures()
+        assert known[2] < unknown[2] - 3
+        window.click("Reused")
+        sinr, nmse = figures()
+        assert max(sinr[:2]) < sinr[2] and nmse[0] > nmse[1] > nmse[2]
+        window.slide("angle_deg", 0)
+        # W-PEACH tells the cells apart by their angles alone. Its statistics take some slots to follow.
+        assert any(figures()[1][1] > nmse[1] + 3 for _ in range(4))
+        window.slide("power_db", -20)
+        assert figures()[1][0] < nmse[0] - 4
+        # However slow the machine, the signal stays only a few slots ahead of the receivers.
+        assert top.pace.nitems_written(0) - top.ours.nitems_read(0) <= 3 * top.peach_nr_frame_0.length
+    """
+    drive("live_neighbours", tmp_path, steps)
+
+
 def test_a_slider_in_the_live_view_changes_the_error(tmp_path):
     steps = """
         from PyQt5 import Qt

@@ -33,6 +33,7 @@ _SECTIONS = (
     "wideband",
     "replay",
     "nr",
+    "neighbours",
     "growth",
     "stream",
     "chain",

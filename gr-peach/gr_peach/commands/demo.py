@@ -1,14 +1,17 @@
-"""Compare channel estimators in one of three simulated scenarios.
+"""Compare channel estimators in one of four simulated scenarios.
 
-  paper  (the default) the paper's pilot contamination: each estimator's measured and predicted error.
-         It runs a flowgraph, and so needs GNU Radio
-  cell   one narrow band, in which each user has its own angle and power: the error of the channel
-         estimates, and the SINR that the data then gets
-  nr     moving 5G NR users: least squares, gr-peach and the true channel, from the estimate to Mb/s
+  paper       (the default) the paper's pilot contamination: each estimator's measured and predicted
+              error. It runs a flowgraph, and so needs GNU Radio
+  cell        one narrow band, in which each user has its own angle and power: the error of the channel
+              estimates, and the SINR that the data then gets
+  nr          moving 5G NR users: least squares, gr-peach and the true channel, from the estimate to Mb/s
+  neighbours  5G NR beside another cell, whose pilots are unknown, known or the same as ours: the error
+              and the SINR of least squares, W-PEACH and gr-peach
 
 example: gr-peach demo --n-rx 64 --n-tx 8 --snr-db 10 --degree 6
 example: gr-peach demo cell --plot cell.png
 example: gr-peach demo nr --snr-db 0 --speed-kmh 120
+example: gr-peach demo neighbours --neighbour-power-db 10
 """
 
 import argparse
@@ -16,22 +19,24 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ..demos import cell, nr, paper
+from ..demos import cell, neighbours, nr, paper
 from ..reporting.output import add_json_flag, check_plot_path, print_json
 
-_SCENARIOS: dict[str, Any] = {"paper": paper, "cell": cell, "nr": nr}
+_SCENARIOS: dict[str, Any] = {"paper": paper, "cell": cell, "nr": nr, "neighbours": neighbours}
 # A scenario takes those flags that are fields of its `Settings`, which also holds its defaults.
 _FLAGS = {
     "n_rx": (int, "receive antennas"),
-    "n_tx": (int, "transmit antennas; in cell and nr, users"),
+    "n_tx": (int, "transmit antennas; in all but paper, users"),
     "snr_db": (float, "in dB at one antenna: of the pilots in paper, of the weakest user in cell"),
     "contamination": (float, "strength β of each of the two interfering cells"),
     "degree": (int, "polynomial degree L"),
-    "frames": (int, "frames to simulate; in nr, slots"),
+    "frames": (int, "frames to simulate; in nr and neighbours, slots"),
     "seed": (int, "seed of the channel"),
     "power_range_db": (float, "from the weakest user to the strongest"),
     "speed_kmh": (float, "of every user"),
     "mcs": (int, "modulation and coding scheme, from the 64-QAM table of TS 38.214"),
+    "neighbour_power_db": (float, "of each neighbour, over that of one of our users"),
+    "neighbour_angle_deg": (float, "from each of our users to the neighbour on its DM-RS port"),
 }
 
 

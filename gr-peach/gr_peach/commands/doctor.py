@@ -90,7 +90,7 @@ def _checks() -> Iterator[Check]:
         yield Check(
             "GNU Radio",
             "problem",
-            "not found; the library, estimate, receive, reproduce, demo cell and demo nr work",
+            "not found; the library, estimate, receive, reproduce, and demo cell, nr and neighbours work",
             runtime.INSTALL_ADVICE,
         )
     else:

@@ -1,6 +1,6 @@
 """Compile a Qt flowgraph and open its window. Words after FILE go to its Parameter blocks.
 
-The examples with a window are live_cell, live_view, live_recording and live_uhd.
+The examples with a window are live_cell, live_neighbours, live_view, live_recording and live_uhd.
 
 example: gr-peach show live_cell --n-rx 64
 """

@@ -22,7 +22,7 @@ from .score import HEADER, Score, draw_users
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DELAY_SPREAD = 300e-9  # seconds, rms: usual in a city
+DELAY_SPREAD = 300e-9  # seconds, rms: usual in a city
 _SLOT_SECONDS = 0.5e-3  # at the frame's 30 kHz
 _MAX_USERS = 8  # the DM-RS ports of type 1
 _MAX_MCS = 28  # the last in the 64-QAM table
@@ -101,7 +101,7 @@ def measure(settings: Settings) -> dict[str, SlotScore]:
         settings.n_rx,
         settings.n_tx,
         nr_comparison.CHANNEL_RATE,
-        delay_spreads=_DELAY_SPREAD,
+        delay_spreads=DELAY_SPREAD,
         speeds_kmh=settings.speed_kmh,
         seed=settings.seed,
     )

@@ -107,7 +107,9 @@ def hand_over(words: list[str]) -> NoReturn:
     already_handed_over = "GR_PEACH_PATH" in os.environ
     python = None if already_handed_over else gnuradio_python()
     if python is None:
-        needs_none = " `demo cell` and `demo nr` run without it." if words[0] == "demo" else ""
+        needs_none = (
+            " `demo cell`, `demo nr` and `demo neighbours` run without it." if words[0] == "demo" else ""
+        )
         raise ValueError(
             f"this command needs GNU Radio, and no Python here imports it; {INSTALL_ADVICE}.{needs_none}"
         )
