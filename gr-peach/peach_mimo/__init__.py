@@ -14,6 +14,7 @@ from .estimators.peach import PEACH
 from .estimators.preconditioned import PreconditionedPEACH
 from .estimators.wpeach import WPEACH
 from .files.frame_file import load_frame, save_frame
+from .files.grants.loading import load_grants
 from .files.reader import read_array
 from .files.recordings.opening import open_recording
 from .files.statistics import load_link, save_link
@@ -37,6 +38,7 @@ from .simulation.cell import CellChannel
 from .simulation.user_impairments import UserImpairments
 from .waveforms.frame import Frame
 from .waveforms.nr.frame import NRFrame
+from .waveforms.nr.srs import srs_pilots
 from .waveforms.ofdm import OFDMFrame
 from .waveforms.single_carrier import SingleCarrierFrame
 from .waveforms.transmitter import PacketTransmitter
@@ -75,6 +77,7 @@ __all__ = [
     "exponential_correlation",
     "identity_pilots",
     "load_frame",
+    "load_grants",
     "load_link",
     "local_scattering_correlation",
     "minimax_regret_link",
@@ -88,6 +91,7 @@ __all__ = [
     "save_link",
     "shrinkage_covariance",
     "shrinkage_kappa",
+    "srs_pilots",
     "theory",
     "zadoff_chu_pilots",
 ]

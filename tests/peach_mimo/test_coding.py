@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 import peach_mimo as pm
 from peach_mimo.coding import ldpc, sequences
 from peach_mimo.coding.constellations import MODULATIONS
+from peach_mimo.coding.segmentation import payload_bytes
 from peach_mimo.coding.soft_bits import soft_bits
-from peach_mimo.coding.transport import TransportCode, payload_bytes
+from peach_mimo.coding.transport import TransportCode
 from peach_mimo.kernels import min_sum
 from support.naive import gaussian
 
@@ -56,7 +57,7 @@ def test_code_words_meet_every_check(base_graph, lifting):
     columns, table = ldpc.INFORMATION_COLUMNS[base_graph], ldpc.edge_table(base_graph)
     bits = np.random.default_rng(lifting).integers(2, size=(2, columns * lifting), dtype=np.uint8)
     sent = (table[:, 1].max() - 1) * lifting
-    coded = ldpc.LDPC(base_graph, lifting, columns * lifting, sent).encode(bits, sent)
+    coded = ldpc.LDPC(base_graph, lifting, columns * lifting, sent).encode(bits)
     words = np.hstack([bits[:, : 2 * lifting], coded]).reshape(2, -1, lifting)
     checks = np.zeros((2, table[:, 0].max() + 1, lifting), int)
     for row, column, *shifts in table:
@@ -66,9 +67,12 @@ def test_code_words_meet_every_check(base_graph, lifting):
 
 
 def through_noise(code, bits, count, snr_db, rng):
-    noise = 10 ** (-snr_db / 10)
-    received = 2.0 * code.encode(bits, count) - 1 + rng.normal(0, noise**0.5, (len(bits), count))
-    return (2 * received / noise).astype(np.float32)
+    """Past the code's lowest rate, its bits are repeated."""
+    noise, coded = 10 ** (-snr_db / 10), code.encode(bits)
+    places, soft = np.arange(count) % coded.shape[1], np.zeros(coded.shape, np.float32)
+    received = 2.0 * coded[:, places] - 1 + rng.normal(0, noise**0.5, (len(bits), count))
+    np.add.at(soft.T, places, 2 * received.T / noise)
+    return soft
 
 
 # Shannon's limit for BPSK is 0.19 dB at the rate 1/2, and −7.4 dB at 0.12.
@@ -113,7 +117,7 @@ def test_any_transport_block_comes_back(modulation, length, rate, layers):
     variances = np.full((length, layers), 1e-3, np.float32)
     for payload in rng.bytes(code.size), bytes(code.size):
         symbols = code.encode(payload)
-        assert code.decode(code.soft_bits(symbols, variances)) == payload
+        assert code.decode(code.recover(code.soft_bits(symbols, variances))) == payload
     for junk in 0 * symbols, gaussian(rng, length, layers), np.nan * symbols:
-        assert code.decode(code.soft_bits(junk, variances)) is None
-    assert code.decode(code.soft_bits(symbols, np.inf * variances)) is None
+        assert code.decode(code.recover(code.soft_bits(junk, variances))) is None
+    assert code.decode(code.recover(code.soft_bits(symbols, np.inf * variances))) is None

@@ -11,7 +11,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import peach_mimo as pm
-from peach_mimo.waveforms.nr.allocation import MCS_TABLES
 from support import nr, shared, urban
 from support.cells import db
 from support.naive import gaussian
@@ -45,7 +44,7 @@ def test_many_more_settings_against_sionna(tmp_path):
         payloads = [stored["payload"].tobytes()]
         # Sionna chooses the base graph by the rate that results, and TS 38.212, 6.2.2, by that of the MCS.
         user = frame._allocations[0]
-        rates = user.code.rate, MCS_TABLES[user.mcs_table][user.mcs][1]
+        rates = user.code.rate, user.code_rate
         if any(min(rates) <= limit < max(rates) for limit in (0.25, 0.67)):
             continue
         compared += 1
@@ -187,12 +186,9 @@ USER = {"rnti": 1, "mcs": 5}
 @pytest.mark.parametrize(
     ("changes", "phrase"),
     [
-        ({"transform_precoding": True}, "transform precoding"),
-        ({"users": [USER | {"transform_precoding": "enabled"}]}, "transform precoding"),
-        ({"users": [USER | {"uci": {"harq_bits": 2}}]}, "UCI"),
+        ({"transform_precoding": True}, 'a key of each of the "users"'),
         ({"users": [USER | {"ptrs": True}]}, "PT-RS"),
         ({"users": [USER | {"frequency_hopping": "intra_slot"}]}, "hopping"),
-        ({"users": [USER | {"rv": 2}]}, "retransmission"),
         ({"users": [USER | {"colour": 2}]}, "unknown keys colour"),
         ({"users": [{"mcs": 3}]}, '"rnti" is missing'),
         ({"users": [USER | {"mcs_table": 2, "mcs": 28}]}, "mcs must be a whole number from 0 to 27"),

@@ -41,7 +41,7 @@ def vector_places(case):
     )
     information = derived["code_blocks"] * derived["lifting"] * {1: 22, 2: 10}[derived["base_graph"]]
     layers, bits = len(dmrs["ports"]), derived["qm"]
-    places = multiplex(UCI(**grant["uci"]), elements, tuple(dmrs["symbols"]), layers, bits, information)
+    places = multiplex(UCI(**grant["uci"]), elements, tuple(dmrs["symbols"]), information)
     return places, layers * bits
 
 
@@ -142,9 +142,9 @@ def test_uci_places_follow_the_steps_of_the_standard():
         if left_out or set(data) <= set(control[0]):
             refused += 1
             with pytest.raises(ValueError, match="no room"):
-                multiplex(uci, elements, dmrs_symbols, layers, bits, information)
+                multiplex(uci, elements, dmrs_symbols, information)
             continue
-        places = multiplex(uci, elements, dmrs_symbols, layers, bits, information)
+        places = multiplex(uci, elements, dmrs_symbols, information)
         starts = elements.cumsum() - elements
         for stream, expected in zip(astuple(places), (data, *control), strict=True):
             assert stream.tolist() == [starts[symbol] + carrier for symbol, carrier in expected]
@@ -153,7 +153,7 @@ def test_uci_places_follow_the_steps_of_the_standard():
 
 def test_rounding_errors_add_no_uci_element():
     uci = UCI(0, 1000, 0, float(np.float32(0.8)), (1.0, 20.0, 1.0))  # α is a little above 0.8.
-    places = multiplex(uci, data_elements(5, range(6), (5,)), (5,), 1, 2, 100)
+    places = multiplex(uci, data_elements(5, range(6), (5,)), (5,), 100)
     assert len(places.csi1) == 240
 
 

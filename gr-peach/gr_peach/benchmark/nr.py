@@ -80,7 +80,7 @@ def _decoder() -> list[Figure]:
     information, rng = INFORMATION_COLUMNS[1] * LARGEST_LIFTING, np.random.default_rng(0)
     code = LDPC(1, LARGEST_LIFTING, information, 2 * information)
     bits = rng.integers(2, size=(_CODE_BLOCKS, information), dtype=np.uint8)
-    sent = 2 * code.encode(bits, 2 * information).astype(np.float32) - 1
+    sent = 2 * code.encode(bits).astype(np.float32) - 1
     noise = rng.standard_normal(sent.shape, np.float32)
 
     def soft_bits(ratio_db: float) -> Array:

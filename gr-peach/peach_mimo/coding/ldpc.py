@@ -1,4 +1,4 @@
-"""NR's LDPC code (TS 38.212, 5.3.2), and which of its bits are sent (5.4.2.1, redundancy version 0).
+"""NR's LDPC code (TS 38.212, 5.3.2).
 
 A code word c meets H c = 0 over GF(2). H is a base graph "lifted" by Z: each edge of the graph becomes a
 Z × Z identity matrix, rotated by that edge's shift, and all else is zero. So a column of the graph stands for
@@ -6,10 +6,11 @@ Z bits, and a row for Z checks. The columns are
 
     information (22 or 10) | core parity (4) | one more of parity for each row after the 4 core rows
 
-The first two columns are punctured: they are never sent.
+The first two columns are punctured: they are never sent, and neither are filler bits. All others are the
+*coded bits*, from which `rate_matching` chooses.
 """
 
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,7 @@ LIFTING_SETS = {
     for power in range(8)
     if base << power <= LARGEST_LIFTING
 }
-_PUNCTURED_COLUMNS = 2
+PUNCTURED_COLUMNS = 2
 _MOST_ITERATIONS = 25  # Twice as many gain under 0.1 dB.
 _MOST_UNDECIDED = 0.01  # the share of a decoded block's bits that may have a ratio of exactly 0
 
@@ -47,19 +48,19 @@ class LDPC:
     lifting      Z, a key of `LIFTING_SETS`
     information  bits in a block, K′. Filler bits, which are zero and are not sent, complete the information
                  columns
-    longest      the most coded bits that are sent of a block, E
+    length       how many of a block's coded bits are in use, from the first on
 
     Rows whose parity is not sent tell the decoder nothing, and are left out.
     """
 
-    def __init__(self, base_graph: int, lifting: int, information: int, longest: int) -> None:
+    def __init__(self, base_graph: int, lifting: int, information: int, length: int) -> None:
         self._lifting, self._information = lifting, information
         self._first_parity = INFORMATION_COLUMNS[base_graph]  # a column
         edges = edge_table(base_graph)
-        # Bit selection: the places in the code word of the bits that are sent, in their order.
-        places = np.arange(_PUNCTURED_COLUMNS * lifting, (edges[-1, 1] + 1) * lifting)
+        # The places of the coded bits in the code word.
+        places = np.arange(PUNCTURED_COLUMNS * lifting, (edges[-1, 1] + 1) * lifting)
         not_filler = (places < information) | (places >= self._first_parity * lifting)
-        self._sent = places[not_filler][:longest]
+        self._sent = places[not_filler][:length]
 
         last_column = self._sent[-1] // lifting
         rows = max(last_column + 1 - self._first_parity, CORE_ROWS)
@@ -70,7 +71,7 @@ class LDPC:
         self._shifts = edges[:, 2 + LIFTING_SETS[lifting]] % lifting
         # The decoder's order of rows. One with both punctured columns has nothing to say until one of them is
         # known, and one with few edges says the most. This saves a fifth of the iterations at rate 1/2.
-        punctured = np.add.reduceat(self._columns < _PUNCTURED_COLUMNS, self._row_starts[:-1], dtype=int)
+        punctured = np.add.reduceat(self._columns < PUNCTURED_COLUMNS, self._row_starts[:-1], dtype=int)
         self._order = np.lexsort((np.diff(self._row_starts), punctured))
 
     @cached_property
@@ -79,8 +80,8 @@ class LDPC:
         size = self._lifting
         return self._columns[:, None] * size + (np.arange(size) + self._shifts[:, None]) % size
 
-    def encode(self, bits: Array, count: int) -> Array:
-        """(blocks, information) to (blocks, count). Past the code's lowest rate, the bits repeat.
+    def encode(self, bits: Array) -> Array:
+        """(blocks, information) to (blocks, length).
 
         The parity is found by back substitution, one column at a time: a row with a single unknown column
         sets that to the sum of its known ones.
@@ -105,15 +106,18 @@ class LDPC:
             columns[:, self._first_parity + row + 1] = syndrome(row, row + 1)
         for row in range(CORE_ROWS, len(starts) - 1):
             columns[:, self._first_parity + row] = syndrome(row, row + 1)
-        return word.take(np.resize(self._sent, count), 1)
+        return word.take(self._sent, 1)
 
     def decode(self, soft_bits: Array) -> tuple[Array, Array]:
-        """ln P(1) / P(0), (blocks, count), to the bits, (blocks, information), and which blocks converged."""
+        """ln P(1) / P(0), (blocks, length), to the bits, (blocks, information), and who has converged."""
         blocks = len(soft_bits)
         llrs = self._code_word_llrs(soft_bits)
         by_column = llrs.reshape(blocks, -1, self._lifting)  # a view, which the decoder updates
+        # Later redundancy versions leave gaps in the parity.
+        is_heard = by_column[:, self._first_parity :].any((0, 2))
+        order = self._order[is_heard[self._order] | (self._order < CORE_ROWS)]
         iterations = min_sum.decode(
-            self._row_starts, self._columns, self._shifts, self._order, _MOST_ITERATIONS, by_column
+            self._row_starts, self._columns, self._shifts, order, _MOST_ITERATIONS, by_column
         )
         # A bit of which nothing is known would be read as 0, and all zeros pass every check and every CRC.
         # A few come out at 0 by chance, since decoding stops as soon as the checks hold.
@@ -123,16 +127,13 @@ class LDPC:
         return (information < 0).view(np.uint8), converged
 
     def _code_word_llrs(self, soft_bits: Array) -> Array:
-        """Undo the bit selection: (blocks, bits of a code word), as the decoder's integers. Positive is 0.
+        """(blocks, bits of a code word), as the decoder's integers. Positive is 0.
 
-        Repeated bits add up, filler bits are certain, and bits that were not sent are 0: unknown.
+        Filler bits are certain, and bits that were not sent are 0: unknown.
         """
-        blocks, period = len(soft_bits), len(self._sent)
-        if soft_bits.shape[1] > period:
-            padded = np.pad(soft_bits, ((0, 0), (0, -soft_bits.shape[1] % period)))
-            soft_bits = padded.reshape(blocks, -1, period).sum(1)
+        blocks = len(soft_bits)
         rounded = min_sum.quantize(np.ascontiguousarray(soft_bits, np.float32).ravel()).reshape(blocks, -1)
-        punctured, parity_start = _PUNCTURED_COLUMNS * self._lifting, self._first_parity * self._lifting
+        punctured, parity_start = PUNCTURED_COLUMNS * self._lifting, self._first_parity * self._lifting
         systematic = rounded[:, : self._information - punctured]
         parity = rounded[:, systematic.shape[1] :]
         llrs = np.zeros((blocks, self._width * self._lifting), np.int16)
@@ -140,3 +141,6 @@ class LDPC:
         llrs[:, self._information : parity_start] = LARGEST
         llrs[:, parity_start : parity_start + parity.shape[1]] = parity
         return llrs
+
+
+shared_code = lru_cache(64)(LDPC)  # Grants change from slot to slot, and many have the same sizes.

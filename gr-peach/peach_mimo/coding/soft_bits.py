@@ -28,7 +28,10 @@ def soft_bits(symbols: Array, variances: Array, modulation: str) -> Array:
 
 
 def soft_symbols(symbols: Array, variances: Array, modulation: str) -> tuple[Array, Array]:
-    """The mean and the variance of the QAM point that was sent, for `symbols` in noise of the `variances`."""
+    """The mean and the variance of the QAM or BPSK point that was sent, for `symbols` in noise."""
+    if modulation == "bpsk":
+        real_means = np.tanh(2 * symbols.real / np.maximum(variances, _LEAST_VARIANCE))
+        return real_means.astype(np.complex64), 1 - real_means**2
     side, step = QAM_SIDES[modulation], half_step(QAM_SIDES[modulation])
     levels = (
         ((2 * np.arange(side) - side + 1) * step).astype(np.float32).reshape(-1, *[1] * (symbols.ndim + 1))

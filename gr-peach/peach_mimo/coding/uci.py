@@ -45,14 +45,11 @@ class Places:
     csi2: Array
 
 
-def multiplex(
-    uci: UCI, elements: Array, dmrs_symbols: tuple[int, ...], layers: int, bits: int, information: int
-) -> Places:
+def multiplex(uci: UCI, elements: Array, dmrs_symbols: tuple[int, ...], information: int) -> Places:
     """Share a user's resource elements between the data and the `uci`, by the steps of 6.2.7.
 
     elements      (14,): how many resource elements the user has for data in each symbol of the slot
     dmrs_symbols  the symbols of the slot that have DM-RS
-    layers, bits  N_L and Q_m. A stream has `layers` · `bits` coded bits for each of its elements
     information   Σ K_r: the sizes of all code blocks, with their CRC and filler bits
     """
     symbol_of = np.repeat(np.arange(len(elements)), elements)  # (all elements,), as is each mask below
@@ -83,7 +80,7 @@ def multiplex(
         )
     if not (data & ~ack).any():
         raise ValueError(
-            f"the UCI takes all {len(data) * layers * bits} coded bits and leaves no room for data; "
+            f"the UCI takes all {len(data)} resource elements and leaves no room for data; "
             "lower uci.alpha or uci.beta, or enlarge the allocation"
         )
     return Places(np.flatnonzero(data), np.flatnonzero(ack), np.flatnonzero(csi1), np.flatnonzero(csi2))

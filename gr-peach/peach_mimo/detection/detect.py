@@ -16,7 +16,7 @@ from ..waveforms.ofdm import OFDMFrame
 from . import crosstalk, tracker
 from .blind import by_fourth_power
 from .decisions import FITS, RELIABLE, TONES
-from .equalizer import Equalizer, equalize
+from .equalizer import Equalizer, equalize, without_precoding
 from .tracker import Rows, Track, Tracked
 from .variances import calibrated
 
@@ -113,7 +113,7 @@ def _equalize(
             leaking = own.through(symbols[which] * spacings[:, None, None])
             leaked = leakage.leaked(frame, leaking.reshape(-1, *data.shape[2:]))
             symbols[which] -= equalize(equalizer, own, band.on_air, leaked.reshape(leaking.shape))[0]
-    return symbols, variances
+    return symbols, without_precoding(band, range(len(band.layers)), symbols, variances)
 
 
 def _block_length(band: Band) -> int:

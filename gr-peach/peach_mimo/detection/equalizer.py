@@ -1,5 +1,6 @@
 """Linear detection: separating the users' data with a channel estimate, for a batch of frames."""
 
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
@@ -13,6 +14,8 @@ from ..kernels.products import inner_products, matched
 from ..kernels.samples import energies
 from ..kernels.separation import RIDGE, grams, solve, solvers
 from ..model.hermitian import loaded
+from ..waveforms.layout import Band
+from ..waveforms.nr.precoding import despread
 
 _NEARLY_WHITE = 0.03  # As a `white_tolerance`, it costs 0.004 dB.
 _LOADING = 1e-6  # of Q, which may be singular
@@ -195,6 +198,17 @@ def equalize(equalizer: Equalizer, channels: Channels, sends: Array, data: Array
     return equalizer(
         channels.basis * in_time[..., None], modes, (channels.error_variance * in_band).sum(2), data
     )
+
+
+def without_precoding(band: Band, layers: Sequence[int], symbols: Array, variances: Array) -> Array:
+    """Undo any transform precoding of these `layers` in their `symbols`, and return new `variances`."""
+    if band.precoded:
+        variances = np.broadcast_to(variances, symbols.shape).copy()
+    for index, layer in enumerate(layers):
+        if layer in band.precoded:
+            own = np.s_[:, index, :, band.precoded[layer]]
+            symbols[own], variances[own] = despread(symbols[own], variances[own], band.all_modulations[layer])
+    return variances
 
 
 def _is_one_matrix(basis: Array) -> bool:

@@ -15,7 +15,7 @@ from ..grid.measuring import Samples, measure
 from ..grid.subbands import Subbands
 from ..significance import TINY
 from ..waveforms.layout import Band
-from .equalizer import Equalizer, equalize
+from .equalizer import Equalizer, equalize, without_precoding
 
 _REACH = 11  # carriers. The data have more samples than the pilots, so their window can be narrower.
 
@@ -53,12 +53,17 @@ def decide(
         left = data - at_data.through(symbols[None])[0] if known else data
         equalizer = Equalizer.amid("mmse", interference, channels.error_covariance)
         found, noise = equalize(equalizer, at_data.of_users(unknown), band.on_air[unknown], left[None])
+        noise = without_precoding(band, unknown, found, noise)
         for layer, own, own_noise in zip(unknown, found[0], noise[0], strict=True):
             means, spread = soft_symbols(own, own_noise, band.all_modulations[layer])
-            symbols[layer], variances[layer] = means * band.on_air[layer], spread * band.on_air[layer]
-            extrinsic[layer] = _extrinsic(
-                own, own_noise, symbols[layer], variances[layer], band.on_air[layer]
+            sends = band.on_air[layer]
+            means, variances[layer] = means * sends, spread * sends
+            symbols[layer] = band.on_carriers(layer, means)
+            extrinsic[layer] = band.on_carriers(
+                layer, _extrinsic(own, own_noise, means, variances[layer], sends)
             )
+            if layer in band.precoded:  # A doubt about one symbol lies on all carriers.
+                variances[layer] = sends * variances[layer][:, band.precoded[layer]].mean(1, keepdims=True)
     return Decided(symbols, variances, extrinsic, at_data)
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import inspect
 import json
+import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +14,9 @@ import numpy as np
 from .. import checks
 from ..model.pilots import PILOTS
 from ..waveforms.frame import Frame, checked_frame
-from ..waveforms.nr.allocation import without_unsupported
 from ..waveforms.nr.frame import NRFrame
+from ..waveforms.nr.grant import KEYS
+from ..waveforms.nr.keys import SWITCHES, is_off, known_keys
 from ..waveforms.ofdm import OFDMFrame
 from ..waveforms.single_carrier import SingleCarrierFrame
 from .atomic import PathLike, replacing
@@ -30,6 +33,8 @@ _KINDS: dict[str, type[Frame]] = {
 }
 _BUILT_IN = {path.stem: path for path in Path(__file__).with_name("layouts").glob("*.json")}
 _MAX_BYTES = 2**24  # A larger file is more likely a recording, given by mistake.
+# Version 1 lets an NR frame turn a feature off by any key with one of these in its name.
+_FEATURES = re.compile("precod|dft|uci|ack|csi|pt[-_]?rs|hop|rv|redundancy|harq|retransmi|repetition", re.I)
 
 
 def load_frame(name: PathLike) -> Frame:
@@ -89,13 +94,34 @@ def _frame(fields: dict[str, Any]) -> Frame:
     fields.pop("comment", None)
     kind = _KINDS[checks.choice('"kind"', str(fields.pop("kind", None)).lower(), _KINDS)]
     known = inspect.signature(kind).parameters
-    fields = without_unsupported(fields, known) if kind is NRFrame else _with_pilots(fields)
+    if kind is NRFrame:
+        fields = _without_stray_switches(fields)
+        if misplaced := [key for key in KEYS if key not in known and not is_off(fields.get(key))]:
+            raise ValueError(f'"{misplaced[0]}" is a key of each of the "users", and not of the frame')
+        fields = known_keys("an NR frame", fields, known)
+    else:
+        fields = _with_pilots(fields)
     if unknown := sorted(fields.keys() - known.keys()):
         names = ", ".join(dict.fromkeys(["users", *known]))
         raise ValueError(f"unknown keys {', '.join(unknown)}; this kind has {names}")
     if missing := [key for key, each in known.items() if each.default is each.empty and key not in fields]:
         raise ValueError(f'the key "{missing[0]}" is missing')
     return kind(**fields)
+
+
+def _without_stray_switches(given: Any, is_user: bool = False) -> Any:
+    """An NR frame's keys, without those that only turn a feature off under a name that is not ours."""
+    if isinstance(given, list):
+        return [_without_stray_switches(each, True) if isinstance(each, dict) else each for each in given]
+    if not isinstance(given, dict):
+        return given
+    kept = {}
+    for key, value in given.items():
+        if not (_FEATURES.search(key) and is_off(value)) or key in SWITCHES or (is_user and key in KEYS):
+            kept[key] = _without_stray_switches(value) if key in ("users", "dmrs") else value
+        else:
+            warnings.warn(f'the key "{key}" is not known, and is left out since it is off', stacklevel=2)
+    return kept
 
 
 def _with_pilots(fields: dict[str, Any]) -> dict[str, Any]:

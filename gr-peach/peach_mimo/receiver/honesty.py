@@ -16,9 +16,8 @@ from ..waveforms.frame import Frame
 from ..waveforms.layout import Band
 from .estimation import Estimate
 
-_STRONGER = (
-    0.5  # the odds, before the CRC, that a neighbour arrives more strongly than the user, if no block decodes
-)
+# The odds, before the CRC, that a neighbour arrives more strongly than the user, if no block decodes.
+_STRONGER = 0.5
 _PART = 700  # symbols, whose fourth moment gives the error to about 0.05
 _CODE_GAP_DB = 2  # over Shannon's limit: where half of the blocks decode
 

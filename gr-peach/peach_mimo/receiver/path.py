@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from .. import checks
+from ..coding.harq import SoftBuffer, combined
 from ..detection.combiner import checked_method
 from ..detection.detect import Detected
 from ..detection.dropped_samples import detect_on_good_antennas
@@ -30,10 +31,11 @@ _POWER_FACTOR, _GAIN_ERROR = 2, 4
 
 @dataclass(frozen=True, eq=False)
 class Decoded:
-    """A batch of frames. `found` has all bands, and the `payloads` are for each frame and user."""
+    """A batch of frames. `found` has all bands, and the lists are for each frame and user."""
 
     found: Detected
     payloads: list[list[bytes | None]]
+    buffers: list[list[SoftBuffer | None]]
 
 
 class Path:
@@ -42,25 +44,36 @@ class Path:
     def __init__(self, frame: Frame, bands: list[Band], n_rx: int, method: str) -> None:
         self._frame, self.bands, self._n_rx = frame, bands, n_rx
         self._method = checked_method(
-            method, n_rx, max((int(band.on_air.sum(0).max()) for band in bands), default=0)
+            method, n_rx, max((int(band.on_air.sum(0).max(initial=0)) for band in bands), default=0)
         )
         self._first_layers = np.array([each.start for each in frame._layers], int)
         self._layer_counts = np.diff(self._first_layers, append=frame.n_tx)
 
     def decode(
-        self, estimates: Sequence[Estimate], data: Array, offsets: Array, earlier: Decoded | None = None
+        self,
+        estimates: Sequence[Estimate],
+        data: Array,
+        offsets: Array,
+        earlier: Decoded | None = None,
+        buffers: Sequence[SoftBuffer | None] = (),
     ) -> Decoded:
-        """For frames with one of the `estimates` in each band. What an `earlier` try decoded is kept."""
-        detected = []
-        for band, each in zip(self.bands, estimates, strict=True):
+        """For frames with one of the `estimates` in each band. What an `earlier` try decoded is kept.
+
+        `buffers` has each user's earlier transmissions of its block, if there can be any.
+        """
+        detected = {}
+        for band, each in self._with_data(estimates):
             own_data = data[:, band.data_rows, band.carriers], offsets[band.layers]
-            detected.append(
-                detect_on_good_antennas(
-                    self._frame, band, self._method, each.channels, each.interference, *own_data
-                )
+            detected[band] = detect_on_good_antennas(
+                self._frame, band, self._method, each.channels, each.interference, *own_data
             )
         found = self._in_the_order_sent(len(data), detected)
-        return Decoded(found, self._payloads(found, earlier))
+        return Decoded(found, *self._payloads(found, earlier, buffers))
+
+    def _with_data(self, estimates: Sequence[Estimate]) -> list[tuple[Band, Estimate]]:
+        return [
+            (band, each) for band, each in zip(self.bands, estimates, strict=True) if not band.is_sounding
+        ]
 
     def known_layers(self, band: Band, decoded: Decoded) -> dict[int, Array]:
         """What each decoded layer of the `band` has sent in the first frame: (data symbols, carriers).
@@ -79,7 +92,7 @@ class Path:
                 cycles = decoded.found.offsets[0, band.layers[index]] * (
                     band.centres - band.trained_at[index]
                 )
-                known[int(index)] = grid * phasors(2 * np.pi * cycles)[:, None]
+                known[int(index)] = band.on_carriers(int(index), grid) * phasors(2 * np.pi * cycles)[:, None]
         return known
 
     def results(
@@ -95,7 +108,7 @@ class Path:
         frame, found, payloads = self._frame, batch.found, batch.payloads
         present, decoded = self._present_and_decoded(arrivals, found, payloads)
         failed, contamination = present & ~decoded & bool(frame._codes), np.zeros(len(data))
-        for band, each in zip(self.bands, estimates, strict=True):
+        for band, each in self._with_data(estimates):
             shares = admit_contamination(
                 frame, band, each, data[:, band.data_rows, band.carriers], found, failed
             )
@@ -106,12 +119,23 @@ class Path:
         changed, reported = np.zeros(present.shape, bool), [each.reported for each in estimates]
         for band, each in zip(self.bands, estimates, strict=True):
             changed[0, band.owners[each.channels.changed[: len(band.layers)]]] = True
+        duplicate = np.zeros(present.shape, bool)
         link = (estimates[0].link, estimates[0].link_number) if estimates else (None, 0)
         for index, variances in enumerate(found.variances):
-            own = symbols[index], sinr_db[index], payloads[index], decoded[index], changed[index], variances
+            own = symbols[index], sinr_db[index], payloads[index], decoded[index], changed[index]
             arrival = arrivals[index].with_present(present[index])
             channel = partial(_channel, frame, self._n_rx, self.bands, reported, index, offsets)
-            yield Result(first + index, *own, frame, arrival, channel, *link, contamination[index])
+            yield Result(
+                first + index,
+                *own,
+                duplicate[index],
+                variances,
+                frame,
+                arrival,
+                channel,
+                *link,
+                contamination[index],
+            )
 
     def _present_and_decoded(
         self, arrivals: list[Arrival], found: Detected, payloads: list[list[bytes | None]]
@@ -125,31 +149,35 @@ class Path:
         levels, factor = powers / (1 + noise), _POWER_FACTOR * (1 + _GAIN_ERROR * noise)
         return present, present & (fits == 1) & (noise < 1) & (levels < factor) & (levels > 1 / factor)
 
-    def _in_the_order_sent(self, frames: int, detected: list[Detected]) -> Detected:
+    def _in_the_order_sent(self, frames: int, detected: dict[Band, Detected]) -> Detected:
         """All bands together. The symbols are then (frames, n_tx, data_length), padded with 0."""
         shape = frames, self._frame.n_tx, self._frame.data_length
         symbols, variances = np.zeros(shape, np.complex64), np.full(shape, np.inf, np.float32)
-        by_layer = np.empty((5, *shape[:2]))
-        for band, own in zip(self.bands, detected, strict=True):
+        by_layer = np.zeros((5, *shape[:2]))
+        for band, own in detected.items():
             by_layer[:, :, band.layers] = own.powers, own.noise, own.fits, own.offsets, own.risen
             for index, (layer, places) in enumerate(zip(band.layers, band.places, strict=True)):
                 symbols[:, layer, : len(places)] = own.symbols[:, index].take(places, 1)
                 variances[:, layer, : len(places)] = own.variances[:, index].take(places, 1)
         return Detected(symbols, variances, *by_layer)
 
-    def _payloads(self, found: Detected, earlier: Decoded | None) -> list[list[bytes | None]]:
-        """For each frame and user. The lists are empty for frames without a code."""
+    def _payloads(
+        self, found: Detected, earlier: Decoded | None, buffers: Sequence[SoftBuffer | None]
+    ) -> tuple[list[list[bytes | None]], list[list[SoftBuffer | None]]]:
+        """Both are for each frame and user. Their lists are empty for frames without a code."""
         codes = self._frame._codes
 
-        def decode(number: int) -> bytes | None:
+        def decode(number: int) -> tuple[bytes | None, SoftBuffer | None]:
             index, user = divmod(number, len(codes))
             if earlier and (payload := earlier.payloads[index][user]) is not None:
-                return payload
+                return payload, earlier.buffers[index][user]
             place = index, *self._frame._places[user][::-1]
-            return codes[user].decode(codes[user].soft_bits(found.symbols[place].T, found.variances[place].T))
+            soft = codes[user].soft_bits(found.symbols[place].T, found.variances[place].T)
+            return combined(codes[user], soft, buffers[user] if buffers else None)
 
-        payloads = parallel.each(decode, range(len(found.symbols) * len(codes)))
-        return [payloads[index * len(codes) :][: len(codes)] for index in range(len(found.symbols))]
+        tried = parallel.each(decode, range(len(found.symbols) * len(codes)))
+        frames = [tried[index * len(codes) :][: len(codes)] for index in range(len(found.symbols))]
+        return [[each[0] for each in own] for own in frames], [[each[1] for each in own] for own in frames]
 
     def _user_means(self, by_layer: Array) -> Array:
         return np.add.reduceat(by_layer, self._first_layers, 1) / self._layer_counts
@@ -161,7 +189,7 @@ class Path:
         )
         kept = variances != np.inf
         counts = np.count_nonzero(kept, 2)
-        means = (variances.sum(2, float, where=kept) + lengths - counts) / lengths
+        means = (variances.sum(2, float, where=kept) + lengths - counts) / np.maximum(lengths, 1)
         return np.maximum(-decibels(self._user_means(np.where(counts, means, np.inf))), decibels(0.0))
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,18 +9,20 @@ from numpy.typing import ArrayLike
 
 from .. import checks, kernels
 from ..model.link import Link
-from ..sync.grids import Grids, slot_grids
+from ..sync.grids import Grids
 from ..sync.nr.synchronizer import SlotSynchronizer
 from ..sync.synchronizer import Synchronizer
 from ..waveforms.frame import Frame, check_fit, checked_frame
 from ..waveforms.layout import bands
 from ..waveforms.nr.frame import NRFrame
+from ..waveforms.nr.grants import Grants
 from .baselines import Choice
 from .estimation import TrainedEstimator
 from .narrow_band import GivenLink
 from .path import Path
 from .result import Result
-from .slots import Grants, SlotReceiver
+from .slot_stream import SlotStream
+from .slots import SlotReceiver
 
 _PIECE_VALUES = 2**22  # samples over all antennas at a time: a batch of frames for each of a few threads
 
@@ -70,12 +71,12 @@ class Receiver:
         false_alarm = checks.number("false_alarm", false_alarm, 1e-30, 0.1)
         self._method, self._frames, self._choice = method, 0, Choice()
         self._synchronizer = synchronizer_for(frame, self._n_rx, false_alarm)
-        self._slots: SlotReceiver | None = None  # for NR
+        self._stream: SlotStream | None = None  # for NR
         self._trained: TrainedEstimator | None = None  # for other frames
-        if isinstance(frame, NRFrame):
+        if isinstance(self._synchronizer, SlotSynchronizer):
             if link is not None:
                 raise ValueError("an NR receiver learns its statistics from the DM-RS; leave link= out")
-            self._slots, self._next_slot = SlotReceiver(frame, self._n_rx, method, max_loss_db), frame.slot
+            self._stream = SlotStream(self._synchronizer, self._n_rx, method, max_loss_db)
         else:
             (band,), link = bands(frame), None if link is None else self._checked(link)
             self._trained = TrainedEstimator(
@@ -95,6 +96,11 @@ class Receiver:
     def dropped_frames(self) -> int:
         """How many frames were found, but had lost samples."""
         return self._synchronizer.dropped
+
+    @property
+    def missed_slots(self) -> int:
+        """How many slots were given to `schedule`, and have passed without all their samples."""
+        return self._stream.schedule.missed if self._stream else 0
 
     def link(self) -> Link:
         """The statistics of one carrier, as given or as learned so far."""
@@ -120,28 +126,44 @@ class Receiver:
         name    "auto", "least_squares", or the paper's "peach", "wpeach", "diagonalized", "mmse" or "mvu"
         degree  of the polynomial of "peach" and "wpeach"; by default it stays as it is
         """
-        self._choice = self._checked_choice(name, self._choice.degree if degree is None else degree)
-
-    def _checked_choice(self, name: str, degree: int) -> Choice:
-        choice = Choice(name, degree)
+        choice = Choice(name, self._choice.degree if degree is None else degree)
         if self._trained:
             self._trained.check(choice)
-        return choice
+        self._choice = choice
 
     def set_neighbours(self, neighbours: Grants | Frame) -> None:
-        """For NR: take these to send in every slot from the next on, unless `from_grid` is given others.
+        """For NR: take these to send in every slot from the next on, unless the slot is given others.
 
         neighbours  a grant for each user of another cell, or that cell's `NRFrame`. They are estimated and
                     nulled, but not decoded
         """
-        if self._slots:
-            self._plan = self._slots.plan(None, neighbours)
+        if self._stream:
+            self._stream.set_neighbours(neighbours)
         elif neighbours:
             raise ValueError(
                 "only an NRFrame takes neighbours as grants. For other frames, give a link with "
                 "interferers, or make them users of the frame"
             )
-        self._neighbours = neighbours if isinstance(neighbours, Frame) else copy.deepcopy(neighbours)
+
+    def schedule(self, slot: int, grants: Grants, neighbours: Grants | Frame | None = None) -> None:
+        """For NR: give a slot's users, at any time before its last samples. They replace the frame's own.
+
+        slot        its number, counted on: SFN times the slots in a radio frame, plus the slot. Numbers may
+                    wrap with the SFN, or with each radio frame if they are under half a frame apart
+        grants      our users, as `NRFrame` takes them. They join any that the slot has been given before
+        neighbours  the grants of other cells' users in this slot; by default those of `set_neighbours`
+
+        The receiver finds out by itself which slot the samples have reached. Grants that are wrong, or come
+        too late, raise ValueError and change nothing.
+        """
+        if self._stream is None:
+            raise ValueError("only an NRFrame has slots to schedule")
+        self._stream.add(slot, grants, neighbours)
+
+    @property
+    def _slots(self) -> SlotReceiver:
+        assert self._stream is not None
+        return self._stream.receiver
 
     def _only_band(self) -> TrainedEstimator:
         if self._trained is None:
@@ -184,8 +206,8 @@ class Receiver:
         return results
 
     def _results(self, grids: Grids) -> Iterator[Result]:
-        if self._slots:
-            yield self._slots(self._plan, grids, self._choice, self._frames)
+        if self._stream:
+            yield self._stream.from_samples(grids, self._choice, self._frames)
             self._frames += 1
             return
         done = 0
@@ -208,29 +230,28 @@ class Receiver:
         """One NR slot after the FFT, as a fronthaul or a simulator gives it.
 
         received    the slot's resource grid, (14, carriers, n_rx)
-        slot        its number in the radio frame. By default it is the frame's first, and then the next
+        slot        its number, which may count on past the radio frame, and then also gives the time
+                    between grids. By default it is the frame's first, and then the next
         grants      our users in this slot, as `NRFrame` takes them; by default the frame's. With an empty
                     list they are silent, and the slot only teaches the neighbours' statistics
         neighbours  the grants of other cells' users in this slot; by default those of `set_neighbours`
 
-        Each RNTI keeps its statistics from slot to slot, and so does each neighbour's.
+        Each RNTI keeps its statistics from slot to slot, and so does each neighbour's. The transmissions of
+        a block are combined.
         """
-        if not isinstance(frame := self._frame, NRFrame) or self._slots is None:
+        if self._stream is None:
             raise ValueError("only an NRFrame can be received from a grid; call the receiver with samples")
-        grid, shape = checks.numeric("the grid", received), (frame.symbols, frame.carriers, self._n_rx)
+        grid, shape = (
+            checks.numeric("the grid", received),
+            (self._frame.symbols, self._frame.carriers, self._n_rx),
+        )
         if grid.shape != shape:
             raise ValueError(
                 f"the grid must have shape (symbols, carriers, n_rx) = {shape}, not {grid.shape}"
             )
-        slot = self._next_slot if slot is None else slot
-        number, idle = frame._slot_number(slot), slot - self._next_slot
-        plan = self._slots.plan(grants, self._neighbours if neighbours is None else neighbours)
-        # A number that goes back has wrapped with the radio frame.
-        idle, self._next_slot = idle if idle >= 0 else idle % frame._numerology.slots, slot + 1
         with np.errstate(invalid="ignore", over="ignore"):
             grid = grid.astype(np.complex64, copy=False)
-            grids = slot_grids(plan.frame, grid, self._frames * frame.length, number, 0.0, idle)
-            result = self._slots(plan, grids, self._choice, self._frames)
+            result = self._stream.from_grid(grid, slot, grants, neighbours, self._choice, self._frames)
         self._frames += 1
         return result
 

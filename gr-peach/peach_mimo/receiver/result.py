@@ -32,7 +32,9 @@ class Result:
                       channel estimate's error. It is inf past that end, and for a symbol that was lost
     soft_bits         for each user, ln P(1) / P(0) of its bits in the order sent, and descrambled. The frame
                       must have a modulation
-    payloads          for each user of a coded frame, its bytes, or None where the CRC fails
+    uci_soft_bits     for each user, a dictionary with those of its control information: "ack", "csi1" and
+                      "csi2", as far as it sends them. They are still coded
+    payloads          for each user of a coded frame, its bytes, or None where the CRC fails, and for an SRS
     sinr_db           (users,): one over the mean noise variance, in which a lost symbol has the error 1
     frequency_offset  (users,), in cycles a sample
     timing            (users,): each one's mean delay after `start`, in samples
@@ -42,6 +44,7 @@ class Result:
                       look like what the frame says was sent
     noise             (n_rx,): the power of the noise and interference in the samples; NaN with no users
     changed           (users,), true for one that contradicted its statistics, and is learned afresh from here
+    duplicate         (users,), true for an NR retransmission of a block that was delivered before
     contaminated      whether the data show that other users have sent our pilots. It is looked for only where
                       the symbols are hard to decide, or a CRC fails
     H                 (frame.symbols, frame.carriers, n_rx, n_tx): the channel at each data symbol, or for NR
@@ -54,6 +57,7 @@ class Result:
     payloads: list[bytes | None]
     decoded: Array
     changed: Array
+    duplicate: Array
     _variances: Array  # (n_tx, data_length)
     _frame: Frame
     _arrival: Arrival
@@ -66,6 +70,11 @@ class Result:
     def slot(self) -> int | None:
         """For NR, its number in the radio frame."""
         return self._arrival.slot
+
+    @property
+    def _count(self) -> int:
+        """The slot's number, counted on."""
+        return self._arrival.count
 
     @property
     def rntis(self) -> list[int]:
@@ -122,6 +131,12 @@ class Result:
             ]
 
     @cached_property
+    def uci_soft_bits(self) -> list[dict[str, Array]]:
+        """For each user of a coded frame, the soft bits of its ACK and CSI."""
+        pairs = zip(self._frame._codes, self.soft_bits if self._frame._codes else (), strict=True)
+        return [code.uci_soft_bits(soft) for code, soft in pairs]
+
+    @cached_property
     def H(self) -> Array:
         """The channel estimate at each data symbol, (frame.symbols, frame.carriers, n_rx, n_tx)."""
         return self._channel(slice(None))
@@ -136,5 +151,11 @@ class Result:
 
 
 def is_decoded(result: Result) -> bool:
-    """Whether somebody was present in the frame, and all who were have been decoded."""
-    return any(present := result.present.tolist()) and result.decoded.tolist() == present
+    """Whether somebody was present in the frame, and all who were have been decoded, but for any SRS."""
+    present, sizes = result.present.tolist(), result._frame.payload_bytes
+    senders = (
+        [is_present and size > 0 for is_present, size in zip(present, sizes, strict=True)]
+        if sizes
+        else present
+    )
+    return any(present) and result.decoded.tolist() == senders

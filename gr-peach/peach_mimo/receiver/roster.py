@@ -13,7 +13,7 @@ def layer_names(frame: NRFrame, band: Band) -> list[Name]:
     """Ours, and then the neighbours'."""
     users = [(False, frame._allocations[user]) for user in band.users]
     users += [(True, each) for each in band.neighbours]
-    return [(theirs, each.rnti, layer) for theirs, each in users for layer in range(len(each.dmrs.ports))]
+    return [(theirs, each.rnti, layer) for theirs, each in users for layer in range(each.code.layers)]
 
 
 class Roster:

@@ -16,8 +16,8 @@ from ..grid.long_pilots import with_long_pilots
 from ..grid.pilots import Layout
 from ..grid.whitening import Whitening
 from ..waveforms.layout import Band
-from ..waveforms.nr.dmrs import SYMBOLS
 from ..waveforms.nr.frame import NRFrame
+from ..waveforms.nr.numerology import SYMBOLS
 from .baselines import Choice, on_blocks
 from .estimation import Estimate, least_squares_estimate
 from .roster import Name, Roster, layer_names
@@ -53,15 +53,14 @@ class SlotEstimator:
 
     def __init__(self, n_rx: int, max_loss_db: float) -> None:
         learner = GridLearner(n_rx, Degree(share=allowed_excess(max_loss_db)), echoes_are_short=True)
-        self._roster, self._time = Roster(), -SYMBOLS
+        self._roster = Roster()
         self._whitenings = {range(0): Whitening(learner, n_rx)}  # by the carriers that each served last
         self._work: dict[Band, _Work] = {}
 
-    def begin(self, frame: NRFrame, bands: list[Band], slot: int, idle: int) -> None:
-        """The slot with that number comes `idle` symbols after the last has ended."""
-        self._frame, self._slot, self._work = frame, slot, {}
-        self._time += SYMBOLS + idle
-        self._roster.begin({name for band in bands for name in layer_names(frame, band)}, self._time)
+    def begin(self, frame: NRFrame, bands: list[Band], slot: int, time: int) -> None:
+        """For these `bands` of the `slot` with that number, whose first symbol is at that `time`."""
+        self._frame, self._slot, self._time = frame, slot, time
+        self._roster.begin({name for band in bands for name in layer_names(frame, band)}, time)
 
     def __call__(self, band: Band, grid: Array, choice: Choice) -> Estimate:
         """From the slot's `grid`, (14, carriers, n_rx)."""
@@ -87,7 +86,7 @@ class SlotEstimator:
 
     def sharing(self, band: Band) -> list[set[int]]:
         """The sets of layers that share a pilot, where one of ours is among them."""
-        return _sharing_sets(band, self._work[band].layout)
+        return [] if band.is_sounding else _sharing_sets(band, self._work[band].layout)
 
     def ours(self, band: Band) -> tuple[Channels, Interference]:
         """Our own latest estimate, whichever has been chosen."""
@@ -129,6 +128,7 @@ class SlotEstimator:
             misled = mixed if work.unknown else mixed.difference(ours)
             users = {layer: user for layer, user in learner.users.items() if layer not in misled}
             self._roster.keep(work.names, users, mixed)
+        self._work = {}
 
     def _whitening_for(self, band: Band) -> Whitening:
         """New carriers take over from the band that covered most of them."""
@@ -142,13 +142,17 @@ class SlotEstimator:
 
     def _without_our_sequence(self, band: Band, grid: Array) -> tuple[Array, Array]:
         """The pilots and what was received at them. Ours, and reused ones, are then alike in all slots."""
-        ours = np.ones((SYMBOLS, self._frame.carriers), np.complex64)
-        ours[self._frame._dmrs_symbols] = self._frame._sequence(self._slot).conj()
-        pilots, layer, place = band.pilots.copy(), len(band.layers), (band.pilot_times, band.carriers)
-        for each in band.neighbours:
-            relative, count = ours.copy(), len(each.dmrs.ports)
-            theirs = each.dmrs.sequence(each.carriers, self._slot)
-            relative[np.ix_(np.array(each.dmrs.symbols), each.carriers)] *= theirs
+        frame, place = self._frame, (band.pilot_times, band.carriers)
+        ours = np.ones((SYMBOLS, frame.carriers), np.complex64)
+        pilots, layer = band.pilots.copy(), 0
+        if band.is_sounding:
+            others = [frame._allocations[user] for user in band.users]
+        else:
+            ours[frame._dmrs_symbols] = frame._sequence(self._slot).conj()
+            others, layer = [*band.neighbours], len(band.layers)
+        for each in others:
+            relative, count = ours.copy(), each.code.layers
+            relative[list(each.pilot_symbols), each.band] *= each.sequence(self._slot)
             pilots[..., layer : layer + count] *= relative[place][..., None]
             layer += count
         return pilots, grid[place][None] * ours[place][..., None]

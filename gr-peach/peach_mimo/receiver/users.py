@@ -24,7 +24,7 @@ def described_by_channels(
     for band, estimate in zip(bands, estimates, strict=True):
         channels = estimate.channels
         for user in band.users:
-            own, pilots = np.flatnonzero(band.owners == user), frame._allocations[user].dmrs.symbols
+            own, pilots = np.flatnonzero(band.owners == user), frame._allocations[user].pilot_symbols
             carriers = np.flatnonzero(band.occupies[:, own[0]])
             place = slice(carriers[0], carriers[-1] + 1), slice(own[0], own[-1] + 1)
             modes = estimate.interference.whiten(channels.modes[0][place])

@@ -24,11 +24,12 @@ class Arrival:
     present: Array
     noise: Array
     slot: int | None = None
+    count: int = 0  # the slot's number, counted on past the radio frame
 
     def with_present(self, present: Array) -> "Arrival":
         """For these users. The others have no offset or timing."""
         offsets, timing = (np.where(present, each, np.nan) for each in (self.frequency_offsets, self.timing))
-        return Arrival(self.start, self.offset, offsets, timing, present, self.noise, self.slot)
+        return Arrival(self.start, self.offset, offsets, timing, present, self.noise, self.slot, self.count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,7 @@ class Grids:
     interference  in the data, or None if the frame has no known part to measure it in
     pilot_noise   the noise variance of the pilots, over that of the data
     idle          how many symbols have passed since the frame before ended
+    is_acquired   for NR, whether the slot clock has started anew with it
     """
 
     arrivals: list[Arrival]
@@ -48,12 +50,29 @@ class Grids:
     interference: Interference | None = None
     pilot_noise: float = 1.0
     idle: int = 0
+    is_acquired: bool = False
 
 
-def slot_grids(frame: NRFrame, grid: Array, start: int, slot: int, offset: float, idle_slots: int) -> Grids:
+def slot_grids(
+    frame: NRFrame,
+    grid: Array,
+    start: int,
+    count: int,
+    offset: float,
+    idle_slots: int,
+    is_acquired: bool = False,
+) -> Grids:
     """For one slot's `grid`, (14, carriers, n_rx), which holds both the pilots and the data."""
     offsets, timing, noise = (
         np.full(count, np.nan) for count in (frame.n_users, frame.n_users, grid.shape[2])
     )
-    arrival = Arrival(start, offset, offsets, timing, np.zeros(frame.n_users, bool), noise, slot)
-    return Grids([arrival], grid[None], grid[None], np.zeros(frame.n_tx), idle=idle_slots * frame.symbols)
+    present, slot = np.zeros(frame.n_users, bool), count % frame._numerology.slots
+    arrival = Arrival(start, offset, offsets, timing, present, noise, slot, count)
+    return Grids(
+        [arrival],
+        grid[None],
+        grid[None],
+        np.zeros(frame.n_tx),
+        idle=idle_slots * frame.symbols,
+        is_acquired=is_acquired,
+    )

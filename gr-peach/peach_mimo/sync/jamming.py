@@ -6,7 +6,7 @@ from scipy.special import betaincinv
 from ..frames import Array, adjoint
 from ..grid.interference import enough_samples
 
-_DOMINANT = 4  # times the median eigenvalue: chance stays below this
+DOMINANT = 4  # times the median eigenvalue: chance stays below this
 _ROUNDING = 1e-9  # of the largest eigenvalue
 _BEAM_DIRECTIONS = 8  # More would let chance match the sequence too well,
 _DIMENSIONS_PER_DIRECTION = 4  # and so would more than a quarter of its dimensions.
@@ -40,7 +40,7 @@ def limiter(samples: Array, gentle: bool = False, levelling: bool = False) -> Ar
     live = eigenvalues[n_rx - np.count_nonzero(gains) :]  # A dead antenna gives an eigenvalue of 0.
     median = max(live[(len(live) - 1) // 2], _ROUNDING * eigenvalues[-1])
     limit = median * n_rx / 2  # A limited direction then weighs half as much as all usual ones together.
-    dominant = _DOMINANT * median if levelling else max(limit, _DOMINANT * median)
+    dominant = DOMINANT * median if levelling else max(limit, DOMINANT * median)
     if eigenvalues[-1] <= dominant:
         return None
     if gentle or levelling:

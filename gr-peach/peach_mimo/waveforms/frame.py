@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..coding.constellations import MODULATIONS, bits_per_symbol
-from ..coding.transport import TransportCode, payload_bytes
+from ..coding.segmentation import payload_bytes
+from ..coding.transport import TransportCode
 from ..frames import Array
 from ..model.link import Link, checked_link, checked_pilots
 from .cuts import Cuts
@@ -257,7 +258,7 @@ def checked_frame(frame: object, kind: type[Any] = TrainedFrame) -> Any:
 
 def coded(frame: Frame) -> Frame:
     """`frame`, if it carries payloads; otherwise ValueError."""
-    if not checked_frame(frame, Frame).payload_bytes:
+    if checked_frame(frame, Frame).n_tx and not frame.payload_bytes:
         raise ValueError("this frame has no code, and so no payloads; give it a modulation and a code_rate")
     return frame
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from ..frames import Array
 from .frame import Frame, TrainedFrame, checked_frame
-from .nr.allocation import Allocation
-from .nr.dmrs import SYMBOLS
+from .nr.allocation import Allocation, Pusch
 from .nr.frame import NRFrame
+from .nr.numerology import SYMBOLS
+from .nr.precoding import spread
 from .ofdm import OFDMFrame
 
 
@@ -24,16 +25,18 @@ class Band:
     owners         (layers,): each layer's user
     carriers       the band's place among the frame's
     pilots         (pilot symbols, carriers, layers), without NR's sequences
-    pilot_rows     their place among the pilot symbols that the synchronizer delivers, which for NR are all
-    pilot_groups   a number for each. Those with the same number separate the users only together.
+    pilot_groups   a number for each pilot symbol. Those with the same separate the users only together.
     pilot_times    when each is sent, as whole numbers up to `length`, in the unit of the channel's Doppler
-    data_rows, data_times   likewise for the data symbols
+    data_times     likewise for the data symbols
+    data_rows      their places among the symbols that the synchronizer delivers
     sends          (layers, data symbols, carriers): true where a layer has data
+    occupies       (carriers, layers): where each layer sends anything
     modulations    each layer's, or None if it is not stated
     period         samples from one symbol to the next
     centres        (data symbols,): the middle of each, in samples from the frame's start
     trained_at     (layers,): likewise, the time at which each layer's channel estimate holds
     frequencies    (carriers,), in cycles a sample
+    precoded       for each layer with transform precoding, the neighbours' too, its place among the carriers
     neighbours     for NR, the users of other cells on these carriers. Their layers follow ours in `pilots`.
     tones          the carriers on which all layers send the `tone_values`, (data symbols, tones)
     """
@@ -43,26 +46,27 @@ class Band:
     owners: Array
     carriers: slice
     pilots: Array
-    pilot_rows: Array | slice
     pilot_groups: Array
     pilot_times: Array
     length: int
     data_rows: Array | slice
     data_times: Array
     sends: Array
+    occupies: Array
     modulations: list[str | None]
     period: int
     centres: Array
     trained_at: Array
     frequencies: Array
-    neighbours: tuple[Allocation, ...] = ()
+    precoded: dict[int, slice] = field(default_factory=dict)
+    neighbours: tuple[Pusch, ...] = ()
     tones: Array = field(default_factory=lambda: np.arange(0))
     tone_values: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
-    @cached_property
-    def occupies(self) -> Array:
-        """(carriers, layers): where each layer sends anything."""
-        return self.on_air[: len(self.layers)].any(1).T
+    @property
+    def is_sounding(self) -> bool:
+        """Whether our users send only pilots in it."""
+        return len(self.users) > 0 and not len(self.data_times)
 
     @cached_property
     def on_air(self) -> Array:
@@ -84,26 +88,35 @@ class Band:
         """For each layer, the flat places of its data in (data symbols, carriers), in the order sent."""
         return [np.flatnonzero(each) for each in self.sends]
 
+    def on_carriers(self, layer: int, symbols: Array) -> Array:
+        """What a layer's carriers send for its `symbols`, both (data symbols, carriers)."""
+        if (own := self.precoded.get(layer)) is None:
+            return symbols
+        sent = np.zeros_like(symbols)
+        sent[:, own] = spread(symbols[:, own], self.all_modulations[layer])
+        return sent
 
-def bands(frame: Frame, neighbours: Sequence[Allocation] = ()) -> list[Band]:
-    """A band of NR may have only `neighbours`.
 
-    Those whose data lie on our DM-RS, or the other way round, are left out. They are nulled as unknown ones.
+def bands(frame: Frame, neighbours: Sequence[Pusch] = ()) -> list[Band]:
+    """A band of NR may have only `neighbours`. Those of SRS have no data symbols, and come first.
+
+    Neighbours whose data lie on our DM-RS, or the other way round, are left out. They are nulled as unknown.
     """
-    if isinstance(frame, NRFrame):
-        aligned = [
-            each for each in neighbours if not any(each.collides_with(user) for user in frame._allocations)
-        ]
-        everyone, count = [*frame._allocations, *aligned], len(frame._allocations)
-        return [
-            _nr_band(
-                frame,
-                [user for user in group if user < count],
-                [everyone[user] for user in group if user >= count],
-            )
-            for group in _sharing_users(everyone)
-        ]
-    return [_trained_band(checked_frame(frame))]
+    if not isinstance(frame, NRFrame):
+        return [_trained_band(checked_frame(frame))]
+    ours = dict(enumerate(frame._allocations))
+    sounding = {number: user for number, user in ours.items() if user.srs}
+    sending = {number: user for number, user in ours.items() if not user.srs}
+    aligned = [each for each in neighbours if not any(map(each.collides_with, sending.values()))]
+    sending |= enumerate(aligned, len(ours))
+    return [
+        _nr_band(
+            frame,
+            [number for number in group if number in ours],
+            [aligned[number - len(ours)] for number in group if number not in ours],
+        )
+        for group in (*_sharing_users(sounding), *_sharing_users(sending))
+    ]
 
 
 def _trained_band(frame: TrainedFrame) -> Band:
@@ -120,13 +133,13 @@ def _trained_band(frame: TrainedFrame) -> Band:
         owners=everyone,
         carriers=slice(0, frame.carriers),
         pilots=np.broadcast_to(pilots, (len(pilots), frame.carriers, frame.n_tx)),
-        pilot_rows=slice(None),
         pilot_groups=np.arange(len(pilots)) // frame.n_pilots,
         pilot_times=frame.training_times,
         length=max(frame.training_times[-1], frame.data_times[-1]) + 1,
         data_rows=slice(None),
         data_times=frame.data_times,
         sends=sends,
+        occupies=np.ones((frame.carriers, frame.n_tx), bool),
         modulations=[frame.modulation] * frame.n_tx,
         period=period,
         centres=frame.data_centres,
@@ -137,11 +150,11 @@ def _trained_band(frame: TrainedFrame) -> Band:
     )
 
 
-def _sharing_users(users: Sequence[Allocation]) -> list[list[int]]:
-    """The users, in groups that have no PRB in common."""
+def _sharing_users(users: dict[int, Allocation]) -> list[list[int]]:
+    """The users' numbers, in groups that have no PRB in common."""
     groups: list[list[int]] = []
     end = 0
-    for index, user in sorted(enumerate(users), key=lambda pair: pair[1].first_prb):
+    for index, user in sorted(users.items(), key=lambda pair: pair[1].first_prb):
         if user.first_prb >= end:
             groups.append([])
         groups[-1].append(index)
@@ -149,40 +162,41 @@ def _sharing_users(users: Sequence[Allocation]) -> list[list[int]]:
     return [sorted(group) for group in groups]
 
 
-def _nr_band(frame: NRFrame, users: list[int], neighbours: list[Allocation]) -> Band:
-    owners = np.array([user for user in users for _ in frame._allocations[user].dmrs.ports], int)
-    own = [frame._allocations[user] for user in owners]  # for each layer
+def _nr_band(frame: NRFrame, users: list[int], neighbours: list[Pusch]) -> Band:
     everyone = [*(frame._allocations[user] for user in users), *neighbours]
-    carriers = slice(
-        min(each.carriers[0] for each in everyone), max(each.carriers[-1] for each in everyone) + 1
-    )
+    by_layer = [each for each in everyone for _ in range(each.code.layers)]
+    owners = np.array([user for user in users for _ in range(frame._codes[user].layers)], int)
+    own = by_layer[: len(owners)]
+    carriers = slice(min(each.band.start for each in everyone), max(each.band.stop for each in everyone))
     covers = np.concatenate([each.covers(carriers) for each in everyone], 2)
-    if users:  # Later symbols are not demodulated.
+    if users:  # Later symbols may not have been demodulated.
         covers[frame._symbols_used :] = 0
-    pilot_times = np.flatnonzero(covers.any((1, 2)))
-    sends = np.zeros((len(own), SYMBOLS, frame.carriers), bool)
-    for layer, allocation in zip(sends, own, strict=True):
-        layer[:, allocation.carriers] = allocation.data_mask
+    pilot_times, width = np.flatnonzero(covers.any((1, 2))), covers.shape[1]
+    sends, occupies = np.zeros((len(own), SYMBOLS, width), bool), np.zeros((width, len(own)), bool)
+    for layer, each in enumerate(own):
+        sends[layer], occupies[each.within(carriers), layer] = each.sends(carriers), True
     data_symbols, period = np.flatnonzero(sends.any((0, 2))), frame.fft_size + frame._numerology.prefix
+    dmrs_length = max(each.dmrs.length if isinstance(each, Pusch) else 1 for each in everyone)
     return Band(
         users=np.array(users, int),
         layers=np.array([layer for user in users for layer in range(frame.n_tx)[frame._layers[user]]], int),
         owners=owners,
         carriers=carriers,
         pilots=covers[pilot_times].astype(complex),
-        pilot_rows=pilot_times,
-        pilot_groups=np.cumsum(
-            np.diff(pilot_times, prepend=-2) >= max(each.dmrs.length for each in everyone)
-        ),
+        pilot_groups=np.cumsum(np.diff(pilot_times, prepend=-2) >= dmrs_length),
         pilot_times=pilot_times,
         length=SYMBOLS,
         data_rows=data_symbols,
         data_times=data_symbols,
-        sends=sends[:, data_symbols, carriers],
+        sends=sends[:, data_symbols],
+        occupies=occupies,
         modulations=[each.code.modulation for each in own],
         period=period,
         centres=period * (data_symbols + 0.5),
-        trained_at=period * (np.array([np.mean(each.dmrs.symbols) for each in own]) + 0.5),
+        trained_at=period * (np.array([np.mean(each.pilot_symbols) for each in own]) + 0.5),
         frequencies=(np.arange(frame.carriers)[carriers] - frame.carriers // 2) / frame.fft_size,
+        precoded={
+            layer: each.within(carriers) for layer, each in enumerate(by_layer) if each.transform_precoding
+        },
         neighbours=tuple(neighbours),
     )

@@ -8,8 +8,8 @@ import pmt
 
 import peach_mimo as pm
 from peach_mimo.receiver.result import Result
-from peach_mimo.receiver.slots import Grants
 from peach_mimo.waveforms.frame import coded
+from peach_mimo.waveforms.nr.grants import Grants
 
 from ..base.messages import pdu, user_ports
 from .whole import ReceiverBlock

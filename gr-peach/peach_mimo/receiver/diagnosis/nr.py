@@ -5,15 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...frames import Array
-from ...significance import FALSE_ALARM
-from ...sync.nr.matching import Matcher
+from ...sync.nr.matching import CLEAR_SCORE, Matcher
 from ...waveforms.nr.frame import NRFrame
 from ..receiver import Receiver
 from ..result import Result
 from . import TRIAL_ANTENNAS, TRIAL_FRAMES, Finding, contamination
 from .measures import looks_like_noise
 
-_CLEAR_SCORE = -np.log(FALSE_ALARM)  # Chance tops a score s with the probability exp(−s).
 _GAP_DB = 5  # This far above Shannon's limit, the code would work.
 
 
@@ -25,10 +23,10 @@ def diagnose_grid(grid: Array, frame: NRFrame, result: Result) -> Finding:
         return Finding("no_signal", "the grid is all zero")
     matcher, pilots, slots = Matcher(frame), grid[frame._dmrs_symbols], range(frame._numerology.slots)
     scores = [matcher.match(pilots, slot).score for slot in slots]
-    if (best := int(np.argmax(scores))) != result.slot and scores[best] > _CLEAR_SCORE:
+    if (best := int(np.argmax(scores))) != result.slot and scores[best] > CLEAR_SCORE:
         first = (frame.slot + best - (result.slot or 0)) % len(slots)
         return Finding("slot", f"the DM-RS is that of slot {best}, not {result.slot}", first)
-    if scores[best] <= _CLEAR_SCORE and (matcher.count > 2 * _CLEAR_SCORE or not result.present.any()):
+    if scores[best] <= CLEAR_SCORE and (matcher.count > 2 * CLEAR_SCORE or not result.present.any()):
         return Finding("dmrs", "the frame's DM-RS is not there, with any slot number")
     return _why_not_decoded(frame, [result])
 

@@ -1,90 +1,90 @@
-"""Finding NR slots in a stream of samples, by their DM-RS.
+"""The slot clock. Once one slot is found, the start and the number of all later ones follow.
 
-The uplink has no preamble, so the detector of `matching.py` looks for the DM-RS, whose sequence also tells
-the slot's number. There are three steps:
+A slot with grants is passed on whatever it holds, so that even one PRB decodes. A slot without any is passed
+on if the DM-RS of the frame's own users shows in it, and on a bare carrier it is not looked at.
 
-    search   score all starts, eight to a symbol, for every slot number and carrier offset, until one passes
-    acquire  near that start, take the timing from the phase of the match, the offset to half a spacing from
-             its peak, and the rest of the offset from the cyclic prefixes
-    track    match only where the next slot is due, and follow the users' mean delay. The offset is a running
-             mean of what the cyclic prefixes show
+Where DM-RS shows, the clock follows the users' mean delay. That has a dead band, since each change of the
+timing moves all delays that the estimator has learned. Now and then, and if its timing has jumped, a slot is
+acquired anew, which mends a wrong offset.
 
-A slot is acquired anew if its timing has jumped, and ever more rarely in any case, to mend a wrong offset. If
-it does not match where it is due, the search begins again. Tracking has a dead band, since each change of the
-timing moves all delays that the estimator has learned.
+Where DM-RS is due and does not show, the users may be silent, or samples may have been lost. The clock is
+then *in doubt*. It runs on, and the search runs beside it until either of them finds a slot.
 """
 
+import warnings
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from ...frames import Array
-from ...significance import STANDARD_ERRORS, RunningMean, significant
-from ...waveforms.nr.dmrs import PRB_CARRIERS, SYMBOLS
 from ...waveforms.nr.frame import NRFrame
+from ...waveforms.nr.numerology import SYMBOLS
+from ..buffer import SampleBuffer
 from ..grids import Grids, slot_grids
-from ..jamming import limiter
-from ..offsets import repetition_offset
-from .matching import STEPS, Match, Matcher
+from .acquisition import Acquisition
+from .demodulator import SlotDemodulator, SlotTiming
+from .matching import Match, Matcher, matcher_for
+from .schedule import Schedule
+from .search import Search, Wanted, is_findable, threshold_for
 
-_EARLY = 0.4  # of the prefix: how early the FFT's window begins, which leaves the rest for late echoes
 _SLACK = 1 / 16  # of the prefix: how far the mean delay may move before the timing follows
-_JUMP = 1 / 4  # of the prefix: a larger move is no drift, and the slot is acquired anew
-_SEARCH_ANTENNAS = 16  # at most, spread over the array, which bounds the time that a search takes
-_HEADROOM = 1.2  # A perfect match must score this many times the threshold, or noise would hide every slot.
+_JUMP = 1 / 4  # of the prefix: a larger move of the same users is no drift, and the slot is acquired anew
+_OWN_DELAY = 1 / 3  # of the prefix: by so much the users of one slot may differ from those of the others
+_DELAY_MEMORY = 8  # slots, over which the delays of changing users are averaged
 _CLEAR_DELAY = 8  # A match with a lower score shows the delay no better than to a sixth of the prefix.
-_LEVELLED_ROWS = 3  # for each antenna, in the sample covariance of a stretch of the band
+_COHERENT = 0.8  # of the highest score that its DM-RS allows: so good a match shows the delay in any case
+_RECHECK_PERIOD = 64  # What is checked again at the counts 1, 2, 4 … is then checked at multiples of this.
 _HISTORY = 3  # symbols that are kept before the search's position, since acquisition looks back
-_DC_MEMORY = 32  # slots
+_RETUNED = 0.6  # spacings. The prefixes show an offset only up to whole ones, and acquisition to half of one.
+_TOO_NARROW = (
+    "no slot can be found: none of the grants so far has enough DM-RS to tell it from noise. It takes one "
+    "slot with about 4 PRBs of users, and narrower ones decode from then on"
+)
 
 
-@dataclass(frozen=True)
-class SlotTiming:
-    """Where a slot starts in the stream, its number in the radio frame, and its offset in cycles a sample."""
-
-    start: int
-    slot: int
-    offset: float
+class _Found(NamedTuple):
+    timing: SlotTiming
+    is_confirmed: bool  # by its DM-RS
+    is_acquired: bool = False  # by the search, and not from the clock
 
 
 class SlotSynchronizer:
-    """Takes samples in pieces of any size, and yields each slot once the last symbol that it uses is in.
+    """Takes samples in pieces of any size, and yields each slot once the last symbol that it needs is in.
 
-    `oldest` is the position of the first sample that is still held, and `dropped` counts the slots that a
-    break fell into.
+    `dropped` counts the slots that a break fell into.
     """
 
     def __init__(self, frame: NRFrame, n_rx: int, false_alarm: float) -> None:
-        self.frame, self._numerology, self._matcher = frame, frame._numerology, Matcher(frame)
-        # Chance tops a score s with the probability exp(−s), under each hypothesis, once in `step` samples.
-        self._threshold = float(np.log(self._matcher.hypotheses / self._matcher.step / false_alarm))
-        self._false_alarm = false_alarm
-        self._antennas = slice(0, n_rx, -(-n_rx // _SEARCH_ANTENNAS))
-        self._early = round(_EARLY * self._numerology.prefix)
-        self._symbol_length = round(STEPS * self._matcher.step)  # with its prefix
-        self._symbols_used = frame._symbols_used
-        self._pilot_carriers = np.count_nonzero(frame._covers.any((0, 2)))
-        self.oldest = -_HISTORY * self._symbol_length
-        self._samples = np.zeros((-self.oldest, n_rx), np.complex64)
-        self._searched_to = 0  # No slot still to be found starts before this.
-        self._latest: SlotTiming | None = None
-        self._locked = False  # whether the next slot is tracked
-        self._slots = 0  # that have been found
-        self._limiter: Array | None = None  # against jammers, for the antennas that are searched
-        self._offset = RunningMean.unknown(1)
-        self._symbol_means = np.zeros((self._symbols_used, n_rx), complex)  # each symbol's running mean,
-        self._dc_slots = 0  # over so many slots,
-        self._has_dc = False  # and whether their mean is more than chance
+        self.frame, self._numerology, self._false_alarm = frame, frame._numerology, false_alarm
+        self._threshold, self._own = threshold_for(frame, false_alarm), matcher_for(frame)
+        self.schedule = Schedule(frame, self._threshold)
+        self._buffer = SampleBuffer(_HISTORY * 2 * frame.fft_size, n_rx, frame.fft_size)
+        self._demodulator = SlotDemodulator(frame, self._buffer)
+        self._acquisition = Acquisition(frame, self._buffer, self._demodulator, self._threshold)
+        self._search: Search | None = None
+        self._searched_numbers: list[int] = []  # of the slots with grants that it looks for
+        self._hit: Wanted | None = None  # what the search has stopped at
+        self._latest: SlotTiming | None = None  # the last slot that was passed on
+        self._due: tuple[int, float] | None = None  # the next slot's start and offset, while the clock runs
+        self._doubted: set[int] = set()  # the slots of a radio frame that were missed in the present doubt,
+        self._doubt = 0  # and how many slots that has lasted
+        self._idle: set[int] = set()  # those that the frame's own users leave out, as in TDD
+        self._delay, self._found = 0.0, 0  # the running mean of the delays; how many slots have matched
         self._breaks: deque[int] = deque()
         self.dropped = 0
 
     @property
     def position(self) -> int:
         """How many samples have been pushed."""
-        return self.oldest + len(self._samples)
+        return self._buffer.end
+
+    @property
+    def oldest(self) -> int:
+        """The position of the first sample that is still held."""
+        return self._buffer.origin
 
     def mark_break(self, position: int) -> None:
         """Samples were lost, or the radio was retuned, just before `position`. Call it before they come."""
@@ -92,233 +92,232 @@ class SlotSynchronizer:
 
     def grids(self, samples: Array) -> Iterator[Grids]:
         """Take the next samples, (count, n_rx), and yield the slots that end within them."""
-        if self._matcher.count < _HEADROOM * self._threshold:
+        if self.frame.n_users and not (
+            self._is_findable(self.frame) or self.schedule.waiting or self._latest
+        ):
             raise ValueError(
                 "this frame has too few DM-RS pilots to tell its slots from noise; give it more PRBs or more "
                 "DM-RS symbols, raise false_alarm, or receive from its grid"
             )
-        gone = max(self._searched_to - _HISTORY * self._symbol_length - self.oldest, 0)
-        self._samples = np.concatenate([self._samples[gone:], samples])
-        self.oldest += gone
-        while timing := self._next():
-            gap = 0 if self._latest is None else (timing.start - self._latest.start) / self.frame.length - 1
-            self._latest = timing = self._with_fine_offset(timing)
-            self._locked, self._slots = True, self._slots + 1
-            # Far enough on that this slot is not found again, and no further, in case samples were lost.
-            self._searched_to = timing.start + 2 * self._symbol_length
-            while self._breaks and self._breaks[0] <= timing.start + self._numerology.prefix:
-                self._breaks.popleft()
-            if self._breaks and self._breaks[0] < self._end(timing):
-                self.dropped += 1
-            elif timing.start >= -self._numerology.prefix:  # Else it began before the stream did.
-                self._update_dc(timing)
-                grid = self._grid(timing, np.arange(self._symbols_used))
-                yield slot_grids(
-                    self.frame, grid, timing.start, timing.slot, timing.offset, max(round(gap), 0)
-                )
+        self._buffer.append(samples)
+        try:
+            yield from self._slots()
+        finally:
+            history = _HISTORY * self._acquisition.symbol_length
+            self._buffer.keep_from(
+                max(min(self._acquisition.searched_to, self.position) - history, self.oldest)
+            )
 
-    def _next(self) -> SlotTiming | None:
-        """The next slot, if it is whole."""
-        if self._locked and (latest := self._latest):
-            following = (latest.slot + 1) % self._numerology.slots
-            due = SlotTiming(latest.start + self._numerology.length(latest.slot), following, latest.offset)
-            if not self._is_whole(due):
-                return None
-            match, prefix = self._match(due), self._numerology.prefix
-            if match.score >= self._threshold:
-                if self._slots.bit_count() == 1 or abs(match.delay) > _JUMP * prefix:
-                    return self._acquire(due.start, due.slot)
-                due = replace(due, start=due.start + round(_beyond_deadband(match.delay, _SLACK * prefix)))
-                return due if self._is_whole(due) else None
-            self._limit_jammers_in(due)
-            if self._match(due).score >= self._threshold:  # A new jammer has hidden it.
-                return self._acquire(due.start, due.slot)
-            if self._is_behind_another_cell(due):
-                if match.score >= _CLEAR_DELAY:
-                    slack = _SLACK * prefix
-                    due = replace(
-                        due, start=due.start + round(np.clip(_beyond_deadband(match.delay, slack), -1, 1))
-                    )
-                return due if self._is_whole(due) else None
-            self._locked = False
-        return self._search()
-
-    def _is_behind_another_cell(self, due: SlotTiming) -> bool:
-        """Whether a slot that matches poorly is there all the same."""
-        symbols = self.frame._dmrs_symbols
-        pilots = np.nan_to_num(self._grid(due, symbols)[symbols][..., self._antennas], posinf=0, neginf=0)
-        # A neighbour has few directions only within a few resource blocks.
-        stretches = max(pilots.shape[0] * pilots.shape[1] // (_LEVELLED_ROWS * pilots.shape[2]), 1)
-        for part in np.array_split(pilots, min(stretches, -(-pilots.shape[1] // (2 * PRB_CARRIERS))), 1):
-            if (levelling := limiter(part.reshape(-1, part.shape[2]), levelling=True)) is not None:
-                part[...] = part @ levelling
-        return self._matcher.confirms(pilots, due.slot, self._false_alarm)
-
-    def _search(self) -> SlotTiming | None:
-        """Score a slot's worth of starts at a time, and acquire at the first that passes."""
-        matcher = self._matcher
+    def _slots(self) -> Iterator[Grids]:
         while True:
-            first = self._searched_to + self._numerology.prefix - self._early
-            starts = min(int((self.position - first - matcher.reach(1) - 1) / matcher.step), STEPS * SYMBOLS)
-            if starts < 1:
-                return None
-            for levelling in (
-                False,
-                True,
-            ):  # A stronger cell hides ours, unless both are brought to one level.
-                self._limiter = limiter(
-                    self._stretch(first, matcher.reach(starts))[:, self._antennas], levelling=levelling
-                )
-                if levelling and self._limiter is None:
-                    break
-                scores = matcher.scores(self._search_samples(first, matcher.reach(starts)), starts)
-                if len(passed := np.flatnonzero(scores.max(1) >= self._threshold)):
-                    break
-            self._searched_to += round(matcher.step * (passed[0] if len(passed) else starts))
-            if len(passed):
-                return self._acquire(self._searched_to, int(scores[passed[0]].argmax()))
+            before = self._due
+            if self._hit or self._due is None:
+                found = self._searched_for(np.inf)
+            else:
+                found = self._on_the_clock(SlotTiming(self._due[0], self.schedule.next or 0, self._due[1]))
+            if found:
+                yield from self._passed_on(found)
+            elif self._due == before:  # It waits for more samples.
+                return
 
-    def _acquire(self, near: int, slot: int) -> SlotTiming | None:
-        """The slot with this number that starts within a symbol of `near`, if it is whole."""
-        numerology, matcher, starts = self._numerology, self._matcher, 2 * STEPS + 1
-        earliest = SlotTiming(near - self._symbol_length, slot, 0.0)
-        if not self._is_whole(earliest):
+    def _on_the_clock(self, due: SlotTiming) -> _Found | None:
+        """The slot that is `due`, or one that the search finds before it. Without any, the clock moves on."""
+        numerology, symbol = self._numerology, self._acquisition.symbol_length
+        is_scheduled, slot = due.number in self.schedule, due.number % numerology.slots
+        is_idle = not is_scheduled and (not self.frame.n_users or slot in self._idle)
+        # Lost samples may have moved the uplink into the idle slots, but those are many, and seldom searched.
+        searches_idle = _is_time_to_check(1 + self._doubt // numerology.slots)
+        searches = self._doubt > 0 and (searches_idle or not is_idle)
+        if not self._is_whole(due):
+            return self._searched_for(due.start - symbol) if searches else None
+        if self._breaks and self._breaks[0] < self._demodulator.end(due, self._symbols(due.number)):
+            self._due = None
+            self._acquisition.after_a_break()
             return None
-        first = earliest.start + numerology.prefix - self._early
-        place, rough = matcher.locate(self._search_samples(first, matcher.reach(starts)), starts, slot)
-        timing = SlotTiming(round(first + place - numerology.starts(slot)[0]), slot, rough)
-        if not self._is_whole(timing):
+        matcher = self._matcher(due.number)
+        match, is_there = self._looked_at(due, matcher)
+        if is_there:
+            timing = self._followed(due, matcher, match)
+            return _Found(timing, is_confirmed=True) if timing else None
+        is_missed = not is_idle and self._is_findable(matcher.frame)
+        if (searches or is_missed) and ((found := self._searched_for(due.start + symbol)) or self._hit):
+            return found
+        if self._doubt or is_missed:
+            self._doubt, self._doubted = self._doubt + 1, self._doubted | {slot}
+        if (scheduled := self.schedule.at(due.number)) and (scheduled.frame.n_users or scheduled.neighbours):
+            is_coherent = match.score >= max(_COHERENT * matcher.count, _CLEAR_DELAY / 2)
+            moves = is_coherent or match.score >= _CLEAR_DELAY
+            timing = self._followed(due, matcher, match) if moves else due
+            return _Found(timing, is_confirmed=False) if timing else None
+        self._move_on(due, is_received=True)
+        return None
+
+    def _looked_at(self, due: SlotTiming, matcher: Matcher) -> tuple[Match, bool]:
+        """How well the slot matches, and whether its DM-RS is clearly there."""
+        if not matcher.count:
+            return Match(0.0, 0.0, 0.0), False
+        demodulator, symbols = self._demodulator, self._symbols(due.number)
+        pilots = demodulator.pilots(due, matcher.frame)
+        match = matcher.match(demodulator.limited(pilots), due.number)
+        if match.score >= self._threshold or not self._is_findable(matcher.frame):
+            return match, match.score >= self._threshold
+        if self._acquisition.silence(demodulator.searched(due.start, demodulator.end(due, symbols))):
+            return match, False
+        demodulator.limit_jammers_in(due, symbols)  # A new one may have hidden it.
+        if (again := matcher.match(demodulator.limited(pilots), due.number)).score >= self._threshold:
+            return again, True
+        return match, matcher.confirms(pilots, due.number, self._false_alarm)
+
+    def _followed(self, due: SlotTiming, matcher: Matcher, match: Match) -> SlotTiming | None:
+        """The timing that the `match` calls for, or None until the samples for that are in."""
+        prefix, is_scheduled = self._numerology.prefix, due.number in self.schedule
+        jump, is_clear = prefix * (2 * _OWN_DELAY if is_scheduled else _JUMP), match.score >= self._threshold
+        if is_clear and (abs(match.delay) > jump or _is_time_to_check(self._found)):
+            wanted = Wanted(matcher, due.number)
+            found = self._acquisition.acquire(due.start, wanted, self._symbols(due.number), due.offset)
+            if found is None or not self._is_whole(found):
+                return None
+            if (
+                abs(found.start - due.start) > jump
+                or abs(found.offset - due.offset) > _RETUNED / self.frame.fft_size
+            ):
+                return found
+        if is_scheduled:
+            mean = self._delay + (match.delay - self._delay) / _DELAY_MEMORY
+            move = _beyond(mean, _SLACK * prefix) + is_clear * _beyond(match.delay, _OWN_DELAY * prefix)
+        else:
+            mean, move = 0.0, _beyond(match.delay, _SLACK * prefix)
+        if not is_clear:
+            move = np.clip(move, -1, 1) * (is_scheduled or match.score >= _CLEAR_DELAY)
+        if not self._is_whole(timing := replace(due, start=due.start + round(move))):
             return None
-        # The delay is known only up to a period. The wrong ones let other symbols in, and so match less well.
-        start = timing.start + self._match(timing).delay
-        aliases = [replace(timing, start=round(start + turns * matcher.period)) for turns in matcher.aliases]
-        if self._end(aliases[-1], self.frame._dmrs_symbols[-1]) > self.position:
-            return None
-        timing = self._snapped_to_latest(max(aliases, key=lambda each: self._match(each).score))
-        if not self._is_whole(timing):
-            return None
-        # From here on only the slot's own samples count, so that the pieces do not matter.
-        self._limit_jammers_in(timing)
+        self._delay = mean - round(move) * is_scheduled
         return timing
 
-    def _limit_jammers_in(self, timing: SlotTiming) -> None:
-        samples = self._stretch(timing.start, self._end(timing) - timing.start)
-        self._limiter = limiter(samples[:, self._antennas])
+    def _searched_for(self, limit: float) -> _Found | None:
+        """The next slot that starts before the position `limit`, once it is whole."""
+        acquisition = self._acquisition
+        if self._hit is None:
+            if (search := self._search_now()) is None:
+                acquisition.skip_to(min(limit, self.position - self.frame.length))
+                return None
+            self._hit = acquisition.search(search, limit, self._symbols(search.wanted[0].number))
+        if self._hit is None:
+            return None
+        is_own, offset = self._hit.matcher is self._own, self._latest.offset if self._latest else 0.0
+        symbols = self.frame._symbols_used if is_own else SYMBOLS
+        if (timing := acquisition.acquire(acquisition.searched_to, self._hit, symbols, offset)) is None:
+            return None
+        if self._demodulator.end(timing := self._snapped(timing), symbols) > self.position:
+            return None
+        # From here on only the slot's own samples count, so that the pieces do not matter.
+        self._demodulator.limit_jammers_in(timing, symbols)
+        if not self._is_whole(timing := replace(timing, number=self._number_of(timing, is_own))):
+            return None
+        self._hit, self._delay, self._doubted = None, 0.0, set()
+        return _Found(timing, is_confirmed=True, is_acquired=True)
 
-    def _with_fine_offset(self, timing: SlotTiming) -> SlotTiming:
-        """Take in what a slot's prefixes show: the offset nearest to its rough one that agrees with them.
+    def _search_now(self) -> Search | None:
+        """For the slots with grants that wait, and for the frame's own users in any slot."""
+        numbers, slots = self.schedule.to_search_for(), self._numerology.slots
+        if self._search is not None and numbers == self._searched_numbers:
+            return self._search
+        wanted = [Wanted(self._matcher(number), number) for number in numbers]
+        if self._latest:  # Without hopping, the DM-RS of transform precoding does not tell a slot's number.
+            wanted = [each for each in wanted if _shows_its_number(each.matcher.frame)] or wanted
+        if self._is_findable(self.frame):
+            wanted += [Wanted(self._own, (self.frame.slot + later) % slots) for later in range(slots)]
+        if (
+            not wanted
+            and self.schedule.waiting
+            and not self._latest
+            and self.position > slots * self.frame.length
+        ):
+            warnings.warn(_TOO_NARROW, stacklevel=2)
+        self._search, self._searched_numbers = Search(wanted) if wanted else None, numbers
+        return self._search
 
-        That is the phase of y(n + N) y*(n), for the FFT size N (van de Beek, Sandell and Börjesson, 1997). A
-        spur or DC repeats everywhere, so where that shows, the mean of the same products in the middle of the
-        symbols is taken off.
-        """
-        size, prefix = self._numerology.size, self._numerology.prefix
-        starts = self._numerology.starts(timing.slot)[: self._symbols_used]
-        in_prefixes = np.subtract.outer(starts, 1 + np.arange(prefix)).ravel()
-        # The last sample that is sure to be in lies `_early` before the last symbol's end.
-        in_prefixes = in_prefixes[in_prefixes + size < self._end(timing) - timing.start]
-        places = timing.start - self.oldest + np.array([in_prefixes, in_prefixes - size // 2])
-        early, late = (
-            self._as_searched(self._samples[places]),
-            self._as_searched(self._samples[places + size]),
-        )
-        products, in_the_middle = np.einsum("kna,kna->kn", late, early.conj(), dtype=complex)
-        # In a narrow band, neighbouring samples are alike, and so are worth fewer.
-        oversampling = size / self._pilot_carriers
-        spur = significant(in_the_middle.mean(), in_the_middle.var() * oversampling / len(products) / 2)
-        offset, variance = repetition_offset(products - in_the_middle * bool(spur), size)
-        offset += np.round((timing.offset - offset) * size) / size
-        self._offset = self._offset.updated(offset, variance * oversampling)
-        return replace(timing, offset=float(self._offset.significant()[0]))
+    def _number_of(self, found: SlotTiming, is_own: bool) -> int:
+        """The DM-RS shows only the slot within its radio frame. Which frame it is must be guessed."""
+        slots, latest, due = self._numerology.slots, self._latest, self.schedule.next or 0
+        is_on_time = self._due and abs(found.start - self._due[0]) < self._acquisition.symbol_length
+        if is_on_time and (found.number - due) % slots == 0:
+            return due
+        if not is_own:  # the earliest whose DM-RS is all there
+            assert self._search is not None
+            rivals = [each for each in self._search.wanted if (each.number - found.number) % slots == 0]
+            shares = [self._looked_at(found, each.matcher)[0].score / each.matcher.count for each in rivals]
+            return rivals[np.argmax(np.array(shares) >= _COHERENT * max(shares))].number
+        if latest is None:
+            expected = self.frame.slot + found.start // self.frame.length
+            return found.number + slots * max(round((expected - found.number) / slots), 0)
+        expected = latest.number + max(round((found.start - latest.start) / self.frame.length), 1)
+        return expected + (found.number - expected) % slots * _shows_its_number(self.frame)
 
-    def _snapped_to_latest(self, timing: SlotTiming) -> SlotTiming:
+    def _snapped(self, timing: SlotTiming) -> SlotTiming:
         """Keep to the latest slot's timing where that is close enough, so that learned delays still hold."""
         if (latest := self._latest) is None:
             return timing
         numerology = self._numerology
-        between = range(latest.slot, latest.slot + (timing.slot - latest.slot) % numerology.slots)
+        between = range(latest.number, latest.number + (timing.number - latest.number) % numerology.slots)
         radio_frame = sum(map(numerology.length, range(numerology.slots)))
         late = timing.start - latest.start - sum(map(numerology.length, between))
         late = (late + radio_frame // 2) % radio_frame - radio_frame // 2
-        return (
-            replace(timing, start=timing.start - late) if abs(late) <= _SLACK * numerology.prefix else timing
-        )
+        return replace(timing, start=timing.start - late * (abs(late) <= _SLACK * numerology.prefix))
 
-    def _match(self, timing: SlotTiming) -> Match:
-        pilots = self._grid(timing, self.frame._dmrs_symbols)[self.frame._dmrs_symbols][..., self._antennas]
-        return self._matcher.match(pilots if self._limiter is None else pilots @ self._limiter, timing.slot)
+    def _passed_on(self, found: _Found) -> Iterator[Grids]:
+        """The slot's grid, unless it has lost samples."""
+        timing, demodulator, prefix = found.timing, self._demodulator, self._numerology.prefix
+        frame, symbols = self._matcher(timing.number).frame, self._symbols(timing.number)
+        if found.is_confirmed:
+            timing, signal_share = demodulator.with_fine_offset(timing, frame, symbols)
+            self._acquisition.after_a_slot(timing, symbols, signal_share)
+            self._idle = (self._idle | self._doubted) - {timing.number % self._numerology.slots}
+            self._doubt, self._doubted, self._found = 0, set(), self._found + 1
+        while self._breaks and self._breaks[0] <= timing.start + prefix:
+            self._breaks.popleft()
+        is_broken = bool(self._breaks) and self._breaks[0] < demodulator.end(timing, symbols)
+        is_received = not is_broken and timing.start >= -prefix  # Else it began before the stream did.
+        latest, self._latest = self._latest, timing
+        self._move_on(timing, is_received)
+        self.dropped += is_broken
+        if is_received:
+            idle = 0 if latest is None else round((timing.start - latest.start) / self.frame.length) - 1
+            demodulator.update_dc(timing, frame, symbols)
+            grid = demodulator.grid(timing, symbols)
+            yield slot_grids(
+                frame, grid, timing.start, timing.number, timing.offset, max(idle, 0), found.is_acquired
+            )
 
-    def _end(self, timing: SlotTiming, symbol: int | None = None) -> int:
-        """The position after a symbol's FFT window; by default, after the last that the slot uses."""
-        start = self._numerology.starts(timing.slot)[self._symbols_used - 1 if symbol is None else symbol]
-        return timing.start + int(start) - self._early + self.frame.fft_size
+    def _move_on(self, timing: SlotTiming, is_received: bool) -> None:
+        self.schedule.passed(timing.number, is_received)
+        self._due = timing.start + self._numerology.length(timing.number), timing.offset
+        self._acquisition.skip_to(timing.start + self._acquisition.symbol_length // 2)
+
+    def _matcher(self, number: int) -> Matcher:
+        """For the users of the slot with that `number`."""
+        scheduled = self.schedule.at(number)
+        return self._own if scheduled is None else matcher_for(scheduled.frame)
+
+    def _is_findable(self, frame: NRFrame) -> bool:
+        return is_findable(self._own if frame is self.frame else matcher_for(frame), self._threshold)
+
+    def _symbols(self, number: int) -> int:
+        """That the slot needs. Grants may come until its end."""
+        return SYMBOLS if number in self.schedule or not self.frame.n_users else self.frame._symbols_used
 
     def _is_whole(self, timing: SlotTiming) -> bool:
-        return self._end(timing) <= self.position
-
-    def _stretch(self, first: int, length: int) -> Array:
-        return self._samples[first - self.oldest : first - self.oldest + length]
-
-    def _search_samples(self, first: int, length: int) -> Array:
-        """A stretch `_as_searched`. Samples that are not in yet are 0."""
-        samples = self._as_searched(self._stretch(first, length))
-        return np.pad(samples, ((0, length - len(samples)), (0, 0)))
-
-    def _as_searched(self, samples: Array) -> Array:
-        """Of some antennas, finite, without DC, and through the limiter."""
-        samples = np.nan_to_num(samples[..., self._antennas], posinf=0, neginf=0)
-        samples = samples - samples.mean(-2, keepdims=True)
-        return samples if self._limiter is None else samples @ self._limiter
-
-    @property
-    def _dc(self) -> Array:
-        """The samples' running mean, (n_rx,)."""
-        return self._symbol_means.mean(0)
-
-    def _update_dc(self, timing: SlotTiming) -> None:
-        """A running mean for DC. Data on the centre carrier has a mean too, which DC must stand out from.
-
-        That of random data falls with each slot. Padding is the same in every slot, so its mean stays. But it
-        differs from symbol to symbol, and DC does not, so the spread of the symbols' means bounds it.
-        """
-        samples, symbols = self._stretch(timing.start, self._end(timing) - timing.start), self._symbols_used
-        by_symbol = samples[: len(samples) // symbols * symbols].reshape(symbols, -1, samples.shape[1])
-        symbol_means = by_symbol.mean(1, dtype=complex)
-        power = np.mean(np.abs(samples[:: self._numerology.prefix]).astype(float) ** 2)
-        if not np.isfinite(symbol_means).all():
-            return
-        chance_variance = power / (symbols * self._pilot_carriers)  # of one slot's mean
-        is_steady = (
-            np.mean(np.abs(symbol_means.mean(0) - self._dc) ** 2) < STANDARD_ERRORS**2 * chance_variance
-        )
-        self._dc_slots = self._dc_slots + 1 if is_steady else 1
-        averaged = min(self._dc_slots, _DC_MEMORY)
-        self._symbol_means += (symbol_means - self._symbol_means) / averaged
-        variance = max(chance_variance / averaged, self._symbol_means.var(0).mean() / symbols)
-        self._has_dc = np.mean(np.abs(self._dc) ** 2) > STANDARD_ERRORS**2 * variance
-
-    def _grid(self, timing: SlotTiming, symbols: Array) -> Array:
-        """OFDM demodulation of these `symbols`: (14, carriers, n_rx), with zeros in the others.
-
-        DC and the carrier offset are taken out. So are the phase that NR gives each symbol (TS 38.211, 5.4),
-        and the ramp over the carriers that comes from an early window.
-        """
-        numerology, size = self._numerology, self.frame.fft_size
-        starts = numerology.starts(timing.slot)[symbols] - self._early
-        windows = self._samples[timing.start - self.oldest + starts[:, None] + np.arange(size)]
-        if self._has_dc:
-            windows -= self._dc.astype(np.complex64)
-        windows *= np.exp(-2j * np.pi * timing.offset * np.arange(size)).astype(np.complex64)[:, None]
-        by_symbol = (
-            np.exp(-2j * np.pi * timing.offset * starts) * numerology.phases(timing.slot)[symbols].conj()
-        )
-        turns = np.outer(by_symbol, np.exp(2j * np.pi * numerology.bins * self._early / size))
-        grid = np.zeros((SYMBOLS, self.frame.carriers, windows.shape[2]), np.complex64)
-        spectra = fft.fft(windows, axis=1, norm="ortho", overwrite_x=True)
-        grid[symbols] = spectra[:, numerology.bins] * turns.astype(np.complex64)[..., None]
-        return grid
+        return self._demodulator.end(timing, self._symbols(timing.number)) <= self.position
 
 
-def _beyond_deadband(value: float, slack: float) -> float:
+def _shows_its_number(frame: NRFrame) -> bool:
+    return any(not user.transform_precoding or user.dmrs.hopping == "group" for user, _ in frame._pusch)
+
+
+def _is_time_to_check(count: int) -> bool:
+    return count.bit_count() == 1 or count % _RECHECK_PERIOD == 0
+
+
+def _beyond(value: float, slack: float) -> float:
     """What is left of a value outside ±slack."""
-    return float(value - np.clip(value, -slack, slack))
+    return value - min(max(value, -slack), slack)

@@ -1,7 +1,8 @@
 """The demodulation reference signal, DM-RS, of TS 38.211, 6.4.1.1.
 
 A port sends a QPSK sequence on the carriers of its CDM (code-division multiplexing) group. Cover codes over
-two carriers, and with double symbols over those too, tell up to four ports of one group apart.
+two carriers, and with double symbols over those too, tell up to four ports of one group apart. With transform
+precoding the sequence is one of `low_papr.py`.
 """
 
 from dataclasses import dataclass
@@ -11,9 +12,10 @@ import numpy as np
 
 from ...coding.sequences import gold
 from ...frames import Array
+from .low_papr import dmrs_sequence
+from .numerology import PRB_CARRIERS as PRB_CARRIERS
+from .numerology import SYMBOLS as SYMBOLS
 
-SYMBOLS = 14  # in a slot with the normal prefix
-PRB_CARRIERS = 12  # in a physical resource block
 CDM_GROUPS = {1: 2, 2: 3}  # by configuration type
 
 
@@ -25,9 +27,10 @@ class DMRS:
     symbols: tuple[int, ...]  # every symbol of the slot that has DM-RS
     length: int  # 2 if those come in pairs, and otherwise 1
     ports: tuple[int, ...]  # one for each layer
-    scrambling_id: int  # N_ID
+    scrambling_id: int  # N_ID, or with transform precoding n_ID^RS
     n_scid: int
     cdm_groups_without_data: int  # In DM-RS symbols, the carriers of the other groups carry data.
+    hopping: str = "neither"  # of the sequence, with transform precoding
 
     @property
     def period(self) -> int:
@@ -43,7 +46,7 @@ class DMRS:
         return carriers % 2 if self.type == 1 else carriers // 2 % 3
 
     def _sequence_index(self, carriers: Array) -> Array:
-        """Each carrier's element of the sequence, counted from PRB 0: 2n + k′ of 6.4.1.1.3."""
+        """Each carrier's element of the sequence, counted from point A: 2n + k′ of 6.4.1.1.3."""
         return carriers // 2 if self.type == 1 else carriers // 6 * 2 + carriers % 2
 
     def covers(self, carriers: Array) -> Array:
@@ -60,9 +63,9 @@ class DMRS:
         return self.cdm_groups_without_data**0.5 * in_group * along_carriers * along_symbols[:, None]
 
     def sequence(self, carriers: Array, slot: int) -> Array:
-        """r(n) of 6.4.1.1.1.1 on the `carriers`, (DM-RS symbols, carriers), from the Gold sequence c.
+        """r(n) of 6.4.1.1.1.1 on the `carriers` above point A: (DM-RS symbols, carriers).
 
-        It is r(n) = (1 − 2 c(2n) + j (1 − 2 c(2n + 1))) / √2
+        From the Gold sequence c, it is r(n) = (1 − 2 c(2n) + j (1 − 2 c(2n + 1))) / √2
         """
         indices, rows = self._sequence_index(carriers), []
         for symbol in self.symbols:
@@ -70,6 +73,12 @@ class DMRS:
             c_init = (c_init + 2 * self.scrambling_id + self.n_scid) % 2**31
             rows.append(_qpsk_sequence(c_init, int(indices.max()) + 1)[indices])
         return np.array(rows)
+
+    def low_papr_sequence(self, carriers: int, slot: int) -> Array:
+        """Likewise with transform precoding (6.4.1.1.1.2). It spans only the user's own `carriers`."""
+        firsts = np.repeat(self.symbols[:: self.length], self.length).tolist()  # A pair shares its sequence.
+        rows = [dmrs_sequence(self.scrambling_id, self.hopping, carriers // 2, slot, each) for each in firsts]
+        return np.repeat(rows, 2, 1)
 
 
 @lru_cache(4 * SYMBOLS)  # The users of a slot mostly share theirs.

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from functools import cached_property
-from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -13,26 +10,29 @@ import numpy as np
 from ... import checks
 from ...frames import Array
 from ..frame import Frame, Payloads
-from .allocation import Allocation, allocation
-from .dmrs import PRB_CARRIERS, SYMBOLS
-from .numerology import Numerology
+from .allocation import Pusch
+from .grants import Grants, neighbour_allocations, user_allocations
+from .numerology import LAST_FIRST_CRB, LAST_SLOT, MOST_PRBS, PRB_CARRIERS, SYMBOLS, Numerology
+from .precoding import spread
 
-_MOST_PRBS = 275  # NR's widest grid
+CARRIER_KEYS = "prbs", "spacing_khz", "slot", "fft_size", "carrier_frequency", "first_crb"
 
 
 class NRFrame(Frame):
-    """One slot of the NR uplink, with the same schedule in every slot. docs/nr.md lists a user's keys.
+    """A carrier of the NR uplink, and the users of a slot. docs/nr.md lists a user's keys.
 
-    users              a dictionary for each, such as {"rnti": 17, "mcs": 14, "dmrs": {"ports": [0, 1]}}
-    prbs               the grid's width, in resource blocks of 12 carriers; PRB 0 is the DM-RS's reference
+    users              a dictionary for each, such as {"rnti": 17, "mcs": 14, "dmrs": {"ports": [0, 1]}}.
+                       They send in every slot that has no grants of its own. With none it is a bare carrier
+    prbs               the grid's width, in resource blocks of 12 carriers
     spacing_khz        between the carriers: 15, 30 or 60
     slot               the number of the first slot in its radio frame
     fft_size           sets the `sample_rate`; by default a power of two with 15% of the band to spare
     carrier_frequency  in Hz, at the centre of the grid. Real radios turn each symbol's phase by it
                        (TS 38.211, 5.4); 0 leaves that out
+    first_crb          the grid's first resource block above point A, from which the DM-RS and SRS count
 
-    A user has a layer for each DM-RS port. `n_tx` counts the layers of all `n_users` users, in their order.
-    Further attributes:
+    A user has a layer for each port of its DM-RS or SRS. `n_tx` counts the layers of all `n_users` users, in
+    their order. Further attributes:
 
     sample_rate  in Hz: `fft_size` times the spacing
     rntis        each user's RNTI
@@ -40,26 +40,17 @@ class NRFrame(Frame):
 
     def __init__(
         self,
-        users: Sequence[Mapping[str, Any]],
+        users: Grants,
         prbs: int,
         spacing_khz: int = 30,
         slot: int = 0,
         fft_size: int | None = None,
         carrier_frequency: float = 0.0,
+        first_crb: int = 0,
     ) -> None:
-        prbs = checks.integer("prbs", prbs, 1, _MOST_PRBS)
-        self._set_up(_allocations(users, prbs, 1), spacing_khz, slot, fft_size, carrier_frequency, prbs)
-
-    def _set_up(
-        self,
-        users: list[Allocation],
-        spacing_khz: int,
-        slot: int,
-        fft_size: int | None,
-        carrier_frequency: float,
-        prbs: int,
-    ) -> None:
-        self.prbs, self._allocations = prbs, users
+        self.prbs = checks.integer("prbs", prbs, 1, MOST_PRBS)
+        self.first_crb = checks.integer("first_crb", first_crb, 0, LAST_FIRST_CRB)
+        self._allocations = user_allocations(users, self.prbs, self.first_crb)
         self._codes = [each.code for each in self._allocations]
         # Despreading leaves each layer as if it had sent one pilot alone.
         layers = sum(code.layers for code in self._codes)
@@ -79,40 +70,47 @@ class NRFrame(Frame):
         self._sequences: dict[int, Array] = {}  # `_sequence` by slot, as far as it has been asked for
 
     def _arguments(self) -> dict[str, Any]:
-        alike = "prbs", "spacing_khz", "slot", "fft_size", "carrier_frequency"
-        users = [asdict(each) for each in self._allocations]
-        return {name: getattr(self, name) for name in alike} | {"users": users}
+        carrier = {key: getattr(self, key) for key in CARRIER_KEYS if key != "first_crb" or self.first_crb}
+        return carrier | {"users": [each.grant for each in self._allocations]}
 
-    def _with_users(self, users: Sequence[Mapping[str, Any]]) -> NRFrame:
+    def _with_users(self, users: Grants) -> NRFrame:
         """The same carrier with other users, or with none."""
-        frame = NRFrame.__new__(NRFrame)
-        frame._set_up(
-            _allocations(users, self.prbs, 0),
-            self.spacing_khz,
-            self.slot,
-            self.fft_size,
-            self.carrier_frequency,
-            self.prbs,
-        )
-        return frame
+        return NRFrame(users, **{key: getattr(self, key) for key in CARRIER_KEYS})
+
+    def _neighbours(self, neighbours: Grants | Frame) -> list[Pusch]:
+        """Users of other cells on this carrier, from their grants or from a frame that has them."""
+        if isinstance(neighbours, Frame):
+            if not isinstance(neighbours, NRFrame) or any(
+                getattr(neighbours, key) != getattr(self, key) for key in ("prbs", "spacing_khz")
+            ):
+                raise ValueError(
+                    f"the neighbours' frame must be an NRFrame of {self.prbs} PRBs at {self.spacing_khz} "
+                    f"kHz, as ours is, not {neighbours}"
+                )
+            return [each for each, _ in neighbours._pusch]
+        return neighbour_allocations(neighbours, self.prbs, self.first_crb, self._allocations)
+
+    @cached_property
+    def _pusch(self) -> list[tuple[Pusch, slice]]:
+        """The users that send data, each with its layers."""
+        pairs = zip(self._allocations, self._layers, strict=True)
+        return [(user, layers) for user, layers in pairs if isinstance(user, Pusch)]
 
     @cached_property
     def _dmrs_symbols(self) -> Array:
-        """The symbols of the slot in which any user has pilots."""
-        return np.unique(
-            np.array([symbol for each in self._allocations for symbol in each.dmrs.symbols], int)
-        )
+        """The symbols of the slot in which any user has DM-RS."""
+        return np.array(sorted({symbol for user, _ in self._pusch for symbol in user.dmrs.symbols}), int)
 
-    def _pilot_places(self, user: Allocation) -> tuple[Array, ...]:
+    def _pilot_places(self, user: Pusch) -> tuple[Array, slice]:
         """An index for the user's part of an array of (DM-RS symbols, carriers)."""
-        return np.ix_(np.searchsorted(self._dmrs_symbols, user.dmrs.symbols), user.carriers)
+        return np.searchsorted(self._dmrs_symbols, user.dmrs.symbols), user.band
 
     @cached_property
     def _covers(self) -> Array:
         """Each layer's factor on the `_sequence`, the same in all slots: (DM-RS symbols, carriers, n_tx)."""
         covers = np.zeros((len(self._dmrs_symbols), self.carriers, self.n_tx), np.float32)
-        for user, layers in zip(self._allocations, self._layers, strict=True):
-            covers[..., layers][self._pilot_places(user)] = user.dmrs.covers(user.carriers)
+        for user, layers in self._pusch:
+            covers[..., layers][self._pilot_places(user)] = user.own_covers
         return covers
 
     def _sequence(self, slot: int) -> Array:
@@ -120,10 +118,9 @@ class NRFrame(Frame):
         slot %= self._numerology.slots
         if slot not in self._sequences:
             sequence = np.ones(self._covers.shape[:2], np.complex64)
-            for user, layers in zip(self._allocations, self._layers, strict=True):
+            for user, _ in self._pusch:
                 places = self._pilot_places(user)
-                own = self._covers[..., layers][places].any(2)
-                sequence[places] = np.where(own, user.dmrs.sequence(user.carriers, slot), sequence[places])
+                sequence[places] = np.where(user.own_covers.any(2), user.sequence(slot), sequence[places])
             self._sequences[slot] = sequence
         return self._sequences[slot]
 
@@ -131,15 +128,22 @@ class NRFrame(Frame):
         """The pilots of a slot, as `GridEstimator` takes them: (14, carriers, n_tx), and 0 elsewhere.
 
         slot  its number, which may count on past the end of a radio frame; by default the first slot's
+
+        They are the DM-RS and any SRS.
         """
+        number = self._slot_number(slot)
         pilots = np.zeros((SYMBOLS, self.carriers, self.n_tx), np.complex64)
-        pilots[self._dmrs_symbols] = self._covers * self._sequence(self._slot_number(slot))[..., None]
+        for user, layers in zip(self._allocations, self._layers, strict=True):
+            pilots[list(user.pilot_symbols), user.band, layers] = (
+                user.own_covers * user.sequence(number)[..., None]
+            )
         return pilots
 
     def grid(self, payloads: Payloads, slot: int | None = None) -> Array:
         """The resource grid that is sent in a slot: (14, carriers, n_tx).
 
-        payloads  for each user, bytes as many as its `payload_bytes`; or None, and it sends not even pilots
+        payloads  for each user, bytes as many as its `payload_bytes`; or None, and it sends not even DM-RS.
+                  An SRS has no payload, and is sent in either case
         slot      its number, which may count on past the end of a radio frame; by default the first slot's
         """
         return self._grid(self.encode(payloads), self._slot_number(slot))
@@ -161,91 +165,19 @@ class NRFrame(Frame):
 
     def _grid(self, data: Array, slot: int) -> Array:
         grid = self.dmrs(slot)
-        for user, layers in zip(self._allocations, self._layers, strict=True):
-            own = grid[:, user.carriers[0] : user.carriers[-1] + 1, layers]
-            own[user.data_mask] = data[: user.code.length, layers]
+        for user, layers in self._pusch:
+            own, symbols = grid[:, user.band, layers], data[: user.code.length, layers]
+            if user.transform_precoding:
+                symbols = spread(symbols.reshape(-1, own.shape[1]), user.modulation).reshape(-1, 1)
+            own[user.data_mask] = symbols
             own *= data[:, layers].any()  # A user with no data sends no pilots either.
         return grid
 
     def _slot_number(self, slot: int | None) -> int:
         """Numbers may count on past the end of a radio frame."""
-        return self.slot if slot is None else checks.integer("slot", slot, 0, 2**62) % self._numerology.slots
+        return (
+            self.slot if slot is None else checks.integer("slot", slot, 0, LAST_SLOT) % self._numerology.slots
+        )
 
     def __repr__(self) -> str:
         return f"NRFrame({self.n_users} users, {self.prbs} PRBs at {self.spacing_khz} kHz)"
-
-
-def grants_on(carrier: NRFrame, cell: Frame) -> list[dict[str, Any]]:
-    """The users of another `cell`, which must be on the same `carrier`."""
-    if not isinstance(cell, NRFrame) or (cell.prbs, cell.spacing_khz) != (carrier.prbs, carrier.spacing_khz):
-        raise ValueError(
-            f"the neighbours' frame must be an NRFrame of {carrier.prbs} PRBs at {carrier.spacing_khz} kHz, "
-            f"as ours is, not {cell}"
-        )
-    return list(cell._arguments()["users"])
-
-
-def neighbour_allocations(neighbours: Any, frame: NRFrame) -> list[Allocation]:
-    """Users of other cells on the `frame`'s carrier. They may collide with its users and with each other."""
-    result = _listed("neighbour", neighbours, frame.prbs, 0)
-    if twice := [one.rnti for one, other in combinations(result, 2) if one.rnti == other.rnti]:
-        raise ValueError(
-            f"two neighbours have the RNTI {twice[0]}. List each once. The RNTI only names a "
-            "neighbour's statistics, so where two cells use the same one, give one of them any other"
-        )
-    if ours := [each.rnti for each in result if each in frame._allocations]:
-        raise ValueError(f"the user with the RNTI {ours[0]} is given as a neighbour too; list it once")
-    return result
-
-
-def _listed(what: str, users: Any, prbs: int, fewest: int) -> list[Allocation]:
-    if not isinstance(users, list | tuple) or not fewest <= len(users) <= _MOST_PRBS:
-        raise ValueError(
-            f"{what}s must be a list of {fewest} to {_MOST_PRBS} dictionaries, "
-            'such as {"rnti": 1, "mcs": 9}'
-        )
-    result: list[Allocation] = []
-    for index, user in enumerate(users):
-        try:
-            result.append(allocation(user, result, prbs))
-        except ValueError as error:
-            raise ValueError(f"{what} {index}, counted from 0: {error}") from None
-    return result
-
-
-def _allocations(users: Any, prbs: int, fewest: int) -> list[Allocation]:
-    result = _listed("user", users, prbs, fewest)
-    for one, other in combinations(result, 2):
-        if problem := _conflict(one, other):
-            raise ValueError(
-                f"the users with the RNTIs {one.rnti} and {other.rnti} share PRBs, but {problem}"
-            )
-        if one.rnti == other.rnti:
-            raise ValueError(f"two users have the RNTI {one.rnti}; give each its own")
-    return result
-
-
-def _conflict(one: Allocation, other: Allocation) -> str | None:
-    """Why the two users' channels could not be told apart, or None. One shared PRB stands for all."""
-    shared = np.intersect1d(one.carriers, other.carriers, assume_unique=True)[:PRB_CARRIERS]
-    if not len(shared):
-        return None
-    pilots = []  # for each of the two: (14, 12, its layers)
-    for user in (one, other):
-        pilots.append(np.zeros((SYMBOLS, PRB_CARRIERS, user.code.layers)))
-        pilots[-1][list(user.dmrs.symbols)] = user.dmrs.covers(shared)
-    for user, victim in ((one, other), (other, one)):
-        if user.hits_pilots_of(victim):
-            return (
-                f"the data of {user.rnti} lies on the other's DM-RS. Give both the same dmrs.symbols, and a "
-                "dmrs.cdm_groups_without_data that covers both"
-            )
-    share_a_cdm_group = (pilots[0].any(2) & pilots[1].any(2)).any()
-    if not share_a_cdm_group:
-        return None
-    if same := [a for a, b in product(one.dmrs.ports, other.dmrs.ports) if a == b]:
-        return f"both have DM-RS port {same[0]}. Give each its own dmrs.ports"
-    for key in ("type", "length", "symbols", "scrambling_id", "n_scid"):
-        if getattr(one.dmrs, key) != getattr(other.dmrs, key):
-            return f"differ in dmrs.{key} within one CDM group, which spoils their cover codes. Make it alike"
-    return None

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...coding.sequences import gold
 from ...frames import Array
-from .dmrs import SYMBOLS
+from .numerology import SYMBOLS
 
 HOPPINGS = ("neither", "group", "sequence")
 GROUPS = 30

@@ -5,7 +5,13 @@ from scipy import fft
 
 from ... import checks
 from ...frames import Array
-from .dmrs import SYMBOLS
+
+SYMBOLS = 14  # in a slot with the normal prefix
+PRB_CARRIERS = 12  # in a physical resource block
+MOST_PRBS = 275  # NR's widest grid
+LAST_FIRST_CRB = 2199  # A grid starts at most so many resource blocks above point A (offsetToCarrier).
+SFN_PERIOD = 1024  # radio frames, after which their number wraps
+LAST_SLOT = 2**58  # for numbers that count on past a radio frame
 
 _FFT_UNIT = 128  # The prefix is 144/2048 = 9/128 of a symbol, so an FFT size is a multiple of this.
 _PREFIX_UNITS = 9
@@ -46,6 +52,10 @@ class Numerology:
         self.bins = np.arange(carriers) - carriers // 2
         hertz = checks.number("carrier_frequency in Hz", carrier_frequency, 0, 1e12)
         self._centre = hertz / self.sample_rate  # in cycles a sample
+        self._starts = [
+            self.prefixes(slot).cumsum() + self.size * np.arange(SYMBOLS)
+            for slot in range(self._slots_in_subframe)
+        ]
         if 0 < carrier_frequency < carriers * spacing_khz * 1e3 / 2:
             raise ValueError(
                 f"carrier_frequency is in Hz, and {carrier_frequency:g} is too low; 3.5 GHz is 3.5e9"
@@ -60,7 +70,7 @@ class Numerology:
 
     def starts(self, slot: int) -> Array:
         """Where each symbol begins in the slot, after its prefix."""
-        return self.prefixes(slot).cumsum() + self.size * np.arange(SYMBOLS)
+        return self._starts[slot % self._slots_in_subframe]
 
     def length(self, slot: int) -> int:
         """Samples in a slot. At 60 kHz, odd slots are a little shorter."""

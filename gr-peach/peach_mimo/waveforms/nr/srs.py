@@ -14,10 +14,9 @@ import numpy as np
 
 from ... import checks
 from ...frames import Array
-from .dmrs import PRB_CARRIERS, SYMBOLS
 from .keys import Keys
 from .low_papr import HOPPINGS, srs_sequence
-from .numerology import Numerology
+from .numerology import LAST_FIRST_CRB, LAST_SLOT, MOST_PRBS, PRB_CARRIERS, SYMBOLS, Numerology
 
 _CYCLIC_SHIFTS = {2: 8, 4: 12}  # n_SRS^cs,max, by comb
 _POSITION_PRBS = 4  # the unit of `freq_position`
@@ -27,9 +26,6 @@ _LAST_B_SRS = 3
 _LAST_FREQ_POSITION = 67
 _LAST_FREQ_SHIFT = 268
 _LAST_SEQUENCE_ID = 1023
-_MOST_PRBS = 275  # of a carrier
-_LAST_FIRST_CRB = 2199  # offsetToCarrier
-_LAST_SLOT = 2**63 - 1
 
 
 @dataclass(frozen=True)
@@ -70,6 +66,17 @@ class SRS:
         widths, parts = bandwidth_table()[self.c_srs, : self.b_srs + 1].T
         chosen = _POSITION_PRBS * self.freq_position // widths % parts
         return self.freq_shift + int(widths @ chosen)
+
+    def first_prb(self, prbs: int, first_crb: int) -> int:
+        """Its first resource block on a grid of so many `prbs` from `first_crb` on, which must hold it."""
+        if not 0 <= self.first_crb - first_crb <= prbs - self.prbs:
+            raise ValueError(
+                f"the SRS spans the common resource blocks {self.first_crb} to "
+                f"{self.first_crb + self.prbs - 1}, but the grid has only {first_crb} to "
+                f"{first_crb + prbs - 1}; check srs.c_srs, srs.b_srs and srs.freq_shift against prbs and "
+                "first_crb"
+            )
+        return self.first_crb - first_crb
 
     def covers(self) -> Array:
         """What each port multiplies the sequence by, in every slot: complex64 (12 · prbs, ports).
@@ -161,18 +168,11 @@ def srs_pilots(
     A port has the amplitude 1/√ports on its comb in the SRS's symbols, and is 0 elsewhere.
     """
     signal = sounding(srs)
-    prbs = checks.integer("prbs", prbs, 1, _MOST_PRBS)
-    first_crb = checks.integer("first_crb", first_crb, 0, _LAST_FIRST_CRB)
+    prbs = checks.integer("prbs", prbs, 1, MOST_PRBS)
+    first_crb = checks.integer("first_crb", first_crb, 0, LAST_FIRST_CRB)
     slots_in_frame = Numerology(spacing_khz, PRB_CARRIERS * prbs, None, 0.0).slots
-    slot = checks.integer("slot", slot, 0, _LAST_SLOT) % slots_in_frame
-    first_prb = signal.first_crb - first_crb
-    if not 0 <= first_prb <= prbs - signal.prbs:
-        raise ValueError(
-            f"the SRS spans the common resource blocks {signal.first_crb} to "
-            f"{signal.first_crb + signal.prbs - 1}, but the grid has only {first_crb} to "
-            f"{first_crb + prbs - 1}; check srs.c_srs, srs.b_srs and srs.freq_shift against prbs and "
-            "first_crb"
-        )
+    slot = checks.integer("slot", slot, 0, LAST_SLOT) % slots_in_frame
+    first_prb = signal.first_prb(prbs, first_crb)
     pilots = np.zeros((SYMBOLS, PRB_CARRIERS * prbs, signal.ports), np.complex64)
     band = slice(PRB_CARRIERS * first_prb, PRB_CARRIERS * (first_prb + signal.prbs))
     pilots[list(signal.symbol_numbers), band] = signal.sequence(slot)[..., None] * signal.covers()
