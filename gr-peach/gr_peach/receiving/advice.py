@@ -14,6 +14,8 @@ from peach_mimo.receiver.diagnosis.trained import diagnose
 from peach_mimo.receiver.result import Result
 from peach_mimo.waveforms.frame import checked_frame
 
+from .inputs import Grids
+
 _PIECE_VALUES = 2**20  # of all antennas, in the piece that is diagnosed; so any recording takes as long
 _PIECE_FRAMES = 4  # the least in that piece, so that whole frames lie in it
 _LOUD_SHARE = 0.1  # A block is loud if it lies in this top part of the range of energies.
@@ -64,7 +66,7 @@ _ADVICE = {
         "another RNTI, scrambling, size or carrier frequency",
         "Samples from a radio need the frame's carrier_frequency. "
         "Compare that user's rnti, scrambling_id, mcs_table, mcs, PRBs, symbols and cdm_groups_without_data "
-        "with the grant. A retransmission, or a block with UCI in it, does not decode either",
+        "with the grant, and also its rv, tbs_lbrm_bits, uci and transform_precoding",
     ),
     "nr_low_snr": (
         "too much noise or interference for the MCS",
@@ -88,40 +90,65 @@ _ADVICE = {
         "look for distortion, or a channel that changes within a frame",
     ),
 }
+# Where a file of grants has the slot numbers, these fixes take the place of those above.
+_WITH_GRANTS = {
+    "slot": "Give --first-slot: the first grid's SFN times the slots in a radio frame, plus its slot. "
+    "srsRAN's dump and log must be of one run",
+    "dmrs": "Check that the recording and the grants are of one run, and the carrier's spacing_khz, prbs and "
+    "first_crb. Grids may need --first-slot, and have their lowest carrier first",
+}
 
 
 def advise(
-    recording: Recording, frame: pm.Frame, failed: Sequence[Result], sample_rate: float
+    recording: Recording, frame: pm.Frame, failed: Sequence[Result], sample_rate: float, has_grants: bool
 ) -> list[dict[str, Any]]:
-    """Diagnose a piece around a frame that `failed`, or else around the loudest part of the recording."""
+    """Diagnose a piece around a frame that `failed`, or else around the loudest part of the recording.
+
+    `frame` is what to look for if none was found.
+    """
     middle = failed[0].start + frame.length // 2 if failed else _loudest(recording, frame.length)
     length = max(_PIECE_VALUES // recording.n_rx, _PIECE_FRAMES * frame.length)
     # The diagnosis looks at the middle, so near an end of the recording the piece is shorter.
     half = max(min(length // 2, middle, recording.length - middle), _PIECE_FRAMES * frame.length // 2)
     start, stop = max(middle - half, 0), min(middle + half, recording.length)
+    if has_grants and failed:  # Each slot has other users, so one stands for all.
+        failed = [_most_telling(failed)]
+        frame = failed[0]._frame
     with np.errstate(all="ignore"):
         if isinstance(frame, pm.NRFrame):
             findings = [diagnose_samples(recording.read(start, stop), frame, failed)]
         else:
             findings = diagnose(recording.read(start, stop), checked_frame(frame), failed, start)
-    return [_entry(finding, sample_rate) for finding in findings]
+    return [_entry(finding, sample_rate, has_grants) for finding in findings]
 
 
-def advise_on_antennas(recording: Recording, frame: pm.Frame, last_start: int) -> list[dict[str, Any]]:
-    """Whether the antennas are in step around the last frame. Frames may decode although they are not."""
-    start = max(last_start - TRIAL_FRAMES * frame.length, 0)
+def advise_on_antennas(recording: Recording, last: Result) -> list[dict[str, Any]]:
+    """Whether the antennas are in step around the `last` frame. Frames may decode although they are not."""
+    frame = last._frame
+    start = max(last.start - TRIAL_FRAMES * frame.length, 0)
     with np.errstate(all="ignore"):
         finding = slipped_antennas(
-            recording.read(start, min(last_start + 2 * frame.length, recording.length)), frame
+            recording.read(start, min(last.start + 2 * frame.length, recording.length)), frame
         )
-    return [_entry(finding, 0)] if finding else []
+    return [_entry(finding, 0, False)] if finding else []
 
 
-def advise_on_grids(grids: Any, frame: pm.NRFrame, failed: Sequence[Result]) -> list[dict[str, Any]]:
-    """Diagnose the first slot that `failed` with somebody in it, or else the first."""
-    result = max(failed, key=lambda each: each.present.any())
+def advise_on_grids(
+    grids: Grids, numbers: Sequence[int], failed: Sequence[Result], has_grants: bool
+) -> list[dict[str, Any]]:
+    """Diagnose one of the slots that `failed`. `numbers` has the slot of each of the `grids`."""
+    if not failed:
+        return []
+    result = _most_telling(failed)
+    assert isinstance(result._frame, pm.NRFrame)
     with np.errstate(all="ignore"):
-        return [_entry(diagnose_grid(grids[result.number : result.number + 1][0], frame, result), 0)]
+        finding = diagnose_grid(grids[numbers.index(result._count)], result._frame, result)
+    return [_entry(finding, 0, has_grants)]
+
+
+def _most_telling(failed: Sequence[Result]) -> Result:
+    """The first with somebody in it, or else the first."""
+    return max(failed, key=lambda each: each.present.any())
 
 
 def as_text(entry: dict[str, Any]) -> str:
@@ -129,11 +156,12 @@ def as_text(entry: dict[str, Any]) -> str:
     return f"likely cause: {cause}\n  seen: {entry['evidence']}\n  fix: {entry['fix']}"
 
 
-def _entry(finding: Finding, sample_rate: float) -> dict[str, Any]:
+def _entry(finding: Finding, sample_rate: float, has_grants: bool) -> dict[str, Any]:
     value, shift = finding.value, ""
     if isinstance(value, float):
         shift = f"{value * sample_rate:+.0f} Hz" if sample_rate else f"{value:+.4g} times the sample rate"
     _, template = _ADVICE[finding.cause]
+    template = _WITH_GRANTS.get(finding.cause, template) if has_grants else template
     fix = template.format(value=value, shift=shift)
     return {"cause": finding.cause, "evidence": finding.evidence, "value": value, "fix": fix}
 

@@ -12,28 +12,25 @@ from peach_mimo.plot import SYMBOL_LIMIT
 from ..reporting.plots import save_figure
 from .reception import Reception
 
-_MOST_USERS = 8  # side by side; more would be too small to read
-
 
 def save_picture(reception: Reception, path: Path) -> None:
-    frame = reception.frame
-    assert reception.first_channel is not None
-    first_layers = [layers.start for layers in frame._layers]
-    powers = np.abs(reception.first_channel.swapaxes(1, 2)[:, first_layers]) ** 2  # (carriers, users, n_rx)
-    gains_db = np.where(powers > 0, decibels(powers), np.nan)  # A gap, where a user has no carriers.
-    users, limits = min(frame.n_users, _MOST_USERS), (-SYMBOL_LIMIT, SYMBOL_LIMIT)
-    figure = Figure((3.6 * users + 0.5, 7), layout="constrained")
-    for user, (top, bottom) in enumerate(figure.subplots(2, users, squeeze=False).T):
-        symbols, points = reception.first_symbols[user], pm.constellation(reception.modulations[user])
+    roster, shown = reception.roster, sorted(reception.first_looks.items())
+    frame, limits = roster.carrier, (-SYMBOL_LIMIT, SYMBOL_LIMIT)
+    figure = Figure((3.6 * len(shown) + 0.5, 7), layout="constrained")
+    panels = figure.subplots(2, len(shown), squeeze=False).T
+    for (row, look), (top, bottom) in zip(shown, panels, strict=True):
+        symbols, points, powers = look.symbols, pm.constellation(look.modulation), np.abs(look.channel) ** 2
+        gains_db = np.where(powers > 0, decibels(powers), np.nan)  # A gap, where a user has no carriers.
         top.plot(symbols.real, symbols.imag, ".", ms=1.5, alpha=0.5)
         top.plot(points.real, points.imag, "k+")
-        title = f"user {user + 1}: EVM {reception.evm_db[user]:.1f} dB"
+        name = f"user {row + 1}" if roster.is_fixed else f"RNTI {roster.rntis[row]}"
+        title = f"{name}: EVM {reception.evm_db[row]:.1f} dB"
         top.set(title=title, xlim=limits, ylim=limits, aspect="equal", xlabel="I", ylabel="Q")
         if frame.carriers > 1:
-            bottom.plot(getattr(frame, "active", range(frame.carriers)), gains_db[:, user], lw=1)
+            bottom.plot(getattr(frame, "active", range(frame.carriers)), gains_db, lw=1)
             bottom.set(xlabel="subcarrier", title="first frame, each antenna")
         else:
-            bottom.plot(gains_db[0, user], ".-")
+            bottom.plot(gains_db[0], ".-")
             bottom.set(xlabel="antenna", title="first frame")
         bottom.set_ylabel("estimated gain (dB)")
         bottom.grid(alpha=0.3)

@@ -1,9 +1,9 @@
 """What `gr-peach receive` does with a recording."""
 
-import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 
@@ -17,36 +17,49 @@ from peach_mimo.receiver.result import Result
 from peach_mimo.sync.clock import Clock
 
 from ..reporting.output import progress
-from .saving import Saving, rntis
+from .blocks import Blocks
+from .inputs import Inputs
+from .roster import Roster
+from .saving import Saving
 from .tally import Tally
 
+EVM_MODULATION = "qpsk"  # where none is stated
 _KEPT_SYMBOLS = 5000  # of each user; enough for a plot of its constellation
+_MOST_PLOTTED = 8  # users side by side; more would be too small to read
 
 
 @contextmanager
-def _receiving() -> Iterator[None]:
+def receiving() -> Iterator[None]:
     """The receiver shares out the cores itself, and a NaN in the samples is counted, not warned of."""
     with one_blas_thread(), np.errstate(invalid="ignore", over="ignore"):
         yield
 
 
-class Reception:
-    """Runs a `receiver` over a recording or over grids, and keeps what the report needs.
+@dataclass
+class FirstLook:
+    """For the plot: a user's first `channel`, (carriers, n_rx), and `symbols` of one `modulation`."""
 
-    Each user's EVM is taken against the nearest symbol of its code, or else of the `modulation`.
+    channel: Array
+    modulation: str
+    symbols: Array
+
+
+class Reception:
+    """Runs a receiver over the `inputs`, and keeps what the report needs.
+
+    Each user's EVM is taken against the nearest symbol of its code, or else of the frame's modulation.
     """
 
-    def __init__(self, receiver: pm.Receiver, modulation: str, saving: Saving) -> None:
-        self.receiver, self._saving = receiver, saving
-        self.frame = frame = receiver._frame
-        self.modulations = [code.modulation for code in frame._codes] or [modulation] * frame.n_users
+    def __init__(self, inputs: Inputs, roster: Roster, saving: Saving, list_blocks: bool) -> None:
+        self._inputs, self.roster, self._saving = inputs, roster, saving
+        self.receiver = inputs.receiver()
         # For each user: Σ |symbol − nearest|², the symbols in that sum, and those left out for NaN or Inf.
-        self._squared_errors = np.zeros(frame.n_users)
-        self._measured, self._skipped = np.zeros((2, frame.n_users), int)
-        self.tally = Tally(frame.n_users)
-        self.transport_blocks: list[dict[str, Any]] = []
-        self.first_symbols = [np.zeros(0, np.complex64)] * frame.n_users
-        self.first_channel: Array | None = None  # (carriers, n_rx, n_tx)
+        self._squared_errors = np.zeros(len(roster.rntis))
+        self._measured, self._skipped = np.zeros((2, len(roster.rntis)), int)
+        self.tally, self.blocks = Tally(roster), Blocks(roster, list_blocks)
+        self.first_looks: dict[int, FirstLook] = {}  # by the user's row
+        self.first_slot: int | None = None  # with grants: of the first grid, or the first found in samples
+        self.missing_slots = sum(bool(each.grants) for each in inputs.scheduled.values())  # so far
 
     @property
     def evm_db(self) -> list[float]:
@@ -55,21 +68,30 @@ class Reception:
 
     @property
     def bad_symbols(self) -> int:
-        return int(self._skipped.max())
+        return int(self._skipped.max(initial=0))
 
-    def run_grids(self, grids: Any) -> None:
-        with progress(len(grids), "slot") as bar, _receiving():
-            for index in range(len(grids)):
-                self._take([self.receiver.from_grid(grids[index : index + 1][0])], Clock(0))
+    def run_grids(self, numbers: Sequence[int]) -> None:
+        """`numbers` has the slot of each grid."""
+        self.first_slot, frame = numbers[0], self._inputs.frame
+        assert isinstance(frame, pm.NRFrame)
+        assert self.receiver._slots
+        to_come = [each for each in reversed(self._inputs.scheduled.values()) if each.slot >= numbers[0]]
+        with progress(len(numbers), "slot") as bar:
+            for index, number in enumerate(numbers):
+                while to_come and to_come[-1].slot <= number:
+                    if (scheduled := to_come.pop()).slot < number:
+                        self.receiver._slots.miss(frame._with_users(scheduled.grants))
+                if result := self._inputs.receive_grid(self.receiver, index, number):
+                    self._take([result], Clock(0))
                 bar.update()
         self._saving.finish()
 
-    def run(self, recording: Recording, sample_rate: float) -> None:
+    def run(self, recording: Recording) -> None:
         """If it fails or is interrupted, an existing output stays as it was."""
-        clock = Clock(sample_rate)
+        clock = Clock(self._inputs.sample_rate)
         times = recording.times or {0: (0, 0.0)}  # for a sample's number, the whole and fractional seconds
         done = 0
-        with progress(recording.length, "sample") as bar, _receiving():
+        with progress(recording.length, "sample") as bar:
             for samples, after_a_break in recording.pieces():
                 if done in times:
                     clock.stamp(done, *times[done])
@@ -86,23 +108,22 @@ class Reception:
 
     def _take(self, results: list[Result], clock: Clock) -> None:
         for result in results:
+            scheduled = self._inputs.scheduled.get(result._count) if self._inputs.grants else None
+            if scheduled:
+                self.first_slot = scheduled.slot if self.first_slot is None else self.first_slot
+                self.missing_slots -= bool(scheduled.grants)
             self.tally.add(result)
+            self.blocks.add(result, scheduled)
             self._saving.add(result, clock)
-            self._list_transport_blocks(result)
-        self._measure_symbols(results)
-        if self.first_channel is None:
-            self.first_channel = results[0]._first_channel()
+        for frame, alike in groupby(results, lambda each: each._frame):
+            self._measure_symbols(frame, list(alike))
 
-    def _list_transport_blocks(self, result: Result) -> None:
-        slot = result.number if result.slot is None else result.slot
-        for rnti, payload in zip(rntis(self.frame), result.payloads, strict=False):
-            digest = None if payload is None else hashlib.sha256(payload).hexdigest()
-            self.transport_blocks.append(
-                {"slot": slot, "rnti": rnti, "crc_ok": bool(digest), "sha256": digest}
-            )
-
-    def _measure_symbols(self, results: list[Result]) -> None:
-        for user, place in enumerate(self.frame._places):
+    def _measure_symbols(self, frame: pm.Frame, results: list[Result]) -> None:
+        for user, row in self.roster.seats(frame).pairs:
+            modulation = frame._codes[user].modulation if frame._codes else frame.modulation or EVM_MODULATION
+            if row not in self.first_looks and len(self.first_looks) < _MOST_PLOTTED:
+                channel = results[0]._first_channel()[..., frame._layers[user].start].copy()
+                self.first_looks[row] = FirstLook(channel, modulation, np.zeros(0, np.complex64))
             # In coded frames a user may stay silent. NaN is counted wherever it falls.
             sent = [
                 each
@@ -111,9 +132,10 @@ class Reception:
             ]
             if not sent:
                 continue
-            symbols, kept = np.ravel([result.symbols[place] for result in sent]), self.first_symbols[user]
+            symbols = np.ravel([result.symbols[frame._places[user]] for result in sent])
             good = symbols[np.isfinite(symbols)]
-            self._squared_errors[user] += energy((good - nearest(good, self.modulations[user]))[None])[0]
-            self._measured[user] += len(good)
-            self._skipped[user] += len(symbols) - len(good)
-            self.first_symbols[user] = np.concatenate([kept, symbols[: _KEPT_SYMBOLS - len(kept)]])
+            self._squared_errors[row] += energy((good - nearest(good, modulation))[None])[0]
+            self._measured[row] += len(good)
+            self._skipped[row] += len(symbols) - len(good)
+            if (look := self.first_looks.get(row)) and look.modulation == modulation:
+                look.symbols = np.concatenate([look.symbols, symbols[: _KEPT_SYMBOLS - len(look.symbols)]])

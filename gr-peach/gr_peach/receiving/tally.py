@@ -7,14 +7,18 @@ import numpy as np
 from peach_mimo.metrics import decibels
 from peach_mimo.receiver.result import Result, is_decoded
 
+from .roster import Roster
+
 _KEPT = 4  # frames of each kind; enough for the diagnosis
 
 
 class Tally:
     """Counts the frames `decoded`, and keeps the first few `good` and `failed` ones for a closer look."""
 
-    def __init__(self, n_users: int) -> None:
-        self.decoded = self.last_start = 0
+    def __init__(self, roster: Roster) -> None:
+        self._roster, n_users = roster, len(roster.rntis)
+        self.decoded = 0
+        self.last: Result | None = None
         self.good: list[Result] = []
         self.failed: list[Result] = []
         self._present, self._decoded = np.zeros((2, n_users), int)
@@ -23,16 +27,19 @@ class Tally:
         self._counts = np.zeros((3, n_users))
 
     def add(self, result: Result) -> None:
-        self.decoded, self.last_start = self.decoded + is_decoded(result), result.start
+        seats = self._roster.seats(result._frame)
+        if not seats.pairs:
+            return
+        self.decoded, self.last = self.decoded + is_decoded(result), result
         kept = self.good if is_decoded(result) else self.failed
         if len(kept) < _KEPT:
             kept.append(result)
-        self._present += result.present
-        self._decoded += result.decoded
+        self._present[seats.rows] += result.present[seats.users]
+        self._decoded[seats.rows] += result.decoded[seats.users]
         figures = np.array([10 ** (-result.sinr_db / 10), result.frequency_offset, result.timing])
         known = result.present & np.isfinite(figures)
-        self._sums += np.where(known, figures, 0)
-        self._counts += known
+        self._sums[:, seats.rows] += np.where(known, figures, 0)[:, seats.users]
+        self._counts[:, seats.rows] += known[:, seats.users]
 
     def users(self, sample_rate: float) -> list[dict[str, Any]]:
         """Each user's means are over the frames that it was present in. What is not known is NaN."""
