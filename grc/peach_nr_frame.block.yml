@@ -8,8 +8,8 @@ parameters:
     label: Schedule
     dtype: enum
     default: shared
-    options: [shared, apart, list, file]
-    option_labels: [Users share all PRBs, Users on their own PRBs, A list of users, From a file]
+    options: [shared, apart, list, file, carrier]
+    option_labels: [Users share all PRBs, Users on their own PRBs, A list of users, From a file, Grants in each slot]
 -   id: users
     label: Users
     dtype: int
@@ -35,8 +35,8 @@ parameters:
     label: MCS Table
     dtype: enum
     default: '1'
-    options: ['1', '2']
-    option_labels: [1 (to 64-QAM), 2 (to 256-QAM)]
+    options: ['1', '2', '3']
+    option_labels: [1 (to 64-QAM), 2 (to 256-QAM), 3 (low efficiency)]
     hide: ${ 'part' if schedule in ('shared', 'apart') else 'all' }
 -   id: mcs
     label: MCS
@@ -81,6 +81,11 @@ parameters:
     dtype: real
     default: '0'
     hide: ${ 'part' if schedule != 'file' else 'all' }
+-   id: first_crb
+    label: First CRB
+    dtype: int
+    default: '0'
+    hide: ${ 'part' if schedule != 'file' else 'all' }
 -   id: file
     label: File
     dtype: file_open
@@ -102,13 +107,13 @@ templates:
             'spacing_khz': ${spacing_khz}, 'mcs_table': ${mcs_table}, 'mcs': ${mcs},
             'dmrs_type': ${dmrs_type}, 'dmrs_length': ${dmrs_length}, 'dmrs_positions': ${dmrs_positions},
             'user_list': ${user_list}, 'slot': ${slot}, 'fft_size': ${fft_size},
-            'carrier_frequency': ${carrier_frequency}, 'file': ${file},
+            'carrier_frequency': ${carrier_frequency}, 'first_crb': ${first_crb}, 'file': ${file},
         }), ${save_to})
 
 documentation: |
-    A slot of the 5G NR uplink (PUSCH, CP-OFDM), with the same schedule in every slot. The Packet Transmitter and Packet Receiver name this variable. Other blocks can use its n_tx, which counts all layers, its n_users and its sample_rate. It cannot change while running.
+    A carrier of the 5G NR uplink, and the users who send in every slot that has no grants of its own. The Packet Transmitter and Packet Receiver name this variable. Other blocks can use its n_tx, which counts all layers, its n_users and its sample_rate. It cannot change while running.
 
-    Schedule: alike users with the RNTIs 1, 2 …, which share the band and take the DM-RS ports in turn, or each have an equal part of it; a User List; or a File.
+    Schedule: alike users with the RNTIs 1, 2 …, which share the band and take the DM-RS ports in turn, or each have an equal part of it; a User List; a File; or no users at all, for a cell whose grants come in each slot.
     Users, Layers a User: shared PRBs hold 4 layers with DM-RS of type 1 and 6 with type 2, and twice as many with double symbols.
     PRBs: the width of the band, in resource blocks of 12 carriers; up to 275.
     Spacing (kHz): between the carriers.
@@ -118,6 +123,7 @@ documentation: |
     First Slot: the number that a transmitter begins with. A receiver finds the number by itself.
     FFT Size: a multiple of 128, which sets the sample rate. With 0 it is a power of two with 15% of the band to spare.
     Carrier Frequency: in Hz, at the centre of the band. Real NR radios turn each symbol by it, so give it for their signals.
+    First CRB: the first resource block of the band above point A, from which the DM-RS counts.
     File: a frame file of the kind nr_pusch.
     Save To: write the frame to this file when the flowgraph starts, for gr-peach receive --frame.
 

@@ -41,6 +41,11 @@ parameters:
     dtype: raw
     default: '[]'
     hide: ${ 'none' if neighbours else 'part' }
+-   id: grants
+    label: Grants File
+    dtype: file_open
+    default: ''
+    hide: ${ 'none' if grants else 'part' }
 -   id: max_loss_db
     label: Max Loss (dB)
     dtype: real
@@ -70,33 +75,36 @@ inputs:
     domain: stream
     dtype: complex
     vlen: ${ n_rx }
+-   id: grants
+    domain: message
+    optional: true
 
 outputs:
 -   label: data
     domain: stream
     dtype: complex
-    vlen: ${ frame.n_tx }
+    vlen: ${ max(frame.n_tx, 1) }
     optional: true
 -   label: H est
     domain: stream
     dtype: complex
-    vlen: ${ n_rx * frame.n_tx }
+    vlen: ${ n_rx * max(frame.n_tx, 1) }
     optional: true
 -   label: soft bits
     domain: stream
     dtype: float
-    vlen: ${ frame.n_users }
+    vlen: ${ max(frame.n_users, 1) }
     optional: true
 -   id: report
     domain: message
     optional: true
 -   id: out
     domain: message
-    multiplicity: ${ frame.n_users }
+    multiplicity: ${ max(frame.n_users, 1) }
     optional: true
 
 asserts:
-- ${ len(frame.payload_bytes) > 0 }
+- ${ len(frame.payload_bytes) > 0 or frame.n_tx == 0 }
 - ${ n_rx >= 1 }
 - ${ method in ('mmse', 'zf', 'mr') }
 - ${ estimator in ('auto', 'least_squares', 'peach', 'wpeach', 'diagonalized', 'mmse', 'mvu') }
@@ -106,7 +114,7 @@ asserts:
 
 templates:
     imports: from gnuradio import peach
-    make: peach.packet_receiver(frame=${frame}, n_rx=${n_rx}, packets=${packets}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background}, estimator=${estimator}, degree=${degree}, neighbours=${neighbours})
+    make: peach.packet_receiver(frame=${frame}, n_rx=${n_rx}, packets=${packets}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background}, estimator=${estimator}, degree=${degree}, neighbours=${neighbours}, grants=${grants})
     callbacks:
     - set_estimator(${estimator})
     - set_degree(${degree})
@@ -116,6 +124,7 @@ documentation: |
     The whole receiver for NR slots, or for a Frame with a Code Rate: from the samples of an array to each user's PDUs. It learns all statistics from the air.
 
     Input rx: one sample for each antenna. A tag rx_time that jumps marks lost samples, and a new rx_freq a retune.
+    Message grants (in): for NR, a dictionary or its JSON text, ahead of that slot's samples: one grant with its slot, or a slot with its list of grants. One that is wrong or late is logged and skipped. A Function Probe can call skipped_grants and missed_slots. Such slots give transport blocks, by the port of the user with their RNTI or else the first, and nothing on the stream outputs.
     Messages out0, out1 …: each user's PDUs, with user, sequence and sinr_db. What fails its CRC is never delivered, and shows as a gap in sequence. A Function Probe can call delivered_packets and lost_packets.
     Message report (out): a dictionary of each frame's tags, for the Block Error Probe. Its decoded is each user's CRC.
     Output data (optional): one symbol for each layer. A user with a shorter NR allocation is filled up with zeros.
@@ -129,6 +138,7 @@ documentation: |
     Estimator: auto, which is ours; or for comparing, least_squares or the paper's peach, wpeach, diagonalized, mmse or mvu. Those take each carrier by itself, with the same statistics. It can change while running.
     Degree: of the polynomial of peach and wpeach.
     Neighbours: for NR, the id of another cell's NR Frame, or a list of its users' grants. They are estimated and nulled, but not decoded. It can change while running.
+    Grants File: for NR, the grants of a whole recording: our JSON lines, Aerial's records or srsRAN's debug log.
     Max Loss (dB): how much more error than MMSE the channel estimate may have.
     False Alarm Rate: at most this chance that one sample starts a false frame, at any signal level.
     Sample Rate: in Hz, for rx_time. A tag rx_rate replaces it, and 0 means unknown.

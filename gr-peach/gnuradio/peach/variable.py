@@ -182,9 +182,11 @@ def build_nr_frame(parameters: Mapping[str, Any]) -> pm.Frame:
         if not isinstance(frame := _loaded(given.file), pm.NRFrame):
             raise ValueError(f'{given.file} is not of the kind "nr_pusch"; load it with the Frame variable')
         return frame
-    users = given.user_list if given.schedule == "list" else _alike_users(given)
+    users = given.user_list if given.schedule == "list" else []
+    if given.schedule in ("shared", "apart"):
+        users = _alike_users(given)
     layout = given.prbs, int(given.spacing_khz), given.slot, given.fft_size or None, given.carrier_frequency
-    return pm.NRFrame(users, *layout)
+    return pm.NRFrame(users, *layout, first_crb=parameters.get("first_crb", 0))
 
 
 def _loaded(path: str) -> pm.Frame:

@@ -18,7 +18,7 @@ from .blind import by_fourth_power
 from .decisions import FITS, RELIABLE, TONES
 from .equalizer import Equalizer, equalize, without_precoding
 from .tracker import Rows, Track, Tracked
-from .variances import calibrated
+from .variances import calibrated, erase_leaks, with_leaks
 
 _BLOCK = 16  # symbols of a single carrier. The phase of so many has a thirtieth of one's noise variance.
 _HARMLESS = 0.03  # of the noise variance: interference between carriers that costs 0.1 dB is left in
@@ -73,6 +73,7 @@ def detect(
     if layers > 1 and equalizer.method != "mr":
         _unmix(rows, track, tracked, layers)
 
+    erase_leaks(band, rows, tracked.errors)
     fits = (rows.misfits(tracked.errors) < FITS) & rows.weights.any((1, 2))
     trusted |= fits
     variances = calibrated(rows, tracked, variances, trusted)
@@ -113,6 +114,7 @@ def _equalize(
             leaking = own.through(symbols[which] * spacings[:, None, None])
             leaked = leakage.leaked(frame, leaking.reshape(-1, *data.shape[2:]))
             symbols[which] -= equalize(equalizer, own, band.on_air, leaked.reshape(leaking.shape))[0]
+    variances = with_leaks(band, symbols, variances)
     return symbols, without_precoding(band, range(len(band.layers)), symbols, variances)
 
 

@@ -9,8 +9,47 @@ import numpy as np
 
 from ..frames import Array
 from ..significance import TINY, power_limit, significant
+from ..waveforms.layout import Band
 from .decisions import RELIABLE, SIZES, behaviour, variance_behind
 from .tracker import Rows, Tracked
+
+_LEAKING = 2.5  # times their due power. Eleven symbols of 256-QAM never have so much.
+
+
+def with_leaks(band: Band, symbols: Array, variances: Array) -> Array:
+    """The equalizer's `variances`, with any power that the `band.dc_carriers` clearly have beyond their data.
+
+    Both arrays are (frames, layers, data symbols, carriers).
+    """
+    if band.dc_carriers:
+        variances = np.broadcast_to(variances, symbols.shape).copy()
+    for layer, carrier in band.dc_carriers.items():
+        place = np.s_[:, layer, band.sends[layer, :, carrier], carrier]
+        if symbols[place].size:
+            power, due = (
+                each.mean(1, keepdims=True) for each in (abs(symbols[place]) ** 2, 1 + variances[place])
+            )
+            variances[place] += np.where(power > due * _LEAKING, power - due, 0)
+    return variances
+
+
+def erase_leaks(band: Band, rows: Rows, errors: Array) -> None:
+    """Zero the weights and `errors` on any of the `band.dc_carriers` where those errors show a leak.
+
+    A leak of less power than the data does not show in their power. Its errors reach only to the nearest
+    point, and so understate it.
+    """
+    for layer, carrier in band.dc_carriers.items():
+        own = slice(layer, None, len(band.layers))
+        weights, expected = (
+            rows.weights[own, :, carrier],
+            behaviour(rows.kinds[own], rows.variances[own]).error,
+        )
+        counts, summed = np.count_nonzero(weights, 1), errors[own, :, carrier].sum(1)
+        is_odd = summed > counts * expected * power_limit(np.maximum(counts, 1))
+        fits = summed * SIZES[rows.kinds[own]] < RELIABLE * weights.sum(1)
+        if layer not in band.precoded:  # Its symbols are not on any one carrier.
+            weights[is_odd & ~fits] = errors[own, :, carrier][is_odd & ~fits] = 0
 
 
 def calibrated(rows: Rows, tracked: Tracked, variances: Array, trusted: Array) -> Array:

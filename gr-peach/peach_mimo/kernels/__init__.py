@@ -8,6 +8,7 @@ negative ones. Constants are cast to the arrays' type, or they would widen the a
 from . import (
     compiler,
     fourier,
+    lags,
     matching,
     min_sum,
     parallel,
@@ -23,6 +24,7 @@ from . import (
 __all__ = [
     "compiler",
     "fourier",
+    "lags",
     "load",
     "matching",
     "min_sum",

@@ -8,47 +8,53 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..frames import Array
 from ..sync.nr.schedule import Schedule
 from .result import Result
 
-_PATIENCE = 4  # slots in a row in which nothing decodes for no clear reason, before other frames are tried
+_PATIENCE = 4  # more slots with a block that fails for no clear reason than without, before a hunt begins
 _TRIALS = 32  # for one slot, which bounds its delay
-_SPARE_TRIALS = 64  # A hunt ends after twice as many trials as there are frames to try, and so many more.
+_LATER_TRIALS = 1 / 8  # for one slot, once each frame has been tried twice. A phone may simply have gone.
 _CODE_GAP_DB = 3  # With this much more SINR than Shannon's limit, a block should have decoded.
 
 
-def decoded_share(result: Result) -> float:
-    """Of the transport blocks in a slot."""
-    return float(result.decoded.sum() / max(np.count_nonzero(result._frame.payload_bytes), 1))
-
-
 class FrameHunt:
-    """Call it with the result of each slot that had grants."""
+    """Call it with the result of each slot."""
 
     def __init__(self, schedule: Schedule) -> None:
         self._schedule = schedule
-        self._failures = self._trials = 0  # since a block last decoded
+        self._suspicion, self._trials = 0, 0.0
+        # Until a block decodes: how many slots had been given when the slot clock was started.
+        self._given: int | None = None
 
-    def __call__(self, result: Result, is_acquired: bool, trial: Callable[[int], float]) -> int | None:
-        """The number of a slot whose grants decode better, if any.
+    def __call__(self, result: Result, is_acquired: bool, trial: Callable[[int], Array]) -> int | None:
+        """The number of a slot with whose grants more blocks decode, if any.
 
-        `trial` gives the `decoded_share` of the same grid with the grants of another slot.
+        `trial` says who decodes from the same grid with the grants of another slot.
         """
         if is_acquired:
-            self._failures, self._trials = _PATIENCE, 0
-        best, share, is_suspect = None, decoded_share(result), _fails_for_no_reason(result)
-        self._failures += is_suspect and not share
-        if is_suspect and self._failures >= _PATIENCE:
-            rivals = self._schedule.rivals(result._count)
-            count = min(_TRIALS, len(rivals), 2 * len(rivals) + _SPARE_TRIALS - self._trials)
-            for _ in range(count):
-                number, self._trials = rivals[self._trials % len(rivals)], self._trials + 1
-                if (found := trial(number)) > share:
-                    best, share = number, found
-                if share == 1:
+            self._suspicion, self._trials, self._given = _PATIENCE, 0, self._schedule.given
+        if result.decoded.any():
+            self._given = None
+        is_suspect = _fails_for_no_reason(result)
+        self._suspicion = int(np.clip(self._suspicion + (1 if is_suspect else -1), 0, 2 * _PATIENCE))
+        self._trials *= self._suspicion > 0
+        if not is_suspect or self._suspicion < _PATIENCE:
+            return None
+        best, most, rivals = None, result.decoded.sum(), self._schedule.rivals(result._count)
+        first = int(self._trials)
+        self._trials += min(_TRIALS, len(rivals)) if first < 2 * max(len(rivals), _TRIALS) else _LATER_TRIALS
+        for index in range(first, int(self._trials)) if rivals else ():
+            if (decoded := trial(number := rivals[index % len(rivals)])).sum() > most:
+                best, most = number, decoded.sum()
+                if decoded.all():
                     break
-        if share:
-            self._failures = self._trials = 0
+        if best is not None:
+            self._trials, self._given = 0, None
+        elif self._given == self._schedule.given and not self._schedule.waiting:
+            # A fixed list of grants has run out. The recording may not have reached its start yet.
+            self._suspicion, self._trials = 2 * _PATIENCE, 0
+            self._schedule.rewind()
         return best
 
 

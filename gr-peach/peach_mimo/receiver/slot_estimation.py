@@ -16,9 +16,11 @@ from ..grid.long_pilots import with_long_pilots
 from ..grid.pilots import Layout
 from ..grid.whitening import Whitening
 from ..waveforms.layout import Band
+from ..waveforms.nr.allocation import Pusch
 from ..waveforms.nr.frame import NRFrame
 from ..waveforms.nr.numerology import SYMBOLS
 from .baselines import Choice, on_blocks
+from .carrier_leakage import leaks_onto_pilots
 from .estimation import Estimate, least_squares_estimate
 from .roster import Name, Roster, layer_names
 from .wideband import heard_symbols
@@ -67,6 +69,7 @@ class SlotEstimator:
         pilots, received = self._without_our_sequence(band, grid)
         heard = heard_symbols(band, pilots, received)[0]
         pilots, times, received = pilots[heard], band.pilot_times[heard], received[:, heard]
+        data = self._without_leaks(band, pilots, received[0], grid[band.data_rows, band.carriers])
         names, whitening = layer_names(self._frame, band), self._whitening_for(band)
         learner, layout = whitening.learner, whitening.learner.layout
         if not _is_same(layout, pilots, times):
@@ -79,7 +82,7 @@ class SlotEstimator:
         learner.layout = layout.of_users(layout.tiles.keys() - unknown) if unknown else layout
         if layout.sharing:  # Both estimates of the slot then start from these models.
             learner.prepare()
-        found = whitening(received, spurs(grid[band.data_rows, band.carriers]))
+        found = whitening(received, spurs(data))
         learner.layout = layout
         self._work[band] = work = _Work(names, whitening, learner, layout, unknown, received, *found)
         return self._estimate(work, choice)
@@ -156,6 +159,16 @@ class SlotEstimator:
             pilots[..., layer : layer + count] *= relative[place][..., None]
             layer += count
         return pilots, grid[place][None] * ours[place][..., None]
+
+    def _without_leaks(self, band: Band, pilots: Array, received: Array, data: Array) -> Array:
+        """Zero the `pilots` that a phone's leak has hit, and return the `data` to look for spurs in."""
+        for layer, carrier in band.dc_carriers.items():
+            user, own = self._frame._allocations[band.owners[layer]], pilots[:, carrier].any(1)
+            assert isinstance(user, Pusch)
+            if own.any() and leaks_onto_pilots(received[own], carrier, user.dmrs.period):
+                pilots[:, carrier] = 0
+            data[:, carrier] = data[:, carrier - 1]
+        return data
 
     def _estimate(self, work: _Work, choice: Choice) -> Estimate:
         """A baseline estimates only our own layers, so that the neighbours are nulled alike with all."""

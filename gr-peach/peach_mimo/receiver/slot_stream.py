@@ -2,6 +2,8 @@
 
 import copy
 
+import numpy as np
+
 from .. import checks
 from ..frames import Array
 from ..sync.grids import Grids, slot_grids
@@ -12,7 +14,7 @@ from ..waveforms.nr.frame import NRFrame
 from ..waveforms.nr.grants import Grants
 from ..waveforms.nr.numerology import LAST_SLOT
 from .baselines import Choice
-from .radio_frames import FrameHunt, decoded_share
+from .radio_frames import FrameHunt
 from .result import Result
 from .slots import Plan, SlotReceiver
 
@@ -61,17 +63,14 @@ class SlotStream:
             own = slot_grids(plan.frame, grid, arrival.start, count, arrival.offset, grids.idle // len(grid))
             return receiver(plan, own, choice, number)
 
-        def trial(count: int) -> float:
+        def trial(count: int) -> Array:
             scheduled = self.schedule.at(count)
             if not scheduled or not Matcher(scheduled.frame).may_be_in(grid, count):
-                return 0.0
-            return decoded_share(receive(self.receiver.afresh(), count))
+                return np.zeros(1, bool)
+            return receive(self.receiver.afresh(), count).decoded
 
         result = receive(self.receiver, arrival.count)
-        if (
-            arrival.count not in self.schedule
-            or (right := self._hunt(result, grids.is_acquired, trial)) is None
-        ):
+        if not self.schedule.given or (right := self._hunt(result, grids.is_acquired, trial)) is None:
             return result
         # What was learned under the wrong grants belongs to other users.
         self.schedule.renumber(arrival.count, right)

@@ -37,6 +37,7 @@ class Band:
     trained_at     (layers,): likewise, the time at which each layer's channel estimate holds
     frequencies    (carriers,), in cycles a sample
     precoded       for each layer with transform precoding, the neighbours' too, its place among the carriers
+    dc_carriers    for each of our layers whose oscillator leaks onto one of its carriers, that carrier
     neighbours     for NR, the users of other cells on these carriers. Their layers follow ours in `pilots`.
     tones          the carriers on which all layers send the `tone_values`, (data symbols, tones)
     """
@@ -59,6 +60,7 @@ class Band:
     trained_at: Array
     frequencies: Array
     precoded: dict[int, slice] = field(default_factory=dict)
+    dc_carriers: dict[int, int] = field(default_factory=dict)
     neighbours: tuple[Pusch, ...] = ()
     tones: Array = field(default_factory=lambda: np.arange(0))
     tone_values: Array = field(default_factory=lambda: np.zeros((0, 0)))
@@ -197,6 +199,13 @@ def _nr_band(frame: NRFrame, users: list[int], neighbours: list[Pusch]) -> Band:
         frequencies=(np.arange(frame.carriers)[carriers] - frame.carriers // 2) / frame.fft_size,
         precoded={
             layer: each.within(carriers) for layer, each in enumerate(by_layer) if each.transform_precoding
+        },
+        dc_carriers={
+            layer: each.dc_carrier - carriers.start
+            for layer, each in enumerate(own)
+            if isinstance(each, Pusch)
+            and each.dc_carrier is not None
+            and each.band.start <= each.dc_carrier < each.band.stop
         },
         neighbours=tuple(neighbours),
     )

@@ -5,20 +5,26 @@ from __future__ import annotations
 import time
 from collections import deque
 from functools import partial
+from os import PathLike
 from typing import Any
 
 import numpy as np
 import pmt
 
 import peach_mimo as pm
+from peach_mimo import checks
 from peach_mimo.frames import Array
 from peach_mimo.waveforms.frame import coded
+from peach_mimo.waveforms.nr.grants import Grants
 from peach_mimo.waveforms.transmitter import FrameStream
 
 from ..base.block import FRAME_START, SYSTEM, Port
 from ..base.framed import BufferedBlock, Tag
+from ..base.grants import GRANTS, GrantReader
 from ..base.messages import pdu_bytes, user_ports
+from .scheduled import ScheduledSlots
 
+RNTI = pmt.intern("rnti")
 TX_SOB, TX_EOB = pmt.intern("tx_sob"), pmt.intern("tx_eob")
 _MOST_WAITING_BYTES = 2**29  # for one user. Messages have no way to hold their sender back.
 _GRACE_SECONDS = 1.0  # from the start, in which a source that is yet to send keeps the stream from ending
@@ -32,18 +38,39 @@ class packet_transmitter(BufferedBlock):
                 `tx_sob` and `tx_eob`, and each closes with a frame of padding and one of silence
     packets     whether PDUs are numbered, split and padded to fit. Otherwise each is one transport block,
                 filled up with zeros, and a user with no PDU sends no data
+    scheduled   for NR, whether grants say who sends in each slot, as they always do on a bare carrier. PDUs
+                are then transport blocks, and one that is too long goes on in the user's next blocks
+    grants      a file of grants to send, as `peach_mimo.load_grants` reads it. That implies `scheduled`
 
-    messages  in `in0`, `in1` …, or `in` for a single user: PDUs of bytes, of any length
+    messages  in `in0`, `in1` …, or `in` for a single user: PDUs of bytes, of any length. On a bare carrier
+              they may name their `rnti`. In `grants`: a grant with its `slot`, or a whole slot's
     out       samples, vlen n_tx. The first of each frame is tagged `frame_start`
     """
 
-    def __init__(self, frame: pm.Frame, continuous: bool = False, packets: bool = True) -> None:
-        self._transmitter = pm.PacketTransmitter(frame) if packets else _TransportBlocks(frame)
-        super().__init__([], [Port(frame.n_tx)])
+    def __init__(
+        self,
+        frame: pm.Frame,
+        continuous: bool = False,
+        packets: bool = True,
+        *,
+        scheduled: bool = False,
+        grants: str | PathLike[str] = "",
+    ) -> None:
+        self._transmitter: pm.PacketTransmitter | _TransportBlocks | ScheduledSlots
+        if scheduled or grants or not coded(frame).n_users:
+            self._transmitter = ScheduledSlots(frame)
+        else:
+            self._transmitter = pm.PacketTransmitter(frame) if packets else _TransportBlocks(frame)
+        super().__init__([], [Port(max(frame.n_tx, 1))])
+        self._grants, self._has_file = GrantReader(frame, self._add_grants, self._warn), bool(grants)
+        self._is_slot_open = False  # whether more grants may come for the latest slot
+        if grants:
+            self._grants.read_file(grants, self)
+        self._listen(GRANTS, self._take_grants)
         self._continuous, self._in_burst, self._refused = continuous, False, 0
-        self._senders: set[int] = set()  # the users that have had a message
+        self._senders: set[int] = set()  # the users that have had a message, and −1 for the grants
         self._sources_ended, self._start_time = 0, 0.0
-        for user, port in enumerate(user_ports("in", frame.n_users)):
+        for user, port in enumerate(user_ports("in", len(self._transmitter.waiting))):
             self._listen(port, partial(self._queue, user))
         # GNU Radio's own handler would end this block with the first of its sources.
         self._listen(SYSTEM, self._source_ended)
@@ -56,6 +83,19 @@ class packet_transmitter(BufferedBlock):
         """How many messages were no PDU of bytes, were too long, or found the queue full."""
         return self._refused
 
+    def skipped_grants(self) -> int:
+        """How many grants were malformed, collided with another, or came too late."""
+        return self._grants.skipped
+
+    def _add_grants(self, slot: int, grants: Grants, neighbours: Grants | None) -> None:
+        if not isinstance(self._transmitter, ScheduledSlots):
+            raise ValueError("this transmitter sends its frame's own users; set scheduled=True")
+        self._transmitter.add(slot, grants, neighbours)
+
+    def _take_grants(self, message: Any) -> None:
+        self._senders.add(-1)
+        self._is_slot_open = not self._grants.read_message(message)
+
     def _started(self) -> None:
         super()._started()
         self._sources_ended, self._exhausted, self._start_time = 0, False, time.monotonic()
@@ -65,7 +105,10 @@ class packet_transmitter(BufferedBlock):
         try:
             if self._transmitter.waiting[user] > _MOST_WAITING_BYTES:
                 raise ValueError(f"{_MOST_WAITING_BYTES >> 20} MiB are waiting already; send more slowly")
-            self._transmitter.send(user, pdu_bytes(message))
+            if isinstance(self._transmitter, ScheduledSlots):
+                self._transmitter.send(user, pdu_bytes(message), _rnti(message))
+            else:
+                self._transmitter.send(user, pdu_bytes(message))
         except ValueError as error:
             self._refused += 1
             self._warn(
@@ -82,22 +125,51 @@ class packet_transmitter(BufferedBlock):
             return False
         if not self.to_basic_block().empty_p():  # Messages are still to be handled.
             return False
-        users = len(self._transmitter.waiting)
-        return self._sources_ended >= users or time.monotonic() > self._start_time + _GRACE_SECONDS
+        ports = (
+            len(self._transmitter.waiting) + isinstance(self._transmitter, ScheduledSlots) - self._has_file
+        )
+        return self._sources_ended >= ports or time.monotonic() > self._start_time + _GRACE_SECONDS
+
+    def _has_a_frame(self) -> bool:
+        if not isinstance(slots := self._transmitter, ScheduledSlots):
+            return any(slots.waiting) or (self._continuous and not self._finished())
+        if not slots.schedule.waiting or self._finished():
+            return slots.schedule.waiting > 0
+        if self._is_slot_open and slots.schedule.due >= slots.schedule.latest:
+            return False
+        return self._continuous or any(slots.waiting) or not slots.has_only_new_data()
+
+    def _is_over(self) -> bool:
+        """With no frame to send now: whether the burst ends. Scheduled slots are one burst, with no gap."""
+        if not isinstance(slots := self._transmitter, ScheduledSlots):
+            return True
+        return not slots.schedule.waiting and (self._has_file or self._finished())
+
+    def _stream_ended(self) -> None:
+        if isinstance(slots := self._transmitter, ScheduledSlots) and any(slots.waiting):
+            self._warn(f"the grants have ended with {sum(slots.waiting)} bytes still to send")
 
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
         tags = [Tag(0, 0, FRAME_START, pmt.from_long(self._transmitter.frames))]
-        if any(self._transmitter.waiting) or (self._continuous and not self._finished()):
+        if self._has_a_frame():
             if not self._in_burst:
                 tags.append(Tag(0, 0, TX_SOB, pmt.PMT_T))
             self._send([self._transmitter.next_frame()], [tags])
             self._in_burst = True
-        elif self._in_burst:
+        elif self._in_burst and self._is_over():
             samples, self._in_burst = self._transmitter.closing(), False
             self._send([samples], [[*tags, Tag(len(samples) - 1, 0, TX_EOB, pmt.PMT_T)]])
-        else:
-            self._exhausted = self._finished()
+        elif not self._in_burst and self._is_over():
+            self._exhausted = self._has_file or self._finished()
         return []
+
+
+def _rnti(message: Any) -> int | None:
+    """The one that a PDU's metadata names."""
+    if not (pmt.is_pair(message) and pmt.is_dict(pmt.car(message))):
+        return None
+    value = pmt.dict_ref(pmt.car(message), RNTI, pmt.PMT_NIL)
+    return None if pmt.is_null(value) else checks.integer("its rnti", pmt.to_python(value), 0, 2**16 - 1)
 
 
 class _TransportBlocks:

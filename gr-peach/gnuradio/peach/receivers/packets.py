@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from os import PathLike
 from typing import Any
 
+import numpy as np
 import pmt
 
 import peach_mimo as pm
@@ -11,6 +13,7 @@ from peach_mimo.receiver.result import Result
 from peach_mimo.waveforms.frame import coded
 from peach_mimo.waveforms.nr.grants import Grants
 
+from ..base.grants import GRANTS, GrantReader
 from ..base.messages import pdu, user_ports
 from .whole import ReceiverBlock
 
@@ -22,14 +25,19 @@ class packet_receiver(ReceiverBlock):
     n_rx        the number of antennas
     packets     whether the payloads hold a `packet_transmitter`'s packets
     neighbours  for NR, another cell's `NRFrame` or a list of its grants. They are estimated and nulled
+    grants      for NR, a file of grants for the whole stream, as `peach_mimo.load_grants` reads it
 
     in        samples, vlen n_rx
-    messages  out `out0`, `out1` …, or `out` for a single user: PDUs with `user`, `sequence` and `sinr_db`.
+    messages  in `grants`: for NR, a grant with its `slot`, or a whole slot's, ahead of that slot's samples.
+              Out `out0`, `out1` …, or `out` for a single user: PDUs with `user`, `sequence` and `sinr_db`.
               Out `report`: a dictionary of each frame's tags, in which `decoded` is each user's CRC
     out       all optional: data symbols, vec(Ĥ) and soft bits, as from `ofdm_receiver`
 
     What fails its CRC is never delivered, and shows as a gap in `sequence`. Without `packets`, each transport
     block is one PDU as it is, and `sequence` is the frame's number. For NR it also has `rnti` and `slot`.
+
+    The blocks of a slot with grants are always such PDUs, and each is delivered once. They leave by the port
+    of the frame's user with their RNTI, or else by the first. Those slots put nothing on the stream outputs.
     """
 
     def __init__(
@@ -46,13 +54,19 @@ class packet_receiver(ReceiverBlock):
         estimator: str = "auto",
         degree: int = 4,
         neighbours: Grants | pm.Frame = (),
+        grants: str | PathLike[str] = "",
     ) -> None:
         options = method, max_loss_db, false_alarm, background, estimator
         receiver = pm.Receiver(coded(frame), n_rx, None, *options, degree=degree, neighbours=neighbours)
         super().__init__(receiver, sample_rate or getattr(frame, "sample_rate", 0.0), needs_output=False)
-        self._assembler = pm.PacketAssembler(frame) if packets else None
-        self._delivered, self._failed = [0] * frame.n_users, [0] * frame.n_users
-        self._ports = user_ports("out", frame.n_users)
+        ports = max(frame.n_users, 1)
+        self._assembler = pm.PacketAssembler(frame) if packets and frame.n_users else None
+        self._delivered, self._failed = [0] * ports, [0] * ports
+        self._grants = GrantReader(frame, receiver.schedule, self._warn)
+        if grants:
+            self._grants.read_file(grants, self)
+        self._listen(GRANTS, self._take_grants)
+        self._ports = user_ports("out", ports)
         for port in self._ports:
             self.message_port_register_out(port)
 
@@ -62,7 +76,19 @@ class packet_receiver(ReceiverBlock):
 
     def lost_packets(self) -> list[int]:
         """For each user: those missing from the sequence, or without `packets`, the blocks that failed."""
-        return list(self._failed) if self._assembler is None else self._assembler.lost
+        return np.add(self._failed, self._assembler.lost if self._assembler else 0).tolist()
+
+    def skipped_grants(self) -> int:
+        """How many grants were malformed, collided with another, or came too late."""
+        return self._grants.skipped
+
+    def missed_slots(self) -> int:
+        """How many slots with grants have passed without all their samples."""
+        return self._receiver.missed_slots
+
+    def _take_grants(self, message: Any) -> None:
+        with self._lock:
+            self._grants.read_message(message)
 
     def set_neighbours(self, neighbours: Grants | pm.Frame) -> None:
         """Take these neighbours to send from the next slot on."""
@@ -70,7 +96,7 @@ class packet_receiver(ReceiverBlock):
             self._receiver.set_neighbours(neighbours)
 
     def _deliver(self, result: Result) -> None:
-        if self._assembler is not None:
+        if self._assembler is not None and result._frame is self._frame:
             for packet in self._assembler(result):
                 self._emit(packet.user, packet.data, {"sequence": packet.sequence, "sinr_db": packet.sinr_db})
             if any(self._assembler.foreign):
@@ -78,14 +104,19 @@ class packet_receiver(ReceiverBlock):
                     "a payload holds no packets of ours; for whole blocks, set packets=False", "foreign"
                 )
             return
+        listed: list[int] = getattr(self._frame, "rntis", [])
         for user, payload in enumerate(result.payloads):
-            fields = {"sequence": result.number, "sinr_db": float(result.sinr_db[user])}
-            if isinstance(self._frame, pm.NRFrame) and result.slot is not None:
-                fields |= {"rnti": self._frame.rntis[user], "slot": result.slot}
+            port, fields = user, {"sequence": result.number, "sinr_db": float(result.sinr_db[user])}
+            if result.slot is not None:
+                rnti = result.rntis[user]
+                port, fields = (
+                    listed.index(rnti) if rnti in listed else 0,
+                    fields | {"rnti": rnti, "slot": result.slot},
+                )
             if payload is None:
-                self._failed[user] += bool(result.present[user])
-            else:
-                self._emit(user, payload, fields)
+                self._failed[port] += bool(result.present[user] and result._frame.payload_bytes[user])
+            elif not result.duplicate[user]:
+                self._emit(port, payload, fields)
 
     def _emit(self, user: int, data: bytes, fields: dict[str, Any]) -> None:
         self._delivered[user] += 1

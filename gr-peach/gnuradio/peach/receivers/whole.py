@@ -16,13 +16,14 @@ from peach_mimo.receiver.result import Result, is_decoded
 from peach_mimo.waveforms.frame import check_fit, checked_frame
 
 from ..base.block import BAD_FRAME, LINK, RESTART, Port
-from ..base.framed import Tag, at_frame_start
+from ..base.framed import Pairs, Tag, at_frame_start
 from ..base.messages import flags, link_to_pmt, users_to_pmt, vector
 from ..base.searching import SearchingBlock
 
 SINR_DB = pmt.intern("sinr_db")
 DECODED = pmt.intern("decoded")
 SLOT = pmt.intern("slot")
+RNTIS = pmt.intern("rntis")
 REPORT = pmt.intern("report")
 
 _CONTAMINATED = {  # by whether the frame is NR's
@@ -48,9 +49,9 @@ class ReceiverBlock(SearchingBlock):
         self._receiver, self._frame, n_rx = receiver, receiver._frame, receiver._n_rx
         frame = self._frame
         outputs = [
-            Port(frame.n_tx, frame.data_length, optional=not needs_output),
-            Port(n_rx * frame.n_tx, frame.carriers, optional=True),
-            Port(frame.n_users, _most_bits(frame), np.float32, optional=True),
+            Port(max(frame.n_tx, 1), frame.data_length, optional=not needs_output),
+            Port(n_rx * max(frame.n_tx, 1), frame.carriers, optional=True),
+            Port(max(frame.n_users, 1), _most_bits(frame), np.float32, optional=True),
         ]
         super().__init__(receiver._synchronizer, n_rx, outputs, sample_rate)
         self._restarts, self._decoded = np.zeros(frame.n_users, int), 0
@@ -80,7 +81,9 @@ class ReceiverBlock(SearchingBlock):
         """Called for each frame."""
 
     def _push(self, samples: Array, connected: int) -> int:
-        if not (results := self._receiver(samples)):
+        with self._lock:
+            results = self._receiver(samples)
+        if not results:
             return 0
         reports = []
         for index, result in enumerate(results):
@@ -91,12 +94,24 @@ class ReceiverBlock(SearchingBlock):
                 self._warn(_CONTAMINATED[result.slot is not None], once="contamination")
             if result.slot is not None:
                 pairs.append((SLOT, pmt.from_long(result.slot)))
-            if any(result.changed.tolist()):
+            if result._frame is not self._frame:  # An SRS counts as the RNTI 0, which no phone has.
+                sizes = result._frame.payload_bytes
+                rntis = [rnti * bool(size) for rnti, size in zip(result.rntis, sizes, strict=True)]
+                pairs.append((RNTIS, pmt.init_u32vector(len(rntis), rntis)))
+            elif any(result.changed.tolist()):
                 self._restarts += result.changed
                 pairs.append((RESTART, users_to_pmt(result.changed)))
             reports.append(pairs)
             self._deliver(result)
         self._publish(REPORT, lambda index: _as_dictionary(reports[index]), len(reports))
+        own = [index for index, result in enumerate(results) if result._frame is self._frame]
+        self._send_streams([results[index] for index in own], [reports[index] for index in own], connected)
+        return len(results)
+
+    def _send_streams(self, results: list[Result], reports: list[Pairs], connected: int) -> None:
+        """Only frames with the frame's own users have the shapes that the outputs need."""
+        if not results:
+            return
         outputs = [np.array([self._items(result, port) for result in results]) for port in range(connected)]
         passed = []
         for index, result in enumerate(results if self._waiting_tags else ()):
@@ -105,7 +120,6 @@ class ReceiverBlock(SearchingBlock):
         if connected > 1:
             all_tags[1] += self._link_tags(results)
         self._send(outputs, all_tags, reports)
-        return len(results)
 
     def _items(self, result: Result, port: int) -> Array:
         if port < 2:

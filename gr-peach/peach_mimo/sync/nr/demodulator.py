@@ -56,7 +56,7 @@ class SlotDemodulator:
         mean = np.ones(len(samples), np.complex64) @ samples / len(samples)
         if not np.isfinite(mean).all():
             mean = (samples := np.nan_to_num(samples, posinf=0, neginf=0)).mean(0)
-        return samples - mean
+        return (samples.reshape(-1) - np.tile(mean, len(samples))).reshape(samples.shape)  # faster when flat
 
     def limited(self, values: Array) -> Array:
         return values if self.limiter is None else values @ self.limiter
@@ -87,25 +87,23 @@ class SlotDemodulator:
     def with_fine_offset(self, timing: SlotTiming, frame: NRFrame, symbols: int) -> tuple[SlotTiming, float]:
         """Take in what a slot's prefixes show: the offset nearest to its rough one that agrees with them.
 
-        That is the phase of y(n + N) y*(n), for the FFT size N (van de Beek, Sandell and Börjesson, 1997). A
-        spur or DC repeats everywhere, so where that shows, the mean of the same products in the middle of the
-        symbols is taken off. The second result is the share of the samples' power that repeats.
+        The second result is the share of the samples' power that repeats. The limiter turns a strong user
+        down too, so where the samples agree with and without it, the clearer measurement counts.
         """
         size, prefix = self._numerology.size, self._numerology.prefix
         samples = self.searched(timing.start, self.end(timing, symbols))
         places = np.subtract.outer(self._numerology.starts(timing.number)[:symbols], 1 + np.arange(prefix))
-        places = places[places + size < len(samples)]  # The last symbol's end need not be in yet.
-        places = np.array([places, places - size // 2])[:, places >= size // 2]
-        early, late = (self.limited(samples[each]) for each in (places, places + size))
-        products, in_the_middle = np.einsum("kna,kna->kn", late, early.conj(), dtype=complex)
+        places = places[(places + size < len(samples)) & (places >= size // 2)]
+        pairs = samples[np.add.outer([[0, size], [-size // 2, size // 2]], places)]
         # In a narrow band, neighbouring samples are alike, and so are worth fewer.
-        oversampling = size / _pilot_carriers(frame)
-        spur = significant(in_the_middle.mean(), in_the_middle.var() * oversampling / len(products) / 2)
-        offset, variance = repetition_offset(products := products - in_the_middle * bool(spur), size)
-        offset += np.round((timing.offset - offset) * size) / size
-        self._offset = self._offset.updated(offset, variance * oversampling)
-        repeated = 2 * abs(products.sum()) / (energies(early)[0] + energies(late)[0] or 1)
-        return replace(timing, offset=float(self._offset.significant()[0])), float(repeated)
+        given = timing.offset, size, size / _pilot_carriers(frame)
+        offset, variance, share = _prefix_offset(pairs, *given)
+        if self.limiter is not None:
+            limited, limited_variance, _ = _prefix_offset(self.limited(pairs), *given)
+            if not (variance < limited_variance > (offset - limited) ** 2 / STANDARD_ERRORS**2):
+                offset, variance = limited, limited_variance
+        self._offset = self._offset.updated(offset, variance)
+        return replace(timing, offset=float(self._offset.significant()[0])), share
 
     def update_dc(self, timing: SlotTiming, frame: NRFrame, symbols: int) -> None:
         """A running mean for DC. Data on the centre carrier has a mean too, which DC must stand out from.
@@ -130,6 +128,20 @@ class SlotDemodulator:
         variance = max(chance_variance / averaged, means.var(0).mean() / symbols)
         stands_out = np.mean(np.abs(means.mean(0)) ** 2) > STANDARD_ERRORS**2 * variance
         self._dc = (means.mean(0) * stands_out).astype(np.complex64)
+
+
+def _prefix_offset(pairs: Array, rough: float, size: int, oversampling: float) -> tuple[float, float, float]:
+    """The offset nearest to a `rough` one, its variance, and the share of the power that repeats.
+
+    `pairs` is (2, 2, samples, n_rx): y(n) and y(n + N) for the FFT size N, in the prefixes and then in the
+    middle of the symbols. The phase of y(n + N) y*(n) in the prefixes shows the offset (van de Beek, Sandell
+    and Börjesson, 1997). A spur or DC repeats everywhere, so where the middle shows one, it is taken off.
+    """
+    products, in_the_middle = np.einsum("kna,kna->kn", pairs[:, 1], pairs[:, 0].conj(), dtype=complex)
+    spur = significant(in_the_middle.mean(), in_the_middle.var() * oversampling / len(products) / 2)
+    offset, variance = repetition_offset(products := products - in_the_middle * bool(spur), size)
+    share = 2 * abs(products.sum()) / (energies(pairs[:1])[0] or 1)
+    return offset + np.round((rough - offset) * size) / size, variance * oversampling, float(share)
 
 
 def _pilot_carriers(frame: NRFrame) -> int:

@@ -36,19 +36,22 @@ class Schedule:
     """For a `carrier`. A slot is *findable* if it has enough DM-RS to pass the search's `threshold`.
 
     next    the number of the slot that is due, or None before the first is found
+    latest  the number of the slot whose grants were added last
+    given   how often grants have been added
     missed  how many slots with grants have passed without their samples
     """
 
     def __init__(self, carrier: NRFrame, threshold: float) -> None:
         self._carrier, self._threshold = carrier, threshold
         self.next: int | None = None
+        self.given = 0
         self._texts: dict[int, str] = {}  # by number, the grants and neighbours as JSON, which is compact
         self._numbers: list[int] = []  # in order,
         self._findable: list[int] = []  # and some of them
         self._missed: set[int] = set()
         self._missed_long_ago = 0
         self._to_report: list[int] = []  # of the missed
-        self._latest = self._highest = 0  # the number that was added last; and the highest that was given
+        self.latest = self._highest = 0  # the second among the numbers as they were given
         self._frames: OrderedDict[str, NRFrame] = OrderedDict()
 
     @property
@@ -58,6 +61,11 @@ class Schedule:
     @property
     def waiting(self) -> int:
         return len(self._numbers) - bisect_left(self._numbers, self.next or 0)
+
+    @property
+    def due(self) -> int:
+        """`next`, or before that is known the first slot with grants."""
+        return self._numbers[0] if self.next is None and self._numbers else self.next or 0
 
     def frame_for(self, grants: Grants) -> NRFrame:
         """The carrier with these users. Wrong ones raise ValueError."""
@@ -81,21 +89,26 @@ class Schedule:
             neighbours = [each.grant for each in frame._neighbours(neighbours)]
         if neighbours is not None:
             theirs = [each.grant for each in _joined(theirs or [], neighbours, frame._neighbours)]
-        check(frame, theirs)
+        try:
+            check(frame, theirs)
+        except GrantError as error:
+            raise error.after(len(ours)) if error.what == "user" else ValueError(str(error)) from None
 
         if number not in self._texts:
             insort(self._numbers, number)
         if is_findable(Matcher(frame), self._threshold) and not _holds(self._findable, number):
             insort(self._findable, number)
         self._texts[number] = json.dumps([[each.grant for each in frame._allocations], theirs])
-        self._latest, self._highest = number, max(self._highest, slot)
+        self.latest, self._highest = number, max(self._highest, slot)
+        self.given += 1
         if self.waiting > MOST_SLOTS:
             self._missed.add(first := self._numbers[-self.waiting])
             self._forget_before(first + 1)
 
     def _unwrapped(self, slot: int) -> int:
         """Numbers may wrap with the radio frame or with the SFN. The nearest to the present is then meant."""
-        slots, present = self._carrier._numerology.slots, max(self._latest, (self.next or 0) - 1)
+        slots, has_wrapped = self._carrier._numerology.slots, self.latest > self._highest
+        present = max(self.latest, (self.next or 0) - 1) if has_wrapped else self.latest
         for period in slots, SFN_PERIOD * slots:
             if max(self._highest, slot) < period:
                 return slot + period * max((present - slot + period // 2) // period, 0)
@@ -120,7 +133,7 @@ class Schedule:
 
     def rivals(self, number: int) -> list[int]:
         """The same slot of other radio frames, where it has other grants. The nearest come first."""
-        slots, own = self._carrier._numerology.slots, self._texts[number]
+        slots, own = self._carrier._numerology.slots, self._texts.get(number)
         others = [each for each in self._numbers if (each - number) % slots == 0 and self._texts[each] != own]
         return sorted(others, key=lambda each: abs(each - number))
 
@@ -141,6 +154,11 @@ class Schedule:
         self.next, self._missed = min(wrong, right), {each for each in self._missed if each < right}
         self.passed(right, is_received=True)
 
+    def rewind(self) -> None:
+        """Go back by whole radio frames, to just before the first slot with grants."""
+        slots, first = self._carrier._numerology.slots, self._numbers[0]
+        self.next = max(first - (first - (self.next or 0)) % slots, (self.next or 0) % slots)
+
     def newly_missed(self) -> list[Grants]:
         """The grants of the slots that were missed since the last call."""
         numbers, self._to_report = self._to_report, []
@@ -160,7 +178,7 @@ def _joined(earlier: Grants, new: Grants, check: Callable[[Grants], Checked]) ->
     try:
         return check([*earlier, *new] if isinstance(new, list | tuple) else new)
     except GrantError as error:
-        raise GrantError(error.what, error.index - len(earlier), error.problem) from None
+        raise error.after(len(earlier)) from None
 
 
 def _holds(numbers: list[int], number: int) -> bool:

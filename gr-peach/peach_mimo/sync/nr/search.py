@@ -12,6 +12,7 @@ import numpy as np
 
 from ...frames import Array
 from ...kernels import fourier
+from ...kernels.lags import lag_products
 from ...waveforms.nr.frame import NRFrame
 from .matching import Matcher, phases
 
@@ -101,9 +102,12 @@ class Search:
         """
         steps = np.unique(STEPS * self._symbols[:, None] + np.arange(starts))
         size, carriers = self._carrier.fft_size, self._carrier.carriers
-        bins = (np.arange(_OFFSETS[0], 2 * carriers + _OFFSETS[-1]) - carriers) % (2 * size)
-        by_antenna = np.ascontiguousarray(samples.T) / (np.abs(samples).max() * np.float32(size**0.5) or 1)
-        by_lag = {lag: np.empty((len(bins) - 2 * lag, len(steps)), np.complex64) for lag in self._by_lag}
+        # The band is moved to the middle of the FFT's output, so that its carriers follow one another there.
+        scale = np.full(len(samples), 1 / (np.abs(samples).max() * size**0.5 or 1), np.float32)
+        scale[1::2] *= -1
+        by_antenna, lowest = np.multiply(samples.T, scale, order="C"), size - carriers + _OFFSETS[0]
+        width = 2 * carriers + len(_OFFSETS) - 1
+        by_lag = {lag: np.empty((len(steps), width - 2 * lag), np.complex64) for lag in self._by_lag}
 
         def fill(part: slice, windows: Array) -> None:
             windows[..., size:] = 0
@@ -111,13 +115,14 @@ class Search:
                 window[:, :size] = by_antenna[:, round(step * self.step) :][:, :size]
 
         def read(part: slice, spectra: Array) -> None:
-            own = spectra.take(bins, 2)
-            conjugates = own.conj()
+            if lowest < 0:  # At the farthest offsets, the band wraps around.
+                spectra = np.pad(spectra, ((0, 0), (0, 0), (-lowest, -lowest)), "wrap")
             for lag, products in by_lag.items():
-                products[:, part] = (own[..., 2 * lag :] * conjugates[..., : -2 * lag]).sum(1).T
+                lag_products(spectra, max(lowest, 0), 2 * lag, products[part])
 
         fourier.transform((len(steps), samples.shape[1], 2 * size), fill, read, axis=2)
-        return by_lag, np.searchsorted(steps, STEPS * self._symbols)[:, None] + [0, starts]
+        columns = np.searchsorted(steps, STEPS * self._symbols)[:, None] + [0, starts]
+        return {lag: np.ascontiguousarray(products.T) for lag, products in by_lag.items()}, columns
 
     def _correlations(self, products: Array, columns: Array, lag: int) -> Array:
         """Σ z z₀* / √M: (offsets, the slots with this `lag`, starts)."""

@@ -201,21 +201,24 @@ class SlotSynchronizer:
             if (search := self._search_now()) is None:
                 acquisition.skip_to(min(limit, self.position - self.frame.length))
                 return None
-            self._hit = acquisition.search(search, limit, self._symbols(search.wanted[0].number))
+            self._hit = acquisition.search(search, limit, self._searched_symbols)
         if self._hit is None:
             return None
-        is_own, offset = self._hit.matcher is self._own, self._latest.offset if self._latest else 0.0
-        symbols = self.frame._symbols_used if is_own else SYMBOLS
+        symbols, offset = self._searched_symbols, self._latest.offset if self._latest else 0.0
         if (timing := acquisition.acquire(acquisition.searched_to, self._hit, symbols, offset)) is None:
             return None
         if self._demodulator.end(timing := self._snapped(timing), symbols) > self.position:
             return None
         # From here on only the slot's own samples count, so that the pieces do not matter.
         self._demodulator.limit_jammers_in(timing, symbols)
-        if not self._is_whole(timing := replace(timing, number=self._number_of(timing, is_own))):
+        if not self._is_whole(timing := replace(timing, number=self._number_of(timing))):
             return None
         self._hit, self._delay, self._doubted = None, 0.0, set()
         return _Found(timing, is_confirmed=True, is_acquired=True)
+
+    @property
+    def _searched_symbols(self) -> int:
+        return SYMBOLS if self._searched_numbers else self.frame._symbols_used
 
     def _search_now(self) -> Search | None:
         """For the slots with grants that wait, and for the frame's own users in any slot."""
@@ -237,20 +240,27 @@ class SlotSynchronizer:
         self._search, self._searched_numbers = Search(wanted) if wanted else None, numbers
         return self._search
 
-    def _number_of(self, found: SlotTiming, is_own: bool) -> int:
-        """The DM-RS shows only the slot within its radio frame. Which frame it is must be guessed."""
-        slots, latest, due = self._numerology.slots, self._latest, self.schedule.next or 0
+    def _number_of(self, found: SlotTiming) -> int:
+        """The DM-RS shows only the slot within its radio frame. Of the frames that fit, this is the first."""
+        slots, due = self._numerology.slots, self.schedule.next or 0
         is_on_time = self._due and abs(found.start - self._due[0]) < self._acquisition.symbol_length
         if is_on_time and (found.number - due) % slots == 0:
             return due
-        if not is_own:  # the earliest whose DM-RS is all there
-            assert self._search is not None
-            rivals = [each for each in self._search.wanted if (each.number - found.number) % slots == 0]
-            shares = [self._looked_at(found, each.matcher)[0].score / each.matcher.count for each in rivals]
-            return rivals[np.argmax(np.array(shares) >= _COHERENT * max(shares))].number
+        numbers = [self._counted_on(found)] * bool(self.frame.n_users)
+        numbers += [each for each in self._searched_numbers if (each - found.number) % slots == 0]
+        if len(numbers) == 1:
+            return numbers[0]
+        shares = []  # of their DM-RS that is there
+        for matcher in map(self._matcher, numbers):
+            shares.append(self._looked_at(found, matcher)[0].score / max(matcher.count, 1))
+        return numbers[int(np.argmax(np.array(shares) >= _COHERENT * max(shares)))]
+
+    def _counted_on(self, found: SlotTiming) -> int:
+        """The number of a slot of the frame's own users, by the time since the last or the stream's start."""
+        slots, latest = self._numerology.slots, self._latest
         if latest is None:
             expected = self.frame.slot + found.start // self.frame.length
-            return found.number + slots * max(round((expected - found.number) / slots), 0)
+            return found.number % slots + slots * max(round((expected - found.number % slots) / slots), 0)
         expected = latest.number + max(round((found.start - latest.start) / self.frame.length), 1)
         return expected + (found.number - expected) % slots * _shows_its_number(self.frame)
 

@@ -22,6 +22,12 @@ class GrantError(ValueError):
         super().__init__(what, index, problem)
         self.what, self.index, self.problem = what, index, problem
 
+    def after(self, earlier: int) -> ValueError:
+        """The same error for the list without so many `earlier` grants."""
+        if self.index < earlier:
+            return ValueError(self.problem)
+        return GrantError(self.what, self.index - earlier, self.problem)
+
     def __str__(self) -> str:
         return f"{self.what} {self.index}, counted from 0: {self.problem}"
 
