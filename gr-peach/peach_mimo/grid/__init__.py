@@ -20,5 +20,7 @@ between `subbands` is found in the pilots' `roughness`, by `measuring`, and ente
 Pilots that are not orthogonal need a careful `first_look` and a better `preconditioner`, and leave the doubts
 of `overlap`. `long_pilots` resolves those with decoded data.
 
+A narrow allocation also draws on the user's last wide estimates, its `soundings`.
+
 `smoother` uses only the delay profile, ahead of an estimator that is given the antennas' statistics.
 """

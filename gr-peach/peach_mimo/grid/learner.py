@@ -36,6 +36,7 @@ from .observation import Observation
 from .overlap import estimate_with_doubts
 from .pilots import Layout
 from .roughness import rough_part
+from .soundings import aided, with_latest
 from .statistics import Setting, Statistics
 from .subbands import Subbands
 from .user import User, remembered
@@ -155,6 +156,10 @@ class GridLearner:
         if self.layout.tiles.keys() - self.users.keys():
             return self._learn_and_estimate(received[:1], None)
         self.prepare()
+        if moving := [number for number in self.layout.tiles if self.users[number].meets_motion]:
+            seen = _observations(self._joint_estimate(received[:1]))
+            self.users |= {number: self.users[number].with_motion(seen[number]) for number in moving}
+            self.prepare()
         room = min(
             BATCH_VALUES // received[0].size, *(self.users[number].room for number in self.layout.tiles)
         )
@@ -304,12 +309,23 @@ class GridLearner:
         powers = np.zeros(shape[2])
         powers[list(self.users)] = [user.statistics.profile.powers.sum() for user in self.users.values()]
         found = found if self._degree.fixed is None else self._joint_estimate(received, self._degree.fixed)
+        if len(received) == 1 and not (self.subbands or self.layout.overlaps):
+            found = self._with_soundings(found)
         channels = assemble(found, shape, powers, np.isin(np.arange(shape[2]), list(changed)))
         if self._noise.count:
             return replace(channels, noise=self.subbands.noise) if self.subbands else channels
         # Any of what was received may be noise, and so be error.
         errors = np.maximum(channels.error_variance, squared(channels.modes).sum(3).mean((0, 1, 3)))
         return replace(channels, error_variance=errors, noise=np.nan)
+
+    def _with_soundings(self, found: Found) -> Found:
+        """Wide estimates are kept, and narrow ones improved by them."""
+        result, whitener = {}, self._setting.whitener
+        for number, own in found.items():
+            user = self.users[number]
+            result[number] = [aided(own[0], user.soundings, whitener)] if len(own) == 1 else own
+            self.users[number] = replace(user, soundings=with_latest(user.soundings, own, whitener))
+        return result
 
 
 def _observations(found: Found) -> Seen:

@@ -36,6 +36,7 @@ class Tile:
     rows      (rows, symbols of a block): places in `symbols`
     columns   (columns, carriers of a block): places in `carriers`
     weights   (rows, columns): the pilot energy of each block, or 0 where there is none to use
+    origin    the place of the grid's first carrier in the whole band
     """
 
     user: int
@@ -45,6 +46,7 @@ class Tile:
     rows: Array
     columns: Array
     weights: Array
+    origin: int = 0
 
     @cached_property
     def nearest(self) -> Array:
@@ -73,7 +75,7 @@ class Tile:
     @cached_property
     def key(self) -> tuple[object, ...]:
         """Equal for tiles that differ only in their pilots' phases."""
-        return self.served.start, self.geometry
+        return self.origin + self.served.start, self.geometry
 
     @cached_property
     def column_weights(self) -> Array:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Collection
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,9 +16,8 @@ from .observation import Observation
 from .pattern import Tile, find_tiles
 from .subbands import Subbands
 
-_SHARED = (
-    0.5  # Pilots that correlate more are shared. Other sequences correlate by one over their length's root.
-)
+# Pilots that correlate more are shared. Other sequences correlate by one over their length's root.
+_SHARED = 0.5
 
 
 class Pilots:
@@ -68,14 +68,16 @@ class Pilots:
 class Layout:
     """The pilots of grids with `length` symbols: `values`, (pilot symbols, carriers, n_tx), at `symbols`.
 
+    origin     the place of their first carrier, where grids are different parts of a wider band
     by_tile    the `Pilots` of each tile, in the order of the users
     tiles      for each user who sends any pilots, its tiles
     has_pilot  (pilot symbols, carriers)
     """
 
-    def __init__(self, values: Array, symbols: Array, length: int) -> None:
-        self.values, self.symbols, self.length = values.copy(), symbols, length
+    def __init__(self, values: Array, symbols: Array, length: int, origin: int = 0) -> None:
+        self.values, self.symbols, self.length, self.origin = values.copy(), symbols, length, origin
         tiles, self._overlap = find_tiles(values, symbols)
+        tiles = [replace(tile, origin=origin) for tile in tiles] if origin else tiles
         self.by_tile, self.has_pilot = [Pilots(tile, values, symbols) for tile in tiles], values.any(2)
         self.tiles: dict[int, list[Tile]] = {}
         for tile in tiles:
@@ -123,9 +125,9 @@ class Layout:
         weighted = subbands.weigh(misfit)
         return [subbands.rewhiten(own.despread(weighted), own.tile.served) for own in self.by_tile]
 
-    def despread(self, grids: Array, subbands: Subbands | None = None) -> dict[int, list[Observation]]:
+    def despread(self, grids: Array) -> dict[int, list[Observation]]:
         """For each user's tiles. The other users still leak into them."""
         seen: dict[int, list[Observation]] = {user: [] for user in self.tiles}
-        for own, values in zip(self.by_tile, self.residuals(grids, subbands), strict=True):
+        for own, values in zip(self.by_tile, self.residuals(grids, None), strict=True):
             seen[own.tile.user].append(Observation.of(own.tile, values))
         return seen

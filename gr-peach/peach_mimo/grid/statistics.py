@@ -135,6 +135,15 @@ class Statistics:
         errors = (1 + (_SECOND_ERROR - 1) / self.profile.count**2) * snrs / (1 + snrs)
         return Model(tile, time, frequency, basis, self.directions.whitened, snrs, errors, noise)
 
+    def with_motion(self, models: Sequence[Model], seen: Sequence[Observation]) -> "Statistics":
+        """Like `updated`, but only the Doppler spectrum learns."""
+        by_row = [
+            adjoint(model.frequency.vectors) @ model.to_directions(each.weighted(model.noise))
+            for model, each in zip(models, seen, strict=True)
+        ]
+        tiles, gains = [model.tile for model in models], [model.gains[0] for model in models]
+        return replace(self, doppler=self.doppler.updated(tiles, by_row, gains))
+
     def updated(self, models: Sequence[Model], seen: Sequence[Observation]) -> "Statistics":
         """With the grids that were `seen` on the tiles of its `models`."""
         noise, tiles = models[0].noise, [model.tile for model in models]

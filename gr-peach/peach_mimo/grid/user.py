@@ -14,6 +14,7 @@ from .contradiction import Residual
 from .model import Model
 from .observation import Observation
 from .pattern import Tile
+from .soundings import Sounding
 from .statistics import Setting, Statistics, weight_of
 
 MOST_SILENT_USERS = 256  # With more, the statistics of those who were heard longest ago are dropped.
@@ -45,6 +46,7 @@ class User:
     agreed      how many grids have agreed with the statistics since the last that did not
     confirmed   whether any has. Young statistics have not seen all that a steady user does.
     doubted     whether its last grid showed another channel. If the next does too, the statistics go.
+    soundings   its last estimates that were wide
     """
 
     statistics: Statistics
@@ -55,6 +57,7 @@ class User:
     agreed: int = 0
     confirmed: bool = False
     doubted: bool = False
+    soundings: Sequence[Sounding] = ()
 
     @property
     def _largest_group(self) -> int:
@@ -110,8 +113,9 @@ class User:
     def after(self, found: Sequence[TileEstimate], time: int) -> "User":
         """With more grids that agreed with the statistics, and ended at that `time`."""
         agreed, excess = self.agreed + len(found[0]), Residual(found, self.excess).excess[-1]
-        return User(
-            self.statistics, time, self.models, (*self.waiting, found), excess, agreed, confirmed=True
+        waiting = *self.waiting, found
+        return replace(
+            self, heard=time, waiting=waiting, excess=excess, agreed=agreed, confirmed=True, doubted=False
         )
 
     def waiting_tiles(self) -> list[TileEstimate]:
@@ -127,11 +131,20 @@ class User:
             statistics = statistics.updated(self.models, [each.observation() for each in found])
         return replace(self, statistics=statistics, models=(), waiting=(), excess=0.0)
 
+    @property
+    def meets_motion(self) -> bool:
+        """Whether its pilots can show for the first time how it moves. An SRS on one symbol cannot."""
+        return not self.statistics.doppler.lags and any(len(model.tile.rows) > 1 for model in self.models)
+
+    def with_motion(self, seen: Sequence[Observation]) -> "User":
+        """With the Doppler spectrum that its tiles have shown, and without models."""
+        return replace(self, statistics=self.statistics.with_motion(self.models, seen)).learned()
+
     def overruled(self, seen: Sequence[Observation]) -> "User":
         """With a grid that has contradicted the statistics, and so gets a large share of them at once."""
         factor = min(_WEIGHT_AFTER_MISS * weight_of(self.models) / self.statistics.weight, 1)
         statistics = self.statistics.discounted(factor).updated(self.models, seen)
-        return User(statistics, self.heard, confirmed=self.confirmed)
+        return User(statistics, self.heard, confirmed=self.confirmed, soundings=self.soundings)
 
 
 def remembered(

@@ -19,6 +19,7 @@ from .learner import GridLearner
 
 _MOST_ROUNDS = 3  # An interferer can hide the users at first, and is measured well only once they show.
 _HIDING = 4  # times all other received power: an interferer this strong hides the users from a first estimate
+_ENOUGH_PILOTS = 2  # for each antenna
 _MODEL_ERROR = 1e-4  # of the users' power: what a good estimate leaves of them is no interferer
 
 
@@ -81,8 +82,11 @@ class Whitening:
     ) -> Interference:
         """Spurs count at their peak power, not their mean over the band, so that the nulls are deep."""
         learner, has_pilot = self.learner, self.learner.layout.has_pilot
-        # A long echo can stay in the residual, and pass for a weak interferer. Then only a clear one counts.
-        is_quiet = not (learner.echoes_are_short or is_flat or learner.subbands) and used.whitener is None
+        # A long echo can stay in the residual, and pass for a weak interferer. So can a path that few pilots
+        # have not shown before. Then only a clear one counts.
+        has_enough = np.count_nonzero(has_pilot) >= _ENOUGH_PILOTS * grid.shape[-1] or len(spurs) > 0
+        is_trusted = learner.echoes_are_short and has_enough
+        is_quiet = not (is_trusted or is_flat or learner.subbands) and used.whitener is None
         if is_quiet or (np.isnan(channels.noise) and not len(spurs)):
             return used
         residual = used.colour(learner.misfit[has_pilot])

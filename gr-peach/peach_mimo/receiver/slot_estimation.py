@@ -72,8 +72,8 @@ class SlotEstimator:
         data = self._without_leaks(band, pilots, received[0], grid[band.data_rows, band.carriers])
         names, whitening = layer_names(self._frame, band), self._whitening_for(band)
         learner, layout = whitening.learner, whitening.learner.layout
-        if not _is_same(layout, pilots, times):
-            layout = Layout(pilots, times, SYMBOLS)
+        if layout.origin != band.carriers.start or not _is_same(layout, pilots, times):
+            layout = Layout(pilots, times, SYMBOLS, band.carriers.start)
         # Other sequences leave little doubt, and shared pilots get their draw `with_long_pilots`.
         learner.time, learner.draws_doubts = self._time, False
         learner.users = self._roster.known(names)

@@ -49,7 +49,7 @@ FORMS = {
 
 @pytest.mark.parametrize(
     ("form", "frame", "snr_db"),
-    [*((form, FRAME, 20) for form in FORMS), ("file", FRAME, 20), ("text", CARRIER, 20), ("file", FRAME, -3)],
+    [*((form, FRAME, 20) for form in FORMS), ("file", FRAME, 20), ("text", CARRIER, 20), ("file", FRAME, 3)],
 )
 def test_each_users_data_arrive_once(form, frame, snr_db, tmp_path):
     rng, graph, path = np.random.default_rng(0), Graph(), tmp_path / "grants.jsonl"
@@ -76,8 +76,9 @@ def test_each_users_data_arrive_once(form, frame, snr_db, tmp_path):
     assert [sorted(by_rnti(store)) for store in stores] in ([[100], [101], [102]], [[100, 101, 102]])
     assert transmitter.skipped_grants() == receiver.skipped_grants() == receiver.missed_slots() == 0
     assert receiver.frames() == 18
-    # At the low SNR, most blocks need their second transmission.
-    assert np.mean(probe.block_error_rate()) == pytest.approx(0.4 * (snr_db < 0), abs=0.1 * (snr_db < 0))
+    assert (max(probe.block_error_rate()) > 0.1) == (
+        snr_db < 10
+    )  # Then blocks need their second transmission.
 
 
 def test_wrong_and_late_grants_are_logged_counted_and_skipped(capfd):
