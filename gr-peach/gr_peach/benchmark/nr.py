@@ -1,4 +1,4 @@
-"""NR on one thread: a slot of a 64 x 8 cell from grid to payloads, a changing schedule, and LDPC."""
+"""NR on one thread: a slot of a 64 x 8 cell from grid to payloads, a changing schedule, TDD, and LDPC."""
 
 from pathlib import Path
 
@@ -18,6 +18,7 @@ _SLOTS, _SCORED = 20, slice(10, None)
 _SNR_DB, _MCS = -4, 14  # That leaves little SINR to spare, as link adaptation does.
 _SIONNA_SNRS_DB = (-4, 0, 4, 8, 12)  # Its time counts at the first of these at which it decodes every block.
 _SPEEDS_KMH = (3, 30, 120)  # of the drawn cells
+_TDD_SLOTS, _UPLINK = 40, (7, 8, 9)
 _CODE_BLOCKS = 200
 _THRESHOLD_ERRORS = 0.1  # the share of code blocks that fail at the threshold
 _TRIED_DB = np.arange(0.6, 2, 0.05)  # Eb/N0
@@ -33,7 +34,13 @@ def measure(sionna: Path | None = None, cell: Path | None = None) -> list[Figure
         unit, figures = cgemm_seconds(), []
         for name, channel in cells.items():
             figures += _slots(name, channel, unit, sionna) + schedule.changing(name, channel, unit)
-        return [*figures, *schedule.memory(), *_decoder(), Figure("the unit", "one cgemm", 1e3 * unit, "ms")]
+        return [
+            *figures,
+            *_from_samples(unit),
+            *schedule.memory(),
+            *_decoder(),
+            Figure("the unit", "one cgemm", 1e3 * unit, "ms"),
+        ]
 
 
 def _slots(name: str, cell: pm.CellChannel, unit: float, sionna: Path | None) -> list[Figure]:
@@ -56,6 +63,39 @@ def _slots(name: str, cell: pm.CellChannel, unit: float, sionna: Path | None) ->
         Figure(case, "the first slot", times[0] / unit, "cgemm", accuracy=accuracy(slice(1), slice(1))),
     ]
     return figures if sionna is None else figures + _beside_sionna(case, cell, mean, unit, sionna)
+
+
+def _from_samples(unit: float) -> list[Figure]:
+    """One user on 51 PRBs at 4 antennas, in the last three slots of ten. The stream starts with idle ones."""
+    user, rng = {"rnti": 1, "mcs": 20, "dmrs": {"symbols": [2, 7, 11]}}, np.random.default_rng(0)
+    frame, parts, sent = pm.NRFrame([user], 51, fft_size=768), [], []
+    for slot in range(_TDD_SLOTS + 1):
+        payload = rng.bytes(frame.payload_bytes[0]) if slot % 10 in _UPLINK else None
+        parts.append(frame.modulate(frame.encode([payload])[None], slot)[0])
+        sent += [[payload]] if payload else []
+    samples = pm.CellChannel(4, 1, frame.sample_rate, snr_db=25)(np.concatenate(parts))
+    figures = []
+    for name, receiver in (
+        ("no grants", pm.Receiver(frame, 4)),
+        ("grants", pm.Receiver(frame._with_users([]), 4)),
+    ):
+        for slot in range(_TDD_SLOTS * (name == "grants")):
+            if slot % 10 in _UPLINK:
+                receiver.schedule(slot, [user])
+        results, seconds = timed(receiver, samples)
+        blocks = f"{sum(result.payloads in sent for result in results) / len(sent):.0%} of the blocks"
+        mean = seconds / _TDD_SLOTS / unit
+        figures.append(
+            Figure(
+                "TDD from samples, 4 x 1",
+                f"a slot, with {name}",
+                mean,
+                "cgemm",
+                at_most=0.05,
+                accuracy=blocks,
+            )
+        )
+    return figures
 
 
 def _beside_sionna(case: str, cell: pm.CellChannel, ours: float, unit: float, python: Path) -> list[Figure]:

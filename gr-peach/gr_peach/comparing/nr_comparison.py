@@ -20,7 +20,7 @@ from peach_mimo.receiver.result import Result
 from peach_mimo.simulation.signals import white_noise
 from peach_mimo.sync.grids import slot_grids
 from peach_mimo.waveforms.layout import bands
-from peach_mimo.waveforms.nr.dmrs import SYMBOLS
+from peach_mimo.waveforms.nr.numerology import SYMBOLS
 
 CHANNEL_RATE = 122.88e6  # so far above the band that the channel's delay filters are flat over it
 PRBS = 24  # a channel of 10 MHz at 30 kHz

@@ -77,7 +77,7 @@ _ADVICE = {
         "pilot contamination: users of another cell send the same DM-RS",
         "Give one cell another dmrs.scrambling_id; or give their grants, with --neighbours or neighbours=. "
         "Given grants need a start: one block that decodes, as at a low MCS, or a slot without our users, "
-        "which the library's from_grid takes with grants=[]",
+        "which has neighbours and an empty list of grants",
     ),
     "contamination": (
         "pilot contamination: other users send the same pilots",

@@ -18,8 +18,7 @@ from peach_mimo.files.recordings.recording import Recording
 from peach_mimo.receiver.diagnosis.trained import with_modulation
 from peach_mimo.receiver.result import Result
 from peach_mimo.sync.nr.schedule import MOST_SLOTS
-from peach_mimo.waveforms.nr.dmrs import PRB_CARRIERS
-from peach_mimo.waveforms.nr.numerology import LAST_SLOT
+from peach_mimo.waveforms.nr.numerology import LAST_SLOT, PRB_CARRIERS
 
 Grids = GridFiles | Dump
 

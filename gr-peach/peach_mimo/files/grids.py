@@ -7,7 +7,7 @@ from typing import Any
 
 from .. import checks
 from ..frames import Array
-from ..waveforms.nr.dmrs import PRB_CARRIERS, SYMBOLS
+from ..waveforms.nr.numerology import PRB_CARRIERS, SYMBOLS
 from .atomic import PathLike
 from .axes import axis_names, with_dropped_axes
 from .reader import open_array

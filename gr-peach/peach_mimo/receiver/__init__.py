@@ -6,9 +6,10 @@ Begin with `receiver.py`. Its `Receiver` checks the arguments, lets a synchroniz
 estimator the channels. `path.py` calls the other stages, and returns a `Result` (`result.py`) for each frame.
 
 For frames with training, `estimation.py` picks the estimator: `wideband.py` for OFDM, or `narrow_band.py` for
-a single carrier and for statistics that are given. For NR, `slots.py` takes each slot's grants and
-neighbours, `slot_estimation.py` estimates them with the statistics in `roster.py`, and `users.py` reads their
-offsets and timing off their channels. `baselines.py` has the estimators to compare with.
+a single carrier and for statistics that are given. For NR, `slot_stream.py` gives each slot its grants
+and neighbours, in the radio frame that `radio_frames.py` has found. `slots.py` receives one slot:
+`slot_estimation.py` estimates it with the statistics in `roster.py` and without `carrier_leakage.py`, and
+`users.py` reads offsets and timing off the channels. `baselines.py` has the estimators to compare with.
 
 `honesty.py` states the SINR under pilot contamination. `packets.py` joins payloads into packets, and
 `diagnosis/` says why nothing was received.

@@ -6,8 +6,7 @@ The names are FAPI's. The values are those of Aerial's PHY, so TransformPrecodin
 from typing import Any
 
 from ... import checks
-from ...waveforms.nr.dmrs import SYMBOLS
-from ...waveforms.nr.numerology import SFN_PERIOD, SPACINGS_KHZ
+from ...waveforms.nr.numerology import SFN_PERIOD, SPACINGS_KHZ, SYMBOLS
 from .entries import Entry, Grant, Listing, at_line
 from .json_lines import Records
 from .sfn import FrameCounter

@@ -8,7 +8,7 @@ import numpy as np
 
 from ... import checks
 from ...frames import Array
-from ...waveforms.nr.dmrs import PRB_CARRIERS, SYMBOLS
+from ...waveforms.nr.numerology import PRB_CARRIERS, SYMBOLS
 from ..atomic import PathLike
 
 _TYPE = np.dtype("<c8")

@@ -6,8 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 
-from ...waveforms.nr.dmrs import PRB_CARRIERS, SYMBOLS
 from ...waveforms.nr.grants import MOST_PRBS
+from ...waveforms.nr.numerology import PRB_CARRIERS, SYMBOLS
 from . import srsran_pusch as pusch
 from .entries import Entry, Listing, at_line
 from .json_lines import Lines

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ...waveforms.nr.dmrs import SYMBOLS
+from ...waveforms.nr.numerology import SYMBOLS
 from .entries import Grant
 
 Value = TypeVar("Value")

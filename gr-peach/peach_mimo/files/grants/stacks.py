@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from ...waveforms.nr.dmrs import PRB_CARRIERS
 from ...waveforms.nr.frame import NRFrame
+from ...waveforms.nr.numerology import PRB_CARRIERS
 from .entries import Entry, Grant
 
 

@@ -112,10 +112,10 @@ class Acquisition:
         """A stronger cell hides ours, unless both are brought to one level. That is the second try."""
         demodulator = self._demodulator
         demodulator.limiter = limiter(samples)
-        scores = search.scores(demodulator.limited(samples), starts)
+        scores = search.scores(demodulator.limited(samples), starts, self._threshold)
         if scores.max() < self._threshold and (levelling := limiter(samples, levelling=True)) is not None:
             demodulator.limiter = levelling
-            return search.scores(demodulator.limited(samples), starts)
+            return search.scores(demodulator.limited(samples), starts, self._threshold)
         return scores
 
     def acquire(self, near: int, wanted: Wanted, symbols: int, expected_offset: float) -> SlotTiming | None:

@@ -23,6 +23,7 @@ _OFFSETS = np.arange(-2 * WIDEST_SPACINGS, 2 * WIDEST_SPACINGS + 1).astype(int) 
 # itself at an offset of two. So of two like matches, the one that is nearer the expected offset wins.
 _NEARER = 0.03  # for each half spacing
 _HEADROOM = 1.2  # A perfect match must score this many times the threshold, or noise would hide every slot.
+_BETWEEN_STARTS = 0.6  # A slot keeps more than this share of its score one start away from its best.
 _LOUDEST = 4  # times the mean product: a spur's carriers count no more than that
 
 
@@ -70,10 +71,18 @@ class Search:
         """How many samples so many starts need."""
         return round(self.step * (starts - 1 + STEPS * self._symbols[-1])) + self._carrier.fft_size
 
-    def scores(self, samples: Array, starts: int) -> Array:
-        """(starts, wanted slots), each at its best offset."""
-        scores = np.empty((len(self.wanted), starts), np.float32)
-        by_lag, columns = self._products(samples, starts)
+    def scores(self, samples: Array, starts: int, threshold: float) -> Array:
+        """(starts, wanted slots), each at its best offset; or zeros if none comes near the `threshold`.
+
+        Every other start is enough to tell that.
+        """
+        if self._scores(samples, starts, stride=2).max() < _BETWEEN_STARTS * threshold:
+            return np.zeros((starts, len(self.wanted)))
+        return self._scores(samples, starts, stride=1)
+
+    def _scores(self, samples: Array, starts: int, stride: int) -> Array:
+        scores = np.empty((len(self.wanted), -(-starts // stride)), np.float32)
+        by_lag, columns = self._products(samples, starts, stride)
         for lag, products in by_lag.items():
             totals = self._correlations(phases(products), columns, lag)
             scores[self._by_lag[lag][0]] = np.abs(totals).max(0) ** 2
@@ -95,12 +104,12 @@ class Search:
         offset, start = np.unravel_index(preferred.argmax(), totals.shape)
         return start * self.step + matcher.delay(complex(totals[offset, start])), _OFFSETS[offset] * unit
 
-    def _products(self, samples: Array, starts: int) -> tuple[dict[int, Array], Array]:
+    def _products(self, samples: Array, starts: int, stride: int = 1) -> tuple[dict[int, Array], Array]:
         """For each lag z, (half carriers, windows); and each DM-RS symbol's window for the first start.
 
         Later starts have the windows that follow. One that several starts share is transformed once.
         """
-        steps = np.unique(STEPS * self._symbols[:, None] + np.arange(starts))
+        steps = np.unique(STEPS * self._symbols[:, None] + np.arange(0, starts, stride))
         size, carriers = self._carrier.fft_size, self._carrier.carriers
         # The band is moved to the middle of the FFT's output, so that its carriers follow one another there.
         scale = np.full(len(samples), 1 / (np.abs(samples).max() * size**0.5 or 1), np.float32)
@@ -121,7 +130,7 @@ class Search:
                 lag_products(spectra, max(lowest, 0), 2 * lag, products[part])
 
         fourier.transform((len(steps), samples.shape[1], 2 * size), fill, read, axis=2)
-        columns = np.searchsorted(steps, STEPS * self._symbols)[:, None] + [0, starts]
+        columns = np.searchsorted(steps, STEPS * self._symbols)[:, None] + [0, -(-starts // stride)]
         return {lag: np.ascontiguousarray(products.T) for lag, products in by_lag.items()}, columns
 
     def _correlations(self, products: Array, columns: Array, lag: int) -> Array:

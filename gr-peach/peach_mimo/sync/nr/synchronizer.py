@@ -36,7 +36,7 @@ _OWN_DELAY = 1 / 3  # of the prefix: by so much the users of one slot may differ
 _DELAY_MEMORY = 8  # slots, over which the delays of changing users are averaged
 _CLEAR_DELAY = 8  # A match with a lower score shows the delay no better than to a sixth of the prefix.
 _COHERENT = 0.8  # of the highest score that its DM-RS allows: so good a match shows the delay in any case
-_RECHECK_PERIOD = 64  # What is checked again at the counts 1, 2, 4 … is then checked at multiples of this.
+_CHECKED_AT = 1, 4, 16, 64  # the counts at which a check is made, and then at the multiples of the last
 _HISTORY = 3  # symbols that are kept before the search's position, since acquisition looks back
 _RETUNED = 0.6  # spacings. The prefixes show an offset only up to whole ones, and acquisition to half of one.
 _TOO_NARROW = (
@@ -126,7 +126,7 @@ class SlotSynchronizer:
         is_scheduled, slot = due.number in self.schedule, due.number % numerology.slots
         is_idle = not is_scheduled and (not self.frame.n_users or slot in self._idle)
         # Lost samples may have moved the uplink into the idle slots, but those are many, and seldom searched.
-        searches_idle = _is_time_to_check(1 + self._doubt // numerology.slots)
+        searches_idle = _is_time_to_check(self._doubt // numerology.slots)
         searches = self._doubt > 0 and (searches_idle or not is_idle)
         if not self._is_whole(due):
             return self._searched_for(due.start - symbol) if searches else None
@@ -325,7 +325,7 @@ def _shows_its_number(frame: NRFrame) -> bool:
 
 
 def _is_time_to_check(count: int) -> bool:
-    return count.bit_count() == 1 or count % _RECHECK_PERIOD == 0
+    return count in _CHECKED_AT or count % _CHECKED_AT[-1] == 0
 
 
 def _beyond(value: float, slack: float) -> float:

@@ -13,8 +13,7 @@ import numpy as np
 from ...coding.sequences import gold
 from ...frames import Array
 from .low_papr import dmrs_sequence
-from .numerology import PRB_CARRIERS as PRB_CARRIERS
-from .numerology import SYMBOLS as SYMBOLS
+from .numerology import SYMBOLS
 
 CDM_GROUPS = {1: 2, 2: 3}  # by configuration type
 
