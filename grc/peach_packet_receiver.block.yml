@@ -133,7 +133,7 @@ documentation: |
 
     Frame: the id of an NR Frame variable, or of a Frame variable with a Code Rate.
     Rx Antennas: how many the array has.
-    PDUs: the packets of a Packet Transmitter; or each transport block as it is, as a phone's must be taken. Those also have rnti and slot.
+    PDUs: the packets of a Packet Transmitter; or each transport block as it is, as a phone's must be taken. Those also have rnti, sfn, slot and harq_id.
     Combining: mmse, which allows for noise, interferers and the estimation error; zf, zero forcing; or mr, maximum ratio.
     Estimator: auto, which is ours; or for comparing, least_squares or the paper's peach, wpeach, diagonalized, mmse or mvu. Those take each carrier by itself, with the same statistics. It can change while running.
     Degree: of the polynomial of peach and wpeach.

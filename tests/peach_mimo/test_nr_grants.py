@@ -170,6 +170,8 @@ PRECODED = USER | {"transform_precoding": True}
     ("users", "phrase"),
     [
         ([USER | {"frist_prb": 0}], 'Did you mean "first_prb"'),
+        ([USER | {"ndi": 1}], 'Did you mean "new_data"'),
+        ([USER | {"dmrs.symbols": [2]}], 'Did you mean "dmrs": {"symbols"'),
         ([USER | {"feedback": 0}], "unknown keys feedback"),
         ([USER | {"dmrs": {"port": 0}}], 'Did you mean "ports"'),
         ([USER | {"uci": {"harq_bits": 2}}], 'Did you mean "ack_bits"'),

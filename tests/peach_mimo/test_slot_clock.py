@@ -185,6 +185,21 @@ def test_the_first_slot_is_found_wherever_it_starts(grant, seed):
         assert [result.payloads for result in pm.Receiver(frame, 4)(received)] == sent, lead
 
 
+@pytest.mark.parametrize("first", [1, 4])
+@pytest.mark.parametrize("symbols", [[2, 11], [0, 5, 10], [2, 7, 11]])
+def test_one_dmrs_symbol_is_not_taken_for_another_with_the_same_sequence(symbols, first):
+    rng, grants = np.random.default_rng(0), [{"rnti": 1, "mcs": 10, "transform_precoding": True}]
+    grants[0]["dmrs"] = {"symbols": symbols}
+    frame = pm.NRFrame(grants, 12)
+    payloads, samples = nr.slots(frame, 20, rng)
+    sent = {slot: (grants, payloads[slot]) for slot in range(first, 20, 5)}
+    samples = nr.echoes(samples * np.isin(np.arange(20), list(sent)).repeat(frame.length)[:, None], 4, rng)
+    results = scheduled(frame._with_users([]), sent)(samples)
+    assert [(result.sfn, result.slot, result.payloads) for result in results] == [
+        (0, n, payloads[n]) for n in sent
+    ]
+
+
 def test_the_uplink_shift_of_7_5_khz_is_a_carrier_offset():
     rng = np.random.default_rng(0)
     frame = nr.cell(1, 25, 25, spacing_khz=15, carrier_frequency=1.95e9 + 7.5e3)

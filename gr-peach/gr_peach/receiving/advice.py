@@ -95,7 +95,8 @@ _WITH_GRANTS = {
     "slot": "Give --first-slot: the first grid's SFN times the slots in a radio frame, plus its slot. "
     "srsRAN's dump and log must be of one run",
     "dmrs": "Check that the recording and the grants are of one run, and the carrier's spacing_khz, prbs and "
-    "first_crb. Grids may need --first-slot, and have their lowest carrier first",
+    "first_crb. A grant's scrambling_id and dmrs.symbols are seldom the defaults. "
+    "Grids may need --first-slot, and have their lowest carrier first",
 }
 
 

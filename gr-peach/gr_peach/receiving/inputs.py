@@ -175,7 +175,7 @@ def _at_rate(carrier: pm.NRFrame, sample_rate: float) -> pm.NRFrame:
     except ValueError as error:
         raise ValueError(
             f"{sample_rate / 1e6:g} MS/s do not suit {carrier.prbs} PRBs at {carrier.spacing_khz} kHz: "
-            f"{error}"
+            f"{error}. A sample rate is in Hz"
         ) from None
 
 

@@ -67,7 +67,7 @@ def _about_grants(document: dict[str, Any], carrier: pm.NRFrame) -> str:
         what = "grid" if "slots" in document else "slot found"
         lines[0] += f"; the first {what} is slot {first} (SFN {sfn % SFN_PERIOD}, slot {slot})"
     if document["missing_slots"]:
-        lines.append("slots with grants that are not in the recording: {missing_slots}")
+        lines.append("slots with grants that were not found in the recording: {missing_slots}")
     lines.append("blocks: {blocks}, decoded: {decoded_blocks}")
     if document["logged_decoded_blocks"] is not None:
         lines[-1] += (

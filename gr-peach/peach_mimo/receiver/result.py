@@ -13,6 +13,8 @@ from ..frames import Array
 from ..model.link import Link
 from ..sync.grids import Arrival
 from ..waveforms.frame import Frame
+from ..waveforms.nr.frame import NRFrame
+from ..waveforms.nr.numerology import SFN_PERIOD
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,6 +25,7 @@ class Result:
 
     number            how many frames came before it
     slot              for NR, its number in the radio frame
+    sfn               for NR, the number of that radio frame, if the slots' numbers were given counted on
     rntis             for NR, its users, in the order of the grants and of all that is for each user
     start             its first sample's place in the stream; with echoes allowed, a little before the first
                       path. For NR it is at the users' mean delay
@@ -70,6 +73,13 @@ class Result:
     def slot(self) -> int | None:
         """For NR, its number in the radio frame."""
         return self._arrival.slot
+
+    @property
+    def sfn(self) -> int | None:
+        """For NR, the system frame number, from 0 to 1023."""
+        if not isinstance(self._frame, NRFrame):
+            return None
+        return self._count // self._frame._numerology.slots % SFN_PERIOD
 
     @property
     def _count(self) -> int:

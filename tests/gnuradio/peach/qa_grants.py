@@ -41,6 +41,10 @@ FORMS = {
     "dictionary": lambda slot: [pmt.to_pmt(slot)],
     "text": lambda slot: [pmt.intern(json.dumps(slot))],
     "bytes": lambda slot: [as_pdu(json.dumps(slot).encode())],
+    "a stream of bytes": lambda slot: [
+        as_pdu(f'{{"format": "gr-peach grants"}}\n{json.dumps(slot)}\n'.encode()[at : at + 99])
+        for at in range(0, len(json.dumps(slot)) + 30, 99)
+    ],
     "one by one": lambda slot: [
         pmt.to_pmt(grant | {"sfn": slot["slot"] // 20, "slot": slot["slot"] % 20}) for grant in slot["grants"]
     ],

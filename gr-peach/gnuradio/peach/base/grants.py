@@ -17,6 +17,7 @@ from .messages import pdu_bytes
 
 GRANTS = pmt.intern("grants")
 _MOST_LOGGED = 100  # skipped grants. Later ones are only counted.
+_LONGEST_LINE = 2**20  # bytes
 
 AddGrants = Callable[[int, Grants, Grants | None], None]  # as `Receiver.schedule`
 
@@ -26,7 +27,7 @@ class GrantReader:
 
     def __init__(self, frame: pm.Frame, add: AddGrants, warn: Callable[[str], None]) -> None:
         self._frame, self._add, self._warn = frame, add, warn
-        self.skipped = 0
+        self.skipped, self._unfinished = 0, b""
 
     def read_file(self, path: str | PathLike[str], block: object) -> None:
         """For that `block`, before it runs. A wrong grant is an error here."""
@@ -38,13 +39,35 @@ class GrantReader:
             self._add(each.slot, each.grants, each.neighbours or None)
 
     def read_message(self, message: Any) -> bool:
-        """Return whether it had a whole slot. The others of a slot are kept when one grant is wrong."""
-        try:
-            entry = parse_entry(fields := _fields(message))
-            slot = entry.count(self._carrier()._numerology.slots)
-        except (ValueError, TypeError, RuntimeError, RecursionError) as error:
-            self._skip(1, f"a message on the port grants: {error}")
-            return False
+        """Return whether its last entry was a whole slot."""
+        is_whole = False
+        for line in self._lines(message):
+            try:
+                fields = json.loads(line) if isinstance(line, str | bytes) else pmt.to_python(line)
+                if not (isinstance(fields, dict) and "format" in fields):  # A file's header says nothing new.
+                    is_whole = self._read(fields)
+            except (ValueError, TypeError, RuntimeError, RecursionError) as error:
+                self._skip(1, f"a message on the port grants: {error}")
+        return is_whole
+
+    def _lines(self, message: Any) -> list[Any]:
+        """Lines of JSON from a string or a PDU's bytes; or else a PMT dictionary, as a PDU's metadata is."""
+        if pmt.is_symbol(message):
+            return list(filter(str.strip, pmt.symbol_to_string(message).splitlines()))
+        if not (pmt.is_pair(message) and pmt.is_u8vector(pmt.cdr(message))):
+            return [message]
+        if not (text := pdu_bytes(message)):
+            return [pmt.car(message)]
+        # A TCP socket cuts its stream anywhere, and a datagram need not end its line.
+        *lines, rest = (self._unfinished + text).split(b"\n")
+        is_open = rest.count(b"{") > rest.count(b"}") and len(rest) < _LONGEST_LINE
+        self._unfinished = rest if is_open else b""
+        return list(filter(bytes.strip, lines if is_open else [*lines, rest]))
+
+    def _read(self, fields: Any) -> bool:
+        """The others of a slot are kept when one grant is wrong."""
+        entry = parse_entry(fields)
+        slot = entry.count(self._carrier()._numerology.slots)
         lists = {"user": entry.grants, "neighbour": entry.neighbours}
         while True:
             try:
@@ -67,13 +90,3 @@ class GrantReader:
             last = ", and logs no more of them" if self.skipped + count >= _MOST_LOGGED else ""
             self._warn(f"skipped {what}. skipped_grants() counts them{last}")
         self.skipped += count
-
-
-def _fields(message: Any) -> Any:
-    """From a PMT dictionary, a PDU's metadata, or JSON as a string or as a PDU's bytes."""
-    if pmt.is_symbol(message):
-        return json.loads(pmt.symbol_to_string(message))
-    if pmt.is_pair(message) and pmt.is_u8vector(pmt.cdr(message)):
-        text = pdu_bytes(message)
-        return json.loads(text) if text else pmt.to_python(pmt.car(message))
-    return pmt.to_python(message)

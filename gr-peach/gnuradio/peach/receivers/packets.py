@@ -34,7 +34,8 @@ class packet_receiver(ReceiverBlock):
     out       all optional: data symbols, vec(Ĥ) and soft bits, as from `ofdm_receiver`
 
     What fails its CRC is never delivered, and shows as a gap in `sequence`. Without `packets`, each transport
-    block is one PDU as it is, and `sequence` is the frame's number. For NR it also has `rnti` and `slot`.
+    block is one PDU as it is, and `sequence` is the frame's number. For NR it also has `rnti`, `sfn`,
+    `slot` and `harq_id`.
 
     The blocks of a slot with grants are always such PDUs, and each is delivered once. They leave by the port
     of the frame's user with their RNTI, or else by the first. Those slots put nothing on the stream outputs.
@@ -86,6 +87,12 @@ class packet_receiver(ReceiverBlock):
         """How many slots with grants have passed without all their samples."""
         return self._receiver.missed_slots
 
+    def _stream_ended(self) -> None:
+        if not (self._frame.n_users or self.frames()):
+            self._warn(
+                "no slot was received. A frame without users needs grants, from a file or on that port"
+            )
+
     def _take_grants(self, message: Any) -> None:
         with self._lock:
             self._grants.read_message(message)
@@ -106,13 +113,12 @@ class packet_receiver(ReceiverBlock):
             return
         listed: list[int] = getattr(self._frame, "rntis", [])
         for user, payload in enumerate(result.payloads):
-            port, fields = user, {"sequence": result.number, "sinr_db": float(result.sinr_db[user])}
-            if result.slot is not None:
-                rnti = result.rntis[user]
-                port, fields = (
-                    listed.index(rnti) if rnti in listed else 0,
-                    fields | {"rnti": rnti, "slot": result.slot},
-                )
+            port = user
+            fields: dict[str, Any] = {"sequence": result.number, "sinr_db": float(result.sinr_db[user])}
+            if isinstance(result._frame, pm.NRFrame):
+                own = result._frame._allocations[user]
+                port = listed.index(own.rnti) if own.rnti in listed else 0
+                fields |= {"rnti": own.rnti, "slot": result.slot, "sfn": result.sfn, "harq_id": own.harq_id}
             if payload is None:
                 self._failed[port] += bool(result.present[user] and result._frame.payload_bytes[user])
             elif not result.duplicate[user]:

@@ -27,6 +27,7 @@ from ..jamming import DOMINANT
 CLEAR_SCORE = -np.log(FALSE_ALARM)  # for one slot at one time and offset
 _WIDEST_LAG = 25  # carriers, over which most channels are still alike
 _LEVELLED_ROWS = 3  # for each antenna, in the sample covariance of a stretch of the band
+_WEAKEST_SYMBOL = 0.4  # of the best one's match
 _TINY = np.finfo(np.float32).tiny
 
 
@@ -73,6 +74,18 @@ class Matcher:
         found = _products(pilots, self.lag)[:, self.carriers] * self.references(slot)
         total = complex(phases(found).sum())
         return Match(abs(total) ** 2 / max(self.count, 1), self.delay(total), abs(found.sum()))
+
+    def is_partial(self, pilots: Array, slot: int) -> bool:
+        """Whether only some of the DM-RS symbols match, as for `match`.
+
+        With transform precoding they all may have one sequence, so a slot also matches where its first DM-RS
+        symbol is taken for its last.
+        """
+        if not any(user.transform_precoding for user, _ in self.frame._pusch):
+            return False
+        found = phases(_products(pilots, self.lag)[:, self.carriers] * self.references(slot))
+        shares = np.abs(found.sum(1)) / np.maximum(np.count_nonzero(self._signs, 1), 1)
+        return bool(shares.min() < _WEAKEST_SYMBOL * shares.max())
 
     def may_be_in(self, grid: Array, slot: int) -> bool:
         """Whether the DM-RS shows in a whole `grid` as clearly as it can be expected to."""

@@ -73,6 +73,8 @@ class SlotSynchronizer:
         self._doubt = 0  # and how many slots that has lasted
         self._idle: set[int] = set()  # those that the frame's own users leave out, as in TDD
         self._delay, self._found = 0.0, 0  # the running mean of the delays; how many slots have matched
+        # The DM-RS cannot show a slip by a whole `Matcher.period`, but the prefixes then stop repeating.
+        self._signal_share, self._has_slipped = 0.0, False
         self._breaks: deque[int] = deque()
         self.dropped = 0
 
@@ -172,11 +174,12 @@ class SlotSynchronizer:
         """The timing that the `match` calls for, or None until the samples for that are in."""
         prefix, is_scheduled = self._numerology.prefix, due.number in self.schedule
         jump, is_clear = prefix * (2 * _OWN_DELAY if is_scheduled else _JUMP), match.score >= self._threshold
-        if is_clear and (abs(match.delay) > jump or _is_time_to_check(self._found)):
+        if is_clear and (abs(match.delay) > jump or _is_time_to_check(self._found) or self._has_slipped):
             wanted = Wanted(matcher, due.number)
             found = self._acquisition.acquire(due.start, wanted, self._symbols(due.number), due.offset)
             if found is None or not self._is_whole(found):
                 return None
+            self._has_slipped = False
             if (
                 abs(found.start - due.start) > jump
                 or abs(found.offset - due.offset) > _RETUNED / self.frame.fft_size
@@ -196,21 +199,27 @@ class SlotSynchronizer:
 
     def _searched_for(self, limit: float) -> _Found | None:
         """The next slot that starts before the position `limit`, once it is whole."""
-        acquisition = self._acquisition
-        if self._hit is None:
-            if (search := self._search_now()) is None:
-                acquisition.skip_to(min(limit, self.position - self.frame.length))
-                return None
-            self._hit = acquisition.search(search, limit, self._searched_symbols)
-        if self._hit is None:
-            return None
+        acquisition, demodulator = self._acquisition, self._demodulator
         symbols, offset = self._searched_symbols, self._latest.offset if self._latest else 0.0
-        if (timing := acquisition.acquire(acquisition.searched_to, self._hit, symbols, offset)) is None:
-            return None
-        if self._demodulator.end(timing := self._snapped(timing), symbols) > self.position:
-            return None
-        # From here on only the slot's own samples count, so that the pieces do not matter.
-        self._demodulator.limit_jammers_in(timing, symbols)
+        while True:
+            if self._hit is None:
+                if (search := self._search_now()) is None:
+                    acquisition.skip_to(min(limit, self.position - self.frame.length))
+                    return None
+                self._hit = acquisition.search(search, limit, symbols := self._searched_symbols)
+            timing = self._hit and acquisition.acquire(acquisition.searched_to, self._hit, symbols, offset)
+            if (
+                not (self._hit and timing)
+                or demodulator.end(timing := self._snapped(timing), symbols) > self.position
+            ):
+                return None
+            # From here on only the slot's own samples count, so that the pieces do not matter.
+            demodulator.limit_jammers_in(timing, symbols)
+            pilots = demodulator.limited(demodulator.pilots(timing, self._hit.matcher.frame))
+            if not self._hit.matcher.is_partial(pilots, timing.number):
+                break
+            self._hit = None
+            acquisition.skip_to(acquisition.searched_to + acquisition.symbol_length)
         if not self._is_whole(timing := replace(timing, number=self._number_of(timing))):
             return None
         self._hit, self._delay, self._doubted = None, 0.0, set()
@@ -282,6 +291,8 @@ class SlotSynchronizer:
         if found.is_confirmed:
             timing, signal_share = demodulator.with_fine_offset(timing, frame, symbols)
             self._acquisition.after_a_slot(timing, symbols, signal_share)
+            self._has_slipped |= signal_share < self._signal_share / 2
+            self._signal_share = signal_share
             self._idle = (self._idle | self._doubted) - {timing.number % self._numerology.slots}
             self._doubt, self._doubted, self._found = 0, set(), self._found + 1
         while self._breaks and self._breaks[0] <= timing.start + prefix:

@@ -67,7 +67,7 @@ def _listed(
 ) -> list[Allocation]:
     if not isinstance(grants, list | tuple) or len(grants) > MOST_PRBS:
         raise ValueError(
-            f'{what}s must be a list of up to {MOST_PRBS} dictionaries, such as {{"rnti": 1, "mcs": 9}}'
+            f'{what}s must be a list of up to {MOST_PRBS} grants, such as [{{"rnti": 1, "mcs": 9}}]'
         )
     result: list[Allocation] = []
     for index, grant in enumerate(grants):
@@ -89,7 +89,8 @@ def _is_same_user(one: Allocation, other: Allocation) -> bool:
 
 def _collision(one: Allocation, other: Allocation) -> str | None:
     if one.shares_prbs_with(other) and (problem := _why_inseparable(one, other)):
-        return f"the users with the RNTIs {one.rnti} and {other.rnti} share PRBs, but {problem}"
+        twice = ", or list that RNTI only once" * _is_same_user(one, other)
+        return f"the users with the RNTIs {one.rnti} and {other.rnti} share PRBs, but {problem}{twice}"
     return f"two users have the RNTI {one.rnti}; give each its own" if _is_same_user(one, other) else None
 
 

@@ -20,6 +20,15 @@ _UNSUPPORTED = {
 }
 # Any dictionary may say that one of these is off, which is also the default wherever it is a key.
 SWITCHES = {*_UNSUPPORTED, "hopping", "transform_precoding", "uci", "harq_id", "rv"}
+# What logs and other tools call some keys. Their spelling would suggest another.
+_OTHER_NAMES = {
+    "ndi": "new_data",
+    "tbs": "payload_bytes",
+    "rb_start": "first_prb",
+    "rb_size": "prbs",
+    "layers": "dmrs.ports",
+    "ports": "dmrs.ports",
+}
 _OFF: tuple[Any, ...] = (None, False, "none", "disabled", "off", "neither", [], {})  # 0 equals False.
 
 
@@ -41,10 +50,18 @@ def known_keys(what: str, given: Any, known: Collection[str]) -> dict[str, Any]:
         if feature := _UNSUPPORTED.get("frequency_hopping" if key == "hopping" else key.lower()):
             raise ValueError(f'"{key}" asks for {feature}, which is not supported; docs/nr.md says what is')
     if unknown:
-        nearest = get_close_matches(unknown[0].lower(), known, 1, cutoff=0.5)
-        hint = f'. Did you mean "{nearest[0]}"? The keys of {what} are' if nearest else f"; {what} has"
+        nearest = _nearest(unknown[0].lower(), known)
+        hint = f". Did you mean {nearest}? The keys of {what} are" if nearest else f"; {what} has"
         raise ValueError(f"unknown keys {', '.join(unknown)}{hint} {', '.join(known)}")
     return kept
+
+
+def _nearest(key: str, known: Collection[str]) -> str | None:
+    """In quotes; or for a key within another, as the dictionary that holds it."""
+    outer, _, inner = _OTHER_NAMES.get(key, key).partition(".")
+    if outer in known:
+        return f'"{outer}": {{"{inner}": …}}' if inner else f'"{outer}"'
+    return next((f'"{each}"' for each in get_close_matches(key, known, 1, cutoff=0.5)), None)
 
 
 class Keys:
