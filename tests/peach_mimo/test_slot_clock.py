@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import peach_mimo as pm
+from peach_mimo.coding.ldpc import shared_code
 from peach_mimo.sync.nr.search import Search
 from support import nr, tdd
 from support.naive import gaussian
@@ -211,8 +212,9 @@ def test_the_uplink_shift_of_7_5_khz_is_a_carrier_offset():
 
 @pytest.mark.timeout(600)
 @pytest.mark.parametrize("slots", [200, pytest.param(2000, marks=pytest.mark.slow)])
-def test_a_tdd_cell_runs_on(slots):
+def test_a_tdd_cell_runs_on(slots, monkeypatch):
     """The sample clock is 10 ppm off, by a sample that is dropped now and then."""
+    monkeypatch.setattr("peach_mimo.grid.user.MOST_SILENT_USERS", 8)  # Memory is flat once that bound is met.
     cell, waiting, sizes = tdd.Cell(snr_db=6, seed=slots, first=20000), {}, []
     receiver, counts = pm.Receiver(cell.carrier, 4), np.zeros(3, int)
     for index in range(slots):
@@ -229,10 +231,11 @@ def test_a_tdd_cell_runs_on(slots):
             counts += len(grants), result.decoded.sum(), (result.decoded & repeated).sum()
         if slots == 2000 and index in (499, 1249, 1999):
             tracemalloc.start()
+            shared_code.cache_clear()  # It holds 64 codes, whose sizes vary.
             gc.collect()
             sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert len(waiting) <= 3
     assert counts[1] > 0.5 * counts[0]
     assert counts[2] > 0.05 * counts[0]
-    assert not sizes or sizes[2] - sizes[1] < 3e6, sizes
+    assert not sizes or sizes[2] - sizes[1] < 2e6, sizes

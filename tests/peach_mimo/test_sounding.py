@@ -100,6 +100,20 @@ def test_each_port_of_each_srs_is_estimated_beside_the_data(from_samples):
     assert not result.H[:, :60, :, 5:].any()
 
 
+def test_users_that_share_prbs_each_have_their_leak():
+    rng = np.random.default_rng(2)
+    frame = pm.NRFrame(
+        [{"rnti": user, "mcs_table": 2, "mcs": 24, "first_prb": 6 * user} for user in range(3)], 32
+    )
+    delays = np.exp(-2j * np.pi * np.outer(np.arange(384), [0.001, 0.008]))
+    channel, receiver = np.einsum("fp,pau->fau", delays, gaussian(rng, 2, 8, 3)), pm.Receiver(frame, 8)
+    for slot in range(6):
+        sent = frame.grid(payloads := nr.payloads(frame, rng), slot)
+        sent[:, 192] += 2 * np.exp(2j * np.pi * (rng.random(3) + 0.37 * np.arange(14)[:, None]))
+        received = (channel @ sent[..., None])[..., 0] + 0.03 * gaussian(rng, 14, 384, 8)
+        assert receiver.from_grid(received).payloads == payloads
+
+
 @pytest.mark.parametrize("leak_dbc", [-35, -25, -20, -10])
 @pytest.mark.parametrize(
     ("n_rx", "grant"),

@@ -41,13 +41,11 @@ def erase_leaks(band: Band, rows: Rows, errors: Array) -> None:
     """
     for layer, carrier in band.dc_carriers.items():
         own = slice(layer, None, len(band.layers))
-        weights, expected = (
-            rows.weights[own, :, carrier],
-            behaviour(rows.kinds[own], rows.variances[own]).error,
-        )
-        counts, summed = np.count_nonzero(weights, 1), errors[own, :, carrier].sum(1)
-        is_odd = summed > counts * expected * power_limit(np.maximum(counts, 1))
-        fits = summed * SIZES[rows.kinds[own]] < RELIABLE * weights.sum(1)
+        weights, counts = rows.weights[own, :, carrier], np.count_nonzero(rows.weights[own], 1)
+        means = _sums(errors[own], 1) / np.maximum(counts, 1)  # (frames, carriers)
+        usual = np.maximum(_median(means, counts > 0), behaviour(rows.kinds[own], rows.variances[own]).error)
+        is_odd = means[:, carrier] > usual * power_limit(np.maximum(counts[:, carrier], 1))
+        fits = errors[own, :, carrier].sum(1) * SIZES[rows.kinds[own]] < RELIABLE * weights.sum(1)
         if layer not in band.precoded:  # Its symbols are not on any one carrier.
             weights[is_odd & ~fits] = errors[own, :, carrier][is_odd & ~fits] = 0
 

@@ -156,4 +156,6 @@ def remembered(
     for name in silent[:-MOST_SILENT_USERS]:
         del users[name]
     resting = [name for name in silent[-MOST_SILENT_USERS:] if time - users[name].heard >= rest]
-    return users | {name: users[name].learned() for name in resting if users[name].models}
+    users |= {name: users[name].learned() for name in resting if users[name].models}
+    stale = [name for name in resting if users[name].soundings and time - users[name].heard > _GAP_MEMORY]
+    return users | {name: replace(users[name], soundings=()) for name in stale}

@@ -20,7 +20,7 @@ from ..waveforms.nr.allocation import Pusch
 from ..waveforms.nr.frame import NRFrame
 from ..waveforms.nr.numerology import SYMBOLS
 from .baselines import Choice, on_blocks
-from .carrier_leakage import leaks_onto_pilots
+from .carrier_leakage import mend_pilots
 from .estimation import Estimate, least_squares_estimate
 from .roster import Name, Roster, layer_names
 from .wideband import heard_symbols
@@ -161,12 +161,11 @@ class SlotEstimator:
         return pilots, grid[place][None] * ours[place][..., None]
 
     def _without_leaks(self, band: Band, pilots: Array, received: Array, data: Array) -> Array:
-        """Zero the `pilots` that a phone's leak has hit, and return the `data` to look for spurs in."""
+        """Mend the `received` pilots that a leak has hit, and return the `data` to look for spurs in."""
         for layer, carrier in band.dc_carriers.items():
-            user, own = self._frame._allocations[band.owners[layer]], pilots[:, carrier].any(1)
+            user = self._frame._allocations[band.owners[layer]]
             assert isinstance(user, Pusch)
-            if own.any() and leaks_onto_pilots(received[own], carrier, user.dmrs.period):
-                pilots[:, carrier] = 0
+            mend_pilots(received, pilots, carrier, user.dmrs.period)
             data[:, carrier] = data[:, carrier - 1]
         return data
 
