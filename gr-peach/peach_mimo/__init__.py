@@ -3,6 +3,7 @@
 from . import plot, theory
 from .coding.constellations import constellation
 from .detection.combiner import Combiner
+from .downlink.precoder import Precoder
 from .estimators.angular import Angular
 from .estimators.base import Estimator
 from .estimators.choose import choose_estimator
@@ -67,6 +68,7 @@ __all__ = [
     "PacketAssembler",
     "PacketTransmitter",
     "PerUser",
+    "Precoder",
     "PreconditionedPEACH",
     "Receiver",
     "SingleCarrierFrame",
