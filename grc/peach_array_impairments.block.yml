@@ -12,6 +12,25 @@ parameters:
     label: Sample Rate (Hz)
     dtype: real
     default: '1e6'
+-   id: direction
+    label: Direction
+    dtype: enum
+    default: receive
+    options: [receive, transmit, coupled]
+    option_labels: [Receive, Transmit, Coupled]
+-   id: gain_spread_db
+    label: Gain Spread (dB)
+    dtype: real
+    default: '0'
+-   id: random_phases
+    label: Random Phases
+    dtype: bool
+    default: 'False'
+-   id: coupling_noise_db
+    label: Coupling Noise (dB)
+    dtype: raw
+    default: '-40'
+    hide: ${ 'none' if direction == 'coupled' else 'all' }
 -   id: carrier_offset_hz
     label: Carrier Offset (Hz)
     dtype: real
@@ -91,26 +110,31 @@ asserts:
 - ${ len(antenna_noise_db) in (1, len(noisy_antennas)) }
 - ${ jump_sample >= 0 }
 - ${ len(phase_jumps_deg) in (1, n_rx) }
+- ${ 0 <= gain_spread_db <= 20 }
 - ${ seed >= 0 }
 
 # The lists stand in parentheses, because GRC accepts 1, 2, 3 and writes it out as it is.
 templates:
     imports: from gnuradio import peach
-    make: peach.array_impairments(n_rx=${n_rx}, sample_rate=${sample_rate}, carrier_offset_hz=${carrier_offset_hz}, dc_db=(${dc_db}), spur_db=(${spur_db}), spur_offset_hz=${spur_offset_hz}, spur_angle_deg=${spur_angle_deg}, interferer_db=(${interferer_db}), interferer_angle_deg=${interferer_angle_deg}, noisy_antennas=(${noisy_antennas}), antenna_noise_db=(${antenna_noise_db}), jump_sample=${jump_sample}, gain_step_db=${gain_step_db}, phase_jumps_deg=(${phase_jumps_deg}), seed=${seed})
+    make: peach.array_impairments(n_rx=${n_rx}, sample_rate=${sample_rate}, carrier_offset_hz=${carrier_offset_hz}, dc_db=(${dc_db}), spur_db=(${spur_db}), spur_offset_hz=${spur_offset_hz}, spur_angle_deg=${spur_angle_deg}, interferer_db=(${interferer_db}), interferer_angle_deg=${interferer_angle_deg}, noisy_antennas=(${noisy_antennas}), antenna_noise_db=(${antenna_noise_db}), jump_sample=${jump_sample}, gain_step_db=${gain_step_db}, phase_jumps_deg=(${phase_jumps_deg}), gain_spread_db=${gain_spread_db}, random_phases=${random_phases}, coupling_noise_db=(${coupling_noise_db}), transmit=${direction == 'transmit'}, coupled=${direction == 'coupled'}, seed=${seed})
     callbacks:
     - set_carrier_offset_hz(${carrier_offset_hz})
     - set_interferer(${interferer_db}, ${interferer_angle_deg})
 
 documentation: |
-    Adds the receiver's faults, and interference. It goes after a channel.
+    Adds the faults of the array's radios, and interference.
 
-    Input in: what the antennas receive.
+    Input in: what the antennas receive, or what the array sends.
     Output out: what their radios deliver. Tags keep their offsets.
 
     Levels are powers at one antenna, where 0 dB is 1 and None is off. Angles are from broadside, on a half-wavelength linear array.
 
     Receive Antennas: the size.
     Sample Rate: turns Hz into cycles a sample.
+    Direction: Receive goes after a channel. Transmit goes before one, and applies only the transmit gains. Coupled is the array hearing itself, for calibration: the transmit gains, a coupling that falls with the square of the distance, and the receive side without its carrier offset.
+    Gain Spread: the standard deviation of each antenna's receive gain, and of its transmit gain.
+    Random Phases: gives each of those gains a random phase.
+    Coupling Noise: in the direction Coupled, where neighbouring antennas hear each other at 0 dB.
     Carrier Offset: common to all users and antennas.
     DC: one level, or a list with one for each antenna. The phases are random.
     Spur, Spur Offset, Spur Angle: a tone from one direction, and its frequency in the output.
@@ -119,7 +143,7 @@ documentation: |
     Jump Sample: the first sample with the gain step and the phase jumps.
     Gain Step: of all antennas. It scales all but the DC.
     Phase Jumps: one for all antennas, or one for each.
-    Seed: the same seed gives the same stream.
+    Seed: the same seed gives the same gains and the same stream, so blocks with one seed are sides of one array.
 
     The carrier offset and the interferer can change while running.
 

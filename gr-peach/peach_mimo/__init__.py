@@ -3,6 +3,7 @@
 from . import plot, theory
 from .coding.constellations import constellation
 from .detection.combiner import Combiner
+from .downlink.calibration import reciprocity_calibration
 from .downlink.precoder import Precoder
 from .estimators.angular import Angular
 from .estimators.base import Estimator
@@ -89,6 +90,7 @@ __all__ = [
     "planar_correlation",
     "plot",
     "read_array",
+    "reciprocity_calibration",
     "save_frame",
     "save_link",
     "shrinkage_covariance",

@@ -1,11 +1,13 @@
-"""What the array's radios, and other transmitters, do to the samples that are received."""
+"""What the array's radios, and other transmitters, do to the samples that are received and sent."""
 
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import toeplitz
 
 from .. import checks
 from ..frames import Array
@@ -13,12 +15,13 @@ from .arguments import for_each, real_vector, stream
 from .signals import Draw, phasors, steering_turns, white_noise
 
 _LAST_SAMPLE = 2**63 - 1
+_MAX_SPREAD_DB = 20
 
 
 class ArrayImpairments:
-    """The receiver's faults, and interference. It goes after a channel. At antenna m,
+    """The faults of the array's radios, and interference. A call goes after a channel. At antenna m,
 
-        y[n] = g[n] (exp(j 2π f n / sample_rate) x[n] + a(θ_s) s[n] + a(θ_i) i[n] + w[n]) + c
+        y[n] = g[n] (r (exp(j 2π f n / sample_rate) x[n] + a(θ_s) s[n] + a(θ_i) i[n]) + w[n]) + c
 
     a(θ) = exp(−j π m sin θ) is a direction from broadside on the array of `CellChannel`. Levels are powers at
     one antenna, where 0 dB is 1 and None is off.
@@ -37,7 +40,14 @@ class ArrayImpairments:
     jump_sample           g is 1 before this sample
     gain_step_db          the gain of g from that sample on
     phase_jumps_deg       its phase: one angle, or one for each antenna
-    seed                  the same seed gives the same stream
+    gain_spread_db        the standard deviation of each antenna's receive gain r, and of its transmit gain
+    random_phases         whether each of those gains has a random phase
+    coupling_noise_db     the level of the noise in `couple`
+    seed                  the same seed gives the same gains and the same stream
+
+    Attributes:
+
+    receive_gains, transmit_gains  (n_rx,). Their ratio is what `reciprocity_calibration` measures
     """
 
     def __init__(
@@ -57,6 +67,9 @@ class ArrayImpairments:
         jump_sample: int = 0,
         gain_step_db: float = 0.0,
         phase_jumps_deg: ArrayLike = 0.0,
+        gain_spread_db: float = 0.0,
+        random_phases: bool = False,
+        coupling_noise_db: float | None = -40.0,
         seed: int = 0,
     ) -> None:
         self.n_rx = n_rx = checks.integer("n_rx", n_rx, 1, checks.MAX_RX)
@@ -83,6 +96,18 @@ class ArrayImpairments:
         jumps_deg = for_each("phase_jumps_deg", phase_jumps_deg, n_rx, -360, 360, "antennas")
         self._jump = math.sqrt(checks.from_db("gain_step_db", gain_step_db)) * phasors(jumps_deg / 360)
 
+        spread_db = checks.number("gain_spread_db", gain_spread_db, 0, _MAX_SPREAD_DB)
+        generator = Draw.GAINS.generator(seed)
+        gains = (10 ** (spread_db * generator.standard_normal((2, n_rx)) / 20)).astype(np.complex64)
+        if random_phases:
+            gains *= phasors(generator.random((2, n_rx)))
+        self.receive_gains, self.transmit_gains = gains
+
+        self._coupling_generator = Draw.COUPLING.generator(seed)
+        self._coupling_noise = 0.0
+        if coupling_noise_db is not None:
+            self._coupling_noise = checks.from_db("coupling_noise_db", coupling_noise_db)
+
     def set_carrier_offset_hz(self, carrier_offset_hz: float) -> None:
         """Use this offset from the next sample on, with no jump in phase."""
         limit = self._rate / 2
@@ -108,14 +133,46 @@ class ArrayImpairments:
         """
         received = stream(samples, "n_rx", self.n_rx)
         checks.fits("the impaired samples", received.size)
-        count = len(received)
-        numbers = self._position + np.arange(count)[:, None]
+        numbers = self._position + np.arange(len(received))[:, None]
         carrier = phasors(self._turns_at_start + self._offset * numbers)
-        impaired = np.multiply(received, carrier, dtype=np.complex64)
+        return self._receive(np.multiply(received, carrier, dtype=np.complex64))
+
+    def transmit(self, samples: ArrayLike) -> Array:
+        """What the antennas radiate: the samples times `transmit_gains`. It goes before a channel.
+
+        samples  for the radios, (samples, n_rx)
+        """
+        sent = stream(samples, "n_rx", self.n_rx)
+        checks.fits("the impaired samples", sent.size)
+        return np.multiply(sent, self.transmit_gains, dtype=np.complex64)
+
+    def couple(self, samples: ArrayLike) -> Array:
+        """What the array receives of its own transmission, such as an `ArraySounding`.
+
+        samples  for the radios, (samples, n_rx), in pieces of any size
+
+        They pass the transmit gains, the coupling and the receiver's faults. Antennas d places apart couple
+        with the gain exp(−j π d) / d², and none hears itself. The radios share an oscillator, so there is no
+        carrier offset.
+        """
+        coupled = self.transmit(samples) @ self._coupling
+        coupled += white_noise(self._coupling_generator, len(coupled), self.n_rx, self._coupling_noise)
+        return self._receive(coupled)
+
+    @cached_property
+    def _coupling(self) -> Array:
+        distances = np.arange(1, self.n_rx)
+        return toeplitz(np.append(0, (-1.0) ** distances / distances**2)).astype(np.complex64)
+
+    def _receive(self, impaired: Array) -> Array:
+        """Apply all but the carrier offset, in place."""
+        count = len(impaired)
         if self._spur.any():
-            impaired += phasors(self._spur_offset * numbers) * self._spur
+            impaired += phasors(self._spur_offset * (self._position + np.arange(count)[:, None])) * self._spur
         if self._interferer.any():
             impaired += white_noise(self._interferer_generator, count, 1) * self._interferer
+        if (self.receive_gains != 1).any():
+            impaired *= self.receive_gains
         if self._noisy:
             impaired[:, self._noisy] += (
                 white_noise(self._noise_generator, count, len(self._noisy)) * self._noise

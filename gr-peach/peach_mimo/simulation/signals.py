@@ -19,6 +19,8 @@ class Draw(IntEnum):
     INTERFERER = 4
     ANTENNA_NOISE = 5
     NEIGHBOURS = 6
+    GAINS = 7
+    COUPLING = 8
 
     def generator(self, seed: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(checks.seed(seed), spawn_key=(self.value,)))

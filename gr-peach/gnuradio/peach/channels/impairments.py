@@ -73,12 +73,16 @@ class user_impairments(BufferedBlock):
 
 
 class array_impairments(Block):
-    """`peach_mimo.ArrayImpairments` on a stream: the receiver's faults, and interference.
+    """`peach_mimo.ArrayImpairments` on a stream: the faults of the array's radios, and interference.
 
-    in   samples from a channel, vlen n_rx
+    in   samples from a channel, or those that the array sends, vlen n_rx
     out  as many samples, vlen n_rx. Tags keep their offsets
 
-    The arguments are those of `peach_mimo.ArrayImpairments`.
+    transmit  whether this is the array's transmit side, which applies only the transmit gains
+    coupled   whether the array hears its own transmission, through both sides and its antennas' coupling
+
+    The other arguments are those of `peach_mimo.ArrayImpairments`. Blocks with the same gain arguments and
+    seed are sides of one array.
     """
 
     def __init__(
@@ -98,6 +102,11 @@ class array_impairments(Block):
         jump_sample: int = 0,
         gain_step_db: float = 0.0,
         phase_jumps_deg: ArrayLike = (0.0,),
+        gain_spread_db: float = 0.0,
+        random_phases: bool = False,
+        coupling_noise_db: float | None = -40.0,
+        transmit: bool = False,
+        coupled: bool = False,
         seed: int = 0,
     ) -> None:
         radios = ArrayImpairments(
@@ -115,10 +124,14 @@ class array_impairments(Block):
             jump_sample=jump_sample,
             gain_step_db=gain_step_db,
             phase_jumps_deg=phase_jumps_deg,
+            gain_spread_db=gain_spread_db,
+            random_phases=random_phases,
+            coupling_noise_db=coupling_noise_db,
             seed=seed,
         )
         super().__init__([Port(radios.n_rx)], [Port(radios.n_rx)])
         self._radios = radios
+        self._impair = radios.couple if coupled else radios.transmit if transmit else radios.__call__
         self._lock = threading.Lock()  # Setters run in another thread than work.
 
     def set_carrier_offset_hz(self, carrier_offset_hz: float) -> None:
@@ -138,6 +151,6 @@ class array_impairments(Block):
     def general_work(self, inputs: list[Array], outputs: list[Array]) -> int:
         count = min(len(inputs[0]), len(outputs[0]))
         with self._lock:
-            outputs[0][:count] = self._radios(inputs[0][:count])
+            outputs[0][:count] = self._impair(inputs[0][:count])
         self.consume(0, count)
         return count

@@ -1,0 +1,1 @@
+"""Blocks for the downlink of a TDD array: calibration and precoding."""

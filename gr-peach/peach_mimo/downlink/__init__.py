@@ -1,0 +1,1 @@
+"""The downlink of a TDD array: reciprocity calibration and precoding."""

@@ -1,0 +1,145 @@
+"""Reciprocity calibration: the solver against the Cramér-Rao bound, the sounding, and the file."""
+
+import numpy as np
+import pytest
+
+import peach_mimo as pm
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def gaussian(rng, *shape):
+    return rng.standard_normal((*shape, 2)) @ [1, 1j] / np.sqrt(2)
+
+
+def array(rng, rows, columns, reach=np.inf, exponent=2):
+    """M without noise, NaN beyond the reach; and the true coefficients."""
+    n_rx = rows * columns
+    places = (np.arange(rows)[:, None] + 1j * np.arange(columns)).ravel()
+    distances = abs(places[:, None] - places) + np.eye(n_rx)
+    turns = rng.random((n_rx, n_rx))
+    coupling = np.exp(2j * np.pi * (turns + turns.T)) / distances**exponent
+    t, r = 10 ** (rng.standard_normal((2, n_rx)) / 20) * np.exp(2j * np.pi * rng.random((2, n_rx)))
+    M = np.where(distances <= reach, r[:, None] * coupling * t, np.nan)
+    np.fill_diagonal(M, np.nan)
+    return M, t / r
+
+
+def error(c, true):
+    """The mean power of the relative error, apart from a common factor on each carrier."""
+    ratios = c / true
+    return np.mean(abs(ratios / ratios.mean(axis=-1, keepdims=True) - 1) ** 2)
+
+
+def bound(M, noise):
+    """log(M_ij / M_ji) measures log c_j − log c_i, with the variance noise · (1 / |M_ij|² + 1 / |M_ji|²)."""
+    weights = np.nan_to_num(1 / (abs(M) ** -2 + abs(M.T) ** -2)) / noise
+    return np.trace(np.linalg.pinv(np.diag(weights.sum(axis=1)) - weights, 1e-10)) / len(M)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e-9, 1, 1e200])
+def test_exact_without_noise_at_any_scale(scale):
+    rng = np.random.default_rng(0)
+    M, true = np.empty((2, 3, 10, 10), complex), np.empty((2, 3, 10), complex)
+    for index in np.ndindex(2, 3):
+        M[index], true[index] = array(rng, 2, 5)
+    M[rng.random(M.shape) < 0.2] = np.nan
+    M[..., range(10), range(10)] = 1e6
+    c = pm.reciprocity_calibration(M * scale)
+    assert error(c, true) < 1e-20
+    assert np.allclose(np.mean(abs(c) ** 2, axis=-1), 1)
+    assert np.isclose(np.angle(c[0, 0, 0]), 0)
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns", "reach", "exponent", "snr_db", "limit_db"),
+    [
+        (1, 64, 1, 2, 30, 0.7),
+        (1, 64, 3, 2, 30, 0.7),
+        (1, 128, 2, 2, 30, 0.7),
+        (8, 8, 1.5, 2, 20, 0.7),
+        (8, 8, np.inf, 0, 10, 1),
+        (1, 64, np.inf, 3, 30, 2),  # Most pairs are noise, which the bound counts as information.
+    ],
+)
+def test_error_is_near_the_cramer_rao_bound(rows, columns, reach, exponent, snr_db, limit_db):
+    rng, noise = np.random.default_rng(1), 10 ** (-snr_db / 10)
+    M, true = array(rng, rows, columns, reach, exponent)
+    trials = [pm.reciprocity_calibration(M + noise**0.5 * gaussian(rng, *M.shape)) for _ in range(100)]
+    assert abs(10 * np.log10(error(np.array(trials), true) / bound(M, noise))) < limit_db
+
+
+def test_common_phase_is_continuous_while_the_antennas_differ_in_delay():
+    rng = np.random.default_rng(2)
+    M, _ = array(rng, 1, 12)
+    delays = np.exp(2j * np.pi * np.outer(np.arange(52), rng.uniform(-1, 1, 12)) / 64)
+    c = pm.reciprocity_calibration(M * delays[:, None] * gaussian(rng, 52, 1, 1))
+    assert abs(np.diff(c, axis=0)).max() < 0.25
+
+
+@pytest.mark.parametrize("carriers", [1, 20])
+@pytest.mark.parametrize("fault", ["unmeasured", "zeros", "noise", "own noise", "mute", "deaf"])
+def test_a_dead_antenna_gets_zero_and_spoils_nothing(fault, carriers):
+    rng, noise = np.random.default_rng(3), 1e-4
+    clean, true = array(rng, 4, 5, reach=2)
+    noises = noise**0.5 * gaussian(rng, carriers, 20, 20) + 0 * clean
+    M = clean + noises
+    left = {"unmeasured": np.nan, "zeros": 0, "own noise": 5}.get(fault, 1) * noises
+    if fault != "mute":
+        M[:, 7] = left[:, 7]
+    if fault != "deaf":
+        M[:, :, 7] = left[:, :, 7]
+    with pytest.warns(UserWarning, match=r"antennas \[7\] have no two-way measurement above the noise,"):
+        c = pm.reciprocity_calibration(M)
+    live = np.arange(20) != 7
+    assert not c[:, 7].any()
+    assert error(c[:, live], true[live]) < 2 * bound(clean[live][:, live], noise)
+
+
+def test_a_carrier_without_measurements_is_zero():
+    M, true = array(np.random.default_rng(4), 1, 3)
+    with pytest.warns(UserWarning, match="on some carriers"):
+        c = pm.reciprocity_calibration([M, M * np.nan, M])
+    assert not c[1].any()
+    assert error(c[::2], true) < 1e-20
+
+
+@pytest.mark.parametrize("between", ["one way", "noise"])
+def test_groups_are_named(between):
+    rng = np.random.default_rng(5)
+    M, _ = array(rng, 1, 7)
+    if between == "noise":
+        M[:3, 3:] = M[3:, :3] = 0
+    else:
+        M[:3, 3:] = np.nan
+    with pytest.raises(ValueError, match=r"2 groups .*: \[0, 1, 2\], \[3, 4, 5, 6\]"):
+        pm.reciprocity_calibration(M + 1e-3 * gaussian(rng, 7, 7))
+
+
+@pytest.mark.parametrize(
+    ("M", "phrase"),
+    [
+        (np.ones(4), "must have shape"),
+        (np.ones((3, 4)), "must have shape"),
+        (np.ones((0, 4, 4)), "must have shape"),
+        ([[1]], "at least 2 antennas"),
+        ("M", "array of numbers"),
+        (np.eye(4), "no two antennas"),
+        (gaussian(np.random.default_rng(6), 10, 8, 8), "no two antennas"),
+    ],
+)
+def test_bad_measurements_are_refused(M, phrase):
+    with pytest.raises(ValueError, match=phrase):
+        pm.reciprocity_calibration(M)
+
+
+def test_radios_have_gains_on_both_sides():
+    radios = pm.ArrayImpairments(2000, 1e6, gain_spread_db=1, random_phases=True, seed=3)
+    x = gaussian(np.random.default_rng(7), 5, 2000)
+    assert np.allclose(radios(x), x * radios.receive_gains, atol=1e-5)
+    assert np.allclose(radios.transmit(x), x * radios.transmit_gains, atol=1e-5)
+    for gains in (radios.receive_gains, radios.transmit_gains):
+        assert np.std(20 * np.log10(abs(gains))) == pytest.approx(1, abs=0.05)
+        assert abs(gains.mean()) < 0.1
+    assert abs(np.mean(radios.transmit_gains / radios.receive_gains)) < 0.1
+    assert np.array_equal(pm.ArrayImpairments(2000, 1e6).transmit(x), x.astype(np.complex64))
