@@ -5,6 +5,8 @@ from .coding.constellations import constellation
 from .detection.combiner import Combiner
 from .downlink.calibration import reciprocity_calibration
 from .downlink.precoder import Precoder
+from .downlink.transmitter import PrecodingTransmitter
+from .downlink.sounding import ArraySounding
 from .estimators.angular import Angular
 from .estimators.base import Estimator
 from .estimators.choose import choose_estimator
@@ -15,6 +17,7 @@ from .estimators.online import OnlineWPEACH
 from .estimators.peach import PEACH
 from .estimators.preconditioned import PreconditionedPEACH
 from .estimators.wpeach import WPEACH
+from .files.calibration import load_calibration, save_calibration
 from .files.frame_file import load_frame, save_frame
 from .files.grants.loading import load_grants
 from .files.reader import read_array
@@ -52,6 +55,7 @@ __all__ = [
     "WPEACH",
     "Angular",
     "ArrayImpairments",
+    "ArraySounding",
     "CellChannel",
     "Combiner",
     "Covariance",
@@ -70,6 +74,7 @@ __all__ = [
     "PacketTransmitter",
     "PerUser",
     "Precoder",
+    "PrecodingTransmitter",
     "PreconditionedPEACH",
     "Receiver",
     "SingleCarrierFrame",
@@ -79,6 +84,7 @@ __all__ = [
     "dft_pilots",
     "exponential_correlation",
     "identity_pilots",
+    "load_calibration",
     "load_frame",
     "load_grants",
     "load_link",
@@ -91,6 +97,7 @@ __all__ = [
     "plot",
     "read_array",
     "reciprocity_calibration",
+    "save_calibration",
     "save_frame",
     "save_link",
     "shrinkage_covariance",

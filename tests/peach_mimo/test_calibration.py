@@ -143,3 +143,111 @@ def test_radios_have_gains_on_both_sides():
         assert abs(gains.mean()) < 0.1
     assert abs(np.mean(radios.transmit_gains / radios.receive_gains)) < 0.1
     assert np.array_equal(pm.ArrayImpairments(2000, 1e6).transmit(x), x.astype(np.complex64))
+
+
+FRAME = pm.OFDMFrame(pm.identity_pilots(2), 4)
+
+
+def heard(sounding, delay=0, noise_db=-40, **faults):
+    """What an array receives of its sounding, and its true coefficients."""
+    radios = pm.ArrayImpairments(
+        sounding.n_rx, 1e6, gain_spread_db=1, random_phases=True, coupling_noise_db=noise_db, **faults
+    )
+    sent = np.pad(sounding.samples(), ((delay, 0), (0, 0)))
+    return radios.couple(sent), radios.transmit_gains / radios.receive_gains
+
+
+@pytest.mark.parametrize("delay", [0, 37, 160, 511])
+def test_sounding_measures_each_pair_with_its_echo(delay):
+    rng, sounding = np.random.default_rng(8), pm.ArraySounding(FRAME, 5, peak=0.5)
+    taps = np.zeros((4, 5, 5), complex)
+    taps[0], taps[3] = gaussian(rng, 5, 5), 0.3 * gaussian(rng, 5, 5)
+    taps[0] += 1000 * np.eye(5)  # A radio leaks into its own receiver.
+    taps[:, 1, 4] = 0
+    sent = sounding.samples()
+    assert np.isclose(abs(sent).max(), 0.5)
+    assert np.count_nonzero(sent, axis=1).max() == 1
+    received = sum(np.pad(sent, ((delay + lag, 3 - lag), (0, 0))) @ taps[lag].T for lag in (0, 3))
+    expected = FRAME.response(taps[None])[0]
+    expected[:, range(5), range(5)] = expected[:, 1, 4] = np.nan
+    M = sounding.measure(1e-9 * (received + 1e-4 * gaussian(rng, *received.shape)))
+    assert np.allclose(1e9 * M, expected, atol=3e-3, equal_nan=True)
+
+
+@pytest.mark.parametrize(("n_rx", "noise_db"), [(2, -30), (16, -40), (64, -40), (64, -25)])
+def test_sounding_calibrates_near_the_bound(n_rx, noise_db):
+    sounding = pm.ArraySounding(FRAME, n_rx)
+    received, true = heard(sounding, 100, noise_db, carrier_offset_hz=5e3, dc_db=-10)
+    c = pm.reciprocity_calibration(sounding.measure(received))
+    clean = sounding.measure(heard(sounding, 0, None)[0])[0]
+    energy = np.sum(abs(sounding.samples()[32:160, 0]) ** 2) / FRAME.carriers  # of a pair, on a carrier
+    noise = 10 ** (noise_db / 10) / energy
+    assert abs(10 * np.log10(error(c, true) / bound(clean, noise))) < 2
+
+
+def test_sounding_survives_a_dead_first_antenna():
+    sounding = pm.ArraySounding(FRAME, 8)
+    received, true = heard(sounding, 160)
+    received[160:320] = 0.01 * gaussian(np.random.default_rng(9), 160, 8)
+    with pytest.warns(UserWarning, match=r"antennas \[0\]"):
+        c = pm.reciprocity_calibration(sounding.measure(received))
+    assert error(c[:, 1:], true[1:]) < 2e-3
+
+
+@pytest.mark.parametrize("n_rx", [2, 5, 16])
+def test_a_sounding_out_of_range_is_refused(n_rx):
+    sounding = pm.ArraySounding(FRAME, n_rx, max_delay=100)
+    for delay in range(101, 900, 13):
+        with pytest.raises(ValueError, match="no sounding begins within max_delay = 100"):
+            sounding.measure(heard(sounding, delay)[0])
+
+
+def test_bad_soundings_are_refused():
+    sounding = pm.ArraySounding(FRAME, 3)
+    sent = sounding.samples()
+    for samples, phrase in [
+        (sent[1:], "shape"),
+        (sent.T, "shape"),
+        (sent * np.nan, "NaN"),
+        (0 * sent, "no sounding"),
+    ]:
+        with pytest.raises(ValueError, match=phrase):
+            sounding.measure(samples)
+    with pytest.raises(ValueError, match="OFDMFrame"):
+        pm.ArraySounding(pm.SingleCarrierFrame(pm.identity_pilots(2), 10), 3)
+
+
+def test_coupling_does_not_depend_on_the_pieces():
+    x = gaussian(np.random.default_rng(10), 30, 4)
+    whole, pieces = (
+        pm.ArrayImpairments(4, 1e6, random_phases=True, spur_db=0, spur_offset_hz=1e4) for _ in "ab"
+    )
+    assert np.allclose(whole.couple(x), np.vstack([pieces.couple(x[:7]), pieces.couple(x[7:])]), atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(5,), (3, 5)])
+def test_file_round_trip_and_a_refused_save(shape, tmp_path):
+    path, c = tmp_path / "array.cal", gaussian(np.random.default_rng(11), *shape)
+    pm.save_calibration(path, c)
+    for bad, phrase in [(c * np.nan, "NaN"), (np.ones((2, 2, 2)), "shape"), ([], "shape")]:
+        with pytest.raises(ValueError, match=phrase):
+            pm.save_calibration(path, bad)
+    assert np.array_equal(pm.load_calibration(path), c)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("write", "phrase"),
+    [
+        (lambda path: pm.save_link(path, pm.paper_link(4, 2)), "not a whole gr-peach calibration"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-30]), "not a whole gr-peach calibration"),
+        (lambda path: np.savez(path, c=np.ones(3)), "not a whole gr-peach calibration"),
+        (lambda path: np.savez(path, format="gr-peach calibration", version=2), "version 2.*upgrade"),
+        (lambda path: np.savez(path, format="gr-peach calibration", version=1), "'coefficients' is missing"),
+    ],
+)
+def test_other_files_are_refused(write, phrase, tmp_path):
+    pm.save_calibration(path := tmp_path / "array.npz", np.ones(3))
+    write(path)
+    with pytest.raises(ValueError, match=f"array.npz: .*{phrase}"):
+        pm.load_calibration(path)

@@ -8,6 +8,7 @@ from .channels.impairments import array_impairments, user_impairments
 from .channels.kronecker import channel_replay, kronecker_channel
 from .channels.multipath import multipath_channel
 from .displays.receiver import receiver_display
+from .downlink.calibration import reciprocity_calibrator, sounding_source
 from .estimators.grid import grid_estimator
 from .estimators.narrow_band import (
     angular_estimator,
@@ -72,7 +73,9 @@ __all__ = [
     "pilot_inserter",
     "preconditioned_estimator",
     "receiver_display",
+    "reciprocity_calibrator",
     "recording_source",
+    "sounding_source",
     "subcarrier_smoother",
     "user_impairments",
     "variable",

@@ -18,15 +18,17 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csgraph, csr_matrix
+from scipy.special import gammaincc
 
 from .. import checks
 from ..frames import Array
-from ..significance import power_limit
+from ..significance import TINY, power_limit
 
 _MOST_STEPS = 10  # of Gauss-Newton. Three or four are usual.
 _SETTLED = 1e-4  # a relative change of the coefficients, after which the next step would be far smaller
 _DAMPING = 1e-12  # fixes the common factor, which the measurements leave open
-_LEAST_POWER = 4  # of a pair in use, over the noise. Weaker pairs add more noise than they take away.
+_LEAST_POWER = 4  # over the noise, of a live antenna's pairs. Below it, its coefficient would be a guess.
+_FALSE_PAIRS = 1e-3  # the share of the pairs in use that may be mere noise
 
 
 def reciprocity_calibration(M: ArrayLike) -> Array:
@@ -122,12 +124,17 @@ def _above_noise(pairs: Array) -> Array:
     by_one_pair = (weaker > _limit(counts) * own_noise[:, None]).any(axis=1)
     by_all_pairs = weaker.sum(axis=1) > _limit(counts.sum(axis=1)) * own_noise
     live = by_one_pair | by_all_pairs
-    return (weaker > _limit(counts, 2) * noise) & live & live[:, None]
+
+    # The threshold of Benjamini and Hochberg (1995) is low if most pairs are signal, and high if few are.
+    chances = gammaincc(np.maximum(counts, 1), weaker / max(noise, TINY**2)) ** 2  # that noise is as strong
+    ranked = np.sort(chances[counts > 0])
+    most = ranked[ranked <= _FALSE_PAIRS * np.arange(1, len(ranked) + 1) / len(ranked)].max(initial=0)
+    return (chances <= most) & live & live[:, None]
 
 
-def _limit(counts: Array, directions: int = 1) -> Array:
-    """The energy of `counts` values, over the noise, that shows a signal if so many `directions` reach it."""
-    return counts * np.maximum(power_limit(np.maximum(directions * counts, 1)), _LEAST_POWER)
+def _limit(counts: Array) -> Array:
+    """The energy of `counts` values, over the noise variance, above which they show a live antenna."""
+    return counts * np.maximum(power_limit(np.maximum(counts, 1)), _LEAST_POWER)
 
 
 def _fit(M: Array) -> Array:
