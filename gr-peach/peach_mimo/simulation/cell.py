@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
@@ -16,12 +17,10 @@ from .delay_lines import LATENCY, MAX_DELAY, DelayLines
 from .scattered_paths import ScatteredPaths
 from .signals import Draw, white_noise
 from .stored_paths import StoredPaths
+from .timeline import TIME_ROUNDING, Timeline
 
 _SECTOR_DEG = 120  # over which the users are spread by default
 _MAX_SPEED_KMH = 30_000  # a satellite in low orbit
-_MAX_SEGMENT = 512  # samples; longer ones are no faster
-_BATCH_VALUES = 2**18  # in the largest temporary arrays, so that they stay in cache
-_TIME_ROUNDING = 1e-6  # samples by which a time may miss the channel's ends
 
 
 class CellChannel:
@@ -30,7 +29,8 @@ class CellChannel:
         y(t) = Σ_users Σ_paths g(t) x(t − τ − latency / sample_rate) + n(t)
 
     x is the user's signal, and τ and g, (n_rx,), are the path's delay and gains. Sample i is at the time
-    i / sample_rate. The array is linear, with half a wavelength between antennas.
+    i / sample_rate. The array is linear, with half a wavelength between antennas. `downlink` goes the
+    other way over the same paths.
 
     n_rx, n_tx         the numbers of antennas and users
     sample_rate        in Hz
@@ -126,23 +126,35 @@ class CellChannel:
         self.n_rx, self.n_tx = paths.n_rx, len(paths.delays)
         self._paths, self._delay_lines = paths, DelayLines(paths.delays * self._rate)
         self._generator = Draw.NOISE.generator(seed)
-        self._position = 0
+        self._downlink_generator = np.random.Generator(self._generator.bit_generator.jumped())  # type: ignore[attr-defined]
+        self._uplink = Timeline(paths, self._rate)
+        # The downlink meets the gains before the delay lines, and so takes those of when it will leave them.
+        self._downlink = Timeline(copy.copy(paths), self._rate, advance=LATENCY)
         self.set_snr_db(snr_db)
 
     @property
     def remaining(self) -> float:
         """How many more samples the channel can take: a whole number for a file that ends, or else inf."""
-        last = self._paths.last_time * self._rate + _TIME_ROUNDING
-        return math.floor(last) + 1 - self._position if last < math.inf else math.inf
+        return self._uplink.remaining
+
+    @property
+    def _position(self) -> int:
+        return self._uplink.position
 
     def set_snr_db(self, snr_db: float) -> None:
         """Use this SNR from the next sample on."""
         self._noise = 0.0 if snr_db == math.inf else 1 / checks.from_db("snr_db", snr_db)
 
     def set_speeds_kmh(self, speeds_kmh: ArrayLike) -> None:
-        """Use these speeds from the next sample on, with no jump in phase. A file's cannot change."""
+        """Use these speeds from the next sample on, with no jump in phase. A file's cannot change.
+
+        That is the next sample of the uplink or the downlink, whichever is ahead. The other direction changes
+        when it reaches the same sample.
+        """
         speeds = for_each("speeds_kmh", speeds_kmh, self.n_tx, 0, _MAX_SPEED_KMH)
-        self._paths.set_speeds(speeds, self._position / self._rate)
+        behind, ahead = sorted((self._uplink, self._downlink), key=lambda timeline: timeline.position)
+        for timeline in ahead, behind:
+            timeline.set_speeds(speeds, ahead.position)
         if self._neighbours:
             self._neighbours.set_speeds_kmh(np.resize(speeds, self._neighbours.n_tx))
 
@@ -167,18 +179,37 @@ class CellChannel:
         neighbour_samples  what the neighbours send meanwhile, (samples, neighbours), if there are any
         """
         sent = stream(samples, "n_tx", self.n_tx)
-        if len(sent) > self.remaining:
-            raise ValueError(
-                f"the file's gains end at {self._paths.last_time:g} s, which leaves {self.remaining} samples "
-                f"and not {len(sent)}; send no more than `remaining`, or export more times"
-            )
+        self._check_length(len(sent), self._uplink)
         checks.fits("the received samples", len(sent) * self.n_rx)
         received, done = self._from_neighbours(neighbour_samples, len(sent)), 0
         while done < len(sent):
             batch = self._next_batch(sent[done:])
-            self._add_noise(batch)
+            self._add_noise(batch, self._generator)
             received[done : done + len(batch)] += batch
             done += len(batch)
+        return received
+
+    def downlink(self, samples: ArrayLike) -> Array:
+        """The next samples that our users receive, (samples, n_tx): Hᵀ x, and noise as strong as the array's.
+
+        The downlink counts its own samples from 0, and its sample i meets the channel of the uplink's sample
+        i. Either direction may run ahead, and neither changes what the other gives.
+
+        samples  what the array sends, (samples, n_rx), in pieces of any size
+        """
+        sent = stream(samples, "n_rx", self.n_rx).astype(np.complex64, copy=False)
+        self._check_length(len(sent), self._downlink)
+        checks.fits("the received samples", len(sent) * self.n_tx)
+        received, done = np.empty((len(sent), self.n_tx), np.complex64), 0
+        while done < len(sent):
+            gains, slopes, fractions = self._downlink.next_segments(len(sent) - done)
+            count = len(gains) * len(fractions)
+            batch = sent[done : done + count].reshape(len(gains), -1, self.n_rx)
+            both = np.concatenate([batch, fractions * batch], 2).swapaxes(1, 2)
+            by_path = np.ascontiguousarray((np.concatenate([gains, slopes], 2) @ both).swapaxes(0, 1))
+            received[done : done + count] = self._delay_lines.summed(by_path.reshape(self.n_tx, -1, count))
+            done += count
+        self._add_noise(received, self._downlink_generator)
         return received
 
     def response(self, times: ArrayLike, frequencies: ArrayLike) -> Array:
@@ -191,7 +222,7 @@ class CellChannel:
         frequencies  in Hz from the carrier
         """
         seconds, hertz = real_vector("times", times), real_vector("frequencies", frequencies)
-        first, last, slack = self._paths.first_time, self._paths.last_time, _TIME_ROUNDING / self._rate
+        first, last, slack = self._paths.first_time, self._paths.last_time, TIME_ROUNDING / self._rate
         if (seconds < first - slack).any() or (seconds > last + slack).any():
             raise ValueError(
                 f"times must be from {first:g} to {last:g} s: the channel is known only within its file, "
@@ -219,30 +250,24 @@ class CellChannel:
             )
         return self._neighbours(sent) * np.float32(self._neighbour_gain)
 
+    def _check_length(self, count: int, timeline: Timeline) -> None:
+        if count > timeline.remaining:
+            raise ValueError(
+                f"the file's gains end at {self._paths.last_time:g} s, which leaves {timeline.remaining} "
+                f"samples and not {count}; send no more than `remaining`, or export more times"
+            )
+
     def _next_batch(self, sent: Array) -> Array:
-        """Receive some of `sent` without noise: whole segments, or a part of one.
-
-        The gains are straight lines over segments that are counted from sample 0, and so owe nothing to
-        how the stream is cut. A segment is then one product of its echoes with its gains and their slopes.
-        """
-        paths = self._paths.delays.size
-        segment = int(np.clip(self._paths.linear_time * self._rate, 1, _MAX_SEGMENT))
-        offset = self._position % segment
-        length = min(len(sent), segment - offset)
-        fitting = max(1, _BATCH_VALUES // ((paths + self.n_rx) * segment + paths * self.n_rx))
-        segments = min(len(sent) // segment, fitting) if length == segment else 1
-
-        edges = self._position - offset + segment * np.arange(segments + 1)
-        gains = self._paths.gains(edges / self._rate).reshape(segments + 1, paths, self.n_rx)
-        echoes = self._delay_lines(sent[: segments * length]).reshape(paths, segments, length)
-        products = echoes.transpose(1, 2, 0) @ np.concatenate([gains[:-1], np.diff(gains, axis=0)], 2)
-        fractions = (offset + np.arange(length, dtype=np.float32)[:, None]) / segment
-        self._position += segments * length
+        """Receive some of `sent` without noise."""
+        gains, slopes, fractions = self._uplink.next_segments(len(sent))
+        segments, length = len(gains), len(fractions)
+        echoes = self._delay_lines(sent[: segments * length]).reshape(-1, segments, length)
+        products = echoes.transpose(1, 2, 0) @ np.concatenate([gains, slopes], 2)
         return (products[..., : self.n_rx] + fractions * products[..., self.n_rx :]).reshape(-1, self.n_rx)
 
-    def _add_noise(self, received: Array) -> None:
+    def _add_noise(self, received: Array, generator: np.random.Generator) -> None:
         if self._noise:
-            received += white_noise(self._generator, len(received), self.n_rx, self._noise)
+            received += white_noise(generator, len(received), received.shape[1], self._noise)
 
 
 def sector_angles_deg(n_tx: int) -> Array:

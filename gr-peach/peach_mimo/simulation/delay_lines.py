@@ -27,6 +27,7 @@ class DelayLines:
             windowed_sinc(lags - LATENCY - own[:, None]) for lags, own in zip(self._lags, delays, strict=True)
         ]
         self._history = np.zeros((len(delays), max(lags[-1] for lags in self._lags)), np.complex64)
+        self._tails = np.zeros_like(self._history)  # of `summed`: what is delayed past the samples so far
 
     def __call__(self, samples: Array) -> Array:
         """The next samples, (samples, users), to their echoes, (users, paths, samples)."""
@@ -40,6 +41,17 @@ class DelayLines:
             # The taps are real, so I and Q go through one real product.
             np.matmul(taps, windows[user, kept - lags].view(np.float32), out=echoes[user].view(np.float32))
         return echoes
+
+    def summed(self, signals: Array) -> Array:
+        """The other way: the next samples of each path, (users, paths, samples), to their delayed sums."""
+        count, kept = signals.shape[2], self._tails.shape[1]
+        sums = np.zeros((self._shape[0], count + kept), np.complex64)
+        sums[:, :kept] = self._tails
+        for total, own, lags, taps in zip(sums, signals, self._lags, self._taps, strict=True):
+            for lag, part in zip(lags, (taps.T @ own.view(np.float32)).view(np.complex64), strict=True):
+                total[lag : lag + count] += part
+        self._tails = sums[:, count:]
+        return sums[:, :count].T
 
     def response(self, frequencies: Array) -> Array:
         """Each filter's transform, (users, frequencies, paths), at `frequencies` in cycles a sample."""

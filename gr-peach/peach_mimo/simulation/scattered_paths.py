@@ -69,7 +69,8 @@ class ScatteredPaths:
         """Move on from where the users are at `time`. What came before is forgotten."""
         dopplers = speeds_kmh / _SPEED_OF_LIGHT_KMH * self._carrier_frequency
         if not np.array_equal(dopplers, self._dopplers):
-            self._distances += self._dopplers * (time - self.first_time)
+            # Not in place, since a copy of these paths for the downlink shares the arrays.
+            self._distances = self._distances + self._dopplers * (time - self.first_time)
             self._dopplers, self.first_time = dopplers, time
 
     def gains(self, times: Array) -> Array:
