@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 
 import numpy as np
@@ -133,6 +134,16 @@ class Precoder:
         weights = rows.astype(precision(H), copy=False)
         weights *= 1 - _ROUNDING * np.finfo(weights.dtype).eps
         return weights.swapaxes(-1, -2), ~usable & (self._shares > 0)
+
+    def limit_peaks(self, samples: Array) -> Array:
+        """Internal: the samples, all scaled down alike if one of them is above the limit.
+
+        samples  what the antennas are to send, (samples, n_rx)
+        """
+        powers = np.square(samples.real, dtype=float) + np.square(samples.imag, dtype=float)
+        peak = (powers.sum(1) if self._limit == "sum" else powers).max()
+        allowed = self._power * (1 - 2 * _ROUNDING * float(np.finfo(samples.dtype).eps))
+        return samples * math.sqrt(allowed / peak) if peak > allowed else samples
 
     def check_size(self, n_rx: int, n_tx: int, neighbours: int = 0) -> None:
         """Internal: raise ValueError unless the settings suit an array and its users.

@@ -158,7 +158,7 @@ class TrainedFrame(Frame):
     training_centres: Array  # the middle of each pilot symbol, in samples
     data_centres: Array  # likewise each data symbol
 
-    def _set_code_rate(self, code_rate: float | None) -> None:
+    def _set_code_rate(self, code_rate: float | None, first_user: int = 0) -> None:
         """Have each user send one of NR's transport blocks in a frame.
 
         It is scrambled as in TS 38.211, 6.3.1.1, with the user's number from 1 as the RNTI.
@@ -172,7 +172,7 @@ class TrainedFrame(Frame):
         size = payload_bytes(self.data_length * bits_per_symbol(self.modulation) * rate, rate)
         self._codes = [
             TransportCode(size, rate, self.modulation, self.data_length, 1, (user + 1) * 2**15)
-            for user in range(self.n_tx)
+            for user in range(first_user, first_user + self.n_tx)
         ]
         if self._codes[0].rate > _HIGHEST_RATE:
             raise ValueError(

@@ -45,6 +45,7 @@ class OFDMFrame(TrainedFrame):
     modulation       the name of the data's `constellation`, or None if it is not stated
     code_rate        from 0.02 to 0.95, or None for no code. With it and a `modulation`, each user sends one
                      LDPC-coded payload in a frame
+    first_user       the number in its cell of this frame's user 0, which sets the payloads' scrambling
 
     A pair is a prefix of twice the usual length and one symbol sent twice. Further attributes:
 
@@ -68,6 +69,7 @@ class OFDMFrame(TrainedFrame):
         training_period: int = 0,
         modulation: str | None = None,
         code_rate: float | None = None,
+        first_user: int = 0,
     ) -> None:
         super().__init__(pilots, symbols, silence, modulation)
         self.fft_size = checks.integer("fft_size", fft_size, MIN_FFT, MAX_FFT)
@@ -89,12 +91,22 @@ class OFDMFrame(TrainedFrame):
         self.length = (2 * pairs + self.symbols) * (self.fft_size + self.prefix)
         self.data_length = self.symbols * len(self.payload)
         self.check_size(self.n_tx)
-        self._set_code_rate(code_rate)
+        self.first_user = checks.integer("first_user", first_user, 0, checks.MAX_TX - 1)
+        self._set_code_rate(code_rate, self.first_user)
 
         rows = np.atleast_2d(self.pilot_values)
         self.tone_values = rows[np.arange(self.symbols) % len(rows)]  # (symbols, tones)
         self._place_symbols()
         self._describe_search()
+
+    def for_user(self, user: int) -> OFDMFrame:
+        """The frame as one user receives it on the downlink: only its own pilots, and its own scrambling.
+
+        user  its number, from 0
+        """
+        user = checks.integer("user", user, 0, self.n_tx - 1)
+        own = {"pilots": self.pilots[user : user + 1], "first_user": self.first_user + user}
+        return OFDMFrame(**self._arguments() | own)
 
     def _set_carriers(self, active: Sequence[int], pilot_tones: Sequence[int]) -> None:
         self.active = _carriers("active", active, self.fft_size)
@@ -155,6 +167,8 @@ class OFDMFrame(TrainedFrame):
             "preamble": self.has_preamble,
             "training": self._own_training,
         }
+        if self.first_user:  # Other frames' files stay readable by earlier releases.
+            others["first_user"] = self.first_user
         return {name: getattr(self, name) for name in alike} | others | super()._arguments()
 
     def _inverse_fft(self, values: Array) -> Array:
@@ -163,15 +177,31 @@ class OFDMFrame(TrainedFrame):
         grid[..., self.active, :] = values
         return fft.ifft(grid, axis=-2, norm="ortho", overwrite_x=True)
 
-    def _fill(self, samples: Array, data: Array) -> None:
-        size, prefix, frames = self.fft_size, self.prefix, len(data)
-        places = samples.reshape(frames, -1, size + prefix, self.n_tx)  # a view
+    def precode(self, data: Array, weights: Array) -> Array:
+        """Internal: one frame as an array sends it, (length, n_rx). Preamble and pilots are precoded too.
+
+        data     the users' symbols, (data_length, n_tx)
+        weights  W of each carrier, (carriers, n_rx, n_tx)
+        """
+        samples = np.empty((1, self.length, weights.shape[1]), np.complex64)
+        self._fill(samples, data[None], weights)
+        return samples[0]
+
+    def _fill(self, samples: Array, data: Array, weights: Array | None = None) -> None:
+        size, prefix, frames, width = self.fft_size, self.prefix, len(data), samples.shape[2]
+        places = samples.reshape(frames, -1, size + prefix, width)  # a view
+
+        def to_samples(values: Array) -> Array:
+            if weights is not None:
+                values = (values.swapaxes(-2, -3) @ weights.swapaxes(1, 2)).swapaxes(-2, -3)
+            return self._inverse_fft(values)
 
         # One symbol for each distinct pair, continued cyclically to a double prefix and two symbols.
-        waves = self._inverse_fft(self.pilots.T[:, None] * self.training[:, None])
+        known = self.pilots.T[:, None] * self.training[:, None]
         if self.has_preamble:
-            waves = np.concatenate([np.broadcast_to(self.sequence[:, None], (1, size, self.n_tx)), waves])
-        pairs = waves[:, np.arange(-2 * prefix, 2 * size) % size].reshape(-1, 2, size + prefix, self.n_tx)
+            known = np.concatenate([np.tile(self.preamble_values[:, None], (1, 1, self.n_tx)), known])
+        waves = to_samples(known)
+        pairs = waves[:, np.arange(-2 * prefix, 2 * size) % size].reshape(-1, 2, size + prefix, width)
         if self.has_preamble:
             places[:, :2], pairs = pairs[0], pairs[1:]
         places[:, self._pair_places[:, None] + [0, 1]] = np.tile(pairs, (self.trainings, 1, 1, 1))
@@ -179,7 +209,7 @@ class OFDMFrame(TrainedFrame):
         values = np.empty((frames, self.symbols, self.carriers, self.n_tx), np.complex64)
         values[:, :, self.payload] = data.reshape(frames, self.symbols, -1, self.n_tx)
         values[:, :, self.tones] = self.tone_values[..., None]
-        places[:, self._data_places] = self._inverse_fft(values)[:, :, np.arange(-prefix, size)]
+        places[:, self._data_places] = to_samples(values)[:, :, np.arange(-prefix, size)]
 
     def spectra(self, samples: Array) -> tuple[Array, Array]:
         cuts = Cuts.whole(samples)
