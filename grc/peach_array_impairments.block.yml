@@ -29,7 +29,7 @@ parameters:
 -   id: coupling_noise_db
     label: Coupling Noise (dB)
     dtype: raw
-    default: '-40'
+    default: '-50'
     hide: ${ 'none' if direction == 'coupled' else 'all' }
 -   id: carrier_offset_hz
     label: Carrier Offset (Hz)

@@ -5,8 +5,8 @@ from .coding.constellations import constellation
 from .detection.combiner import Combiner
 from .downlink.calibration import reciprocity_calibration
 from .downlink.precoder import Precoder
-from .downlink.transmitter import PrecodingTransmitter
 from .downlink.sounding import ArraySounding
+from .downlink.transmitter import PrecodingTransmitter
 from .estimators.angular import Angular
 from .estimators.base import Estimator
 from .estimators.choose import choose_estimator

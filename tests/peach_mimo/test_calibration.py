@@ -185,6 +185,24 @@ def test_sounding_calibrates_near_the_bound(n_rx, noise_db):
     assert abs(10 * np.log10(error(c, true) / bound(clean, noise))) < 2
 
 
+def test_calibrated_beams_match_ideal_radios_and_uncalibrated_ones_fail():
+    radios = pm.ArrayImpairments(64, 1e6, gain_spread_db=1, random_phases=True)
+    sounding = pm.ArraySounding(FRAME, 64)
+    c = pm.reciprocity_calibration(sounding.measure(radios.couple(sounding.samples())))
+    H = gaussian(np.random.default_rng(12), FRAME.carriers, 8, 64)  # on the air, (carriers, users, antennas)
+
+    def sinr_db(believed, actual):
+        """Each user's, with zero forcing at a total power 15 dB above the noise."""
+        weights = np.linalg.pinv(believed)
+        powers = abs(actual @ weights / np.linalg.norm(weights, axis=(1, 2), keepdims=True)) ** 2
+        wanted = np.einsum("kuu->ku", powers)
+        return np.mean(10 * np.log10(wanted / (powers.sum(axis=2) - wanted + 10**-1.5)), axis=0)
+
+    uplink, downlink, ideal = H * radios.receive_gains, H * radios.transmit_gains, sinr_db(H, H)
+    assert (sinr_db(c[:, None] * uplink, downlink) > ideal - 0.5).all()
+    assert (sinr_db(uplink, downlink) < ideal - 20).all()
+
+
 def test_sounding_survives_a_dead_first_antenna():
     sounding = pm.ArraySounding(FRAME, 8)
     received, true = heard(sounding, 160)
@@ -214,7 +232,7 @@ def test_bad_soundings_are_refused():
         with pytest.raises(ValueError, match=phrase):
             sounding.measure(samples)
     with pytest.raises(ValueError, match="OFDMFrame"):
-        pm.ArraySounding(pm.SingleCarrierFrame(pm.identity_pilots(2), 10), 3)
+        pm.ArraySounding(pm.SingleCarrierFrame(pm.identity_pilots(2), 100), 3)
 
 
 def test_coupling_does_not_depend_on_the_pieces():

@@ -12,6 +12,8 @@ from ..significance import TINY, power_limit
 from ..waveforms.frame import cubic_phase
 from ..waveforms.ofdm import OFDMFrame
 
+_SURE_SHARE = 0.75  # of the energy: a match, even on so few carriers that no share rules out chance
+
 
 class ArraySounding:
     """Each antenna in turn sends a training pair while the others listen. Silence follows.
@@ -38,7 +40,9 @@ class ArraySounding:
         checks.fits("the sounding", self.length * self.n_rx, 16)
 
         grid = np.zeros((self.n_rx, frame.fft_size), complex)
-        grid[:, frame.active] = cubic_phase(frame.carriers) ** np.arange(1, self.n_rx + 1)[:, None]
+        # With squares, no two senders' symbols have the same cross-correlation as two others.
+        exponents = np.arange(1, self.n_rx + 1)[:, None] ** 2
+        grid[:, frame.active] = np.exp(1j * exponents * np.angle(cubic_phase(frame.carriers)))
         pairs = fft.ifft(grid)[:, np.arange(-2 * frame.prefix, 2 * frame.fft_size) % frame.fft_size]
         self._pairs = pairs * checks.number("peak", peak, TINY) / np.abs(pairs).max()  # (n_rx, turn)
 
@@ -93,16 +97,25 @@ class ArraySounding:
         padded = np.pad(received, ((turn, turn), (0, 0)))
         power = np.zeros(self._max_delay + 2 * turn + 1)
         for sender, pair in enumerate(self._pairs):
-            heard = np.delete(padded[sender * turn :][: len(power) + turn - 1], sender, axis=1)
+            heard = padded[sender * turn :][: len(power) + turn - 1]
             matched = signal.fftconvolve(heard, pair[::-1, None].conj(), "valid", axes=0)
             power += np.sum(np.abs(matched) ** 2, axis=1)
         delay = int(power.argmax()) - turn
-        if (
-            not 0 <= delay <= self._max_delay
-            or power.max() <= power_limit(self.n_rx, len(power)) * power.mean()
-        ):
+        if not (0 <= delay <= self._max_delay and self._is_match(power, received[delay:])):
             raise ValueError(
-                f"no sounding begins within max_delay = {self._max_delay} samples; check that the array sends "
-                "it and hears itself, or allow a longer delay"
+                f"no sounding begins within max_delay = {self._max_delay} samples; check that the array "
+                "sends it and hears itself, or allow a longer delay"
             )
         return delay
+
+    def _is_match(self, power: Array, received: Array) -> bool:
+        """Whether the peak of `power` explains more of the samples from there on than wrong symbols would.
+
+        A wrong symbol explains 1 / carriers of a turn's energy on average.
+        """
+        energies = np.sum(np.abs(received[: self._pairs.size].reshape(self.n_rx, -1)) ** 2, axis=1)
+        if not energies.any():
+            return False
+        share = power.max() / (energies @ np.sum(np.abs(self._pairs) ** 2, axis=1))
+        turns = energies.sum() ** 2 / np.sum(energies**2)  # those that carry the energy
+        return bool(share > min(power_limit(turns, len(power)) / self._frame.carriers, _SURE_SHARE))

@@ -69,7 +69,7 @@ class ArrayImpairments:
         phase_jumps_deg: ArrayLike = 0.0,
         gain_spread_db: float = 0.0,
         random_phases: bool = False,
-        coupling_noise_db: float | None = -40.0,
+        coupling_noise_db: float | None = -50.0,
         seed: int = 0,
     ) -> None:
         self.n_rx = n_rx = checks.integer("n_rx", n_rx, 1, checks.MAX_RX)

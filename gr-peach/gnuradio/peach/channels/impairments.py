@@ -104,7 +104,7 @@ class array_impairments(Block):
         phase_jumps_deg: ArrayLike = (0.0,),
         gain_spread_db: float = 0.0,
         random_phases: bool = False,
-        coupling_noise_db: float | None = -40.0,
+        coupling_noise_db: float | None = -50.0,
         transmit: bool = False,
         coupled: bool = False,
         seed: int = 0,

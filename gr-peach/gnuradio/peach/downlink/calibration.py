@@ -12,7 +12,7 @@ from peach_mimo.frames import Array
 
 from ..base.block import Port
 from ..base.framed import BufferedBlock, FramedBlock, Tag
-from ..base.inputs import checked_output
+from ..base.inputs import checked_output, claim_output, release_output
 from ..base.messages import dictionary
 
 CALIBRATION = pmt.intern("calibration")
@@ -72,6 +72,14 @@ class reciprocity_calibrator(FramedBlock):
         """How many soundings have given a calibration."""
         return self._calibrations
 
+    def _started(self) -> None:
+        super()._started()
+        if self._file:
+            claim_output(self, self._file)
+
+    def _stopped(self) -> None:
+        release_output(self)
+
     def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
         for samples in frames[0]:
             warning = self._calibrate(samples)
@@ -97,5 +105,5 @@ class reciprocity_calibrator(FramedBlock):
     def _stream_ended(self) -> None:
         if not self._frames_read:
             self._warn(
-                f"the calibration failed: the stream ended before the {self._sounding.length} samples of a sounding"
+                f"no calibration: the stream ended within a sounding of {self._sounding.length} samples"
             )
