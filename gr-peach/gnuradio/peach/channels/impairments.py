@@ -81,8 +81,8 @@ class array_impairments(Block):
     transmit  whether this is the array's transmit side, which applies only the transmit gains
     coupled   whether the array hears its own transmission, through both sides and its antennas' coupling
 
-    The other arguments are those of `peach_mimo.ArrayImpairments`. Blocks with the same gain arguments and
-    seed are sides of one array.
+    The arguments are those of `peach_mimo.ArrayImpairments`, besides these two. Blocks with the same gain
+    arguments and seed are sides of one array.
     """
 
     def __init__(
