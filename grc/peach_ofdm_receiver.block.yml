@@ -36,6 +36,20 @@ parameters:
     dtype: int
     default: '4'
     hide: ${ 'none' if estimator in ('peach', 'wpeach') else 'part' }
+-   id: lead
+    label: Prediction Lead
+    category: Downlink
+    dtype: int
+    default: '0'
+    hide: ${ 'none' if lead else 'part' }
+-   id: predict
+    label: Predict
+    category: Downlink
+    dtype: bool
+    default: 'True'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
 -   id: max_loss_db
     label: Max Loss (dB)
     dtype: real
@@ -84,8 +98,12 @@ outputs:
 -   id: report
     domain: message
     optional: true
+-   id: channels
+    domain: message
+    optional: true
 
 asserts:
+- ${ lead >= 0 }
 - ${ link.n_tx == frame.n_tx }
 - ${ frame.carriers > 1 }
 - ${ method in ('mmse', 'zf', 'mr') }
@@ -97,10 +115,12 @@ asserts:
 
 templates:
     imports: from gnuradio import peach
-    make: peach.ofdm_receiver(link=${link}, frame=${frame}, learn=${learn}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background}, estimator=${estimator}, degree=${degree})
+    make: peach.ofdm_receiver(link=${link}, frame=${frame}, learn=${learn}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background}, estimator=${estimator}, degree=${degree}, lead=${lead}, predict=${predict})
     callbacks:
     - set_estimator(${estimator})
     - set_degree(${degree})
+    - set_lead(${lead})
+    - set_predict(${predict})
     - set_link(${link})
 
 documentation: |
@@ -110,6 +130,7 @@ documentation: |
     Output data: one symbol for each user. The first of each frame has the Frame Synchronizer's tags, such as frame_start, rx_time and each user's present, user_frequency_offset and timing. It also has each user's sinr_db and decoded.
     Output H est (optional): vec(H) for each carrier of each frame, at its first data symbol, with the same tags.
     Output soft bits (optional): ln P(1) / P(0) of each bit, one float for each user, for a decoder of your own. The Frame must state its modulation.
+    Message channels (out): after each frame, the channels for a Precoding Transmitter. Nothing is predicted unless it is connected.
     Message report (out): a dictionary of each frame's tags. A Function Probe can call frames, decoded_frames and dropped_frames.
 
     Link: gives the number of antennas and, without learning, the statistics. The Frame's pilots replace its own.
@@ -118,6 +139,8 @@ documentation: |
     Combining: mmse, which allows for noise, interferers and the estimation error; zf, zero forcing; or mr, maximum ratio.
     Estimator: auto, which is ours; or for comparing, least_squares or the paper's peach, wpeach, diagonalized, mmse or mvu. Those take each carrier by itself, with the same statistics. It can change while running.
     Degree: of the polynomial of peach and wpeach.
+    Prediction Lead: samples from the end of a frame to the middle of the downlink frame that follows it. It can change while running.
+    Predict: whether to predict the channels for then, or to hold the last estimate. It can change while running.
     Max Loss (dB): how much more error than MMSE the channel estimate may have.
     False Alarm Rate: at most this chance that one sample starts a false frame, at any signal level.
     Sample Rate: in Hz, for rx_time. A tag rx_rate replaces it, and 0 means unknown.

@@ -46,6 +46,20 @@ parameters:
     dtype: file_open
     default: ''
     hide: ${ 'none' if grants else 'part' }
+-   id: lead
+    label: Prediction Lead
+    category: Downlink
+    dtype: int
+    default: '0'
+    hide: ${ 'none' if lead else 'part' }
+-   id: predict
+    label: Predict
+    category: Downlink
+    dtype: bool
+    default: 'True'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
 -   id: max_loss_db
     label: Max Loss (dB)
     dtype: real
@@ -102,8 +116,12 @@ outputs:
     domain: message
     multiplicity: ${ max(frame.n_users, 1) }
     optional: true
+-   id: channels
+    domain: message
+    optional: true
 
 asserts:
+- ${ lead >= 0 }
 - ${ len(frame.payload_bytes) > 0 or frame.n_tx == 0 }
 - ${ n_rx >= 1 }
 - ${ method in ('mmse', 'zf', 'mr') }
@@ -114,10 +132,12 @@ asserts:
 
 templates:
     imports: from gnuradio import peach
-    make: peach.packet_receiver(frame=${frame}, n_rx=${n_rx}, packets=${packets}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background}, estimator=${estimator}, degree=${degree}, neighbours=${neighbours}, grants=${grants})
+    make: peach.packet_receiver(frame=${frame}, n_rx=${n_rx}, packets=${packets}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background}, estimator=${estimator}, degree=${degree}, lead=${lead}, predict=${predict}, neighbours=${neighbours}, grants=${grants})
     callbacks:
     - set_estimator(${estimator})
     - set_degree(${degree})
+    - set_lead(${lead})
+    - set_predict(${predict})
     - set_neighbours(${neighbours})
 
 documentation: |
@@ -126,6 +146,7 @@ documentation: |
     Input rx: one sample for each antenna. A tag rx_time that jumps marks lost samples, and a new rx_freq a retune.
     Message grants (in): for NR, a dictionary or its JSON text, ahead of that slot's samples: one grant with its slot, or a slot with its list of grants. One that is wrong or late is logged and skipped. A Function Probe can call skipped_grants and missed_slots. Such slots give transport blocks, by the port of the user with their RNTI or else the first, and nothing on the stream outputs.
     Messages out0, out1 …: each user's PDUs, with user, sequence and sinr_db. What fails its CRC is never delivered, and shows as a gap in sequence. A Function Probe can call delivered_packets and lost_packets.
+    Message channels (out): after each frame, the channels for a Precoding Transmitter. Nothing is predicted unless it is connected.
     Message report (out): a dictionary of each frame's tags, for the Block Error Probe. Its decoded is each user's CRC.
     Output data (optional): one symbol for each layer. A user with a shorter NR allocation is filled up with zeros.
     Output H est (optional): vec(H) for each carrier of each frame, at its first symbol.
@@ -139,6 +160,8 @@ documentation: |
     Degree: of the polynomial of peach and wpeach.
     Neighbours: for NR, the id of another cell's NR Frame, or a list of its users' grants. They are estimated and nulled, but not decoded. It can change while running.
     Grants File: for NR, the grants of a whole recording: our JSON lines, Aerial's records or srsRAN's debug log.
+    Prediction Lead: samples from the end of a frame to the middle of the downlink frame that follows it. It can change while running.
+    Predict: whether to predict the channels for then, or to hold the last estimate. It can change while running.
     Max Loss (dB): how much more error than MMSE the channel estimate may have.
     False Alarm Rate: at most this chance that one sample starts a false frame, at any signal level.
     Sample Rate: in Hz, for rx_time. A tag rx_rate replaces it, and 0 means unknown.

@@ -22,5 +22,7 @@ of `overlap`. `long_pilots` resolves those with decoded data.
 
 A narrow allocation also draws on the user's last wide estimates, its `soundings`.
 
+Each user also keeps a `history` of its pilots, which only a `prediction` looks at.
+
 `smoother` uses only the delay profile, ahead of an estimator that is given the antennas' statistics.
 """

@@ -14,6 +14,7 @@ from .estimate import Channels, GridEstimate
 from .joint import Degree
 from .learner import GridLearner
 from .pilots import Layout
+from .prediction import Prediction, checked_times, predicted
 from .whitening import Whitening
 
 _LATEST_TIME = 2**62
@@ -96,6 +97,19 @@ class GridEstimator:
         self._restarts += channels.changed
         self._warn_of_junk()
         return GridEstimate(self._with_errors_of_guesses(channels))
+
+    def predict(self, times: ArrayLike) -> Prediction:
+        """All users' channels at later times, on the carriers of the last grid. It changes nothing.
+
+        times  the numbers of some symbols, as `time` counts them. They need not be whole
+
+        The result has `H`, (times, carriers, n_rx, n_tx), and its `error_variance`. Far ahead, H fades to 0
+        and the variance rises to the user's power.
+        """
+        learner, at = self._whitening.learner, checked_times(times)
+        if not (carriers := learner.layout.values.shape[1]):
+            raise ValueError("there is nothing to predict from; give the estimator a grid first")
+        return predicted(learner.users, at, (carriers, self._n_rx, self._n_tx))
 
     def _with_errors_of_guesses(self, channels: Channels) -> Channels:
         """Statistics that were only ever learned on shared pilots are a guess, and do not know it."""

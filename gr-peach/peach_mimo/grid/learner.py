@@ -209,7 +209,14 @@ class GridLearner:
         changed = afresh & {number for number, user in known.items() if user.confirmed and not user.doubted}
         channels, end = self._channels(grid, found, changed), self.time + self.layout.length
         for number in afresh | overruled.keys():
-            user = replace(known[number], doubted=True) if number in changed else self.users[number]
+            user, own = self.users[number], found[number]
+            if number in changed:
+                user = replace(known[number], doubted=True)
+            else:
+                seen = [each.observation() for each in own]
+                user = replace(
+                    user, history=user.with_history([each.model for each in own], seen, [self.time])
+                )
             self.users[number] = replace(user.learned(), heard=end)
         self._keep({each: found[each] for each in found.keys() - afresh - overruled.keys()}, None)
         return channels
@@ -269,8 +276,10 @@ class GridLearner:
 
     def _keep(self, found: Found, grid: Array | None) -> None:
         """These users will learn from their grids, which agreed. With one such `grid`, so does the noise."""
+        length = self.layout.length
         for number, own in found.items():
-            self.users[number] = self.users[number].after(own, self.time + len(own[0]) * self.layout.length)
+            starts = range(self.time, self.time + len(own[0]) * length, length)
+            self.users[number] = self.users[number].after(own, starts)
         due = [self.users[number] for number in found if self.users[number].room <= 0]
         if self._finds_noise and due and grid is not None:
             self._set_noise(self._noise.tracked([user.waiting_tiles() for user in due]), grid)

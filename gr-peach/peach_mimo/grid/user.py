@@ -11,6 +11,7 @@ import numpy as np
 
 from .batch import TileEstimate
 from .contradiction import Residual
+from .history import History, extended
 from .model import Model
 from .observation import Observation
 from .pattern import Tile
@@ -47,6 +48,8 @@ class User:
     confirmed   whether any has. Young statistics have not seen all that a steady user does.
     doubted     whether its last grid showed another channel. If the next does too, the statistics go.
     soundings   its last estimates that were wide
+    history     its pilots in the grids that it has learned from
+    starts      the times at which the waiting grids began
     """
 
     statistics: Statistics
@@ -58,6 +61,8 @@ class User:
     confirmed: bool = False
     doubted: bool = False
     soundings: Sequence[Sounding] = ()
+    history: History = ()
+    starts: tuple[int, ...] = ()
 
     @property
     def _largest_group(self) -> int:
@@ -110,12 +115,12 @@ class User:
             user, statistics=statistics, models=statistics.models(tiles, setting), heard=time, agreed=agreed
         )
 
-    def after(self, found: Sequence[TileEstimate], time: int) -> "User":
-        """With more grids that agreed with the statistics, and ended at that `time`."""
+    def after(self, found: Sequence[TileEstimate], starts: range) -> "User":
+        """With more grids that agreed with the statistics, and had these `starts`."""
         agreed, excess = self.agreed + len(found[0]), Residual(found, self.excess).excess[-1]
         waiting = *self.waiting, found
         return replace(
-            self, heard=time, waiting=waiting, excess=excess, agreed=agreed, confirmed=True, doubted=False
+            self, heard=starts.stop, starts=(*self.starts, *starts), waiting=waiting, excess=excess, agreed=agreed, confirmed=True, doubted=False
         )
 
     def waiting_tiles(self) -> list[TileEstimate]:
@@ -124,12 +129,22 @@ class User:
 
     def learned(self) -> "User":
         """With the waiting grids in the statistics, and without models."""
-        statistics = self.statistics
+        statistics, history = self.statistics, self.history
         if found := self.waiting_tiles():
             memory = max(_MEMORY, _MEMORY_IN_GROUPS * self._largest_group)
             statistics = statistics.discounted(np.exp(-len(found[0]) / memory))
-            statistics = statistics.updated(self.models, [each.observation() for each in found])
-        return replace(self, statistics=statistics, models=(), waiting=(), excess=0.0)
+            seen = [each.observation() for each in found]
+            statistics, history = statistics.updated(self.models, seen), self.with_history(self.models, seen, self.starts)
+        return replace(self, statistics=statistics, history=history, starts=(), models=(), waiting=(), excess=0.0)
+
+    def with_history(self, models: Sequence[Model], seen: Sequence[Observation], starts: Sequence[int]) -> History:
+        """Its `history`, and after that the grids with these `starts`."""
+        return extended(self.history, np.array(starts), models, seen, self.statistics.directions.whitener)
+
+    def whole_history(self) -> History:
+        """With the waiting grids."""
+        seen = [each.observation() for each in self.waiting_tiles()]
+        return self.with_history(self.models, seen, self.starts) if seen else self.history
 
     @property
     def meets_motion(self) -> bool:
@@ -144,7 +159,7 @@ class User:
         """With a grid that has contradicted the statistics, and so gets a large share of them at once."""
         factor = min(_WEIGHT_AFTER_MISS * weight_of(self.models) / self.statistics.weight, 1)
         statistics = self.statistics.discounted(factor).updated(self.models, seen)
-        return User(statistics, self.heard, confirmed=self.confirmed, soundings=self.soundings)
+        return User(statistics, self.heard, confirmed=self.confirmed, soundings=self.soundings, history=self.history)
 
 
 def remembered(

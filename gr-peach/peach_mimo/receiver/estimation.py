@@ -88,6 +88,8 @@ class TrainedEstimator:
         """Our estimator runs whatever the `choice`, since the others take their statistics from it."""
         pilots, interference = grids.pilots, grids.interference
         assert interference is not None
+        if isinstance(self.ours, Wideband):
+            self.ours.note(grids)
         if not isinstance(self.ours, GivenLink):  # A given link describes the antennas themselves.
             self._interference = interference
         noise, whitener = interference.level * grids.pilot_noise, self._interference.whitener

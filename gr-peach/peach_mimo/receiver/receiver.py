@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks, kernels
+from ..grid.prediction import Prediction, checked_times
 from ..model.link import Link
 from ..sync.grids import Grids
 from ..sync.nr.synchronizer import SlotSynchronizer
@@ -23,6 +24,7 @@ from .path import Path
 from .result import Result
 from .slot_stream import SlotStream
 from .slots import SlotReceiver
+from .wideband import Wideband
 
 _PIECE_VALUES = 2**22  # samples over all antennas at a time: a batch of frames for each of a few threads
 
@@ -254,6 +256,30 @@ class Receiver:
             result = self._stream.from_grid(grid, slot, grants, neighbours, self._choice, self._frames)
         self._frames += 1
         return result
+
+    def predict(self, times: ArrayLike, rntis: Sequence[int] | None = None) -> Prediction:
+        """Our users' channels at later times, for an `NRFrame`, or an `OFDMFrame` without a given link.
+
+        times  for NR the numbers of some symbols, 14 times the slot plus the symbol; for OFDM the places of
+               some samples in the stream, as `Result.start` counts them
+        rntis  for NR, whose layers to predict, in this order; by default the frame's own users, or on a bare
+               carrier those of the latest slot
+
+        The result has `H`, (times, carriers, n_rx, n_tx), and its `error_variance`. H has the timing of the
+        latest frame, and no carrier offset beyond it. Far ahead it fades to 0.
+        """
+        if self._stream:
+            return self._stream.predict(checked_times(times), rntis)
+        if not isinstance(estimator := self._only_band().ours, Wideband):
+            raise ValueError("prediction needs OFDM or NR, and learned statistics; leave link= out")
+        if rntis is not None:
+            raise ValueError("only the users of an NRFrame have RNTIs")
+        return estimator.predict(checked_times(times))
+
+    def _predict_at(self, position: float) -> Prediction:
+        """At one sample of the stream, whatever the frame."""
+        at = np.array([position], float)
+        return self.predict(self._stream.symbols_at(at) if self._stream else at)
 
     def __repr__(self) -> str:
         settings = f"method={self._method!r}, estimator={self._choice.name!r}"

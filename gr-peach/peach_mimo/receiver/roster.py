@@ -34,6 +34,12 @@ class Roster:
         """By their places among the `names`."""
         return {layer: self._users[name] for layer, name in enumerate(names) if name in self._users}
 
+    def layers_of(self, rnti: int) -> int:
+        """How many layers of one of our users are known."""
+        return 1 + max(
+            (layer for is_theirs, own, layer in self._users if own == rnti and not is_theirs), default=-1
+        )
+
     def keep(self, names: list[Name], users: dict[int, User], shared: Collection[int]) -> None:
         """These `users`, by their places among the `names`. Some have learned from `shared` pilots."""
         for layer, user in users.items():

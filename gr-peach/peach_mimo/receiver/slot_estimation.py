@@ -55,14 +55,14 @@ class SlotEstimator:
 
     def __init__(self, n_rx: int, max_loss_db: float) -> None:
         learner = GridLearner(n_rx, Degree(share=allowed_excess(max_loss_db)), echoes_are_short=True)
-        self._roster = Roster()
+        self.roster = Roster()
         self._whitenings = {range(0): Whitening(learner, n_rx)}  # by the carriers that each served last
         self._work: dict[Band, _Work] = {}
 
     def begin(self, frame: NRFrame, bands: list[Band], slot: int, time: int) -> None:
         """For these `bands` of the `slot` with that number, whose first symbol is at that `time`."""
         self._frame, self._slot, self._time = frame, slot, time
-        self._roster.begin({name for band in bands for name in layer_names(frame, band)}, time)
+        self.roster.begin({name for band in bands for name in layer_names(frame, band)}, time)
 
     def __call__(self, band: Band, grid: Array, choice: Choice) -> Estimate:
         """From the slot's `grid`, (14, carriers, n_rx)."""
@@ -76,7 +76,7 @@ class SlotEstimator:
             layout = Layout(pilots, times, SYMBOLS, band.carriers.start)
         # Other sequences leave little doubt, and shared pilots get their draw `with_long_pilots`.
         learner.time, learner.draws_doubts = self._time, False
-        learner.users = self._roster.known(names)
+        learner.users = self.roster.known(names)
         # Of a neighbour on our pilots, nothing can be told apart from us until something is known.
         unknown = _sharing_ours(band, layout) - learner.users.keys() - set(range(len(band.layers)))
         learner.layout = layout.of_users(layout.tiles.keys() - unknown) if unknown else layout
@@ -130,7 +130,7 @@ class SlotEstimator:
             mixed = _sharing_ours(band, work.layout.of_users(work.layout.tiles.keys() - set(work.decoded)))
             misled = mixed if work.unknown else mixed.difference(ours)
             users = {layer: user for layer, user in learner.users.items() if layer not in misled}
-            self._roster.keep(work.names, users, mixed)
+            self.roster.keep(work.names, users, mixed)
         self._work = {}
 
     def _whitening_for(self, band: Band) -> Whitening:

@@ -1,22 +1,25 @@
 """Giving each NR slot its users and neighbours, whether it comes as a grid or from samples."""
 
 import copy
+from collections.abc import Sequence
 
 import numpy as np
 
 from .. import checks
 from ..frames import Array
+from ..grid.prediction import Prediction, predicted
 from ..sync.grids import Grids, slot_grids
 from ..sync.nr.matching import Matcher
 from ..sync.nr.synchronizer import SlotSynchronizer
 from ..waveforms.frame import Frame
 from ..waveforms.nr.frame import NRFrame
 from ..waveforms.nr.grants import Grants
-from ..waveforms.nr.numerology import LAST_SLOT
+from ..waveforms.nr.numerology import LAST_SLOT, SYMBOLS
 from .baselines import Choice
 from .radio_frames import FrameHunt
 from .result import Result
 from .slots import Plan, SlotReceiver
+from .timeline import Timeline
 
 
 class SlotStream:
@@ -26,7 +29,10 @@ class SlotStream:
         self._frame, self.schedule = synchronizer.frame, synchronizer.schedule
         self.receiver, self._hunt = SlotReceiver(n_rx, method, max_loss_db), FrameHunt(self.schedule)
         self._neighbours: Grants | Frame = ()
-        self._next_grid = self._frame.slot
+        self._next_grid, self._n_rx = self._frame.slot, n_rx
+        self._timeline = Timeline(self._frame)
+        self._lead = 0  # of the slots' numbers over the estimator's time, in symbols
+        self._senders = self._frame  # the latest slot that had any users
 
     def set_neighbours(self, neighbours: Grants | Frame) -> None:
         self.receiver.plan(self._frame, neighbours)  # That checks them.
@@ -50,7 +56,7 @@ class SlotStream:
         idle = slot - self._next_grid if slot >= self._next_grid else (slot - self._next_grid) % self._slots
         self._next_grid = slot + 1
         grids = slot_grids(plan.frame, grid, number * self._frame.length, slot, 0.0, idle)
-        return self.receiver(plan, grids, choice, number)
+        return self._noted(self.receiver(plan, grids, choice, number), is_grid=True)
 
     def from_samples(self, grids: Grids, choice: Choice, number: int) -> Result:
         """For the `grids` that the synchronizer has made."""
@@ -71,11 +77,37 @@ class SlotStream:
 
         result = receive(self.receiver, arrival.count)
         if not self.schedule.given or (right := self._hunt(result, grids.is_acquired, trial)) is None:
-            return result
+            return self._noted(result)
         # What was learned under the wrong grants belongs to other users.
         self.schedule.renumber(arrival.count, right)
         self.receiver = self.receiver.afresh()
-        return receive(self.receiver, right)
+        self._timeline = Timeline(self._frame)
+        return self._noted(receive(self.receiver, right))
+
+    def _noted(self, result: Result, is_grid: bool = False) -> Result:
+        time, arrival = self.receiver.time, result._arrival
+        self._timeline.add(
+            time, round(time * self._timeline.unit) if is_grid else arrival.start, np.array([arrival.offset])
+        )
+        self._lead = SYMBOLS * arrival.count - time
+        self._senders = (
+            result._frame if isinstance(result._frame, NRFrame) and result.rntis else self._senders
+        )
+        return result
+
+    def symbols_at(self, positions: Array) -> Array:
+        """The numbers of the symbols at these samples, as `predict` takes them."""
+        return self._timeline.time_at(positions) + self._lead
+
+    def predict(self, times: Array, rntis: Sequence[int] | None) -> Prediction:
+        layers: dict[int, int | None] = {}
+        for user in (self._frame if self._frame.n_users else self._senders)._allocations:
+            layers[user.rnti] = max(user.code.layers, layers.get(user.rnti) or 0)
+        if rntis is not None:
+            layers = {checks.integer("each of rntis", rnti, 0, 2**16 - 1): None for rnti in rntis}
+        users, count = self.receiver.known(layers)
+        shape = self._frame.carriers, self._n_rx, count
+        return predicted(users, times - self._lead, shape, self._timeline.corrections)
 
     @property
     def _slots(self) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from ..coding.harq import SoftBuffer, SoftBuffers
 from ..detection.residual import decide, refined
 from ..frames import Array
+from ..grid.user import User
 from ..sync.grids import Grids
 from ..waveforms.frame import Frame
 from ..waveforms.layout import Band, bands
@@ -46,7 +47,7 @@ class SlotReceiver:
         self._n_rx, self._method, self._max_loss_db = n_rx, method, max_loss_db
         self._estimator, self._buffers = SlotEstimator(n_rx, max_loss_db), SoftBuffers()
         self._plans: OrderedDict[tuple[NRFrame, object], Plan] = OrderedDict()
-        self._time = -SYMBOLS  # the number of the latest slot's first symbol
+        self.time = -SYMBOLS  # the number of the latest slot's first symbol
 
     def afresh(self) -> "SlotReceiver":
         """One like it that has learned nothing."""
@@ -64,6 +65,16 @@ class SlotReceiver:
         self._plans[key] = plan
         return plan
 
+    def known(self, layers: dict[int, int | None]) -> tuple[dict[int, User], int]:
+        """By column, what is known of so many `layers` of each RNTI, or of all; and their number."""
+        roster = self._estimator.roster
+        names = [
+            (False, rnti, layer)
+            for rnti, count in layers.items()
+            for layer in range(count or roster.layers_of(rnti) or 1)
+        ]
+        return roster.known(names), len(names)
+
     def miss(self, frame: NRFrame) -> None:
         """A slot with these users has no grid. Its new data must empty the soft buffers all the same."""
         for user, _ in frame._pusch:
@@ -73,9 +84,9 @@ class SlotReceiver:
     def __call__(self, plan: Plan, grids: Grids, choice: Choice, number: int) -> Result:
         """The result with that `number`."""
         (arrival,), frame, path = grids.arrivals, plan.frame, plan.path
-        self._time += SYMBOLS + grids.idle
+        self.time += SYMBOLS + grids.idle
         self.miss(frame)
-        slot, processes = self._time // SYMBOLS, [(user.rnti, user.harq_id) for user in frame._allocations]
+        slot, processes = self.time // SYMBOLS, [(user.rnti, user.harq_id) for user in frame._allocations]
         buffers = [self._buffers.get(process, slot) for process in processes]
         # What an SRS teaches already serves the data of its own slot.
         sounded = [band for band in plan.bands if band.is_sounding]
@@ -97,7 +108,7 @@ class SlotReceiver:
 
     def _estimates(self, frame: NRFrame, some: list[Band], grids: Grids, choice: Choice) -> list[Estimate]:
         """Estimate `some` bands, and return the estimates of those in which we have users."""
-        self._estimator.begin(frame, some, grids.arrivals[0].slot or 0, self._time)
+        self._estimator.begin(frame, some, grids.arrivals[0].slot or 0, self.time)
         every = [self._estimator(band, grids.data[0], choice) for band in some]
         return [each for band, each in zip(some, every, strict=True) if len(band.users)]
 

@@ -13,14 +13,17 @@ from ..grid.joint import Degree
 from ..grid.learner import GridLearner
 from ..grid.model import Model
 from ..grid.pilots import Layout
+from ..grid.prediction import Prediction, predicted
 from ..kernels.samples import energies
 from ..learning.fit import least_squares_link
 from ..model.hermitian import Hermitian
 from ..model.link import Link
 from ..model.per_user import PerUser
 from ..model.pilots import despreader, require_separable
+from ..sync.grids import Grids
 from ..waveforms.layout import Band
 from ..waveforms.ofdm import OFDMFrame
+from .timeline import Timeline
 
 # Of the energy of like pilot symbols. One with less has been lost, and one with more has been jammed.
 _LOST, _JAMMED = 0.02, 4
@@ -45,6 +48,7 @@ class Wideband:
         self._models = self._learner.models
         self.link: Callable[[], Link] = partial(least_squares_link, frame.pilots, n_rx, 1.0)
         self.link_number = 0
+        self._n_rx, self._timeline, self._frames = n_rx, Timeline(frame), 0
 
     def __call__(self, pilots: Array, noise: float, whitener: Array | None) -> Iterator[Channels]:
         """For pilots that have passed the `whitener`, and have white `noise` of that variance."""
@@ -64,6 +68,20 @@ class Wideband:
                     self._models, self.link_number = self._learner.models, self.link_number + 1
                     self.link = partial(_link_of, self._frame.pilots, self._models)
                 yield channels if grids.shape[2] == len(self._places) else channels.at(self._places)
+
+    def note(self, grids: Grids) -> None:
+        """When the next frames came, and what was taken out of them."""
+        for arrival in grids.arrivals:
+            self._timeline.add(
+                self._frames * self._band.length, arrival.start, arrival.offset + grids.offsets
+            )
+            self._frames += 1
+
+    def predict(self, positions: Array) -> Prediction:
+        """At these samples of the stream."""
+        shape, timeline = (self._pilots.shape[1], self._n_rx, self._frame.n_tx), self._timeline
+        found = predicted(self._learner.users, timeline.time_at(positions), shape, timeline.corrections)
+        return Prediction(found.H[:, self._places], found.error_variance[:, self._places])
 
     def _on_the_grid(self, pilots: Array) -> Array:
         """Mixed, and with zeros on the carriers in between that are not active."""

@@ -56,10 +56,18 @@ class packet_receiver(ReceiverBlock):
         degree: int = 4,
         neighbours: Grants | pm.Frame = (),
         grants: str | PathLike[str] = "",
+        lead: int = 0,
+        predict: bool = True,
     ) -> None:
         options = method, max_loss_db, false_alarm, background, estimator
         receiver = pm.Receiver(coded(frame), n_rx, None, *options, degree=degree, neighbours=neighbours)
-        super().__init__(receiver, sample_rate or getattr(frame, "sample_rate", 0.0), needs_output=False)
+        super().__init__(
+            receiver,
+            sample_rate or getattr(frame, "sample_rate", 0.0),
+            needs_output=False,
+            lead=lead,
+            predict=predict,
+        )
         ports = max(frame.n_users, 1)
         self._assembler = pm.PacketAssembler(frame) if packets and frame.n_users else None
         self._delivered, self._failed = [0] * ports, [0] * ports

@@ -19,6 +19,7 @@ from ..base.block import BAD_FRAME, LINK, RESTART, Port
 from ..base.framed import Pairs, Tag, at_frame_start
 from ..base.messages import flags, link_to_pmt, users_to_pmt, vector
 from ..base.searching import SearchingBlock
+from .forecast import CHANNELS, Forecast
 
 SINR_DB = pmt.intern("sinr_db")
 DECODED = pmt.intern("decoded")
@@ -43,9 +44,23 @@ class ReceiverBlock(SearchingBlock):
     estimator    "auto" for ours, "least_squares" for the textbook baseline, or the paper's "peach", "wpeach",
                  "diagonalized", "mmse" or "mvu"
     degree       of the polynomial of "peach" and "wpeach"
+
+    Those for OFDM and NR also predict, for a `precoding_transmitter`. After each frame, their message
+    `channels` has `H`, its `error_variance`, the `sample_offset` and `rx_time` at which it holds, and each
+    user's `age`.
+
+    lead         samples from the end of that frame to that instant
+    predict      whether to predict. Otherwise the last estimate stands in
     """
 
-    def __init__(self, receiver: pm.Receiver, sample_rate: float, needs_output: bool) -> None:
+    def __init__(
+        self,
+        receiver: pm.Receiver,
+        sample_rate: float,
+        needs_output: bool,
+        lead: int = 0,
+        predict: bool = True,
+    ) -> None:
         self._receiver, self._frame, n_rx = receiver, receiver._frame, receiver._n_rx
         frame = self._frame
         outputs = [
@@ -58,6 +73,8 @@ class ReceiverBlock(SearchingBlock):
         self._announced = -1  # the number of the last link that a tag has carried
         self._lock = threading.Lock()  # Setters run in another thread than work.
         self.message_port_register_out(REPORT)
+        self.message_port_register_out(CHANNELS)
+        self._forecast = Forecast(receiver, lead, predict)
 
     def decoded_frames(self) -> int:
         """In how many of the frames somebody was present, and all who were have been decoded."""
@@ -77,12 +94,32 @@ class ReceiverBlock(SearchingBlock):
         with self._refusing("a new degree"), self._lock:
             self._receiver.set_estimator(self._receiver._choice.name, degree)
 
+    def set_lead(self, lead: int) -> None:
+        """Predict so many samples past the end of each frame, from the next on."""
+        with self._refusing("a new lead"):
+            self._forecast.set_lead(lead)
+
+    def set_predict(self, predict: bool) -> None:
+        """Predict from the next frame on, or hold the last estimate."""
+        self._forecast.predicts = bool(predict)
+
+    def _received(self, samples: Array) -> list[Result]:
+        """A prediction may use only the frames before it, so the samples then go in a frame at a time."""
+        if pmt.is_null(self.message_subscribers(CHANNELS)):
+            return self._receiver(samples)
+        results, step = [], self._frame.length // 2
+        for start in range(0, len(samples), step):
+            if new := self._receiver(samples[start : start + step]):
+                results += new
+                self.message_port_pub(CHANNELS, self._forecast(new[-1], self._clock))
+        return results
+
     def _deliver(self, result: Result) -> None:
         """Called for each frame."""
 
     def _push(self, samples: Array, connected: int) -> int:
         with self._lock:
-            results = self._receiver(samples)
+            results = self._received(samples)
         if not results:
             return 0
         reports = []
@@ -185,12 +222,14 @@ class _SymbolReceiver(ReceiverBlock):
         background: bool = False,
         estimator: str = "auto",
         degree: int = 4,
+        lead: int = 0,
+        predict: bool = True,
     ) -> None:
         check_fit(link, checked_frame(frame, self._kind))
         given, self._learn = None if learn else link, learn
         options = method, max_loss_db, false_alarm, background, estimator
         receiver = pm.Receiver(frame, link.n_rx, given, *options, degree=degree)
-        super().__init__(receiver, sample_rate, needs_output=True)
+        super().__init__(receiver, sample_rate, needs_output=True, lead=lead, predict=predict)
 
     def link(self) -> pm.Link:
         """The statistics in use."""

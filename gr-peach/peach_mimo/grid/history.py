@@ -1,0 +1,100 @@
+"""A user's recent pilots, kept for prediction. In its frequency modes they take little room."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..frames import Array, adjoint
+from .model import Model
+from .modes import mix_symbols
+from .observation import Observation
+
+MOST_ROWS = 72  # of pilots that a prediction uses. In NR that is about 18 ms.
+_ROWS_OF_A_GRID = 4
+
+
+@dataclass(frozen=True, eq=False)
+class TileHistory:
+    """H(f) = Σⱼ `basis`[f, j] · `values`[…, j, :] by least squares, on the carriers from `first` on.
+
+    basis   (carriers, modes)
+    powers  (modes,): those that the user's profile gives them
+    values  (grids, rows, modes, n_rx)
+    noise   its variance along any unit vector over the carriers
+    """
+
+    first: int
+    basis: Array
+    powers: Array
+    values: Array
+    noise: float
+
+    @property
+    def stop(self) -> int:
+        return self.first + len(self.basis)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Grids with the same tiles, which have these `starts`. Their `rows` of pilots are so much later."""
+
+    starts: Array
+    length: int  # symbols in a grid
+    rows: Array
+    tiles: list[TileHistory]
+    whitener: Array | None
+
+    def covers(self, first: int, stop: int) -> int:
+        """How many of the carriers between those two."""
+        return sum(max(min(stop, tile.stop) - max(first, tile.first), 0) for tile in self.tiles)
+
+    def at(self, carriers: Array) -> tuple[Array, Array, Array]:
+        """The basis, powers and values of all tiles that reach these `carriers`. The outer ones are held."""
+        owners = np.maximum(np.searchsorted([tile.first for tile in self.tiles], carriers, "right") - 1, 0)
+        tiles = self.tiles[owners[0] : owners[-1] + 1]
+        bases = [tile.basis.take(carriers - tile.first, 0, mode="clip") for tile in tiles]
+        if len(tiles) == 1:
+            return bases[0], tiles[0].powers, tiles[0].values
+        basis = np.hstack([each * (owners == index)[:, None] for index, each in enumerate(bases, owners[0])])
+        return (
+            basis,
+            np.hstack([tile.powers for tile in tiles]),
+            np.concatenate([tile.values for tile in tiles], 2),
+        )
+
+
+History = tuple[Run, ...]  # the latest last
+
+
+def extended(
+    history: History,
+    starts: Array,
+    models: Sequence[Model],
+    seen: Sequence[Observation],
+    whitener: Array | None,
+) -> History:
+    """With the grids that were `seen` on the tiles of these `models`, and without what is then too old."""
+    first = models[0].tile
+    rows = first.symbols[first.rows].mean(1)
+    # Scattered pilots, and those in every symbol, count as fewer rows.
+    merged = 1 if first.is_scattered else min(len(rows), _ROWS_OF_A_GRID)
+    groups = np.array_split(np.arange(len(rows)), merged)
+    mixing = np.array([np.isin(np.arange(len(rows)), group) / len(group) for group in groups], np.float32)
+    tiles, kept = [], slice(-MOST_ROWS // merged, None)
+    for model, each in zip(models, seen, strict=True):
+        tile, modes = model.tile, model.frequency
+        if tile.rows.shape != first.rows.shape or (tile.symbols != first.symbols).any():
+            continue
+        values = (adjoint(modes.vectors) * np.sqrt(tile.column_weights)).astype(np.complex64) @ each.values[
+            kept
+        ]
+        values = values if merged == len(rows) else mix_symbols(mixing, values)
+        noise = model.noise * len(tile.served) * merged / tile.weights.sum()
+        tiles.append(
+            TileHistory(tile.origin + tile.served.start, modes.everywhere, modes.powers, values, noise)
+        )
+    runs = [*history, Run(starts[kept], len(models[0].time.everywhere), mixing @ rows, tiles, whitener)]
+    while sum(len(run.starts) * len(run.rows) for run in runs[1:]) >= MOST_ROWS:
+        del runs[0]
+    return tuple(runs)
