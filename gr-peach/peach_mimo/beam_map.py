@@ -36,6 +36,17 @@ def angle_delay_power(channels: Array, carriers: Array, delays: Array) -> Array:
     return power / len(channels)
 
 
+def radiated_power(weights: Array) -> Array:
+    """What each beam of that array sends towards `ANGLES_DEG`: the carriers' mean of |a(θ)ᵀ w|².
+
+    weights  W, (carriers, n_rx, n_tx)
+
+    Returns (angles, n_tx).
+    """
+    steering = np.exp(-1j * np.pi * np.outer(np.sin(np.radians(ANGLES_DEG)), np.arange(weights.shape[1])))
+    return np.mean(abs(steering @ weights) ** 2, 0)
+
+
 def _taper(positions: Array) -> Array:
     """A Kaiser window at whole `positions`. It ends just outside them, so that the outermost still count."""
     window = np.kaiser(np.ptp(positions) + 3, _KAISER_BETA)[positions - positions.min() + 1]

@@ -23,6 +23,7 @@ SAMPLE = peach.variable.sample
 NEEDED = {
     "peach_recording_source": {"peach_link_0": {"n_rx": "4"}, "block": {"file": SAMPLE("uplink.sigmf-meta")}},
     "peach_mimo_receiver": {"peach_frame_0": {"kind": "single_carrier"}},
+    "peach_precoding_transmitter": {"peach_frame_0": {"modulation": "qpsk", "code_rate": "0.5"}},
     "peach_file_pdu_source": {"block": {"file": SAMPLE("uplink.json")}},
 }
 

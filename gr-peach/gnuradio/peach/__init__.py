@@ -7,8 +7,11 @@ from .channels.cell import cell_channel
 from .channels.impairments import array_impairments, user_impairments
 from .channels.kronecker import channel_replay, kronecker_channel
 from .channels.multipath import multipath_channel
+from .channels.tdd import tdd_channel
+from .displays.downlink import downlink_display
 from .displays.receiver import receiver_display
 from .downlink.calibration import reciprocity_calibrator, sounding_source
+from .downlink.transmitter import precoding_transmitter
 from .estimators.grid import grid_estimator
 from .estimators.narrow_band import (
     angular_estimator,
@@ -47,6 +50,7 @@ __all__ = [
     "combiner",
     "covariance_learner",
     "diagonalized_estimator",
+    "downlink_display",
     "estimate_sink",
     "evm_probe",
     "file_pdu_source",
@@ -71,12 +75,14 @@ __all__ = [
     "phase_tracker",
     "pilot_extractor",
     "pilot_inserter",
+    "precoding_transmitter",
     "preconditioned_estimator",
     "receiver_display",
     "reciprocity_calibrator",
     "recording_source",
     "sounding_source",
     "subcarrier_smoother",
+    "tdd_channel",
     "user_impairments",
     "variable",
     "wpeach_estimator",

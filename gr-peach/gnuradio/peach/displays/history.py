@@ -80,3 +80,16 @@ class History:
                 lost_packets=self._lost.copy(),
                 channels=list(self._channels),
             )
+
+
+def side_by_side(users: list[Snapshot], channels: list[Array]) -> Snapshot:
+    """One snapshot of single users' receivers, with their latest frames aligned, and these `channels`."""
+    sinr_db = np.full((max(len(user.sinr_db) for user in users), len(users)), np.nan)
+    for column, user in zip(sinr_db.T, users, strict=True):
+        column[len(column) - len(user.sinr_db) :] = user.sinr_db[:, 0]
+    counts = {
+        name: np.concatenate([getattr(user, name) for user in users])
+        for name in ("present", "decoded", "packets", "lost_packets")
+    }
+    frames, symbols = max(user.frames for user in users), [user.symbols[0] for user in users]
+    return Snapshot(frames=frames, symbols=symbols, sinr_db=sinr_db, channels=channels, **counts)

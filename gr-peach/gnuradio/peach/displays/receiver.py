@@ -48,7 +48,7 @@ class receiver_display(FramedBlock):
         if self._window is None:
             from .window import ReceiverWindow  # Flowgraphs without a window need no Qt.
 
-            self._window = ReceiverWindow(self._history, self._frame, self._rate)
+            self._window = ReceiverWindow(self._history.snapshot, self._frame, self._rate)
         return self._window
 
     def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,12 @@ from PyQt5 import QtCore  # before pyqtgraph, which then takes the same Qt
 import pyqtgraph as pg
 
 from peach_mimo import Frame, NRFrame, OFDMFrame
-from peach_mimo.beam_map import ANGLES_DEG, RANGE_DB, angle_delay_power
+from peach_mimo.beam_map import ANGLES_DEG, RANGE_DB, angle_delay_power, radiated_power
 from peach_mimo.frames import Array
 from peach_mimo.metrics import decibels
 from peach_mimo.plot import COLOURS, SYMBOL_LIMIT
 
-from .history import History, Snapshot
+from .history import Snapshot
 
 _PERIOD_SECONDS = 0.15  # between two pictures, at least
 _QUIET_SECONDS = 3  # without a frame, after which the window says that its plots are old
@@ -34,14 +35,14 @@ _INK, _PAPER, _ALARM = "#222222", "#ffffff", "#cc0000"
 class ReceiverWindow(pg.GraphicsLayoutWidget):
     """A constellation for each user on top; below, the SINR over time, and power over angle and delay."""
 
-    def __init__(self, history: History, frame: Frame, sample_rate: float) -> None:
+    def __init__(self, snapshot: Callable[[], Snapshot], frame: Frame, sample_rate: float) -> None:
         super().__init__()
         self.setBackground(_PAPER)
-        self._history = history
+        self._snapshot = snapshot
         self._drawn, self._drawn_at = (-1, -1), 0.0  # the frames and packets in the picture, and its time
         self._add_constellations(self.addLayout(row=0, col=0, colspan=2), frame.n_users)
         self._add_sinr(self.addPlot(row=1, col=0), frame.n_users)
-        self._add_angle_delay(self.addPlot(row=1, col=1), frame, sample_rate)
+        self._add_angles(self.addPlot(row=1, col=1), frame, sample_rate)
         self._timer = QtCore.QTimer(self)
         self._timer.setSingleShot(True)
         self._timer.timeout.connect(self._refresh)
@@ -73,7 +74,7 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
         self._sinr_plot = plot
         self._curves = [plot.plot(pen=_pen(user)) for user in range(users)]
 
-    def _add_angle_delay(self, plot: Any, frame: Frame, sample_rate: float) -> None:
+    def _add_angles(self, plot: Any, frame: Frame, sample_rate: float) -> None:
         self._carriers, self._delays = _carriers_and_delays(frame)
         _style(plot, "angle from broadside (degrees)", "delay (µs)" if sample_rate else "delay (samples)")
         self._picture_plot = plot
@@ -93,12 +94,12 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
         plot.setRange(self._extent, padding=0)
 
     def _refresh(self) -> None:
-        began, state = time.monotonic(), self._history.snapshot()
+        began, state = time.monotonic(), self._snapshot()
         if (progress := (state.frames, int(state.packets.sum()))) != self._drawn:
             self._drawn, self._drawn_at = progress, began
             self._draw_users(state)
             self._draw_sinr(state)
-            self._draw_angle_delay(state)
+            self._draw_angles(state)
         elif state.frames and began > self._drawn_at + _QUIET_SECONDS:
             self._sinr_plot.setTitle(f"<b>No frame for {began - self._drawn_at:.0f} s</b>", color=_ALARM)
         self._timer.start(round(1000 * max(_PERIOD_SECONDS, _REST_FACTOR * (time.monotonic() - began))))
@@ -126,7 +127,7 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
         lowest, highest = min(math.floor(steps.min()), 0), math.ceil(steps.max())
         self._sinr_plot.setYRange(lowest * _SINR_STEP_DB, max(highest, 1) * _SINR_STEP_DB)
 
-    def _draw_angle_delay(self, state: Snapshot) -> None:
+    def _draw_angles(self, state: Snapshot) -> None:
         title = "No estimate on H est"
         if state.channels:
             channels = np.array(state.channels)
@@ -138,6 +139,22 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
     def _draw_picture(self, power_db: Array) -> None:
         self._picture.setImage(power_db, levels=(-RANGE_DB, 0))
         self._picture.setRect(self._extent)
+
+
+class DownlinkWindow(ReceiverWindow):
+    """The same for a downlink's users, with their beams in the place of the channel."""
+
+    def _add_angles(self, plot: Any, frame: Frame, sample_rate: float) -> None:
+        _style(plot, "angle from broadside (degrees)", "power (dB)")
+        plot.setTitle("Each user's beam", color=_INK)
+        plot.getAxis("bottom").setTickSpacing(30, 10)
+        plot.setRange(xRange=ANGLES_DEG[[0, -1]], yRange=(-RANGE_DB, 1), padding=0)
+        self._beams = [plot.plot(pen=_pen(user)) for user in range(frame.n_users)]
+
+    def _draw_angles(self, state: Snapshot) -> None:
+        power = radiated_power(state.channels[-1]) if state.channels else None
+        for user, curve in enumerate(self._beams):
+            curve.setData(*() if power is None else (ANGLES_DEG, decibels(power[:, user] / power.max())))
 
 
 def _caption(state: Snapshot, user: int) -> str:
