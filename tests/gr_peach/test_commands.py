@@ -100,6 +100,19 @@ def test_demo_neighbours_puts_estimators_and_knowledge_in_order(tmp_path):
     assert ours["reused"]["sinr_db"] > ours["reused_not_told"]["sinr_db"] + 8
 
 
+def test_demo_downlink_shows_what_prediction_gains(tmp_path):
+    words = ["demo", "downlink", "--n-rx", 16, "--n-tx", 4, "--frames", 16, "--plot", tmp_path / "rate.png"]
+    rates = {
+        name: each["sum_rates"]
+        for name, each in json.loads(gr_peach(*words, "--json").stdout)["estimators"].items()
+    }
+    assert rates["last_estimate"][3] + 3 < rates["prediction"][3] < rates["true_channel"][3]
+    assert rates["prediction"][0] > rates["true_channel"][0] - 0.5
+    assert (tmp_path / "rate.png").stat().st_size > 10000
+    assert "120 km/h" in gr_peach(*words[:6], "--frames", 2).stdout
+    refused(gr_peach("demo", "downlink", "--delay-ms", 0.7), "whole slots")
+
+
 def test_demo_neighbours_follows_their_power_and_angle():
     def untold(**changes):
         scores = neighbours.measure(neighbours.Settings(16, 2, frames=2, **changes), ["gr-peach"])
@@ -407,3 +420,11 @@ def test_the_benchmark_of_neighbours_runs():
     sinrs_db = [float(row["accuracy"].split()[1]) for row in rows if row["name"] == "a slot"]
     assert len(sinrs_db) == 4
     assert sinrs_db[0] > max(sinrs_db[1:]) > sinrs_db[0] - 2
+
+
+@pytest.mark.slow
+def test_bench_times_a_prediction_beside_its_rate():
+    rows = document("bench", "--only", "downlink")["sections"]["downlink"]
+    assert len(rows) == 6
+    assert all(row["value"] > 0 for row in rows)
+    assert "b/s/Hz" in rows[0]["accuracy"]

@@ -34,13 +34,14 @@ _SECTIONS = (
     "replay",
     "nr",
     "neighbours",
+    "downlink",
     "growth",
     "stream",
     "chain",
     "live",
 )
 _IN_FLOWGRAPHS = {"stream", "live"}
-_ON_A_CELL = ("wideband", "nr")
+_ON_A_CELL = ("wideband", "nr", "downlink")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -55,7 +56,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--cell",
         type=Path,
         metavar="FILE",
-        help="path gains of 8 users for wideband and nr, instead of drawn ones",
+        help="path gains of 8 users for wideband, nr and downlink, instead of drawn ones",
     )
     add_json_flag(parser)
 
@@ -93,7 +94,7 @@ def _sections(arguments: argparse.Namespace) -> list[str]:
     names = list(arguments.only)
     if arguments.cell and not set(_ON_A_CELL).intersection(names):
         names.append("wideband")
-    if arguments.plot or (arguments.sionna and not set(_ON_A_CELL).intersection(names)):
+    if arguments.plot or (arguments.sionna and not {"wideband", "nr"}.intersection(names)):
         names.append("tradeoff")
     return list(dict.fromkeys(names))
 

@@ -1,4 +1,4 @@
-"""Compare channel estimators in one of four simulated scenarios.
+"""Compare channel estimators in one of five simulated scenarios.
 
   paper       (the default) the paper's pilot contamination: each estimator's measured and predicted
               error. It runs a flowgraph, and so needs GNU Radio
@@ -7,11 +7,14 @@
   nr          moving 5G NR users: least squares, gr-peach and the true channel, from the estimate to Mb/s
   neighbours  5G NR beside another cell, whose pilots are unknown, known or the same as ours: the error
               and the SINR of least squares, W-PEACH and gr-peach
+  downlink    beams from the last estimate, from the prediction and from the true channel: the rate
+              against the users' speed
 
 example: gr-peach demo --n-rx 64 --n-tx 8 --snr-db 10 --degree 6
 example: gr-peach demo cell --plot cell.png
 example: gr-peach demo nr --snr-db 0 --speed-kmh 120
 example: gr-peach demo neighbours --neighbour-power-db 10
+example: gr-peach demo downlink --delay-ms 3 --plot rate.png
 """
 
 import argparse
@@ -19,10 +22,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ..demos import cell, neighbours, nr, paper
+from ..demos import cell, downlink, neighbours, nr, paper
 from ..reporting.output import add_json_flag, check_plot_path, print_json
 
-_SCENARIOS: dict[str, Any] = {"paper": paper, "cell": cell, "nr": nr, "neighbours": neighbours}
+_SCENARIOS: dict[str, Any] = {
+    "paper": paper,
+    "cell": cell,
+    "nr": nr,
+    "neighbours": neighbours,
+    "downlink": downlink,
+}
 # A scenario takes those flags that are fields of its `Settings`, which also holds its defaults.
 _FLAGS = {
     "n_rx": (int, "receive antennas"),
@@ -30,10 +39,11 @@ _FLAGS = {
     "snr_db": (float, "in dB at one antenna: of the pilots in paper, of the weakest user in cell"),
     "contamination": (float, "strength β of each of the two interfering cells"),
     "degree": (int, "polynomial degree L"),
-    "frames": (int, "frames to simulate; in nr and neighbours, slots"),
+    "frames": (int, "frames to simulate; in nr, neighbours and downlink, slots"),
     "seed": (int, "seed of the channel"),
     "power_range_db": (float, "from the weakest user to the strongest"),
     "speed_kmh": (float, "of every user"),
+    "delay_ms": (float, "from the last uplink pilots to the beams"),
     "mcs": (int, "modulation and coding scheme, from the 64-QAM table of TS 38.214"),
     "neighbour_power_db": (float, "of each neighbour, over that of one of our users"),
     "neighbour_angle_deg": (float, "from each of our users to the neighbour on its DM-RS port"),

@@ -15,7 +15,7 @@ _SPREADS, _MARGIN = (
     2,
     3,
 )  # The first band has so many Doppler spreads to each side, and so many resolved shifts.
-_RESOLVED = 1e-7  # of the strongest time mode
+_RESOLVED = 1e-6  # of the strongest time mode
 _OUTSIDE = 0.003  # of the signal may lie outside the band, and counts as noise
 _NOISE_ERROR = 0.3  # the share by which the noise may be understated
 _STEADY = 0.8  # Phase steps whose mean has this share of their magnitudes are a carrier offset.
@@ -47,6 +47,7 @@ class Fit:
     band: Band
     centre: float
     span: float  # of the times
+    spread: float  # that single grids have shown, or 0
     turns: Array
     noise: float
 
@@ -59,7 +60,9 @@ def fit_band(rows: Array, times: Array, grids: Array, gap: float, noise: float, 
     """
     centre, spread, _ = doppler.spectrum
     span, scale = times[-1] - times[0], np.float32(np.abs(rows[-1]).max() or 1)
-    products = ((rows := rows / scale) @ adjoint(rows)).astype(complex) * (float(scale) ** 2 / rows.shape[1])
+    products = ((rows := rows * (1 / scale)) @ adjoint(rows)).astype(complex) * (
+        float(scale) ** 2 / rows.shape[1]
+    )
     signal = max(products.trace().real - noise * len(rows), 0)
     centre, turns = _common_phase(products, times, np.diff(grids) != 0, centre, noise, bool(doppler.lags))
 
@@ -72,7 +75,7 @@ def fit_band(rows: Array, times: Array, grids: Array, gap: float, noise: float, 
         to_modes, spare = band.modes.T * turns, len(rows) - band.modes.shape[1]
         outside = products.trace().real - (to_modes @ products * to_modes.conj()).sum().real
         if outside <= _OUTSIDE * signal + (1 + _NOISE_ERROR) * spare * noise or reach == 0.5 / gap:
-            return Fit(band, centre, span, turns, max(noise, outside / spare) if spare else noise)
+            return Fit(band, centre, span, spread, turns, max(noise, outside / spare) if spare else noise)
         reach *= 2
 
 

@@ -21,11 +21,13 @@ from .doppler_band import Band, Fit
 from .modes import squared
 
 _COMMON_STEPS, _OWN_STEPS, _POWER_STEPS = 4, 2, 2  # Twice as many gain under 0.1 dB.
-_OWN_SPECTRA = 8  # delays at most, each with at least the share
+_OWN_SPECTRA = 6  # delays at most, each with at least the share
 _OWN_SHARE = 0.01
 _FLOOR = 0.03  # of the spectrum that a fit starts from is kept everywhere, so that no shift is ruled out
 _RESOLVED = 0.05  # cycles over the history. With a narrower spectrum, only its width shows.
 _MOST_GROWTH = 4  # times the power that a weak direction has shown, as its share in the error
+_WIDE = 0.5  # likewise. With a narrower one, the delays gain nothing from their own.
+_MANY_ROWS = 32  # of pilots, from which the fit no longer needs the best Gaussian to start from
 _STRONG = 6  # standard errors: a direction with more than the noise's energy by so many shapes the spectra
 _NEGLIGIBLE = 0.02  # of the noise: a time mode with less power is left out
 
@@ -41,9 +43,8 @@ def predict(fit: Fit, past: Array, times: Array) -> tuple[Array, Array]:
     is_strong = (energies > count + _STRONG * count**0.5) | (energies == energies.max())
     columns = past.swapaxes(0, 1)[:, is_strong].astype(complex)
     covariance = columns @ adjoint(columns) / columns.shape[1]
-    common, width = _gaussian(band, covariance, rows)
-    is_resolved = width * fit.span > _RESOLVED
-    if is_resolved:
+    common, width = _gaussian(band, fit.spread * (rows >= _MANY_ROWS), covariance, rows)
+    if width * fit.span > _RESOLVED:
         start = (1 - _FLOOR) * common + _FLOOR / len(common)
         (common,) = _fitted(band.phasors, start, covariance[None], rows, _COMMON_STEPS)
 
@@ -57,7 +58,7 @@ def predict(fit: Fit, past: Array, times: Array) -> tuple[Array, Array]:
 
     by_delay = (energies * is_strong).sum(1)
     delays = np.argsort(-by_delay)[:_OWN_SPECTRA]
-    if len(delays := delays[by_delay[delays] > _OWN_SHARE * by_delay.sum()]) > 1 and is_resolved:
+    if len(delays := delays[by_delay[delays] > _OWN_SHARE * by_delay.sum()]) > 1 and width * fit.span > _WIDE:
         strong = (past[delays] * is_strong[delays, None]).astype(complex)
         covariances = strong @ adjoint(strong) / is_strong[delays].sum(1)[:, None, None]
         spectra = (1 - _FLOOR) * _fitted(phasors, common, covariances, rows, _OWN_STEPS) + _FLOOR * common
@@ -79,12 +80,19 @@ def predict(fit: Fit, past: Array, times: Array) -> tuple[Array, Array]:
     return result, error / (1 + error * (1 / power - 1 / most))
 
 
-def _gaussian(band: Band, covariance: Array, rows: int) -> tuple[Array, float]:
-    """The likeliest Gaussian spectrum for a sample `covariance`, with the sum 1; and its width."""
+def _gaussian(band: Band, spread: float, covariance: Array, rows: int) -> tuple[Array, float]:
+    """The likeliest Gaussian spectrum for a sample `covariance`, with the sum 1; and its width.
+
+    A known `spread` is taken as it is.
+    """
     step = band.shifts[1] - band.shifts[0]
-    widths = step / 2 * 2.0 ** np.arange(np.log2(len(band.shifts) / 2))
+    widths = (
+        np.array([spread]) if spread > step else step / 2 * 2.0 ** np.arange(np.log2(len(band.shifts) / 2))
+    )
     spectra = np.exp(-0.5 * (band.shifts / widths[:, None]) ** 2)
     spectra /= spectra.sum(1, keepdims=True)
+    if len(widths) == 1:
+        return spectra[0], widths[0]
     power = max(covariance.trace().real - len(covariance), 1) / rows
     expected = (band.phasors * power * spectra[:, None]) @ adjoint(band.phasors) + np.eye(len(covariance))
     costs = (
@@ -103,11 +111,18 @@ def _fitted(phasors: Array, start: Array, covariances: Array, rows: int, steps: 
     spectra = np.outer(np.maximum(np.einsum("ntt->n", covariances).real - len(phasors), 1) / rows, start)
     for _ in range(steps):
         filters = np.linalg.inv((phasors * spectra[:, None]) @ adjoint(phasors) + identity) @ phasors
-        heard, due = (((each * filters.conj()).real.sum(1)) for each in (covariances @ filters, phasors))
-        spectra = spectra * np.maximum(heard, TINY) / np.maximum(due, TINY)
-        neighbours = np.pad(spectra[:, 1:], ((0, 0), (0, 1))) + np.pad(spectra[:, :-1], ((0, 0), (1, 0)))
-        spectra = spectra / 2 + neighbours / 4
+        heard, due = (_real_products(each, filters) for each in (covariances @ filters, phasors[None]))
+        rough = spectra * np.maximum(heard, TINY) / np.maximum(due, TINY)
+        spectra = rough / 2
+        spectra[:, 1:] += rough[:, :-1] / 4
+        spectra[:, :-1] += rough[:, 1:] / 4
     return spectra / spectra.sum(1, keepdims=True)
+
+
+def _real_products(one: Array, other: Array) -> Array:
+    """Re aᴴ b for each pair of columns: from (n, modes, shifts) to (n, shifts)."""
+    parts = np.einsum("...ts,...ts->...s", one.view(float), other.view(float))
+    return parts[:, ::2] + parts[:, 1::2]
 
 
 def _direction_powers(heard: Array, powers: Array, rows: int) -> Array:
