@@ -137,6 +137,25 @@ def test_file_transfer(tmp_path):
         assert (tmp_path / f"received{user}.bin").read_bytes() == Path(sample(name)).read_bytes()
 
 
+def tdd(folder, *words):
+    """Each user's delivered packets, of 10, and its SINR in dB."""
+    rows = re.findall(r"^ +\d +(\d+) +(\S+)$", run("tdd", folder, "--packets", 10, *words), re.M)
+    assert len(rows) == 4
+    return np.array(rows, float).T
+
+
+def test_the_downlink_delivers_every_packet(tmp_path):
+    delivered, sinr_db = tdd(tmp_path, "--speed", 30)
+    assert (delivered == 10).all()
+    assert sinr_db.min() > 18
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("switch", ["--predict", "--calibrate"])
+def test_the_downlink_needs_prediction_and_calibration(switch, tmp_path):
+    assert tdd(tmp_path, switch, 0)[1].mean() < 12
+
+
 def test_recording_receiver(tmp_path):
     assert "frames: 4\n" in run("recording_receiver", tmp_path)
     assert pm.read_array(tmp_path / "estimates.npy").shape == (4, 52, 4, 2)

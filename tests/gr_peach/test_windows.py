@@ -80,6 +80,29 @@ def test_the_live_neighbours_follow_their_controls(tmp_path):
     drive("live_neighbours", tmp_path, steps)
 
 
+@pytest.mark.slow
+def test_the_live_downlink_follows_its_controls(tmp_path):
+    steps = """
+        import numpy as np
+        from peach_mimo.beam_map import ANGLES_DEG, radiated_power
+        def sinr_db():
+            return np.median(window.after(16).sinr_db[-6:])
+
+        clean = sinr_db()
+        assert all(f"User {user}: " in window.texts() for user in range(4))
+        peaks = ANGLES_DEG[radiated_power(window.state().channels[-1]).argmax(0)]
+        assert abs(peaks - [-45, -15, 10, 40]).max() < 20
+        window.click("Prediction")
+        assert sinr_db() < clean - 10
+        window.slide("delay_ms", 0.5)
+        window.slide("speed", 0)
+        assert sinr_db() > clean - 8
+        window.click("Calibration")
+        assert sinr_db() < clean - 15
+    """
+    drive("live_tdd", tmp_path, steps)
+
+
 def test_a_slider_in_the_live_view_changes_the_error(tmp_path):
     steps = """
         from PyQt5 import Qt

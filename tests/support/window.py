@@ -30,11 +30,11 @@ class Window:
         assert getattr(self.top, name) == value
 
     def click(self, label):
-        (button,) = (each for each in self.top.findChildren(Qt.QRadioButton) if each.text() == label)
+        (button,) = (each for each in self.top.findChildren(Qt.QAbstractButton) if each.text() == label)
         button.click()
 
     def state(self):
-        return self.top.display._history.snapshot()
+        return self.top.display.qwidget()._snapshot()
 
     def after(self, frames):
         """The Receiver Display's state, so many frames from now."""

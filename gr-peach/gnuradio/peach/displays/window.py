@@ -29,6 +29,7 @@ _PANELS_IN_A_ROW = 8
 _LEAST_WINDOW = (1000, 600)  # pixels, in which the plots and their labels have room
 _DELAY_POINTS = 80
 _SINR_STEP_DB = 10  # The axis ends at multiples of this, so that it seldom moves.
+_LOWEST_SINR_DB = -20  # on the axis. A frame in which a user drowns can lie far below.
 _INK, _PAPER, _ALARM = "#222222", "#ffffff", "#cc0000"
 
 
@@ -123,7 +124,7 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
             return
         for curve, values in zip(self._curves, state.sinr_db.T, strict=True):
             curve.setData(first + np.arange(len(values)), values, connect="finite")
-        steps = state.sinr_db[known] / _SINR_STEP_DB
+        steps = np.maximum(state.sinr_db[known], _LOWEST_SINR_DB) / _SINR_STEP_DB
         lowest, highest = min(math.floor(steps.min()), 0), math.ceil(steps.max())
         self._sinr_plot.setYRange(lowest * _SINR_STEP_DB, max(highest, 1) * _SINR_STEP_DB)
 
@@ -148,7 +149,7 @@ class DownlinkWindow(ReceiverWindow):
         _style(plot, "angle from broadside (degrees)", "power (dB)")
         plot.setTitle("Each user's beam", color=_INK)
         plot.getAxis("bottom").setTickSpacing(30, 10)
-        plot.setRange(xRange=ANGLES_DEG[[0, -1]], yRange=(-RANGE_DB, 1), padding=0)
+        plot.setRange(xRange=ANGLES_DEG[[0, -1]], yRange=(-RANGE_DB, 2), padding=0)
         self._beams = [plot.plot(pen=_pen(user)) for user in range(frame.n_users)]
 
     def _draw_angles(self, state: Snapshot) -> None:

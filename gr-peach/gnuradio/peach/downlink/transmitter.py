@@ -29,6 +29,7 @@ TX_TIME = pmt.intern("tx_time")
 _BACKLOG_BYTES = (
     2**28
 )  # of channels that wait for the output. Messages have no way to hold their sender back.
+_HELD_FRAMES = 100  # that wait for a first calibration, whose sounding starts with the flowgraph
 _GRACE_SECONDS = 2.0  # without a message, after which a port that has never had one counts as unconnected
 
 
@@ -191,6 +192,9 @@ class precoding_transmitter(BufferedBlock):
         while self._bursts and self._bursts[0].start < self._position:
             self._skip("it would begin before the last one has ended, as when the receiver's lead is cut")
         if self._bursts and self._calibrate and self._calibration is None:
+            # A radio's frames cannot be held back, since their time would pass.
+            if self._zeros and len(self._bursts) <= _HELD_FRAMES and not self._finished():
+                return []
             self._bursts.clear()
             self._warn("nothing is sent until there is a calibration; the PDUs wait", once="uncalibrated")
 
