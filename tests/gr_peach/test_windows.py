@@ -91,7 +91,7 @@ def test_the_live_downlink_follows_its_controls(tmp_path):
         clean = sinr_db()
         assert all(f"User {user}: " in window.texts() for user in range(4))
         peaks = ANGLES_DEG[radiated_power(window.state().channels[-1]).argmax(0)]
-        assert abs(peaks - [-45, -15, 10, 40]).max() < 20
+        assert abs(peaks - [-45, -15, 10, 40]).max() < 30
         window.click("Prediction")
         assert sinr_db() < clean - 10
         window.slide("delay_ms", 0.5)

@@ -131,7 +131,7 @@ class Precoder:
             if self._limit == "antenna":
                 strongest = np.sum(rows.real**2 + rows.imag**2, -2).max(-1)
                 rows *= np.sqrt(self._power / np.where(strongest > 0, strongest, np.inf))[..., None, None]
-        weights = rows.astype(precision(H), copy=False)
+        weights: Array = rows.astype(precision(H), copy=False)
         weights *= 1 - _ROUNDING * np.finfo(weights.dtype).eps
         return weights.swapaxes(-1, -2), ~usable & (self._shares > 0)
 

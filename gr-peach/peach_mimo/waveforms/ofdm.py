@@ -105,8 +105,9 @@ class OFDMFrame(TrainedFrame):
         user  its number, from 0
         """
         user = checks.integer("user", user, 0, self.n_tx - 1)
-        own = {"pilots": self.pilots[user : user + 1], "first_user": self.first_user + user}
-        return OFDMFrame(**self._arguments() | own)
+        arguments = self._arguments()
+        arguments.update(pilots=self.pilots[user : user + 1], first_user=self.first_user + user)
+        return OFDMFrame(**arguments)
 
     def _set_carriers(self, active: Sequence[int], pilot_tones: Sequence[int]) -> None:
         self.active = _carriers("active", active, self.fft_size)
