@@ -36,7 +36,8 @@ from .receiver_parts.combiner import combiner
 from .receiver_parts.demodulator import frame_demodulator, phase_tracker, subcarrier_smoother
 from .receiver_parts.synchronizer import frame_synchronizer
 from .receivers.packets import packet_receiver
-from .receivers.whole import mimo_receiver, ofdm_receiver
+from .receivers.predicting import ofdm_receiver
+from .receivers.whole import mimo_receiver
 from .statistics.learner import covariance_learner
 
 __all__ = [

@@ -271,7 +271,9 @@ class Receiver:
         if self._stream:
             return self._stream.predict(checked_times(times), rntis)
         if not isinstance(estimator := self._only_band().ours, Wideband):
-            raise ValueError("prediction needs OFDM or NR, and learned statistics; leave link= out")
+            raise ValueError(
+                "prediction needs OFDM or NR, and learned statistics; leave link= out, or let a block learn"
+            )
         if rntis is not None:
             raise ValueError("only the users of an NRFrame have RNTIs")
         return estimator.predict(checked_times(times))

@@ -100,11 +100,9 @@ class SlotStream:
         return self._timeline.time_at(positions) + self._lead
 
     def predict(self, times: Array, rntis: Sequence[int] | None) -> Prediction:
-        layers: dict[int, int | None] = {}
-        for user in (self._frame if self._frame.n_users else self._senders)._allocations:
-            layers[user.rnti] = max(user.code.layers, layers.get(user.rnti) or 0)
+        layers = (self._frame if self._frame.n_users else self._senders)._layer_counts
         if rntis is not None:
-            layers = {checks.integer("each of rntis", rnti, 0, 2**16 - 1): None for rnti in rntis}
+            layers = {checks.integer("each of rntis", rnti, 0, 2**16 - 1): 0 for rnti in rntis}
         users, count = self.receiver.known(layers)
         shape = self._frame.carriers, self._n_rx, count
         return predicted(users, times - self._lead, shape, self._timeline.corrections)

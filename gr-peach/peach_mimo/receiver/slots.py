@@ -65,8 +65,8 @@ class SlotReceiver:
         self._plans[key] = plan
         return plan
 
-    def known(self, layers: dict[int, int | None]) -> tuple[dict[int, User], int]:
-        """By column, what is known of so many `layers` of each RNTI, or of all; and their number."""
+    def known(self, layers: dict[int, int]) -> tuple[dict[int, User], int]:
+        """By column, what is known of so many `layers` of each RNTI, or with 0 of all; and their number."""
         roster = self._estimator.roster
         names = [
             (False, rnti, layer)

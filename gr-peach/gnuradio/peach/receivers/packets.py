@@ -15,10 +15,10 @@ from peach_mimo.waveforms.nr.grants import Grants
 
 from ..base.grants import GRANTS, GrantReader
 from ..base.messages import pdu, user_ports
-from .whole import ReceiverBlock
+from .predicting import PredictingBlock
 
 
-class packet_receiver(ReceiverBlock):
+class packet_receiver(PredictingBlock):
     """Receives NR slots, or other coded frames, and gives each user's PDUs. It learns all statistics.
 
     frame       an `NRFrame`, or another frame with a `code_rate`
@@ -61,13 +61,8 @@ class packet_receiver(ReceiverBlock):
     ) -> None:
         options = method, max_loss_db, false_alarm, background, estimator
         receiver = pm.Receiver(coded(frame), n_rx, None, *options, degree=degree, neighbours=neighbours)
-        super().__init__(
-            receiver,
-            sample_rate or getattr(frame, "sample_rate", 0.0),
-            needs_output=False,
-            lead=lead,
-            predict=predict,
-        )
+        super().__init__(receiver, sample_rate or getattr(frame, "sample_rate", 0.0), needs_output=False)
+        self._offer_channels(lead, predict)
         ports = max(frame.n_users, 1)
         self._assembler = pm.PacketAssembler(frame) if packets and frame.n_users else None
         self._delivered, self._failed = [0] * ports, [0] * ports

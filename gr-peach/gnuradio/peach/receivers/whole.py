@@ -19,7 +19,6 @@ from ..base.block import BAD_FRAME, LINK, RESTART, Port
 from ..base.framed import Pairs, Tag, at_frame_start
 from ..base.messages import flags, link_to_pmt, users_to_pmt, vector
 from ..base.searching import SearchingBlock
-from .forecast import CHANNELS, Forecast
 
 SINR_DB = pmt.intern("sinr_db")
 DECODED = pmt.intern("decoded")
@@ -44,23 +43,9 @@ class ReceiverBlock(SearchingBlock):
     estimator    "auto" for ours, "least_squares" for the textbook baseline, or the paper's "peach", "wpeach",
                  "diagonalized", "mmse" or "mvu"
     degree       of the polynomial of "peach" and "wpeach"
-
-    Those for OFDM and NR also predict, for a `precoding_transmitter`. After each frame, their message
-    `channels` has `H`, its `error_variance`, the `sample_offset` and `rx_time` at which it holds, and each
-    user's `age`.
-
-    lead         samples from the end of that frame to that instant
-    predict      whether to predict. Otherwise the last estimate stands in
     """
 
-    def __init__(
-        self,
-        receiver: pm.Receiver,
-        sample_rate: float,
-        needs_output: bool,
-        lead: int = 0,
-        predict: bool = True,
-    ) -> None:
+    def __init__(self, receiver: pm.Receiver, sample_rate: float, needs_output: bool) -> None:
         self._receiver, self._frame, n_rx = receiver, receiver._frame, receiver._n_rx
         frame = self._frame
         outputs = [
@@ -73,8 +58,6 @@ class ReceiverBlock(SearchingBlock):
         self._announced = -1  # the number of the last link that a tag has carried
         self._lock = threading.Lock()  # Setters run in another thread than work.
         self.message_port_register_out(REPORT)
-        self.message_port_register_out(CHANNELS)
-        self._forecast = Forecast(receiver, lead, predict)
 
     def decoded_frames(self) -> int:
         """In how many of the frames somebody was present, and all who were have been decoded."""
@@ -94,25 +77,8 @@ class ReceiverBlock(SearchingBlock):
         with self._refusing("a new degree"), self._lock:
             self._receiver.set_estimator(self._receiver._choice.name, degree)
 
-    def set_lead(self, lead: int) -> None:
-        """Predict so many samples past the end of each frame, from the next on."""
-        with self._refusing("a new lead"):
-            self._forecast.set_lead(lead)
-
-    def set_predict(self, predict: bool) -> None:
-        """Predict from the next frame on, or hold the last estimate."""
-        self._forecast.predicts = bool(predict)
-
     def _received(self, samples: Array) -> list[Result]:
-        """A prediction may use only the frames before it, so the samples then go in a frame at a time."""
-        if pmt.is_null(self.message_subscribers(CHANNELS)):
-            return self._receiver(samples)
-        results, step = [], self._frame.length // 2
-        for start in range(0, len(samples), step):
-            if new := self._receiver(samples[start : start + step]):
-                results += new
-                self.message_port_pub(CHANNELS, self._forecast(new[-1], self._clock))
-        return results
+        return self._receiver(samples)
 
     def _deliver(self, result: Result) -> None:
         """Called for each frame."""
@@ -190,7 +156,7 @@ def _bad_frames(frames: Array) -> list[Tag]:
     return [Tag(index, 0, BAD_FRAME, pmt.PMT_T) for index in np.flatnonzero(~finite_frames(frames)).tolist()]
 
 
-class _SymbolReceiver(ReceiverBlock):
+class SymbolReceiver(ReceiverBlock):
     """What the receivers of uncoded frames share.
 
     link   gives the number of antennas and, without `learn`, the statistics. Its pilots are not used
@@ -222,14 +188,12 @@ class _SymbolReceiver(ReceiverBlock):
         background: bool = False,
         estimator: str = "auto",
         degree: int = 4,
-        lead: int = 0,
-        predict: bool = True,
     ) -> None:
         check_fit(link, checked_frame(frame, self._kind))
         given, self._learn = None if learn else link, learn
         options = method, max_loss_db, false_alarm, background, estimator
         receiver = pm.Receiver(frame, link.n_rx, given, *options, degree=degree)
-        super().__init__(receiver, sample_rate, needs_output=True, lead=lead, predict=predict)
+        super().__init__(receiver, sample_rate, needs_output=True)
 
     def link(self) -> pm.Link:
         """The statistics in use."""
@@ -242,13 +206,7 @@ class _SymbolReceiver(ReceiverBlock):
                 self._receiver.set_link(link)
 
 
-class mimo_receiver(_SymbolReceiver):
+class mimo_receiver(SymbolReceiver):
     """The receiver for single-carrier frames."""
 
     _kind = pm.SingleCarrierFrame
-
-
-class ofdm_receiver(_SymbolReceiver):
-    """The receiver for OFDM frames."""
-
-    _kind = pm.OFDMFrame

@@ -97,6 +97,14 @@ class NRFrame(Frame):
         return [(user, layers) for user, layers in pairs if isinstance(user, Pusch)]
 
     @cached_property
+    def _layer_counts(self) -> dict[int, int]:
+        """By RNTI. With both data and an SRS, a user has the layers of the one with more."""
+        counts: dict[int, int] = {}
+        for user in self._allocations:
+            counts[user.rnti] = max(user.code.layers, counts.get(user.rnti, 0))
+        return counts
+
+    @cached_property
     def _dmrs_symbols(self) -> Array:
         """The symbols of the slot in which any user has DM-RS."""
         return np.array(sorted({symbol for user, _ in self._pusch for symbol in user.dmrs.symbols}), int)
