@@ -20,7 +20,9 @@ class tdd_channel(gr.hier_block2):
     out 0  what the array receives, vlen n_rx
     out 1  what the users receive, vlen n_tx, with noise as strong as the array's
 
-    The arguments are those of `cell_channel`.
+    The arguments are those of `peach_mimo.CellChannel`, and:
+
+    file  of path gains and delays, as for `cell_channel`
 
     Each direction is a block of its own inside, so neither waits for the other, and the downlink may be made
     from the uplink without a loop. Sample i of both streams is at the same time. Tags keep their offsets.

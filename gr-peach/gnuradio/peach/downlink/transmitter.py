@@ -22,7 +22,7 @@ from ..base.framed import BufferedBlock, Tag
 from ..base.inputs import note_inputs
 from ..base.messages import _from_pmt, pdu_bytes, time_from_pmt, time_to_pmt, user_ports
 from ..framing.transmitter import TX_EOB, TX_SOB
-from ..receivers.forecast import CHANNELS
+from ..receivers.predicting import CHANNELS
 from .calibration import CALIBRATION
 
 TX_TIME = pmt.intern("tx_time")
