@@ -66,11 +66,11 @@ def predict(fit: Fit, past: Array, times: Array) -> tuple[Array, Array]:
         cross[delays] = (ahead * spectra[:, None]) @ adjoint(phasors) @ bases
         past[delays] = adjoint(bases).astype(np.complex64) @ past[delays]
 
-    powers = powers.clip(0).astype(np.float32)[..., None]
-    measured = _direction_powers(squared(past), powers, rows)  # (delays, 1, directions)
+    by_mode = powers.clip(0).astype(np.float32)[..., None]
+    measured = _direction_powers(squared(past), by_mode, rows)  # (delays, 1, directions)
     # The directions were fitted to this same past, so the weak ones will hold more than they have shown.
     expected = np.sqrt(measured) * np.sqrt(measured.max(2, keepdims=True))
-    gains = expected / (1 + expected * powers)
+    gains = expected / (1 + expected * by_mode)
     result = (cross.astype(np.complex64) @ (gains * past)).swapaxes(0, 1)
     unexplained = np.maximum(1 - squared(cross) @ gains, 0)  # (delays, times, directions)
     error = np.minimum(expected * unexplained, _MOST_GROWTH * measured).sum((0, 2), dtype=float)

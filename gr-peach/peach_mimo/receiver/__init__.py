@@ -11,6 +11,7 @@ and neighbours, in the radio frame that `radio_frames.py` has found. `slots.py` 
 `slot_estimation.py` estimates it with the statistics in `roster.py` and without `carrier_leakage.py`, and
 `users.py` reads offsets and timing off the channels. `baselines.py` has the estimators to compare with.
 
+`timeline.py` keeps what a prediction must know of each frame's timing and offset.
 `honesty.py` states the SINR under pilot contamination. `packets.py` joins payloads into packets, and
 `diagnosis/` says why nothing was received.
 """
