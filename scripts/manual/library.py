@@ -15,6 +15,7 @@ CHAPTERS = {
     "waveforms": "Frames and transmitters",
     "receiver": "Receiving",
     "detection": "Combining",
+    "downlink": "The downlink",
     "coding": "Constellations and packets",
     "simulation": "Simulation",
     "files": "Files",

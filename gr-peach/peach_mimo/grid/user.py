@@ -120,7 +120,14 @@ class User:
         agreed, excess = self.agreed + len(found[0]), Residual(found, self.excess).excess[-1]
         waiting = *self.waiting, found
         return replace(
-            self, heard=starts.stop, starts=(*self.starts, *starts), waiting=waiting, excess=excess, agreed=agreed, confirmed=True, doubted=False
+            self,
+            heard=starts.stop,
+            starts=(*self.starts, *starts),
+            waiting=waiting,
+            excess=excess,
+            agreed=agreed,
+            confirmed=True,
+            doubted=False,
         )
 
     def waiting_tiles(self) -> list[TileEstimate]:
@@ -134,10 +141,17 @@ class User:
             memory = max(_MEMORY, _MEMORY_IN_GROUPS * self._largest_group)
             statistics = statistics.discounted(np.exp(-len(found[0]) / memory))
             seen = [each.observation() for each in found]
-            statistics, history = statistics.updated(self.models, seen), self.with_history(self.models, seen, self.starts)
-        return replace(self, statistics=statistics, history=history, starts=(), models=(), waiting=(), excess=0.0)
+            statistics, history = (
+                statistics.updated(self.models, seen),
+                self.with_history(self.models, seen, self.starts),
+            )
+        return replace(
+            self, statistics=statistics, history=history, starts=(), models=(), waiting=(), excess=0.0
+        )
 
-    def with_history(self, models: Sequence[Model], seen: Sequence[Observation], starts: Sequence[int]) -> History:
+    def with_history(
+        self, models: Sequence[Model], seen: Sequence[Observation], starts: Sequence[int]
+    ) -> History:
         """Its `history`, and after that the grids with these `starts`."""
         return extended(self.history, np.array(starts), models, seen, self.statistics.directions.whitener)
 
@@ -159,7 +173,9 @@ class User:
         """With a grid that has contradicted the statistics, and so gets a large share of them at once."""
         factor = min(_WEIGHT_AFTER_MISS * weight_of(self.models) / self.statistics.weight, 1)
         statistics = self.statistics.discounted(factor).updated(self.models, seen)
-        return User(statistics, self.heard, confirmed=self.confirmed, soundings=self.soundings, history=self.history)
+        return User(
+            statistics, self.heard, confirmed=self.confirmed, soundings=self.soundings, history=self.history
+        )
 
 
 def remembered(
