@@ -60,6 +60,14 @@ def arguments(rng, a, b, c):
         matching.load_blocks: (spoiled, values(3, a, b + c), reals(3, a, c)),
         matching.cross_spectra: (values(3, a, c), values(b, c), b // 2, values(2 * b, a, c)),
         matching.weighted_powers: (values(2 * b, a, c + 2), reals(3, a, c), b // 2, reals(b, 3, c)),
+        kernels.chunks.chunk_correlations: (
+            spoiled,
+            rng.integers(2 * c, size=7 * b),
+            b,
+            2,
+            rng.permutation(a),
+        ),
+        kernels.chunks.passing_windows: (values(c + 6, a), np.array([0, 1, 4]), 6, np.array([6.0, 9.0 * a])),
         kernels.lags.lag_products: (values(a, b, c + 5), 2, 3, values(a, c)),
         samples.cut: (
             *(values(90, c), rng.integers(40, size=5), np.array([0, 0, 1, 0, 1])),

@@ -6,6 +6,7 @@ negative ones. Constants are cast to the arrays' type, or they would widen the a
 """
 
 from . import (
+    chunks,
     compiler,
     fourier,
     lags,
@@ -22,6 +23,7 @@ from . import (
 )
 
 __all__ = [
+    "chunks",
     "compiler",
     "fourier",
     "lags",

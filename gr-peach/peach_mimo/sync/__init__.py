@@ -3,7 +3,8 @@
 For frames with a preamble or training, begin with `synchronizer.py`, which calls two stages:
 
 1. Acquisition. `search.py` picks frames from the peaks of the scores in `preamble.py`, which come from
-   `matched_filter.py`. `jamming.py` helps it through interference, and `buffer.py` holds the samples.
+   `matched_filter.py`. `gate.py` spares it the silence between bursts, `jamming.py` helps it through
+   interference, and `buffer.py` holds the samples.
 2. Fine synchronization. `fine.py` takes the frame's preamble and first training (`known.py`), and measures
    the carrier offsets (`offsets.py`), the timing (`timing.py` for OFDM, `symbol_timing.py` for a single
    carrier), DC, and the covariance of noise and interference.

@@ -64,6 +64,7 @@ class Detector:
     offset_step    between the searched carrier offsets, in cycles a sample
     noise_score    the mean score of noise
     threshold      the score that passes the first step
+    weakest        the least that a frame must add to the score of noise
     limiter_bonus  what a search may add to scores through a limiter, so that more reach the beam test
     """
 
@@ -117,6 +118,7 @@ class Detector:
                     "false_alarm"
                 )
             self.threshold, self._search_penalty = min(self.threshold, self._single_path_threshold), 0.0
+        self.weakest = self.threshold + self._search_penalty - self.noise_score
         self._beam_test = BeamTest(n_rx, dimensions, self._false_alarm / (self._hypotheses * self.delays))
 
     def _chernoff_threshold(self, spatial_eigenvalues: Array, hypotheses: float) -> float:

@@ -4,10 +4,10 @@ A frame is a peak of the score that passes the detector's tests. Scoring every p
 offset is slow, so new samples are scored in the cheaper of two ways that will do:
 
     tracking  at the tuning that the last frame was found with, and on as few antennas as its strength allows
-    full      at all offsets, with a limiter against jammers and without
+    full      at all offsets, with a limiter against jammers and without, wherever `gate.py` lets it
 
 It begins with the full search, and goes back to it when a frame is overdue. The scores since the frame before
-it are then taken back, and made again.
+it are then taken back, and made again. Where the gate opens after a silence, a frame is due again.
 
 After lost samples the next preamble may lie anywhere. So tracking also looks inside frames, and one that
 holds the next preamble is dropped.
@@ -24,6 +24,7 @@ import numpy as np
 from ..frames import Array
 from ..waveforms.frame import TrainedFrame
 from .buffer import SampleBuffer
+from .gate import Gate
 from .jamming import limiter
 from .preamble import Detector, Tuning, window_extremes
 from .search_state import NextFrame, Scores
@@ -64,6 +65,7 @@ class Search:
 
     def __init__(self, frame: TrainedFrame, n_rx: int, false_alarm: float) -> None:
         self._frame, self._detector = frame, Detector(frame, n_rx, false_alarm)
+        self._gate = Gate(frame, n_rx, self._detector.weakest)
         self.detections: deque[Detection] = deque()
         self.dropped = 0
 
@@ -99,6 +101,11 @@ class Search:
         return self._detector.span + self._look_ahead + 2 * self._frame.spread
 
     @property
+    def _is_locked(self) -> bool:
+        """Whether the last frame was so strong that one at another offset cannot pass for the next."""
+        return self._frame.has_preamble and self._strength > _UNAMBIGUOUS
+
+    @property
     def _open_from(self) -> int:
         """The first position that may still become a frame, also if a full search has to go back."""
         return min(self._undecided, max(self._next.due, self._searched_to))
@@ -114,18 +121,35 @@ class Search:
     def advance(self, buffer: SampleBuffer, count: int) -> None:
         """Search on until so many `detections` are final. The last is so once all its samples are in."""
         span = self._detector.span
+        if not self.detections and buffer.end < self._open_from + self._frame.length - 3 * self._frame.spread:
+            return  # No frame can be whole yet, and short pieces are searched faster together.
         while len(self.detections) <= count and self._scores.stop + span <= buffer.end:
             if self._undecided > self._next.overdue:
-                self._score_in_full(buffer, self._search_length)
-                self._search_length = self._doubled(self._search_length, _SEARCHED_VALUES // buffer.n_rx)
-                self._tracking_length = self._shortest
-                self._pick_peaks(buffer, self._undecided - self._detector.delays)
+                start, stop = self._gate.next_stretch(buffer, self._undecided)
+                if start > self._undecided:
+                    self._searched_to = self._undecided = start
+                    self._scores = Scores(start - self._kept_scores)
+                if start == stop:
+                    return
+                if self._is_locked and start == self._undecided > self._next.due:
+                    self._next.due, self._next.overdue = start, min(stop, start + self._shortest)
+                    self._tracking_length = self._shortest
+                else:
+                    self._search_up_to(buffer, stop)
             else:
                 stop = self._scores.stop + self._tracking_length + span - 1
                 samples = buffer.window(self._scores.stop, stop)
                 self._append(self._detector.scores(*self._as_tracked(samples)))
                 self._tracking_length = self._doubled(self._tracking_length, _TRACKED_VALUES // buffer.n_rx)
                 self._pick_peaks(buffer, self._undecided)
+
+    def _search_up_to(self, buffer: SampleBuffer, stop: int) -> None:
+        """One step of the full search, towards the position `stop`."""
+        wanted = max(stop + self._look_ahead - self._scores.stop, self._detector.size)
+        self._score_in_full(buffer, min(wanted, self._search_length))
+        self._search_length = self._doubled(self._search_length, _SEARCHED_VALUES // buffer.n_rx)
+        self._tracking_length = self._shortest
+        self._pick_peaks(buffer, self._undecided - self._detector.delays)
 
     def _as_tracked(self, samples: Array) -> tuple[Array, Tuning]:
         """The samples and the tuning to score. A choice of antennas takes the place of a limiter."""
@@ -323,8 +347,8 @@ class Search:
     def _expect_after(self, position: int) -> None:
         frame, following = self._frame, self._next
         following.expect_after(position)
-        # After a strong frame, one at another offset cannot pass for the next. So the full search can wait,
-        # until such a frame would be nearly whole and have to be delivered.
-        if frame.has_preamble and self._strength > _UNAMBIGUOUS:
+        self._gate.ignore_before(position + frame.length - frame.spread)
+        # The full search can then wait, until a frame at another offset would be nearly whole.
+        if self._is_locked:
             nearly_whole = following.due + frame.length - self._end_guard - 4 * frame.spread - 2
             following.overdue = max(following.overdue, nearly_whole)
