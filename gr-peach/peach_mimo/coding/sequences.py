@@ -37,7 +37,7 @@ def remainder(bits: Array, generator: tuple[int, ...]) -> Array:
 @lru_cache(maxsize=64)
 def _remainders(generator: tuple[int, ...], count: int) -> Array:
     """xⁿ mod the generator for n from count − 1 down to 0, as integers. They obey its recurrence."""
-    return _shift_register(1 << np.arange(generator[0], dtype=np.int32), generator, count)[::-1].copy()
+    return shift_register(1 << np.arange(generator[0], dtype=np.int32), generator, count)[::-1].copy()
 
 
 def gold(c_init: int, count: int) -> Array:
@@ -48,12 +48,12 @@ def gold(c_init: int, count: int) -> Array:
 
     def m_sequence(state: int, generator: tuple[int, ...]) -> Array:
         start = (state >> np.arange(generator[0])) & 1
-        return _shift_register(start.astype(np.uint8), generator, _GOLD_SKIPPED + count)
+        return shift_register(start.astype(np.uint8), generator, _GOLD_SKIPPED + count)
 
     return (m_sequence(1, _GOLD_X1) ^ m_sequence(c_init, _GOLD_X2))[_GOLD_SKIPPED:]
 
 
-def _shift_register(start: Array, generator: tuple[int, ...], count: int) -> Array:
+def shift_register(start: Array, generator: tuple[int, ...], count: int) -> Array:
     """`count` values s(n) from `start` on, with ⊕ s(n + e) = 0 over the generator's exponents e.
 
     The recurrence gives as many new values at once as the two highest exponents are apart. Over GF(2),

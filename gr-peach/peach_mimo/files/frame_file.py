@@ -19,6 +19,7 @@ from ..waveforms.nr.grant import KEYS
 from ..waveforms.nr.keys import SWITCHES, is_off, known_keys
 from ..waveforms.ofdm import OFDMFrame
 from ..waveforms.single_carrier import SingleCarrierFrame
+from ..waveforms.stock import StockFrame
 from .atomic import PathLike, replacing
 from .decoding import decode
 from .numerals import parse_number
@@ -27,11 +28,12 @@ from .variables import reading
 _FORMAT = "gr-peach frame"
 _VERSION = 1
 _KINDS: dict[str, type[Frame]] = {
+    "gnuradio": StockFrame,  # before its base class, since `save_frame` takes the first that fits
     "ofdm": OFDMFrame,
     "single_carrier": SingleCarrierFrame,
     "nr_pusch": NRFrame,
 }
-_BUILT_IN = {path.stem: path for path in Path(__file__).with_name("layouts").glob("*.json")}
+_BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("layouts").glob("*.json"))}
 _MAX_BYTES = 2**24  # A larger file is more likely a recording, given by mistake.
 # Version 1 lets an NR frame turn a feature off by any key with one of these in its name.
 _FEATURES = re.compile("precod|dft|uci|ack|csi|pt[-_]?rs|hop|rv|redundancy|harq|retransmi|repetition", re.I)
@@ -40,7 +42,7 @@ _FEATURES = re.compile("precod|dft|uci|ack|csi|pt[-_]?rs|hop|rv|redundancy|harq|
 def load_frame(name: PathLike) -> Frame:
     """The `Frame` that a frame file describes. docs/formats.md lists the keys.
 
-    name  the path of a JSON file, or the name of a built-in layout: "renew" or "wifi"
+    name  the path of a JSON file, or the name of a built-in layout: "gnuradio", "renew" or "wifi"
     """
     path = _BUILT_IN.get(str(name), Path(name))
     if not path.is_file():
@@ -99,10 +101,10 @@ def _frame(fields: dict[str, Any]) -> Frame:
         if misplaced := [key for key in KEYS if key not in known and not is_off(fields.get(key))]:
             raise ValueError(f'"{misplaced[0]}" is a key of each of the "users", and not of the frame')
         fields = known_keys("an NR frame", fields, known)
-    else:
+    elif "pilots" in known:
         fields = _with_pilots(fields)
     if unknown := sorted(fields.keys() - known.keys()):
-        names = ", ".join(dict.fromkeys(["users", *known]))
+        names = ", ".join(dict.fromkeys(["users", *known])) if known else "none"
         raise ValueError(f"unknown keys {', '.join(unknown)}; this kind has {names}")
     if missing := [key for key, each in known.items() if each.default is each.empty and key not in fields]:
         raise ValueError(f'the key "{missing[0]}" is missing')

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from ..coding.packets import Joiner, Packet
+from ..coding.stock import Sequencer
 from ..waveforms.frame import Frame, coded
+from ..waveforms.stock import StockFrame
 from .result import Result
 
 
@@ -12,7 +14,8 @@ class PacketAssembler:
 
     A packet is returned whole, or not at all.
 
-    frame  the coded frame that the transmitter and the receiver use
+    frame  the coded frame that the transmitter and the receiver use. With the frame `gnuradio`, each
+           payload is one packet, and its `sequence` is the number in its header
 
     These lists count for each user:
 
@@ -22,7 +25,9 @@ class PacketAssembler:
     """
 
     def __init__(self, frame: Frame) -> None:
-        self._joiners = [Joiner(user) for user in range(coded(frame).n_users)]
+        self._joiners: list[Joiner | Sequencer] = [Joiner(user) for user in range(coded(frame).n_users)]
+        if isinstance(frame, StockFrame):
+            self._joiners = [Sequencer()]
         self.foreign = [0] * frame.n_users
 
     @property
@@ -46,8 +51,12 @@ class PacketAssembler:
         for user, (joiner, payload) in enumerate(zip(self._joiners, result.payloads, strict=True)):
             if payload is None:
                 continue
+            sinr_db = float(result.sinr_db[user])
             try:
-                packets += joiner(payload, float(result.sinr_db[user]))
+                if isinstance(joiner, Sequencer):
+                    packets.append(joiner(result.symbols[:, user], payload, sinr_db))
+                else:
+                    packets += joiner(payload, sinr_db)
             except ValueError:
                 self.foreign[user] += 1
         return packets

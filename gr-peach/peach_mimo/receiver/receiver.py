@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks, kernels
+from ..frames import Array
 from ..grid.prediction import Prediction, checked_times
 from ..model.link import Link
 from ..sync.grids import Grids
@@ -17,13 +18,15 @@ from ..waveforms.frame import Frame, check_fit, checked_frame
 from ..waveforms.layout import bands
 from ..waveforms.nr.frame import NRFrame
 from ..waveforms.nr.grants import Grants
+from ..waveforms.stock import StockFrame
 from .baselines import Choice
-from .estimation import TrainedEstimator
+from .estimation import Estimate, TrainedEstimator
 from .narrow_band import GivenLink
 from .path import Path
 from .result import Result
 from .slot_stream import SlotStream
 from .slots import SlotReceiver
+from .stock import StockPayloads, search_rate, with_sync_word_2
 from .wideband import Wideband
 
 _PIECE_VALUES = 2**22  # samples over all antennas at a time: a batch of frames for each of a few threads
@@ -33,6 +36,8 @@ def synchronizer_for(frame: Frame, n_rx: int, false_alarm: float) -> Synchronize
     """The synchronizer for that kind of frame."""
     if isinstance(frame, NRFrame):
         return SlotSynchronizer(frame, n_rx, false_alarm)
+    if isinstance(frame, StockFrame):
+        false_alarm = search_rate(false_alarm, n_rx)
     return Synchronizer(checked_frame(frame), n_rx, false_alarm)
 
 
@@ -75,6 +80,7 @@ class Receiver:
         self._synchronizer = synchronizer_for(frame, self._n_rx, false_alarm)
         self._stream: SlotStream | None = None  # for NR
         self._trained: TrainedEstimator | None = None  # for other frames
+        self._payloads: StockPayloads | None = None  # for GNU Radio's stock frame
         if isinstance(self._synchronizer, SlotSynchronizer):
             if link is not None:
                 raise ValueError("an NR receiver learns its statistics from the DM-RS; leave link= out")
@@ -85,6 +91,8 @@ class Receiver:
                 checked_frame(frame), band, self._n_rx, link, max_loss_db, background
             )
             self._path = Path(frame, [band], self._n_rx, method)
+            if isinstance(frame, StockFrame):
+                self._payloads = StockPayloads(frame, band, self._n_rx, method)
         self.set_neighbours(neighbours)
         self.set_estimator(estimator, degree)
         kernels.load()
@@ -201,25 +209,40 @@ class Receiver:
         step = max(_PIECE_VALUES // self._n_rx, self._frame.length)
         with np.errstate(invalid="ignore", over="ignore"):
             for start in range(0, len(samples), step):
-                for grids in self._synchronizer.grids(
-                    samples[start : start + step].astype(np.complex64, copy=False)
+                piece = samples[start : start + step].astype(np.complex64, copy=False)
+                for result in (
+                    self._packets(self._payloads, piece) if self._payloads else self._results(piece)
                 ):
-                    results += self._results(grids)
+                    results.append(result)
+                    self._frames += 1
         return results
 
-    def _results(self, grids: Grids) -> Iterator[Result]:
-        if self._stream:
-            yield self._stream.from_samples(grids, self._choice, self._frames)
-            self._frames += 1
-            return
+    def _results(self, samples: Array) -> Iterator[Result]:
+        for grids in self._synchronizer.grids(samples):
+            if self._stream:
+                yield self._stream.from_samples(grids, self._choice, self._frames)
+            else:
+                for _, results in self._decoded(grids):
+                    yield from results
+
+    def _packets(self, payloads: StockPayloads, samples: Array) -> Iterator[Result]:
+        """For the stock frame, the grids are only the headers. A result needs a good one, and its payload."""
+        payloads.append(samples)
+        for grids in map(with_sync_word_2, self._synchronizer.grids(samples)):
+            for estimate, headers in self._decoded(grids) if grids.arrivals else ():
+                yield from payloads.begin(headers, estimate, grids)
+        yield from payloads.finish(self._synchronizer.oldest)
+
+    def _decoded(self, grids: Grids) -> Iterator[tuple[Estimate, Iterator[Result]]]:
+        """The results in runs of frames, each with its estimate."""
         done = 0
         for estimate in self._only_band()(grids, self._choice):
             some = slice(done, done := done + len(estimate.channels.modes))
             decoded = self._path.decode([estimate], grids.data[some], grids.offsets)
-            yield from self._path.results(
+            results = self._path.results(
                 grids.arrivals[some], [estimate], decoded, grids.data[some], grids.offsets, self._frames
             )
-            self._frames += len(estimate.channels.modes)
+            yield estimate, results
 
     def from_grid(
         self,

@@ -24,12 +24,14 @@ from ..significance import FALSE_ALARM, RunningMean, power_limit, significant
 from ..waveforms.cuts import Cuts
 from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
+from ..waveforms.stock import StockFrame
 from .buffer import SampleBuffer
 from .grids import Arrival
 from .known import KnownPart, Signatures
-from .offsets import TrainingOffsets, preamble_offsets, repetition_offset
+from .offsets import TrainingOffsets, preamble_offsets
 from .search import Detection
 from .symbol_timing import FILTER_REACH, PreambleDelay, advanced
+from .sync_words import SyncWords
 from .timing import Timing
 
 _MOST_ROUNDS = 8  # Two or three are usual. A delay of half a sample takes five.
@@ -72,7 +74,8 @@ class FineSynchronizer:
     """
 
     def __init__(self, frame: TrainedFrame, n_rx: int) -> None:
-        self._frame, self.known = frame, KnownPart(frame, n_rx)
+        self._frame = frame
+        self.known = SyncWords(frame, n_rx) if isinstance(frame, StockFrame) else KnownPart(frame, n_rx)
         self._timing = Timing(frame) if isinstance(frame, OFDMFrame) else None
         self._preamble_delay = None if self._timing else PreambleDelay(frame.sequence)
         self._training_offsets = TrainingOffsets(frame) if self._timing and frame.n_tx > 1 else None
@@ -112,7 +115,7 @@ class FineSynchronizer:
         else:
             rough = positions - self._frame.spread // 2
             halves = whiten(self.known.halves(self._heads(buffer, rough, impairments)))
-            starts, timing, in_prefix = self._timing.starts(halves, rough, positions)
+            starts, timing, in_prefix = self._timing.starts(self.known.training(halves), rough, positions)
             passed &= in_prefix
         rows = whiten(self.known.rows(self._heads(buffer, starts, impairments)))
         left, present = self._signatures.fit(rows, impairments.interference.level)
@@ -136,12 +139,14 @@ class FineSynchronizer:
                 return self._arrivals(start, timing, np.zeros(timing.shape, bool))
             halves, dc, interference = self._without_dc(head, used)
             white = interference.whiten(halves)
-            mean_offset = self._updated_offset(white, used.offset, detection.tuning.offset)
+            remaining = self.known.offset(white[0], interference.whiten(head[0]))
+            mean_offset = self._updated_offset(*remaining, used.offset, detection.tuning.offset)
             if self._timing is None:
                 new_start, delay = self._single_carrier_timing(white, start, used.delay, position)
                 timing[...] = delay
             else:
-                (new_start, timing), delay = self._timing.measure(white, start, position), 0.0
+                training = self.known.training(white)
+                (new_start, timing), delay = self._timing.measure(training, start, position), 0.0
             offset = float(mean_offset.significant()[0])
             is_tuned = abs(offset - used.offset) * self.known.size < _SETTLED
             settled, start = is_tuned and new_start == start and delay == used.delay, new_start
@@ -150,7 +155,7 @@ class FineSynchronizer:
                 break
         self._offset, self._dc, self._lag = mean_offset, dc, int(start[0] - position[0])
         if self._timing is not None:
-            self._timing.learn(white)
+            self._timing.learn(training)
 
         rows = interference.whiten(self.known.rows(self._heads(buffer, start, used)))
         self.impairments = replace(used, user_offsets=self._measure_users(rows[0], used))
@@ -197,11 +202,11 @@ class FineSynchronizer:
         residual -= np.outer(response, change)
         return halves, dc, self.impairments.interference.updated(residual, count, floor)
 
-    def _updated_offset(self, halves: Array, taken_out: float, detected: float) -> RunningMean:
+    def _updated_offset(
+        self, remaining: float, variance: float, taken_out: float, detected: float
+    ) -> RunningMean:
         size = self.known.size
-        products = np.einsum("pva,pva->pv", halves[0, :, 1], halves[0, :, 0].conj(), dtype=complex)
-        remaining, variance = repetition_offset(products, size)
-        # That is known only up to whole cycles over a half. The search settles those.
+        # The offset is known only up to whole cycles over a half. The search settles those.
         measured = taken_out + remaining - np.round((taken_out + remaining - detected) * size) / size
         return self._offset.updated(measured, variance)
 

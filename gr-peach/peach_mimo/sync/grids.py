@@ -41,6 +41,7 @@ class Grids:
     pilot_noise   the noise variance of the pilots, over that of the data
     idle          how many symbols have passed since the frame before ended
     is_acquired   for NR, whether the slot clock has started anew with it
+    dc            (n_rx,): what has been taken out of the samples, for a frame with a known part
     """
 
     arrivals: list[Arrival]
@@ -51,6 +52,7 @@ class Grids:
     pilot_noise: float = 1.0
     idle: int = 0
     is_acquired: bool = False
+    dc: Array | None = None
 
 
 def slot_grids(

@@ -16,6 +16,7 @@ from ..significance import power_limit
 from ..waveforms.cuts import Cuts
 from ..waveforms.frame import TrainedFrame
 from ..waveforms.ofdm import OFDMFrame
+from .offsets import repetition_offset
 from .symbol_timing import derivative
 
 _PHASE_DEGREE = 4  # of the polynomial that follows the users' own carrier offsets through a preamble
@@ -62,6 +63,16 @@ class KnownPart:
         else:
             halves = cuts.rows(0, 2 * self.size) * self._inverse.reshape(-1, 1)
         return halves.reshape(len(halves), len(self._inverse) // 2, 2, -1, halves.shape[-1])
+
+    def training(self, halves: Array) -> Array:
+        """For OFDM, the received pilots in them, at any gain: (frames, n_pilots, carriers, n_rx)."""
+        pairs = halves[:, self._frame.has_preamble :]
+        return pairs[:, :, 0] + pairs[:, :, 1]
+
+    def offset(self, halves: Array, head: Array) -> tuple[float, float]:
+        """The carrier offset that is left in one frame's white `halves` and `head`, and its variance."""
+        products = np.einsum("pva,pva->pv", halves[:, 1], halves[:, 0].conj(), dtype=complex)
+        return repetition_offset(products, self.size)
 
     def rows(self, cuts: Cuts) -> Array:
         """For `Signatures`, (frames, rows, …, n_rx): the training's halves for OFDM, else all samples."""

@@ -68,12 +68,14 @@ class Synchronizer:
         """Take the next samples, (count, n_rx), and yield the frames that end within them."""
         frame, at_a_time = self.frame, _BATCH_VALUES // (self.frame.length * samples.shape[1])
         for found in self.push(samples):
-            own = found.impairments.user_offsets
+            own, interference = found.impairments.user_offsets, found.impairments.interference
             noise = offsets.training_noise(frame, own)
             for part in parallel.slices(len(found.arrivals), at_a_time):
                 training = offsets.training_without(frame, found.windows[part], own)
                 data = frame.received_data(found.windows[part])
-                yield Grids(found.arrivals[part], training, data, own, found.impairments.interference, noise)
+                yield Grids(
+                    found.arrivals[part], training, data, own, interference, noise, dc=found.impairments.dc
+                )
 
     def push(self, samples: Array) -> list[Found]:
         """Like `grids`, but the frames stay samples. `samples` must not change while the result is used."""

@@ -37,7 +37,7 @@ class _Paths(NamedTuple):
 
 
 class Timing:
-    """Its methods take the whitened `halves` of `known.py`, the starts that those were `taken` at, and the
+    """Its methods take the whitened `training` of `known.py`, the starts that it was `taken` at, and the
     search's `positions`."""
 
     def __init__(self, frame: OFDMFrame) -> None:
@@ -50,24 +50,24 @@ class Timing:
         room = frame.length - 2 * frame.prefix - (frame.repeated[-1] + 2 * frame.fft_size)
         self._lags = np.arange(-2 * frame.prefix, np.clip(room, 0, frame.prefix) + 1)
 
-    def starts(self, halves: Array, taken: Array, positions: Array) -> tuple[Array, Array, Array]:
+    def starts(self, training: Array, taken: Array, positions: Array) -> tuple[Array, Array, Array]:
         """Those that match the usual profiles; the users' delays after them; and whether the paths fit."""
-        paths = self._paths(halves)
+        paths = self._paths(training)
         shifts, fit = self._matched(paths, positions - taken)
         return taken + shifts, paths.means - shifts[:, None], fit
 
-    def measure(self, halves: Array, taken: Array, positions: Array) -> tuple[Array, Array]:
+    def measure(self, training: Array, taken: Array, positions: Array) -> tuple[Array, Array]:
         """Likewise for one frame. If its paths do not fit, they set the timing and the usual ones."""
-        paths = self._paths(halves)
+        paths = self._paths(training)
         shifts, fit = self._matched(paths, positions - taken)
         if paths.any[0] and not (fit[0] and self._averaged):
             shifts = np.clip(paths.first - paths.slack // 3, *(positions - taken + self._lags[[0, -1]]))
             self._averaged = 0
         return taken + shifts, paths.means - shifts[:, None]
 
-    def learn(self, halves: Array) -> None:
+    def learn(self, training: Array) -> None:
         """From one frame that was taken at its right start."""
-        paths = self._paths(halves)
+        paths = self._paths(training)
         if paths.any[0]:
             self._averaged = min(self._averaged + 1, _MEMORY)
             self._usual += (np.maximum(paths.profiles[0], 1) - self._usual) / self._averaged
@@ -83,9 +83,9 @@ class Timing:
             (margins <= leads) & (leads <= paths.slack - margins) & (self._averaged > 0)
         )
 
-    def _paths(self, halves: Array) -> _Paths:
+    def _paths(self, training: Array) -> _Paths:
         """Each user is measured against its own strongest path, so that weak ones count too."""
-        delays, n_rx, profiles = self._delays, halves.shape[-1], self._profiles(halves)
+        delays, n_rx, profiles = self._delays, training.shape[-1], self._profiles(training)
         # The noise, from the median. That of a mean of n_rx powers is about (1 − 1 / (9 n_rx))³ of their
         # mean.
         floors = np.sort(profiles)[..., profiles.shape[2] // 2, None] / (1 - 1 / (9 * n_rx)) ** 3
@@ -99,11 +99,10 @@ class Timing:
             anyone.any(1), first, np.maximum(self._frame.prefix - (last - first), 0), means, profiles
         )
 
-    def _profiles(self, halves: Array) -> Array:
+    def _profiles(self, training: Array) -> Array:
         """The power at each delay, (frames, n_tx, fft_size)."""
-        frame, pairs = self._frame, halves[:, self._frame.has_preamble :]
-        training = (pairs[:, :, 0] + pairs[:, :, 1]).reshape(len(halves), frame.n_pilots, -1)
-        channels = (self._despread @ training).reshape(-1, *halves.shape[3:])
+        frame, rows = self._frame, training.reshape(*training.shape[:2], -1)
+        channels = (self._despread @ rows).reshape(-1, *training.shape[2:])
         profiles = np.empty((len(channels), frame.fft_size))
 
         def fill(part: slice, grid: Array) -> None:  # The FFT of a mirrored spectrum is its inverse FFT.
@@ -114,4 +113,4 @@ class Timing:
             profiles[part] = energies(taps.reshape(-1, taps.shape[2])).reshape(-1, frame.fft_size)
 
         fourier.transform((len(channels), frame.fft_size, channels.shape[2]), fill, read)
-        return profiles.reshape(len(halves), frame.n_tx, -1)
+        return profiles.reshape(len(training), frame.n_tx, -1)
