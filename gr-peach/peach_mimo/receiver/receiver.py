@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks, kernels
+from ..coding.stock import HEADER_CHANCE
 from ..frames import Array
 from ..grid.prediction import Prediction, checked_times
 from ..model.link import Link
@@ -26,9 +27,10 @@ from .path import Path
 from .result import Result
 from .slot_stream import SlotStream
 from .slots import SlotReceiver
-from .stock import StockPayloads, search_rate, with_sync_word_2
+from .stock import StockPayloads
 from .wideband import Wideband
 
+_MOST_FALSE_ALARM = 0.1
 _PIECE_VALUES = 2**22  # samples over all antennas at a time: a batch of frames for each of a few threads
 
 
@@ -36,8 +38,8 @@ def synchronizer_for(frame: Frame, n_rx: int, false_alarm: float) -> Synchronize
     """The synchronizer for that kind of frame."""
     if isinstance(frame, NRFrame):
         return SlotSynchronizer(frame, n_rx, false_alarm)
-    if isinstance(frame, StockFrame):
-        false_alarm = search_rate(false_alarm, n_rx)
+    if isinstance(frame, StockFrame):  # A false frame must also pass the checks of its header.
+        false_alarm = min(false_alarm / HEADER_CHANCE, _MOST_FALSE_ALARM)
     return Synchronizer(checked_frame(frame), n_rx, false_alarm)
 
 
@@ -75,7 +77,7 @@ class Receiver:
         frame.check_size(self._n_rx)
         checks.fits("the channel of one symbol", frame.carriers * self._n_rx * frame.n_tx)
         max_loss_db = checks.number("max_loss_db", max_loss_db, 0, 100)
-        false_alarm = checks.number("false_alarm", false_alarm, 1e-30, 0.1)
+        false_alarm = checks.number("false_alarm", false_alarm, 1e-30, _MOST_FALSE_ALARM)
         self._method, self._frames, self._choice = method, 0, Choice()
         self._synchronizer = synchronizer_for(frame, self._n_rx, false_alarm)
         self._stream: SlotStream | None = None  # for NR
@@ -228,8 +230,8 @@ class Receiver:
     def _packets(self, payloads: StockPayloads, samples: Array) -> Iterator[Result]:
         """For the stock frame, the grids are only the headers. A result needs a good one, and its payload."""
         payloads.append(samples)
-        for grids in map(with_sync_word_2, self._synchronizer.grids(samples)):
-            for estimate, headers in self._decoded(grids) if grids.arrivals else ():
+        for grids in self._synchronizer.grids(samples):
+            for estimate, headers in self._decoded(grids):
                 yield from payloads.begin(headers, estimate, grids)
         yield from payloads.finish(self._synchronizer.oldest)
 

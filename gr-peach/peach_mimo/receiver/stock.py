@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..coding.constellations import bits_per_symbol, constellation
-from ..coding.stock import HEADER_CHANCE, POINTS, Header, read_header, read_payload
+from ..coding.stock import POINTS, Header, read_header, read_payload
 from ..detection.dropped_samples import detect_on_good_antennas
 from ..frames import Array
 from ..grid.modes import squared
@@ -28,21 +28,6 @@ from .result import Result
 
 _HEADER_SYMBOL = 2  # its number in the packet, after the sync words
 _LOUD_QPSK = 2  # the amplitude of GNU Radio 3.10's QPSK. Other releases send it at 1, as all else.
-# Sync word 1 is short. At one antenna, a multipath channel passes the search only at this bound on its false
-# alarms. Each further antenna is as much evidence again.
-_LEAST_SEARCH_RATE = 0.03
-
-
-def search_rate(false_alarm: float, n_rx: int) -> float:
-    """The false-alarm rate for the search. It can be lenient, since a header must pass its checks too."""
-    return min(max(false_alarm / HEADER_CHANCE, _LEAST_SEARCH_RATE**n_rx), _LEAST_SEARCH_RATE)
-
-
-def with_sync_word_2(grids: Grids) -> Grids:
-    """Without the frames that show no path in it. They are false, and the estimator must not learn them."""
-    kept = [index for index, each in enumerate(grids.arrivals) if np.isfinite(each.timing[0])]
-    arrivals = [grids.arrivals[index] for index in kept]
-    return replace(grids, arrivals=arrivals, pilots=grids.pilots[kept], data=grids.data[kept])
 
 
 @dataclass

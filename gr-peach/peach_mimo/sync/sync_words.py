@@ -5,13 +5,22 @@ carriers, and on the even ones only noise and interference.
 """
 
 import numpy as np
+from scipy.special import betainc
 
-from ..frames import Array
+from ..frames import Array, adjoint
+from ..grid.modes import squared
 from ..significance import RunningMean
 from ..waveforms.cuts import Cuts
 from ..waveforms.stock import StockFrame
+from .buffer import SampleBuffer
 from .known import KnownPart
 from .offsets import repetition_offset
+
+# Sync word 1 is short. At one antenna, a multipath channel passes the search only at this bound on its false
+# alarms. Each further antenna is as much evidence again.
+_LEAST_SEARCH_RATE = 0.03
+_MOST_PASSED = 1e-3  # of the search's false peaks. Each would disturb the running means.
+_OFFSET_ERRORS = np.arange(-2, 3) / 3  # in carrier spacings, which the search may have left
 
 
 class SyncWords(KnownPart):
@@ -53,3 +62,43 @@ class SyncWords(KnownPart):
         fine += np.round((rough - fine) * lag) / lag
         mean = RunningMean.unknown(1).updated(rough, rough_variance).updated(fine, fine_variance)
         return float(mean.values[0]), float(mean.variances[0])
+
+
+class SecondWordTest:
+    """Whether sync word 2 follows a peak of the search, which has matched only the short sync word 1.
+
+    The statistic is the share of an antenna's window that the word explains at the searched delays, as a mean
+    over the antennas. For k delays in N dimensions and n independent antennas, chance gives it about the
+    distribution Beta(n k, n (N − k)). Correlated antennas count as n = (tr G)² / ‖G‖², with their Gram matrix
+    G (Satterthwaite, 1946).
+
+    search_rate  the part of `false_alarm` that is left to the search. This test has the rest.
+    """
+
+    def __init__(self, frame: StockFrame, n_rx: int, false_alarm: float) -> None:
+        self.search_rate = max(false_alarm, _LEAST_SEARCH_RATE**n_rx)
+        self._false_alarm = min(false_alarm / self.search_rate, _MOST_PASSED) / len(_OFFSET_ERRORS)
+        self._first, self._times = int(frame.window_starts(np.array(1))), np.arange(frame.fft_size)[:, None]
+        self._delays, self._dimensions = frame.spread // 2 + 1, frame.carriers
+        word = frame._inverse_fft(frame.training[:, None])[:, 0]
+        echoes = np.linalg.qr(np.transpose([np.roll(word, delay) for delay in range(self._delays)]))[0]
+        turns = np.exp(2j * np.pi * _OFFSET_ERRORS[:, None, None] * self._times / frame.fft_size)
+        self._projections = adjoint(echoes * turns)  # (offset errors, delays, fft_size)
+
+    def __call__(self, buffer: SampleBuffer, position: int, offset: float, limiter: Array | None) -> bool:
+        """For the frame at that `position` and carrier `offset`. The `limiter` may help, or not."""
+        first = position + self._first
+        window = buffer.window(first, first + len(self._times)).astype(complex)
+        window = (window - window.mean(0)) * np.exp(-2j * np.pi * offset * self._times)
+        return self._passes(window) or (limiter is not None and self._passes(window @ limiter))
+
+    def _passes(self, window: Array) -> bool:
+        norms = np.linalg.norm(window, axis=0)
+        if not (live := np.isfinite(norms) & (norms > 0)).any():
+            return False
+        unit, n_rx = window[:, live] / norms[live], np.count_nonzero(live)
+        share = squared(self._projections @ unit).sum((1, 2)).max() / n_rx
+        gram = adjoint(unit) @ unit if n_rx < len(unit) else unit @ adjoint(unit)
+        count = n_rx**2 / squared(gram).sum()
+        chance = betainc(count * (self._dimensions - self._delays), count * self._delays, max(1 - share, 0))
+        return bool(chance < self._false_alarm)
