@@ -23,12 +23,14 @@ import numpy as np
 
 from ..frames import Array
 from ..waveforms.frame import TrainedFrame
+from ..waveforms.stock import StockFrame
 from .buffer import SampleBuffer
 from .gate import Gate
 from .jamming import limiter
 from .preamble import Detector, Tuning, window_extremes
 from .search_state import NextFrame, Scores
 from .symbol_timing import FILTER_REACH
+from .sync_words import SecondWordTest
 
 # The most samples, over all antennas, that are scored at a time: under all tunings, and under one.
 _SEARCHED_VALUES, _TRACKED_VALUES = 2**17, 2**21
@@ -64,6 +66,8 @@ class Search:
     """
 
     def __init__(self, frame: TrainedFrame, n_rx: int, false_alarm: float) -> None:
+        self._confirms = SecondWordTest(frame, n_rx, false_alarm) if isinstance(frame, StockFrame) else None
+        false_alarm = self._confirms.search_rate if self._confirms else false_alarm
         self._frame, self._detector = frame, Detector(frame, n_rx, false_alarm)
         self._gate = Gate(frame, n_rx, self._detector.weakest)
         self.detections: deque[Detection] = deque()
@@ -262,6 +266,12 @@ class Search:
 
     def _accept_if_a_frame(self, buffer: SampleBuffer, position: int, searched: bool) -> bool:
         """Put a peak through the detector's second step, and add it to the `detections` if it passes."""
+        if self._confirms:
+            offset = self._found_at[position - self._searched_to, 0] if searched else self._tuning.offset
+            if not self._confirms(
+                buffer, position, offset, self._limiter if searched else self._tuning.limiter
+            ):
+                return False
         detector, score = self._detector, self._scores.at(position)
         samples = buffer.window(position, position + detector.span)
         if searched:
