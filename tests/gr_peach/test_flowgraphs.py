@@ -137,6 +137,12 @@ def test_file_transfer(tmp_path):
         assert (tmp_path / f"received{user}.bin").read_bytes() == Path(sample(name)).read_bytes()
 
 
+def test_an_array_gets_the_stock_packets_that_one_antenna_loses(tmp_path):
+    printed = run("stock_ofdm", tmp_path, "--packets", 40)
+    sent, stock, ours = map(int, re.findall(r"^(?:packets|ofdm_rx|gr-peach) .*: (\d+)$", printed, re.M))
+    assert 0 < stock < 0.9 * sent <= ours <= sent == 40
+
+
 def tdd(folder, *words):
     """Each user's delivered packets, of 10, and its SINR in dB."""
     rows = re.findall(r"^ +\d +(\d+) +(\S+)$", run("tdd", folder, "--packets", 10, *words), re.M)
