@@ -8,6 +8,7 @@ The sources are gr-digital's `ofdm_txrx.py`, `packet_header_ofdm`, `crc32_bb` an
 
 import math
 import zlib
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -64,7 +65,7 @@ def read_header(symbols: Array) -> Header | None:
     """From its 48 BPSK symbols, or None if a check fails."""
     received = (symbols.real > 0).view(np.uint8)
     for is_scrambled in False, True:
-        bits = received ^ _scrambling(_HEADER_SEED * is_scrambled, len(received))
+        bits = received ^ _scrambling(_HEADER_SEED * is_scrambled)[: len(received)]
         *fields, zeros = np.split(bits, np.cumsum(_FIELDS))
         length, number, crc = (int(each @ (1 << np.arange(len(each)))) for each in fields)
         if zeros.sum() <= _WRONG_ZEROS and length > _CRC32_BYTES and crc == _header_crc(length, number):
@@ -77,7 +78,7 @@ def read_payload(header: Header, symbols: Array, modulation: str) -> bytes | Non
     points = POINTS[modulation]
     indices = (symbols[:, None] * points.conj()).real.argmax(1)
     bits = _bits(indices, len(points).bit_length() - 1)[: 8 * header.length]
-    bits ^= _scrambling(_PAYLOAD_SEED * header.is_scrambled, len(bits))
+    bits ^= _scrambling(_PAYLOAD_SEED * header.is_scrambled)[: len(bits)]
     data = np.packbits(bits, bitorder="little").tobytes()
     payload, crc = data[:-_CRC32_BYTES], data[-_CRC32_BYTES:]
     return payload if zlib.crc32(payload) == int.from_bytes(crc, "little") else None
@@ -90,9 +91,10 @@ def _header_crc(length: int, number: int) -> int:
     return int(remainder(bits, _CRC8))
 
 
-def _scrambling(seed: int, count: int) -> Array:
-    """The seed 0 gives zeros, which is how GNU Radio turns scrambling off."""
-    return shift_register(_bits(np.array([seed]), _SCRAMBLER[0]), _SCRAMBLER, count)
+@cache
+def _scrambling(seed: int) -> Array:
+    """Bits for the longest packet. The seed 0 gives zeros, which is how GNU Radio turns scrambling off."""
+    return shift_register(_bits(np.array([seed]), _SCRAMBLER[0]), _SCRAMBLER, 8 * NUMBERS)
 
 
 def _bits(values: Array, width: int) -> Array:

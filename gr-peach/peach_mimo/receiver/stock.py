@@ -16,7 +16,9 @@ import numpy as np
 
 from ..coding.constellations import bits_per_symbol, constellation
 from ..coding.stock import POINTS, Header, read_header, read_payload
+from ..detection.carrier_gains import follow_carriers
 from ..detection.dropped_samples import detect_on_good_antennas
+from ..detection.equalizer import Equalizer, equalize
 from ..frames import Array
 from ..grid.modes import squared
 from ..sync.buffer import SampleBuffer
@@ -87,15 +89,15 @@ class StockPayloads:
         for name in sorted(packet.untried, key=lambda name: name != self._usual):
             if payload is None and packet.untried[name] <= self._buffer.end:
                 del packet.untried[name]
-                if payload := read_payload(packet.header, self._detect(packet, name), name):
+                if payload := self._payload(packet, name):
                     self._usual = name
         if payload or not packet.untried:
             self._waiting, number, self._count = None, self._count, self._count + 1
             yield replace(packet.result, number=number, payloads=[payload], decoded=np.array([bool(payload)]))
 
-    def _detect(self, packet: _Waiting, modulation: str) -> Array:
-        """The payload's symbols, if it has this modulation."""
-        frame, arrival, estimate = self._frame, packet.result._arrival, packet.estimate
+    def _payload(self, packet: _Waiting, modulation: str) -> bytes | None:
+        """Its bytes, if they pass the CRC in this modulation."""
+        frame, arrival = self._frame, packet.result._arrival
         count = _symbol_count(packet.header, modulation)
         band = self._payload_band(count, modulation)
         starts = frame.window_starts(_HEADER_SYMBOL + np.arange(1 + len(band.centres)))
@@ -109,10 +111,21 @@ class StockPayloads:
             in_header, in_payload = (each.mean() - arrival.noise.mean() for each in powers)
             factor /= _LOUD_QPSK if in_payload > _LOUD_QPSK * in_header else 1
         data[:, :, frame.payload] *= factor
+        for symbols in self._attempts(band, packet.estimate, data):
+            if payload := read_payload(packet.header, symbols.take(band.places[0]) / factor, modulation):
+                return payload
+        return None
+
+    def _attempts(self, band: Band, estimate: Estimate, data: Array) -> Iterator[Array]:
+        """The symbols in ever more costly ways: equalized, tracked, and with each carrier followed."""
+        channels, interference = estimate.channels, estimate.interference
+        equalizer = Equalizer.amid(self._method, interference, channels.error_covariance)
+        yield equalize(equalizer, channels.at_symbols(band.data_times), band.sends, data)[0]
         found = detect_on_good_antennas(
-            frame, band, self._method, estimate.channels, estimate.interference, data, np.zeros(1)
+            self._frame, band, self._method, channels, interference, data, np.zeros(1)
         )
-        return found.symbols[0, 0, band.places[0]] / factor
+        yield found.symbols
+        yield from follow_carriers(found.symbols.reshape(band.sends[0].shape), band.all_modulations[0])
 
     def _payload_band(self, count: int, modulation: str) -> Band:
         """For so many symbols, which need not fill the last OFDM symbol. The channel is the header's."""

@@ -1,7 +1,7 @@
 """The known part of GNU Radio's stock frame: its two sync words, in the place of a pair's halves.
 
 With the signs that were sent taken out, sync word 2 is the channel H. Sync word 1 is √2 H on the odd
-carriers, and on the even ones only noise and interference.
+carriers, and on the even ones only noise and interference. Sync word 2 also confirms what the search finds.
 """
 
 import numpy as np
@@ -52,8 +52,7 @@ class SyncWords(KnownPart):
         return samples, len(samples)
 
     def offset(self, halves: Array, head: Array) -> tuple[float, float]:
-        """The halves of sync word 1 give it roughly. The phase between the two words gives it three times as
-        well, but only up to whole cycles."""
+        """The halves of sync word 1 give it roughly, and the phase between the two words refines that."""
         early, late = head[self.firsts[0] :][: 2 * self.size].reshape(2, self.size, -1).astype(complex)
         rough, rough_variance = repetition_offset(-(late * early.conj()).sum(1), self.size)
         first, second = halves[0][:, self._is_odd].astype(complex)

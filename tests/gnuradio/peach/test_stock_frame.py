@@ -120,6 +120,15 @@ def test_against_the_stock_receiver_in_fading(bits, snr_db):
     assert stock < 0.9 * len(payloads) <= ours(samples(snr_db - 5))
 
 
+def test_a_channel_that_moves_within_a_packet():
+    rng = np.random.default_rng(7)
+    packets = transmitted([rng.bytes(92) for _ in range(40)], bps_payload=2)
+    channel = pm.CellChannel(1, 1, 1e6, delay_spreads=[1e-6], speeds_kmh=[70], snr_db=25)
+    samples = channel(np.concatenate([np.pad(each, (0, 1000)) for each in packets])[:, None])
+    ours = sum(each.decoded[0] for each in pm.Receiver(FRAME, 1)(samples))
+    assert 10 < len(stock_received(samples[:, 0], bps_payload=2)) <= ours
+
+
 @pytest.mark.parametrize("n_rx", [1, 4])
 def test_noise_and_other_ofdm_give_nothing(n_rx):
     rng, other = np.random.default_rng(5), pm.OFDMFrame(pm.dft_pilots(1), 20, silence=500)
@@ -159,7 +168,8 @@ def test_the_command_saves_the_payloads(recording, tmp_path, monkeypatch, capsys
     payloads, samples = recording
     monkeypatch.chdir(tmp_path)
     np.save("air.npy", samples)
-    cli.main("receive air.npy --frame gnuradio --payloads got --out h.npy --symbols s.npz --json".split())
+    words = "receive air.npy --frame gnuradio --payloads got --out h.npy --symbols s.npz --json"
+    cli.main(words.split())
     assert json.loads(capsys.readouterr().out)["decoded_frames"] == 4
     assert [path.read_bytes() for path in sorted((tmp_path / "got").iterdir())] == payloads
     assert pm.read_array("h.npy").shape == (4, 52, 3, 1)
