@@ -173,3 +173,12 @@ def test_the_command_saves_the_payloads(recording, tmp_path, monkeypatch, capsys
     assert json.loads(capsys.readouterr().out)["decoded_frames"] == 4
     assert [path.read_bytes() for path in sorted((tmp_path / "got").iterdir())] == payloads
     assert pm.read_array("h.npy").shape == (4, 52, 3, 1)
+
+
+@pytest.mark.parametrize(("snr_db", "swap", "cause"), [(25, np.conj, "iq_swapped"), (4, np.array, "low_snr")])
+def test_the_command_says_why_packets_fail(snr_db, swap, cause, tmp_path, capsys):
+    rng = np.random.default_rng(8)
+    packets = transmitted([rng.bytes(300) for _ in range(6)], bps_payload=3)
+    np.save(tmp_path / "air.npy", swap(on_the_air(packets, 4, snr_db, rng, 500)))
+    cli.main(["receive", str(tmp_path / "air.npy"), "--frame", "gnuradio", "--json"])
+    assert [each["cause"] for each in json.loads(capsys.readouterr().out)["diagnosis"]] == [cause]

@@ -18,6 +18,7 @@ from ...metrics import decibels
 from ...sync.preamble import offset_reach
 from ...waveforms.frame import Frame, TrainedFrame
 from ...waveforms.ofdm import OFDMFrame
+from ...waveforms.stock import StockFrame
 from ..receiver import Receiver
 from ..result import Result, is_decoded
 from . import TRIAL_ANTENNAS, TRIAL_FRAMES, Finding, contamination
@@ -95,6 +96,8 @@ def _middle(samples: Array, count: int) -> Array:
 
 def _trial_piece(samples: Array, frame: TrainedFrame) -> Array:
     count = TRIAL_FRAMES * (frame.length + min(frame.silence, frame.length))
+    if isinstance(frame, StockFrame):  # Its length leaves out the payload.
+        count = _MEASURED_SAMPLES
     return _middle(samples, count)[:, : max(TRIAL_ANTENNAS, 2 * frame.n_tx)]
 
 
@@ -152,6 +155,10 @@ def _why_not_found(samples: Array, frame: TrainedFrame) -> Finding:
 
 
 def _why_not_decoded(samples: Array, frame: TrainedFrame, failed: Sequence[Result]) -> Finding:
+    if isinstance(frame, StockFrame):
+        sinr_db = float(np.median([result.sinr_db[0] for result in failed]))
+        evidence = f"headers decode at an SINR of {sinr_db:.0f} dB, but the uncoded payloads fail their CRC"
+        return Finding("low_snr", evidence, sinr_db)
     if frame.modulation:
         fitting = fitting_modulation(_decoded(samples, with_modulation(frame, None)))
         if fitting not in (None, frame.modulation):
