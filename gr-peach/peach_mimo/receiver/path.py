@@ -16,9 +16,8 @@ from ..grid.estimate import Channels
 from ..kernels import parallel
 from ..metrics import decibels
 from ..sync.grids import Arrival
-from ..waveforms.frame import Frame
+from ..waveforms.frame import Frame, TrainedFrame
 from ..waveforms.layout import Band
-from ..waveforms.nr.frame import NRFrame
 from .estimation import Estimate
 from .honesty import admit_contamination
 from .result import Result
@@ -122,9 +121,11 @@ class Path:
         duplicate = np.zeros(present.shape, bool)
         link = (estimates[0].link, estimates[0].link_number) if estimates else (None, 0)
         for index, variances in enumerate(found.variances):
-            own = symbols[index], sinr_db[index], payloads[index], decoded[index], changed[index]
             arrival = arrivals[index].with_present(present[index])
             channel = partial(_channel, frame, self._n_rx, self.bands, reported, index, offsets)
+            if not frame.symbols:
+                sinr_db[index] = _snr_db(channel(slice(1))[0], arrival.noise)
+            own = symbols[index], sinr_db[index], payloads[index], decoded[index], changed[index]
             yield Result(
                 first + index,
                 *own,
@@ -146,6 +147,8 @@ class Path:
         if self._frame._codes:
             decoded = np.array([[payload is not None for payload in own] for own in payloads])
             return present | decoded, decoded
+        if not self._frame.symbols:  # The wrong training spreads over all delays, and so has no timing.
+            return present, present & np.isfinite([each.timing for each in arrivals])
         levels, factor = powers / (1 + noise), _POWER_FACTOR * (1 + _GAIN_ERROR * noise)
         return present, present & (fits == 1) & (noise < 1) & (levels < factor) & (levels > 1 / factor)
 
@@ -193,6 +196,12 @@ class Path:
         return np.maximum(-decibels(self._user_means(np.where(counts, means, np.inf))), decibels(0.0))
 
 
+def _snr_db(channel: Array, noise: Array) -> Array:
+    """Each user's Σ |h|² / noise over the antennas, as a mean over the carriers of its `channel`."""
+    inverse_noise = 1 / np.where(noise > 0, noise.astype(float), np.inf)  # A dead antenna adds nothing.
+    return decibels(inverse_noise @ np.mean(np.abs(channel).astype(float) ** 2, 0))
+
+
 def _channel(
     frame: Frame,
     n_rx: int,
@@ -203,15 +212,15 @@ def _channel(
     symbols: slice,
 ) -> Array:
     """H of the frame with that `index`, with the layers' own `offsets` in it, and 0 outside their PRBs."""
-    count = len(range(frame.symbols)[symbols])
+    times, centres = frame._reported if isinstance(frame, TrainedFrame) else (np.arange(frame.symbols), None)
+    count = len(times[symbols])
     checks.fits(f"H on {count} symbols", count * frame.carriers * n_rx * frame.n_tx)
     result = np.zeros((count, frame.carriers, n_rx, frame.n_tx), np.complex64)
     for band, own in zip(bands, channels, strict=True):
-        times = np.arange(frame.symbols) if isinstance(frame, NRFrame) else band.data_times
         own = own.of_users(range(len(band.layers))) if band.neighbours else own
         channel = own.expanded(index, times[symbols])
         if offsets.any():
-            cycles = np.outer(band.centres[symbols], offsets) % 1
+            cycles = np.outer((band.centres if centres is None else centres)[symbols], offsets) % 1
             channel = channel * phasors(2 * np.pi * cycles)[:, None, None]
         if band.occupies.all() and len(bands) == 1 and channel.shape == result.shape:
             return channel

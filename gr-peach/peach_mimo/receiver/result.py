@@ -21,7 +21,8 @@ from ..waveforms.nr.numerology import SFN_PERIOD
 class Result:
     """One received frame. There are n_tx users, but for NR, where a user may have several of n_tx layers.
 
-    Each result has arrays of its own.
+    Each result has arrays of its own. A frame of pilots only has no `symbols`, and one `H`, at its middle
+    pilot. There, a user is `decoded` if its pilots show a path, and `sinr_db` is its SNR over all antennas.
 
     number            how many frames came before it
     slot              for NR, its number in the radio frame
@@ -152,7 +153,7 @@ class Result:
         return self._channel(slice(None))
 
     def _first_channel(self) -> Array:
-        """H at the first data symbol: the one estimate for each carrier that blocks and files hold."""
+        """The first of `H`: the one estimate for each carrier that blocks and files hold."""
         return self._channel(slice(1))[0]
 
     def __repr__(self) -> str:

@@ -4,22 +4,16 @@ import numpy as np
 
 from ..frames import Array
 from ..waveforms.frame import Frame, checked_frame
-from ..waveforms.layout import bands
+from ..waveforms.layout import bands, carrier_numbers
 from ..waveforms.nr.frame import NRFrame
 from ..waveforms.ofdm import OFDMFrame
 from .cell import CellChannel
 
 
-def carrier_numbers(frame: Frame) -> Array:
-    """Each carrier's distance from the centre, in carrier spacings: (carriers,)."""
-    if isinstance(frame, OFDMFrame):
-        return frame.active
-    return np.arange(frame.carriers) - frame.carriers // 2
-
-
 def middle(frame: Frame) -> int:
     """The sample halfway to the last data symbol. A synchronizer's frame holds it, whatever the timing."""
-    return int(max(band.centres[-1] for band in bands(frame))) // 2
+    ends = [band.centres[-1] for band in bands(frame) if not band.is_sounding]
+    return int(max(ends, default=frame.length)) // 2
 
 
 class TrueChannel:
@@ -49,7 +43,7 @@ class TrueChannel:
         if isinstance(frame, NRFrame):
             centre = frame._numerology.starts(frame.slot)[0] + (frame.fft_size - 1) / 2
         else:
-            centre = frame.data_centres[0]
+            centre = frame._reported[1][0]
         self._lag = centre + channel.latency  # samples from a frame's start to that symbol's arrival
 
     def period(self, number: int) -> int:

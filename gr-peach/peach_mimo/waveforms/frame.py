@@ -30,7 +30,7 @@ class Frame(ABC):
     """What transmitter and receiver agree on: the base of `SingleCarrierFrame`, `OFDMFrame` and `NRFrame`.
 
     pilots      P, (n_tx, n_pilots), power included
-    symbols     data symbols on each carrier of a frame
+    symbols     data symbols on each carrier of a frame; with 0 it is pilots only, for channel sounding
     silence     samples of silence after each frame
     modulation  the name of the data's `constellation`, or None if it is not stated
 
@@ -52,7 +52,7 @@ class Frame(ABC):
     def __init__(self, pilots: ArrayLike, symbols: int, silence: int, modulation: str | None = None) -> None:
         self.pilots = checked_pilots(pilots)
         self.n_tx, self.n_pilots = self.pilots.shape
-        self.symbols = checks.integer("the number of data symbols", symbols, 1, checks.MAX_DATA_LENGTH)
+        self.symbols = checks.integer("the number of data symbols", symbols, 0, checks.MAX_DATA_LENGTH)
         self.silence = checks.integer("silence", silence, 0, checks.MAX_DATA_LENGTH)
         self.modulation = None if modulation is None else checks.choice("modulation", modulation, MODULATIONS)
 
@@ -126,7 +126,7 @@ class Frame(ABC):
     def modulate(self, data: Array, number: int = 0) -> Array:
         """The samples of frames, each with its silence: (frames, samples, n_tx).
 
-        data    symbols, (frames, data_length, n_tx)
+        data    symbols, (frames, data_length, n_tx). For pilots only, give `np.zeros((frames, 0, n_tx))`
         number  how many frames came before these. Only NR's frames depend on it
         """
 
@@ -158,6 +158,14 @@ class TrainedFrame(Frame):
     training_centres: Array  # the middle of each pilot symbol, in samples
     data_centres: Array  # likewise each data symbol
 
+    @property
+    def _reported(self) -> tuple[Array, Array]:
+        """The times and centres of the symbols that H is given at: the data, or else the middle pilot."""
+        if self.symbols:
+            return self.data_times, self.data_centres
+        middle = [self.n_pilots // 2]
+        return self.training_times[middle], self.training_centres[middle]
+
     def _set_code_rate(self, code_rate: float | None, first_user: int = 0) -> None:
         """Have each user send one of NR's transport blocks in a frame.
 
@@ -167,6 +175,8 @@ class TrainedFrame(Frame):
         if code_rate is None:
             return
         rate = checks.number("code_rate", code_rate, _LOWEST_RATE, _HIGHEST_RATE)
+        if not self.symbols:
+            raise ValueError("a frame of pilots only has nothing to code; leave code_rate out, or send data")
         if self.modulation is None:
             raise ValueError("a frame with a code_rate needs a modulation too")
         size = payload_bytes(self.data_length * bits_per_symbol(self.modulation) * rate, rate)

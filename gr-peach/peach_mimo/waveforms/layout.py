@@ -121,13 +121,25 @@ def bands(frame: Frame, neighbours: Sequence[Pusch] = ()) -> list[Band]:
     ]
 
 
+def carrier_numbers(frame: Frame) -> Array:
+    """Each carrier's distance from the centre, in carrier spacings: (carriers,)."""
+    if isinstance(frame, OFDMFrame):
+        return frame.active
+    return np.arange(frame.carriers) - frame.carriers // 2
+
+
+def carrier_frequencies(frame: Frame) -> Array:
+    """The same in cycles a sample."""
+    return carrier_numbers(frame) / getattr(frame, "fft_size", 1)
+
+
 def _trained_band(frame: TrainedFrame) -> Band:
     """All users share the whole frame. A single carrier is a grid of one carrier."""
     everyone, sends = np.arange(frame.n_tx), np.ones((frame.n_tx, frame.symbols, frame.carriers), bool)
     pilots = np.tile(frame.pilots.T, (frame.trainings, 1))[:, None]
-    period, frequencies, tones, tone_values = 1, np.zeros(1), np.arange(0), np.zeros((0, 0))
+    period, tones, tone_values = 1, np.arange(0), np.zeros((0, 0))
     if isinstance(frame, OFDMFrame):
-        frequencies, tones, tone_values = frame.active / frame.fft_size, frame.tones, frame.tone_values
+        tones, tone_values = frame.tones, frame.tone_values
         period, sends[..., tones] = frame.fft_size + frame.prefix, False
     return Band(
         users=everyone,
@@ -137,7 +149,7 @@ def _trained_band(frame: TrainedFrame) -> Band:
         pilots=np.broadcast_to(pilots, (len(pilots), frame.carriers, frame.n_tx)),
         pilot_groups=np.arange(len(pilots)) // frame.n_pilots,
         pilot_times=frame.training_times,
-        length=max(frame.training_times[-1], frame.data_times[-1]) + 1,
+        length=frame.data_times.max(initial=frame.training_times[-1]) + 1,
         data_rows=slice(None),
         data_times=frame.data_times,
         sends=sends,
@@ -146,7 +158,7 @@ def _trained_band(frame: TrainedFrame) -> Band:
         period=period,
         centres=frame.data_centres,
         trained_at=np.full(frame.n_tx, frame.training_centres[: frame.n_pilots].mean()),
-        frequencies=frequencies,
+        frequencies=carrier_frequencies(frame),
         tones=tones,
         tone_values=tone_values,
     )
@@ -196,7 +208,7 @@ def _nr_band(frame: NRFrame, users: list[int], neighbours: list[Pusch]) -> Band:
         period=period,
         centres=period * (data_symbols + 0.5),
         trained_at=period * (np.array([np.mean(each.pilot_symbols) for each in own]) + 0.5),
-        frequencies=(np.arange(frame.carriers)[carriers] - frame.carriers // 2) / frame.fft_size,
+        frequencies=carrier_frequencies(frame)[carriers],
         precoded={
             layer: each.within(carriers) for layer, each in enumerate(by_layer) if each.transform_precoding
         },

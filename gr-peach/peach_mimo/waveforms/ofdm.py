@@ -29,7 +29,7 @@ class OFDMFrame(TrainedFrame):
     """A preamble, training pairs, then OFDM data symbols. The defaults are the carriers of IEEE 802.11a.
 
     pilots           P, (n_tx, n_pilots), power included. In pair j, user u sends P[u, j] · `training`
-    symbols          OFDM data symbols in a frame
+    symbols          OFDM data symbols in a frame; with 0 it is pilots only, for channel sounding
     fft_size         samples in a symbol, without its prefix
     prefix           samples of cyclic prefix, which is how long echoes may last
     active           the carriers in use, numbered from −fft_size/2; data fills them from the lowest up
@@ -86,6 +86,8 @@ class OFDMFrame(TrainedFrame):
             raise ValueError(
                 "training_period needs a preamble: repeated training would look like the next frame"
             )
+        if not (self.symbols or preamble):
+            raise ValueError("a frame of pilots only needs a preamble, to show which training pair is first")
         self.trainings = 1 + math.ceil(self.symbols / self.training_period) if self.training_period else 1
         pairs = self.has_preamble + self.trainings * self.n_pilots
         self.length = (2 * pairs + self.symbols) * (self.fft_size + self.prefix)
@@ -132,7 +134,7 @@ class OFDMFrame(TrainedFrame):
 
             preamble preamble | T₀ T₀ T₁ T₁ | D₀ D₁ | T₀ T₀ T₁ T₁ | D₂ | T₀ T₀ T₁ T₁
         """
-        size, prefix, period = self.fft_size, self.prefix, self.training_period or self.symbols
+        size, prefix, period = self.fft_size, self.prefix, self.training_period or self.symbols or 1
         preamble_places, training_places = 2 * self.has_preamble, 2 * self.n_pilots
         trainings, symbols = np.arange(self.trainings), np.arange(self.symbols)
         symbols_before = np.minimum(trainings * period, self.symbols)
@@ -208,7 +210,7 @@ class OFDMFrame(TrainedFrame):
         places[:, self._pair_places[:, None] + [0, 1]] = np.tile(pairs, (self.trainings, 1, 1, 1))
 
         values = np.empty((frames, self.symbols, self.carriers, self.n_tx), np.complex64)
-        values[:, :, self.payload] = data.reshape(frames, self.symbols, -1, self.n_tx)
+        values[:, :, self.payload] = data.reshape(frames, self.symbols, len(self.payload), self.n_tx)
         values[:, :, self.tones] = self.tone_values[..., None]
         places[:, self._data_places] = to_samples(values)[:, :, np.arange(-prefix, size)]
 

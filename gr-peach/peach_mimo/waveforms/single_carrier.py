@@ -21,7 +21,7 @@ class SingleCarrierFrame(TrainedFrame):
     """One sample a symbol: a preamble that all users send, then the pilots, then the data.
 
     pilots           P, (n_tx, n_pilots), power included
-    data_length      data symbols in a frame, for each user
+    data_length      data symbols in a frame, for each user; with 0 it is pilots only
     preamble_length  samples: an even number from 32 on, since the preamble is one sequence sent twice. It is
                      at most twice the pilots and the data together
     silence          samples of silence after each frame

@@ -3,7 +3,8 @@
 import pmt
 
 from peach_mimo import Frame
-from peach_mimo.simulation.true_channel import carrier_numbers, middle
+from peach_mimo.simulation.true_channel import middle
+from peach_mimo.waveforms.layout import carrier_numbers
 
 from ..base.block import CARRIERS, CHANNEL_FRAME
 from ..base.framed import Tag

@@ -10,10 +10,9 @@ from peach_mimo.frames import Array
 from peach_mimo.model.link import checked_link
 
 from ..base.block import FRAME_START, HoldsLink, Port
-from ..base.framed import FramedBlock, Tag, at_frame_start
+from ..base.framed import Tag, at_frame_start
 from ..base.tagged import TaggedFrameBlock
-
-_PILOT_ONLY_BATCH = 64  # frames; few, so that a new link soon takes effect
+from .modulator import Framer
 
 
 def checked_data_length(link: Link, data_length: int) -> int:
@@ -25,7 +24,7 @@ def checked_data_length(link: Link, data_length: int) -> int:
     return length
 
 
-class pilot_inserter(HoldsLink, FramedBlock):
+class pilot_inserter(HoldsLink, Framer):
     """Sends the link's pilots before every `data_length` data symbols.
 
     link         gives the pilots
@@ -41,15 +40,6 @@ class pilot_inserter(HoldsLink, FramedBlock):
             [Port(link.n_tx, length, optional=not length)], [Port(link.n_tx, link.n_pilots + length)]
         )
         self._link = link
-
-    def _step(self, inputs: list[Array], connected: int) -> list[int]:
-        if self._inputs[0].per_frame:
-            return super()._step(inputs, connected)
-        # With no data to wait for, this block is a source.
-        count = min(self._batch, _PILOT_ONLY_BATCH)
-        self._process([np.zeros((count, 0, self._link.n_tx), np.complex64)], [[]], connected)
-        self._frames_read += count
-        return []
 
     def _process(self, frames: list[Array], tags: list[list[Tag]], connected: int) -> None:
         link, data = self._link, frames[0]

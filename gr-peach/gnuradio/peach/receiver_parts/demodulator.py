@@ -97,6 +97,8 @@ class phase_tracker(FramedBlock):
 
     def __init__(self, frame: OFDMFrame) -> None:
         self._frame, (self._band,) = frame, bands(checked_frame(frame, OFDMFrame))
+        if not frame.symbols:
+            raise ValueError("a frame of pilots only has no data to track; leave the phase tracker out")
         super().__init__(
             [Port(frame.n_tx, frame.carriers * frame.symbols)], [Port(frame.n_tx, frame.data_length)]
         )

@@ -164,13 +164,13 @@ def _why_not_decoded(samples: Array, frame: TrainedFrame, failed: Sequence[Resul
         if fitting not in (None, frame.modulation):
             return Finding("modulation", f"the symbols fit {fitting}, not {frame.modulation}", fitting)
     n_rx, n_tx = samples.shape[1], max(int(result.present.sum()) for result in failed)
-    if n_tx > n_rx:
+    if n_tx > n_rx and frame.symbols:  # Pilots alone need no antennas to separate them.
         return Finding("too_few_antennas", f"{n_rx} antennas cannot separate {n_tx} users", n_tx)
     if finding := contamination(failed, "contamination"):
         return finding
     # Separating the users costs n_tx − 1 of the antennas.
     snr = float(np.nanmedian([_weakest_snr(result, samples) for result in failed]))
-    snr *= (n_rx - max(n_tx, 1) + 1) / n_rx
+    snr *= (n_rx - max(n_tx, 1) + 1) / n_rx if frame.symbols else 1
     snr_db = float(decibels(snr))
     needed = len(constellation(frame.modulation)) / FITS if frame.modulation else 1
     evidence = f"the weakest user has an SNR of about {snr_db:.0f} dB over all antennas"
