@@ -161,6 +161,8 @@ class SearchingBlock(BufferedBlock):
         ]
         if stamp := self._clock.time(arrival.start, length):
             tags.append((RX_TIME, time_to_pmt(*stamp)))
+        if self._clock.rate:
+            tags.append((RX_RATE, pmt.from_double(self._clock.rate)))
         retune = None
         while self._retunes and self._retunes[0].position < arrival.start + length:
             retune = self._retunes.pop(0)

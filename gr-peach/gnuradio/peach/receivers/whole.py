@@ -49,7 +49,7 @@ class ReceiverBlock(SearchingBlock):
         self._receiver, self._frame, n_rx = receiver, receiver._frame, receiver._n_rx
         frame = self._frame
         outputs = [
-            Port(max(frame.n_tx, 1), frame.data_length, optional=not needs_output),
+            Port(max(frame.n_tx, 1), data_items(frame), optional=not needs_output),
             Port(n_rx * max(frame.n_tx, 1), frame.carriers, optional=True),
             Port(max(frame.n_users, 1), _most_bits(frame), np.float32, optional=True),
         ]
@@ -125,6 +125,8 @@ class ReceiverBlock(SearchingBlock):
         self._send(outputs, all_tags, reports)
 
     def _items(self, result: Result, port: int) -> Array:
+        if not (port or self._frame.symbols):
+            return np.zeros((1, self._frame.n_tx), np.complex64)
         if port < 2:
             return result._first_channel().swapaxes(1, 2) if port else result.symbols
         padded = np.zeros((self._outputs[port].per_frame, self._frame.n_users), np.float32)
@@ -140,6 +142,11 @@ class ReceiverBlock(SearchingBlock):
                 self._announced = result._link_number
                 tags.append(Tag(index, 0, LINK, link_to_pmt(result._link())))
         return tags
+
+
+def data_items(frame: pm.Frame) -> int:
+    """On a receiver's data output, for each frame. Pilots only give one item of zeros, to carry the tags."""
+    return frame.data_length if frame.symbols else 1
 
 
 def _most_bits(frame: pm.Frame) -> int:
@@ -164,7 +171,7 @@ class SymbolReceiver(ReceiverBlock):
     learn  whether to learn the statistics from the air
 
     in        samples, vlen n_rx
-    out 0     data symbols, vlen n_tx
+    out 0     data symbols, vlen n_tx; for a frame of pilots only, one item of zeros
     out 1     optional: vec(Ĥ) at the first data symbol, one item for each carrier
     out 2     optional: ln P(1) / P(0) of each bit, one float for each user, if the frame has a modulation
     messages  out `report`: a dictionary of each frame's tags
