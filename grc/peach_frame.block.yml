@@ -96,7 +96,7 @@ documentation: |
 
     Kind: OFDM, single carrier at one sample a symbol, or a layout from a File.
     Link: gives the pilots, and so the number of users.
-    Data Symbols: in a frame; for OFDM, whole OFDM symbols.
+    Data Symbols: in a frame; for OFDM, whole OFDM symbols. With 0 the frame is pilots only, for channel sounding.
     Preamble Length: in samples. Longer finds weaker frames. Beyond 320, the range of carrier offsets shrinks.
     FFT Size, Cyclic Prefix: in samples.
     Active Carriers, Pilot Tones: in ascending order, with 0 at the centre. Pilot tones track the phase.

@@ -14,6 +14,7 @@ inputs:
     domain: stream
     dtype: complex
     vlen: ${ frame.n_tx }
+    optional: ${ frame.data_length == 0 }
 
 outputs:
 -   label: tx
@@ -28,7 +29,7 @@ templates:
 documentation: |
     Builds single-carrier or OFDM frames around data. Data that does not fill a last frame is not sent.
 
-    Input data: one unit-power symbol for each user.
+    Input data: one unit-power symbol for each user. With 0 Data Symbols it is not read, and frames of pilots only repeat without end.
     Output tx: one sample for each user. The first of each frame has the tag frame_start, whose value is the frame number.
 
     Frame: the id of a Frame variable.
