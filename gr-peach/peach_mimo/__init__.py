@@ -1,6 +1,7 @@
 """Massive-MIMO channel estimation on NumPy arrays. The names in `__all__` are the public interface."""
 
 from . import plot, theory
+from .beam_map import angle_delay_power
 from .coding.constellations import constellation
 from .detection.combiner import Combiner
 from .downlink.calibration import reciprocity_calibration
@@ -79,6 +80,7 @@ __all__ = [
     "Receiver",
     "SingleCarrierFrame",
     "UserImpairments",
+    "angle_delay_power",
     "choose_estimator",
     "constellation",
     "dft_pilots",

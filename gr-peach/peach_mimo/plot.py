@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
-from .beam_map import ANGLES_DEG, RANGE_DB, angle_delay_power
+from .beam_map import RANGE_DB, angle_delay_power
 from .coding.constellations import constellation
 from .frames import Array
 from .metrics import decibels
@@ -27,13 +27,12 @@ __all__ = ["angle_delay", "constellations", "user_errors"]
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#999999", "#000000")
 SYMBOL_LIMIT = 1.6  # of the I and Q axes: room around any constellation of unit power
+POWER_LABEL = "power (dB below the peak)"
 _MARKERS = "osD^v<>P"
 _PANELS_IN_A_ROW = 4
 _MOST_PANELS = 64
 _MOST_SYMBOLS = 4000  # for each user; more only fill in the same dots
 _MOST_FRAMES = 16  # of a channel; its mean power changes little with more
-_DELAY_POINTS = 200
-_DELAY_MARGIN = 3  # resolution cells on either side of the echoes
 
 
 def constellations(
@@ -81,19 +80,19 @@ def angle_delay(
             f"H must have shape (…, carriers, n_rx, n_tx), with two carriers or more, not {channels.shape}"
         )
     channels = thinned(channels.reshape(-1, *channels.shape[-3:]), _MOST_FRAMES)
-    if not (np.isfinite(channels).all() and channels.any()):
-        raise ValueError("H is all zero, or contains NaN or Inf; leave out those frames and carriers")
-    spacing = checks.number("spacing in Hz", spacing, 1e-3)
-    numbers = _carrier_numbers(carriers, channels.shape[1])
-    delays = _delays_with_echoes(channels, numbers)
-    power_db = decibels(angle_delay_power(channels / abs(channels).max(), numbers, delays))
+    hertz = checks.number("spacing in Hz", spacing, 1e-3) * _carrier_numbers(carriers, channels.shape[1])
+    power, angles_deg, delays = angle_delay_power(channels, hertz)
     axes = axes or _new_axes(1, (6.4, 4.2))[0]
-    picture = axes.pcolormesh(
-        ANGLES_DEG, 1e6 * delays / spacing, power_db - power_db.max(), vmin=-RANGE_DB, vmax=0, rasterized=True
-    )
-    axes.set(xlabel="angle from broadside (degrees)", ylabel="delay (µs)", xticks=range(-90, 91, 30))
-    axes.figure.colorbar(picture, ax=axes, label="power (dB below the peak)")
+    picture = draw_power(axes, power.sum(2), angles_deg, 1e6 * delays, "delay (µs)")
+    axes.figure.colorbar(picture, ax=axes, label=POWER_LABEL)
     return axes
+
+
+def draw_power(axes: Axes, power: Array, angles_deg: Array, delays: Array, delay_label: str) -> Any:
+    """Draw `power`, (angles, delays), in dB below its peak. Returns the picture, for a colour bar."""
+    power_db = decibels(power.T / (power.max() or 1))
+    axes.set(xlabel="angle from broadside (degrees)", ylabel=delay_label, xticks=range(-90, 91, 30))
+    return axes.pcolormesh(angles_deg, delays, power_db, vmin=-RANGE_DB, vmax=0, rasterized=True)
 
 
 def user_errors(errors_db: Mapping[str, ArrayLike], axes: Axes | None = None) -> Axes:
@@ -146,18 +145,3 @@ def _carrier_numbers(carriers: ArrayLike | None, count: int) -> Array:
             f"carriers must be {count} whole numbers in ascending order, one for each carrier of H"
         )
     return numbers.astype(int)
-
-
-def _delays_with_echoes(channels: Array, carriers: Array) -> Array:
-    """Delays, as fractions of 1 / spacing, across all that stands out in the power delay profile."""
-    cells = int(np.ptp(carriers)) + 1
-    checks.fits("the channel with its gaps filled", cells * channels[0, 0].size, 16)
-    grid = np.zeros((cells, *channels.shape[2:]), complex)
-    grid[carriers - carriers[0]] = channels[0]
-    grid *= np.hamming(cells)[:, None, None]
-    profile = np.fft.fftshift(np.sum(abs(np.fft.ifft(grid, axis=0)) ** 2, (1, 2)))
-    # An estimate's noise lies at all delays alike, and sets the median.
-    threshold = max(profile.max() * 10 ** (-RANGE_DB / 10), 2 * np.median(profile))
-    echoes = np.flatnonzero(profile >= min(threshold, profile.max())) - cells // 2
-    first, last = np.clip([echoes[0] - _DELAY_MARGIN, echoes[-1] + _DELAY_MARGIN], -cells / 2, cells / 2)
-    return np.linspace(first, last, _DELAY_POINTS) / cells

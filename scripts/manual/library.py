@@ -20,6 +20,7 @@ CHAPTERS = {
     "simulation": "Simulation",
     "files": "Files",
     "metrics": "Measures",
+    "beam_map": "Angle and delay",
     "plot": "Plots",
     "theory": "Closed forms",
 }

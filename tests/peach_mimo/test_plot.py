@@ -6,8 +6,8 @@ import pytest
 from matplotlib import pyplot
 
 import peach_mimo as pm
-from peach_mimo.beam_map import ANGLES_DEG, angle_delay_power
 from support.naive import gaussian
+from support.paths import peak
 
 matplotlib.use("agg")
 SPACING = 30e3
@@ -38,13 +38,27 @@ def test_nmse_db_is_each_users_error_over_its_own_power():
 
 
 def test_each_path_peaks_at_its_angle_and_delay_with_its_power():
-    channel = np.stack([2 * plane_wave(30, 1e-6), plane_wave(-50, 6e-6)], -1)
-    delays = np.arange(-5, 11) * 1e-6
-    power = angle_delay_power(channel[None], CARRIERS, delays * SPACING)
-    for angle, delay, expected in [(30, 6, 4), (-50, 11, 1)]:
-        near = power[:, abs(ANGLES_DEG - angle) <= 20]
-        assert np.unravel_index(near.argmax(), near.shape) == (delay, 20)
-        assert near.max() == pytest.approx(expected, rel=1e-3)
+    channel = np.stack([2 * plane_wave(30, 1e-6), plane_wave(-50, 6e-6), plane_wave(5, -2e-6)], -1)
+    channel[:30, :, 2] = 0  # This user has only some of the carriers.
+    frames = [channel, np.nan * channel, 1j * channel]
+    power, angles, delays = pm.angle_delay_power(frames, 3.5e9 + CARRIERS * SPACING)
+    for user, (angle, delay, expected) in enumerate([(30, 1e-6, 4), (-50, 6e-6, 1), (5, -2e-6, 1)]):
+        assert peak(power[..., user], angles, delays) == (angle, pytest.approx(delay, abs=4e-8))
+        assert power[..., user].max() == pytest.approx(expected, rel=1e-2)
+
+
+def test_the_power_is_its_formula_on_any_axes():
+    H, carriers = gaussian(np.random.default_rng(1), 3, 5, 4, 2), np.array([-3, -2, 1, 2, 4])
+    angles, delays = [-70.5, 12], [-0.01, 0, 0.3]
+    power, *axes = pm.angle_delay_power(
+        H, carriers[:, None], delays=delays, angles_deg=angles, antenna_spacing=0.7
+    )
+    along_carriers, along_array = np.kaiser(10, 4.5)[carriers + 4], np.kaiser(6, 4.5)[1:-1]
+    to_delays = np.exp(2j * np.pi * np.outer(delays, carriers)) * along_carriers / along_carriers.sum()
+    to_angles = np.exp(1.4j * np.pi * np.outer(np.sin(np.radians(angles)), range(4))) * along_array
+    sums = np.einsum("fkmu,dk,am->fadu", H, to_delays, to_angles / along_array.sum())
+    np.testing.assert_allclose(power, np.mean(abs(sums) ** 2, 0), rtol=1e-4)
+    assert [each.tolist() for each in axes] == [angles, delays]
 
 
 def test_the_picture_shows_a_simulated_user_where_it_stands():
@@ -77,6 +91,11 @@ def test_user_errors_has_a_curve_for_each_estimator():
     [
         (lambda: pm.plot.constellations(np.ones((4, 500))), "users last"),
         (lambda: pm.plot.constellations(np.ones((9, 2)), axes=[None]), "one for each user"),
+        (lambda: pm.angle_delay_power(np.ones((4, 8)), range(4)), "carriers, n_rx, n_tx"),
+        (lambda: pm.angle_delay_power(np.ones((4, 8, 2)), [0, 1, -2, -1]), "ascending"),
+        (lambda: pm.angle_delay_power(np.ones((4, 8, 2)), np.ones((3, 4))), "one row"),
+        (lambda: pm.angle_delay_power(np.ones((4, 8, 2)), [np.nan] * 4), "normalized_frequencies"),
+        (lambda: pm.angle_delay_power(np.ones((4, 8, 2)), range(4), antenna_spacing=0), "wavelengths"),
         (lambda: pm.plot.angle_delay(np.ones((1, 8, 2)), 1e3), "two carriers"),
         (lambda: pm.plot.angle_delay(np.full((4, 8, 2), np.nan), 1e3), "NaN"),
         (lambda: pm.plot.angle_delay(np.ones((4, 8, 2)), 1e3, [0, 1]), "4 whole numbers"),

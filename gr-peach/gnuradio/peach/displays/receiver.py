@@ -14,7 +14,7 @@ from peach_mimo.waveforms.frame import checked_frame
 from ..base.block import Port
 from ..base.framed import FramedBlock, Tag
 from ..base.searching import PRESENT
-from ..receivers.whole import DECODED, SINR_DB
+from ..receivers.whole import DECODED, SINR_DB, data_items
 from .history import History
 
 PACKETS = pmt.intern("packets")
@@ -38,7 +38,7 @@ class receiver_display(FramedBlock):
         self._frame, self._n_rx = checked_frame(frame, Frame), checks.integer("n_rx", n_rx, 1, checks.MAX_RX)
         self._rate = checks.number("sample_rate", sample_rate, 0) or getattr(frame, "sample_rate", 0.0)
         estimates = Port(self._n_rx * frame.n_tx, frame.carriers, optional=True)
-        super().__init__([Port(frame.n_tx, frame.data_length), estimates], [])
+        super().__init__([Port(frame.n_tx, data_items(frame)), estimates], [])
         self._history = History(frame)
         self._window: Any = None
         self._listen(PACKETS, self._count_packet)

@@ -18,6 +18,7 @@ from peach_mimo.beam_map import ANGLES_DEG, RANGE_DB, angle_delay_power, radiate
 from peach_mimo.frames import Array
 from peach_mimo.metrics import decibels
 from peach_mimo.plot import COLOURS, SYMBOL_LIMIT
+from peach_mimo.waveforms.layout import carrier_frequencies
 
 from .history import Snapshot
 
@@ -27,6 +28,7 @@ _REST_FACTOR = 3  # After slow drawing it rests this many times as long, which k
 _MOST_PANELS = 16  # constellations
 _PANELS_IN_A_ROW = 8
 _LEAST_WINDOW = (1000, 600)  # pixels, in which the plots and their labels have room
+_CAPTION_HEIGHT = 50  # pixels
 _DELAY_POINTS = 80
 _SINR_STEP_DB = 10  # The axis ends at multiples of this, so that it seldom moves.
 _LOWEST_SINR_DB = -20  # on the axis. A frame in which a user drowns can lie far below.
@@ -42,6 +44,10 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
         self._snapshot = snapshot
         self._drawn, self._drawn_at = (-1, -1), 0.0  # the frames and packets in the picture, and its time
         self._add_constellations(self.addLayout(row=0, col=0, colspan=2), frame.n_users)
+        if not frame.symbols:  # With pilots only, the panels keep only their captions.
+            for panel in self._panels:
+                panel.showAxes(False)
+                panel.setMaximumHeight(_CAPTION_HEIGHT)
         self._add_sinr(self.addPlot(row=1, col=0), frame.n_users)
         self._add_angles(self.addPlot(row=1, col=1), frame, sample_rate)
         self._timer = QtCore.QTimer(self)
@@ -76,7 +82,7 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
         self._curves = [plot.plot(pen=_pen(user)) for user in range(users)]
 
     def _add_angles(self, plot: Any, frame: Frame, sample_rate: float) -> None:
-        self._carriers, self._delays = _carriers_and_delays(frame)
+        self._frequencies, self._delays = carrier_frequencies(frame), _allowed_delays(frame)
         _style(plot, "angle from broadside (degrees)", "delay (µs)" if sample_rate else "delay (samples)")
         self._picture_plot = plot
         plot.getAxis("bottom").setTickSpacing(30, 10)
@@ -85,7 +91,7 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
             first, last = 0.0, 1.0
         else:
             unit = 1e6 / sample_rate if sample_rate else 1.0
-            first, last = self._delays[[0, -1]] * getattr(frame, "fft_size", 1) * unit
+            first, last = self._delays[[0, -1]] * unit
             plot.getAxis("left").setTickSpacing(levels=[(_tick_spacing(last - first), 0)])
         self._picture = pg.ImageItem(axisOrder="row-major")
         self._picture.setColorMap(pg.colormap.get("viridis"))
@@ -131,9 +137,8 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
     def _draw_angles(self, state: Snapshot) -> None:
         title = "No estimate on H est"
         if state.channels:
-            channels = np.array(state.channels)
-            power = angle_delay_power(channels / abs(channels).max(), self._carriers, self._delays)
-            self._draw_picture(decibels(power / power.max()))
+            power = angle_delay_power(state.channels, self._frequencies, delays=self._delays)[0].sum(2)
+            self._draw_picture(decibels(power.T / power.max()))
             title = f"Power, to {RANGE_DB} dB below the peak"
         self._picture_plot.setTitle(title, color=_INK)
 
@@ -161,24 +166,23 @@ class DownlinkWindow(ReceiverWindow):
 def _caption(state: Snapshot, user: int) -> str:
     """Lines of HTML: the user's latest SINR, its frames, and its packets once there are any."""
     heading = f"<b>User {user}</b>"
-    if state.frames and not len(state.symbols[user]):
-        heading += ": absent"
-    elif state.frames and np.isfinite(sinr_db := state.sinr_db[-1, user]):
+    if state.frames and np.isfinite(sinr_db := state.sinr_db[-1, user]):
         heading += f": {sinr_db:.1f} dB"
+    elif state.frames and not len(state.symbols[user]):
+        heading += ": absent"
     lines = [heading, f"{state.decoded[user]} of {state.present[user]} decoded"]
     if state.packets.any():
         lines.append(f"{state.packets[user]} packets, {state.lost_packets[user]} lost")
     return "<br>".join(lines)
 
 
-def _carriers_and_delays(frame: Frame) -> tuple[Array, Array]:
-    """The carriers' numbers, and the delays that a cyclic prefix allows, as fractions of 1 / spacing."""
-    if isinstance(frame, NRFrame):  # A slot is cut at the users' mean delay.
-        prefix = frame._numerology.prefix / frame.fft_size
-        return np.arange(frame.carriers), np.linspace(-0.3, 0.7, _DELAY_POINTS) * prefix
-    if isinstance(frame, OFDMFrame):  # Its first path comes a little after the cut.
-        return frame.active, np.linspace(0, max(frame.prefix, 1) / frame.fft_size, _DELAY_POINTS)
-    return np.zeros(1, int), np.zeros(1)
+def _allowed_delays(frame: Frame) -> Array:
+    """The delays that a cyclic prefix allows, in samples from the frame's start."""
+    if isinstance(frame, NRFrame):  # A slot starts at the users' mean delay.
+        return np.linspace(-0.3, 0.7, _DELAY_POINTS) * frame._numerology.prefix
+    if isinstance(frame, OFDMFrame):  # Its first path comes a little after its start.
+        return np.linspace(0, max(frame.prefix, 1), _DELAY_POINTS)
+    return np.zeros(1)
 
 
 def _tick_spacing(span: float) -> float:
