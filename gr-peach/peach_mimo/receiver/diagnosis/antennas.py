@@ -11,6 +11,7 @@ from ..receiver import synchronizer_for
 from . import Finding
 
 _FALSE_ALARM = 1e-8  # for each sample. One antenna alone needs a lower threshold than the receiver's.
+_AGREEING = 2  # frames that must show a slip of a whole frame or more
 _OUTER = 3  # antennas at each end that are tried, which bounds the time for a recording with no frames
 
 
@@ -28,14 +29,18 @@ def slipped_antennas(samples: Array, frame: Frame) -> Finding | None:
     if first is None or last is None:
         return None
 
-    def lag(antenna: int) -> float:
-        """The median distance of its frames from the nearest of the first antenna's."""
-        return float(np.median([min(row, key=abs) for row in starts(antenna)[:, None] - starts(first)]))
+    def lags(antenna: int) -> Array:
+        """The distance of each of its frames from the nearest of the first antenna's."""
+        return np.array([min(row, key=abs) for row in starts(antenna)[:, None] - starts(first)])
 
-    if abs(slip := lag(last)) <= allowed:
+    own = lags(last)
+    if abs(slip := sorted(own, key=abs)[(len(own) - 1) // 2]) <= allowed:  # the median by size
+        return None
+    # Weak antennas miss frames, so that the nearest may be another one. Such lags are few, or disagree.
+    if abs(slip) >= frame.length - allowed and (len(own) < _AGREEING or np.ptp(own) > allowed):
         return None
     heard = [antenna for antenna in range(n_rx) if len(starts(antenna))]
-    shares = np.interp(np.arange(n_rx), heard, [lag(antenna) / slip for antenna in heard])
+    shares = np.interp(np.arange(n_rx), heard, [np.median(lags(antenna)) / slip for antenna in heard])
     groups = np.flatnonzero(shares < 0.5), np.flatnonzero(shares >= 0.5)
     # A radio that has dropped samples delivers its frames early.
     late, early = (", ".join(map(str, each)) for each in groups[:: 1 if slip < 0 else -1])
