@@ -5,9 +5,11 @@ and fit the modulation, where one is stated. If most frames are not, or none is 
 cause and the fix. The exit status is 0 whenever the recording could be read.
 
 It does not need GNU Radio. The EVM is taken against the nearest symbol. docs/formats.md describes frame
-files, files of grants and the outputs, and docs/nr.md the frames of 5G NR.
+files, files of grants and the outputs, docs/nr.md the frames of 5G NR, and docs/sounding.md those of
+pilots only.
 
 example: gr-peach receive uplink.sigmf-meta --frame renew --modulation 16qam --out estimates.mat
+example: gr-peach receive lab.sigmf-meta --frame pilots.json --angle-delay paths.png --out estimates.mat
 example: gr-peach receive slots.npy --grid --frame pusch.json --payloads decoded
 example: gr-peach receive iq.bin --grants gnb.log --payloads decoded
 """
@@ -26,6 +28,7 @@ from peach_mimo.receiver.diagnosis.trained import fitting_modulation
 
 from ..receiving import advice, report
 from ..receiving.alignment import slot_numbers
+from ..receiving.angle_delay import AngleDelay
 from ..receiving.frequency import with_stated_frequency
 from ..receiving.inputs import Inputs, open_inputs
 from ..receiving.reception import EVM_MODULATION, Reception, receiving
@@ -70,6 +73,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--neighbours", metavar="FILE", help="an NR frame file with another cell's users, to null them"
     )
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the constellations and the channel")
+    parser.add_argument(
+        "--angle-delay",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="each user's power over angle and delay, as .png, .pdf, .svg, .npz or .mat; it may be repeated",
+    )
+    parser.add_argument(
+        "--antenna-spacing", type=float, default=0.5, help="for those angles, in wavelengths (default 0.5)"
+    )
     parser.add_argument("--method", choices=METHODS, default="mmse", help="the combiner (default mmse)")
     parser.add_argument("--n-rx", type=int, help="the number of antennas, which a raw file needs")
     parser.add_argument("--variable", default="", help="which array, in a file that holds several")
@@ -84,16 +98,21 @@ def run(arguments: argparse.Namespace) -> None:
     inputs = open_inputs(arguments)
     _check_outputs(arguments, inputs)
     roster = Roster(inputs.frame, inputs.grants)
-    saving = Saving(roster, inputs.source.n_rx, arguments.out, arguments.symbols, arguments.payloads)
+    saving = Saving(inputs, roster, arguments.out, arguments.symbols, arguments.payloads)
+    power_files = list(arguments.angle_delay)
+    if arguments.plot and not inputs.frame.symbols:  # Pilots only have no constellation to draw.
+        power_files.append(arguments.plot)
+    angle_delay = AngleDelay(inputs, roster, power_files, arguments.antenna_spacing)
     numbers: Sequence[int] = ()  # of the grids' slots
     with receiving():
         inputs = with_stated_frequency(inputs)
-        reception = Reception(inputs, roster, saving, list_blocks=arguments.json)
+        reception = Reception(inputs, roster, saving, angle_delay, list_blocks=arguments.json)
         if isinstance(inputs.source, Recording):
             reception.run(inputs.source)
         else:
             numbers = slot_numbers(inputs, arguments.first_slot)
             reception.run_grids(numbers)
+    angle_delay.save()
     if arguments.plot and reception.first_looks:
         from ..receiving.picture import save_picture  # Matplotlib is slow to import.
 
@@ -109,8 +128,12 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _check_outputs(arguments: argparse.Namespace, inputs: Inputs) -> None:
     files = inputs.source.files if isinstance(inputs.source, Recording) else arguments.recording
-    for output in filter(None, (arguments.out, arguments.symbols, arguments.plot)):
+    outputs = list(filter(None, (arguments.out, arguments.symbols, arguments.plot, *arguments.angle_delay)))
+    for output in outputs:
         check_output(output, [*files, arguments.frame, arguments.grants, arguments.neighbours])
+    for output in arguments.angle_delay:
+        if sum(output.resolve() == each.resolve() for each in outputs) > 1:
+            raise ValueError(f"two outputs name the same file, {output}; give each its own")
     if arguments.plot:
         check_plot_path(arguments.plot)
 
@@ -145,7 +168,7 @@ def _print_notes(inputs: Inputs, reception: Reception) -> None:
         print(f"{nothing}, so nothing was written", file=sys.stderr)
     if bad := reception.bad_symbols:
         print(f"{bad} symbols were spoiled by NaN or Inf in the recording, and left out", file=sys.stderr)
-    if not inputs.grants and frame.modulation is None and not frame.payload_bytes and reception.tally.good:
+    if frame.data_length and frame.modulation is None and not frame.payload_bytes and reception.tally.good:
         _note_unchecked(reception.tally)
 
 

@@ -2,7 +2,9 @@
 
 import argparse
 import math
+from bisect import bisect_left
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +60,15 @@ class Inputs:
         return receiver.from_grid(
             self.source[index], number, grants=slot.grants, neighbours=slot.neighbours or None
         )
+
+    def centre_frequency(self, result: Result) -> float:
+        """In Hz, during that frame: the recording's, or else an NR frame's own, or else 0."""
+        before = bisect_left(self._tunings, (result.start + result._frame.length,))
+        return self._tunings[before - 1][1] if before else getattr(self.frame, "carrier_frequency", 0.0)
+
+    @cached_property
+    def _tunings(self) -> list[tuple[int, float]]:
+        return sorted(self.source.frequencies.items()) if isinstance(self.source, Recording) else []
 
     def with_frequency(self, hertz: float) -> "Inputs":
         return replace(self, frame=_changed(self.frame, carrier_frequency=hertz))

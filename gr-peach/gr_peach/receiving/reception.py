@@ -17,6 +17,7 @@ from peach_mimo.receiver.result import Result
 from peach_mimo.sync.clock import Clock
 
 from ..reporting.output import progress
+from .angle_delay import AngleDelay
 from .blocks import Blocks
 from .inputs import Inputs
 from .roster import Roster
@@ -50,8 +51,10 @@ class Reception:
     Each user's EVM is taken against the nearest symbol of its code, or else of the frame's modulation.
     """
 
-    def __init__(self, inputs: Inputs, roster: Roster, saving: Saving, list_blocks: bool) -> None:
-        self._inputs, self.roster, self._saving = inputs, roster, saving
+    def __init__(
+        self, inputs: Inputs, roster: Roster, saving: Saving, angle_delay: AngleDelay, list_blocks: bool
+    ) -> None:
+        self._inputs, self.roster, self._saving, self._angle_delay = inputs, roster, saving, angle_delay
         self.receiver = inputs.receiver()
         # For each user: Σ |symbol − nearest|², the symbols in that sum, and those left out for NaN or Inf.
         self._squared_errors = np.zeros(len(roster.rntis))
@@ -115,8 +118,10 @@ class Reception:
             self.tally.add(result)
             self.blocks.add(result, scheduled)
             self._saving.add(result, clock)
+            self._angle_delay.add(result)
         for frame, alike in groupby(results, lambda each: each._frame):
-            self._measure_symbols(frame, list(alike))
+            if frame.symbols:
+                self._measure_symbols(frame, list(alike))
 
     def _measure_symbols(self, frame: pm.Frame, results: list[Result]) -> None:
         for user, row in self.roster.seats(frame).pairs:

@@ -3,14 +3,17 @@
 import math
 from pathlib import Path
 
-import numpy as np
-
 import peach_mimo as pm
-from peach_mimo.files.recorder import VERSION, Recorder, record_type
+from peach_mimo.files.recorder import Recorder
+from peach_mimo.files.recordings.recording import Recording
+from peach_mimo.files.records import estimate_record, set_radio, symbol_record
+from peach_mimo.frames import Array
 from peach_mimo.receiver.result import Result
 from peach_mimo.sync.clock import Clock
 from peach_mimo.waveforms.frame import coded
+from peach_mimo.waveforms.layout import carrier_frequencies
 
+from .inputs import Inputs
 from .roster import Roster
 
 _MOST_RECORD_VALUES = 2**24  # in one slot's record, with a column for each layer of each RNTI in a file
@@ -20,20 +23,28 @@ class Saving:
     """Writes the files `estimates` and `symbols`, and into the folder `payloads`. Any may be None."""
 
     def __init__(
-        self, roster: Roster, n_rx: int, estimates: Path | None, symbols: Path | None, payloads: Path | None
+        self,
+        inputs: Inputs,
+        roster: Roster,
+        estimates: Path | None,
+        symbols: Path | None,
+        payloads: Path | None,
     ) -> None:
-        self._roster, self._folder = roster, payloads
+        self._inputs, self._roster, self._folder = inputs, roster, payloads
         if estimates and symbols and estimates.resolve() == symbols.resolve():
             raise ValueError("--out and --symbols name the same file; give each its own")
         self._estimates = self._symbols = None
         if estimates:
-            carriers = () if roster.carrier.carriers == 1 else (roster.carrier.carriers,)
-            self._estimate_type = record_type(self._shape("--out", *carriers, n_rx))
-            self._estimates = Recorder(estimates, self._estimate_type)
+            _, *antennas = self._shape("--out", roster.carrier.carriers, inputs.source.n_rx)
+            self._blank_estimate = estimate_record(carrier_frequencies(roster.carrier), *antennas)
+            self._estimates = Recorder(estimates, self._blank_estimate.dtype)
         if symbols:
-            shape = self._shape("--symbols", roster.data_length)
-            self._symbol_type = record_type(shape, {"symbols": "<c8", "noise_variance": "<f4"})
-            self._symbols = Recorder(symbols, self._symbol_type)
+            if not roster.carrier.symbols:
+                raise ValueError(
+                    "a frame of pilots only has no symbols to save; give --out for its estimates"
+                )
+            self._blank_symbols = symbol_record(*self._shape("--symbols", roster.data_length))
+            self._symbols = Recorder(symbols, self._blank_symbols.dtype)
         if payloads is not None:
             if not isinstance(roster.carrier, pm.NRFrame):
                 coded(roster.carrier)  # It refuses a frame without a code.
@@ -51,14 +62,16 @@ class Saving:
         return *column, columns
 
     def add(self, result: Result, clock: Clock) -> None:
-        seconds, fraction = clock.time(result.start, result._frame.length) or (0, np.nan)
-        header, seats = (VERSION, result.number, seconds, fraction), self._roster.seats(result._frame)
+        seats = self._roster.seats(result._frame)
         if self._estimates is not None:
-            record = np.array([(*header, 0)], self._estimate_type)
+            record = _dated(self._blank_estimate, result, clock)
+            set_radio(record, self._inputs.sample_rate, self._inputs.centre_frequency(result))
+            if isinstance(self._inputs.source, Recording):
+                record["sample_offset"] = result.start
             record["H"][..., seats.columns] = result._first_channel()[..., seats.layers]
             self._estimates.append(record)
         if self._symbols is not None:
-            record = np.array([(*header, 0, np.inf)], self._symbol_type)
+            record = _dated(self._blank_symbols, result, clock)
             for name, values in ("symbols", result.symbols), ("noise_variance", result.noise_variance):
                 record[name][0][: len(values), seats.columns] = values[:, seats.layers]
             self._symbols.append(record)
@@ -74,6 +87,15 @@ class Saving:
         for recorder in self._estimates, self._symbols:
             if recorder is not None:
                 recorder.finish()
+
+
+def _dated(blank: Array, result: Result, clock: Clock) -> Array:
+    """A copy of the `blank` record, with the frame's number, and its time if that is known."""
+    record = blank.copy()
+    record["frame"] = result.number
+    if time := clock.time(result.start, result._frame.length):
+        record["rx_seconds"], record["rx_fraction"] = time
+    return record
 
 
 def _is_empty_folder(path: Path) -> bool:

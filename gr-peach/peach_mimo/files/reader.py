@@ -16,6 +16,7 @@ from . import raw, text
 from .atomic import PathLike
 from .decoding import looks_like_text
 from .numpy_files import npy_variables, npz_variables
+from .records import ESTIMATE_FIELDS
 from .variables import Variable, reading
 
 # How the formats begin.
@@ -28,8 +29,6 @@ _START_BYTES = 4096
 # An error message lists at most so many arrays.
 _MOST_CHOICES = 30
 _MOST_UNREADABLE = 10
-# The arrays that gr-peach's own recordings keep beside the estimates.
-_RECORD = {"version", "frame", "rx_seconds", "rx_fraction", "H"}
 _OBJECTS = "holds objects, and pickles are never loaded"
 
 
@@ -99,7 +98,7 @@ def array_names(path: PathLike) -> list[str]:
 
 def is_record(path: PathLike) -> bool:
     """Whether the file holds estimates that gr-peach recorded."""
-    return set(array_names(path)) == _RECORD
+    return ESTIMATE_FIELDS.issubset(array_names(path))
 
 
 def start_of(path: Path) -> bytes:
@@ -160,7 +159,7 @@ def _choose(variables: dict[str, Variable], name: str | None) -> Variable:
         for spelling in name, name.strip("/"), name.replace("/", "."):
             if spelling in numeric:
                 return numeric[spelling]
-    elif numeric.keys() == _RECORD:
+    elif ESTIMATE_FIELDS.issubset(numeric):
         return numeric["H"]
     else:
         # Scalars beside one array are taken for its parameters.

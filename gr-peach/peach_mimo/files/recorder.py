@@ -13,20 +13,10 @@ from ..frames import Array
 from .atomic import PathLike, beside, check_output, replacing
 from .reader import read_array
 
-VERSION = 1
 SUFFIXES = (".npy", ".npz", ".mat")
 _MAT_BYTES = 2**31 - 2**20  # A MAT file's limit for one variable, less room for its header.
 _NPY_PREFIX_BYTES = 10  # the magic string, the version and the header's length
 _NPY_ALIGNMENT = 64  # The data starts at a multiple of this.
-
-
-def record_type(shape: tuple[int, ...], arrays: Mapping[str, str] | None = None) -> np.dtype[Any]:
-    """One frame of a recording. Its time is NaN in `rx_fraction` where none is known.
-
-    `arrays` has the name and type of each array of that `shape`; by default there is the estimate, H.
-    """
-    head = [("version", "<i8"), ("frame", "<i8"), ("rx_seconds", "<i8"), ("rx_fraction", "<f8")]
-    return np.dtype([*head, *((name, kind, shape) for name, kind in (arrays or {"H": "<c8"}).items())])
 
 
 class Recorder:
@@ -34,6 +24,7 @@ class Recorder:
 
     The journal is `path` itself if `path` is a new .npy file. Otherwise it is NAME.*.partial.npy, and only
     `finish` turns it into `path`. A .npz or .mat file gets one variable for each field, or `H`.
+    A field of text must be the same in all items, and is stored there once.
     """
 
     def __init__(self, path: PathLike, dtype: np.dtype[Any]) -> None:
@@ -51,7 +42,7 @@ class Recorder:
 
     def append(self, items: Array) -> None:
         if self._journal is None:
-            self._open()
+            self._open(items)
         data = np.ascontiguousarray(items, self._dtype.base).reshape(-1).view(np.uint8).data
         offset = len(self._header(0)) + self.count * self._dtype.itemsize
         try:
@@ -64,7 +55,7 @@ class Recorder:
             raise OSError(f"cannot write {self.path}: {error.strerror}{kept}") from None
         self.count += len(items)
 
-    def _open(self) -> None:
+    def _open(self, new: Array) -> None:
         """Open the journal. After `finish` or `abandon` it carries on, if the frames are untouched."""
         target, earlier = self.path.resolve(), self._earlier_file()
         if earlier is None:
@@ -76,7 +67,7 @@ class Recorder:
         self._open_journal(target if is_new_npy else beside(target, "partial").with_suffix(".npy"))
         # A new journal starts with any frames that are already in the .npz or .mat file.
         converted, self.count = self.count, 0
-        self.append(self._read_back(converted))
+        self.append(self._read_back(converted, new))
 
     def _earlier_file(self) -> Path | None:
         """The file with the frames so far, unless somebody has moved or changed it."""
@@ -89,12 +80,13 @@ class Recorder:
         self._descriptor = os.open(journal, os.O_WRONLY | os.O_CREAT, 0o666)
         self._journal = journal
 
-    def _read_back(self, count: int) -> Array:
-        """The `count` items in the finished output."""
+    def _read_back(self, count: int, new: Array) -> Array:
+        """The `count` items in the finished output. Their text is that of the `new` ones."""
         items = np.zeros(count, self._dtype)
         if count:
             for name, field in _fields(items).items():
-                field[...] = read_array(self.path, name).reshape(field.shape)
+                is_text = field.dtype.kind == "U"
+                field[...] = new[name][0] if is_text else read_array(self.path, name).reshape(field.shape)
         return items
 
     def abandon(self) -> Path | None:
@@ -114,7 +106,9 @@ class Recorder:
             journal.replace(self.path.resolve())
         else:
             try:
-                self._convert(_fields(np.load(journal, "r")))
+                fields = _fields(np.load(journal, "r"))
+                texts = {name: field[0] for name, field in fields.items() if field.dtype.kind == "U"}
+                save_variables(self.path, fields | texts)
             except (OSError, MemoryError) as error:
                 raise OSError(f"cannot write {self.path}: {error}; all frames are in {journal}") from None
             journal.unlink()
@@ -127,17 +121,6 @@ class Recorder:
         target = self.path.resolve()
         return target.is_file() and self._journal != target and self._own_output != _fingerprint(target)
 
-    def _convert(self, fields: dict[str, Array]) -> None:
-        with replacing(self.path) as temporary, temporary.open("wb") as file:
-            if self.path.suffix.lower() == ".npz":
-                np.savez(file, **fields)
-            elif max(field.nbytes for field in fields.values()) > _MAT_BYTES:
-                raise OSError("a MAT file holds 2 GiB at most")
-            else:
-                from scipy.io import savemat
-
-                savemat(file, fields, oned_as="column")
-
     def _header(self, count: int) -> bytes:
         """The .npy header. It has one length for any count, so that it can be rewritten in place."""
         sides = "".join(f"{side}, " for side in self._dtype.shape)
@@ -145,6 +128,19 @@ class Recorder:
         text = f"{{'descr': {descr!r}, 'fortran_order': False, 'shape': ({count:20}, {sides})}}"
         text += " " * (-(_NPY_PREFIX_BYTES + len(text) + 1) % _NPY_ALIGNMENT) + "\n"
         return npy.magic(1, 0) + struct.pack("<H", len(text)) + text.encode()
+
+
+def save_variables(path: Path, variables: Mapping[str, Any]) -> None:
+    """Write a .npz file, or else a MAT file, in one atomic step."""
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        if path.suffix.lower() == ".npz":
+            np.savez(file, **variables)
+        elif max(np.asarray(each).nbytes for each in variables.values()) > _MAT_BYTES:
+            raise OSError("a MAT file holds 2 GiB at most")
+        else:
+            from scipy.io import savemat
+
+            savemat(file, variables, oned_as="column")
 
 
 def _fingerprint(path: Path) -> object:

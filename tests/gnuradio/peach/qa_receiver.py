@@ -194,7 +194,7 @@ def test_the_sink_records_numbers_and_times(suffix, cuts, tmp_path):
     assert (stored["frame"].tolist(), stored["rx_seconds"][1], stored["version"][0]) == (
         [0, 41, 2, 3],
         2**33,
-        1,
+        2,
     )
     np.testing.assert_array_equal(stored["rx_fraction"], [np.nan, 0.25, np.nan, np.nan])
     assert list(tmp_path.iterdir()) == [path]
