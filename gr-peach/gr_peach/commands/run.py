@@ -17,5 +17,4 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
-    module, _ = script.prepare(arguments)
-    return script.run(module, arguments.seconds)
+    return script.run(*script.prepare(arguments), arguments.seconds)

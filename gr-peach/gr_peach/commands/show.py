@@ -17,11 +17,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     module, top_block_class = script.prepare(arguments)
-    if not hasattr(top_block_class, "show"):  # A Qt flowgraph's top block is also a QWidget.
+    if not script.has_window(top_block_class):
         raise ValueError(f"{arguments.file} has no window; use `gr-peach run {arguments.file}`")
     if not (runtime.has_display() or os.environ.get("QT_QPA_PLATFORM")):
         raise ValueError(
             "there is no display. Over ssh, log in with `ssh -X`; to run the flowgraph unseen, use "
             f"`gr-peach run {arguments.file}`"
         )
-    return script.run(module, arguments.seconds)
+    return script.run(module, top_block_class, arguments.seconds)

@@ -4,6 +4,7 @@ import argparse
 import signal
 import socket
 import sys
+from collections.abc import Callable
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -16,7 +17,7 @@ _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGALRM)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--seconds", type=float, help="stop after this long, with status 0")
+    parser.add_argument("--seconds", type=float, help="stop after running this long, with status 0")
     parser.add_argument("file", metavar="FILE", help="a .grc file, or the name of a shipped example")
     parser.add_argument(
         "parameters", nargs=argparse.REMAINDER, help="the flowgraph's options; try --help here"
@@ -42,8 +43,8 @@ def prepare(arguments: argparse.Namespace) -> tuple[ModuleType, Any]:
     return script, top_block_class
 
 
-def run(script: ModuleType, seconds: float | None) -> int:
-    """Run to the end, or for so many `seconds`. Returns the status: 0, or 128 + N after signal N."""
+def run(script: ModuleType, top_block_class: Any, seconds: float | None) -> int:
+    """Run to the end, or for so many `seconds` from the start. Returns 0, or 128 + N after signal N."""
     import_module("gnuradio.peach.base.flowgraphs").exit_on_failure()
     # The generated script catches SIGINT and SIGTERM and exits with 0. The wakeup socket still sees them.
     listener, notifier = socket.socketpair()
@@ -51,9 +52,11 @@ def run(script: ModuleType, seconds: float | None) -> int:
     signal.set_wakeup_fd(notifier.fileno())
     if seconds is not None:
         signal.signal(signal.SIGALRM, lambda *_: signal.raise_signal(signal.SIGTERM))
-        signal.setitimer(signal.ITIMER_REAL, seconds)
-    _call_main(script)
-    signal.setitimer(signal.ITIMER_REAL, 0)
+        top_block_class = _timed(script, top_block_class, seconds)
+    try:
+        _call_main(script, top_block_class)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
     signal.set_wakeup_fd(-1)
     notifier.close()
     stopped_by = next((number for number in listener.recv(256) if number in _STOP_SIGNALS), None)
@@ -62,9 +65,39 @@ def run(script: ModuleType, seconds: float | None) -> int:
     return 128 + stopped_by
 
 
-def _call_main(script: ModuleType) -> None:
+def _timed(script: ModuleType, top_block_class: Any, seconds: float) -> Callable[..., Any]:
+    """A maker of top blocks that set the alarm only once the script can act on it.
+
+    Before the script has its handler, SIGTERM would kill the process. A window's script gets that handler
+    after the start, and ends by quitting Qt's event loop, which does nothing before that loop runs.
+    """
+
+    def set_alarm() -> None:
+        signal.setitimer(signal.ITIMER_REAL, seconds)
+
+    def make(**parameters: Any) -> Any:
+        top_block = top_block_class(**parameters)
+
+        def start(*arguments: Any) -> None:
+            top_block_class.start(top_block, *arguments)
+            set_alarm()
+
+        if has_window(top_block_class):
+            script.Qt.QTimer.singleShot(0, set_alarm)
+        else:
+            top_block.start = start
+        return top_block
+
+    return make
+
+
+def has_window(top_block_class: Any) -> bool:
+    return hasattr(top_block_class, "show")  # A Qt flowgraph's top block is also a QWidget.
+
+
+def _call_main(script: ModuleType, top_block_class: Any) -> None:
     try:
-        script.main()
+        script.main(top_block_class)
     except ZeroDivisionError:
         raise ValueError("the flowgraph divides by a parameter that is 0; check the parameters") from None
     except TypeError as error:
