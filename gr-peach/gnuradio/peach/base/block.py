@@ -58,6 +58,7 @@ class Block(gr.basic_block):
     """A block that gets large batches, and whose failure ends its flowgraph in order."""
 
     _run: flowgraphs.Run | None = None  # where failures are reported; its flowgraph sets this as it starts
+    _is_busy = False  # whether it is in its work or a handler, for which a lock waits
     _uses_kernels = False  # whether to load the compiled loops now, so that the first frame need not wait
     _bytes_per_call = 2**22  # at its widest port. A Python call costs about 0.2 ms, whatever it carries.
     _input_items = 0  # for a block with one input that wants at least so many items in a call
@@ -128,11 +129,14 @@ class Block(gr.basic_block):
     @contextmanager
     def _fatal(self) -> Iterator[None]:
         """An exception in here ends the flowgraph, whose `wait` then raises it."""
+        self._is_busy = True
         try:
             yield
         except BaseException as error:
             self._has_failed = True
             flowgraphs.failed(self._run, self.alias(), error)
+        finally:
+            self._is_busy = False
 
     def _warn(self, message: str, once: str | None = None) -> None:
         """Log a warning. Of all warnings that give the same name as `once`, only the first is logged."""
