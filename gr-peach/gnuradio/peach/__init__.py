@@ -1,5 +1,6 @@
 """GNU Radio blocks for massive-MIMO channel estimation. The names in `__all__` are the public interface."""
 
+from . import companion as companion
 from . import variable
 from .base.flowgraphs import BlockError
 from .base.messages import link_from_pmt, link_to_pmt
