@@ -2,7 +2,7 @@
 
 A flowgraph holds only the C++ half of a block, and crashes once Python has freed the other. A block whose
 work raises an exception dies alone, and the rest waits for ever. Nothing lets a block reach its flowgraph, so
-`install` wraps the methods that connect, start and wait. They do as before for all other blocks.
+`install` wraps the methods that connect, start, lock and wait. They do as before for all other blocks.
 
 After a failure:
 
@@ -28,7 +28,9 @@ from typing import Any, NoReturn
 
 import gnuradio.gr as gr
 
-_DRAIN_SECONDS = 2  # for the frames before a failure to reach their sinks
+from .draining import drain
+
+_DRAIN_SECONDS = 2  # for the frames before a failure or a lock to reach their sinks
 _unreported: list[BlockError] = []  # failures that no `wait` has raised yet
 _all_are_programs = False  # set by `exit_on_failure`
 
@@ -205,12 +207,18 @@ def install() -> None:
         if run is not None:
             run.report()
 
+    def lock(flowgraph: Any) -> None:
+        """Stop the flowgraph for a change, once what gr-peach's sources have sent has arrived."""
+        drain(flowgraph, _all_members(flowgraph), _DRAIN_SECONDS)
+        flowgraph._impl.lock()  # `gr.top_block` has no method of its own to wrap.
+
     @wraps(unlock)
     def watched_unlock(flowgraph: Any) -> None:
         _assign_run(flowgraph)
         unlock(flowgraph)
 
     gr.top_block.start, gr.top_block.wait, gr.top_block.unlock = watched_start, watched_wait, watched_unlock
+    gr.top_block.lock = lock
     for name, step in ("connect", 1), ("msg_connect", 1), ("disconnect", -1), ("msg_disconnect", -1):
         setattr(gr.hier_block2, name, _counting(getattr(gr.hier_block2, name), step))
     atexit.register(_exit_if_unreported)

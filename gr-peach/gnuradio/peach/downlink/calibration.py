@@ -11,6 +11,7 @@ from peach_mimo.files.atomic import PathLike
 from peach_mimo.frames import Array
 
 from ..base.block import Port
+from ..base.draining import PausingSource
 from ..base.framed import BufferedBlock, FramedBlock, Tag
 from ..base.inputs import checked_output, claim_output, release_output
 from ..base.messages import dictionary
@@ -18,7 +19,7 @@ from ..base.messages import dictionary
 CALIBRATION = pmt.intern("calibration")
 
 
-class sounding_source(BufferedBlock):
+class sounding_source(PausingSource, BufferedBlock):
     """Sends a `peach_mimo.ArraySounding`: each antenna in turn, and then silence.
 
     frame      the `OFDMFrame` whose carriers are calibrated
@@ -38,12 +39,14 @@ class sounding_source(BufferedBlock):
         self._samples, self._repeat = sounding.samples(), repeat
 
     def _started(self) -> None:
+        if self._queues:  # A part of a sounding is of no use, so one that was cut short begins again.
+            self._exhausted = False
         super()._started()
-        self._exhausted = False
 
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
-        self._send([self._samples])
-        self._exhausted = not self._repeat
+        if not self._is_paused:
+            self._send([self._samples])
+            self._exhausted = not self._repeat
         return []
 
 

@@ -21,11 +21,10 @@ from ..base.block import FRAME_START, RX_TIME, SYSTEM, Port
 from ..base.framed import BufferedBlock, Tag
 from ..base.inputs import note_inputs
 from ..base.messages import _from_pmt, pdu_bytes, time_from_pmt, time_to_pmt, user_ports
-from ..framing.transmitter import TX_EOB, TX_SOB
+from ..framing.bursts import TX_EOB, TX_SOB, TX_TIME
 from ..receivers.predicting import CHANNELS
 from .calibration import CALIBRATION
 
-TX_TIME = pmt.intern("tx_time")
 _BACKLOG_BYTES = (
     2**28
 )  # of channels that wait for the output. Messages have no way to hold their sender back.

@@ -20,7 +20,7 @@ PDUS = pmt.intern("pdus")
 class file_pdu_source(Block):
     """Sends a whole file as PDUs, and then ends.
 
-    file           any file of up to 256 MiB; all of it is queued at the start
+    file           any file of up to 256 MiB; all of it is queued at the first start
     packet_length  bytes in each PDU but the last, which may be shorter
 
     messages  out `pdus`
@@ -42,10 +42,13 @@ class file_pdu_source(Block):
         super().__init__([], [])
         note_inputs(self, [file])
         self.message_port_register_out(PDUS)
+        self._is_sent = False
 
     def _started(self) -> None:
-        with self._path.open("rb") as file:
-            while data := file.read(self._length):
-                self.message_port_pub(PDUS, pdu({}, data))
+        if not self._is_sent:  # The subscribers keep their queues over a stop or an unlock.
+            with self._path.open("rb") as file:
+                while data := file.read(self._length):
+                    self.message_port_pub(PDUS, pdu({}, data))
+            self._is_sent = True
         # A block without streams ends on this message, and then tells its subscribers.
         self.to_basic_block()._post(SYSTEM, pmt.cons(pmt.intern("done"), pmt.from_long(1)))

@@ -15,14 +15,15 @@ from peach_mimo.files.recordings.recording import Recording
 from peach_mimo.frames import Array
 
 from ..base.block import RX_FREQ, RX_RATE, RX_TIME, Block, Port
+from ..base.draining import PausingSource
 from ..base.framed import ItemTag
 from ..base.inputs import note_inputs
-from ..base.messages import time_to_pmt
+from ..base.messages import time_from_pmt, time_to_pmt
 
 _position = itemgetter(0)  # of an `ItemTag`
 
 
-class recording_source(Block):
+class recording_source(PausingSource, Block):
     """Plays a multichannel recording, as `peach_mimo.open_recording` opens it.
 
     file         one file; or one for each antenna, as a list or as a pattern such as "ant*.sc16"
@@ -52,7 +53,7 @@ class recording_source(Block):
         super().__init__([], [Port(n_rx)])
         note_inputs(self, self._recording.files)
         rate = self._recording.sample_rate or checks.number("sample_rate", sample_rate, 0)
-        self._tags = _radio_tags(self._recording, rate)
+        self._tags, self._rate = _radio_tags(self._recording, rate), rate
         self._repeat, self._position = repeat, 0
 
     def position(self) -> int:
@@ -63,14 +64,31 @@ class recording_source(Block):
         length = self._recording.length
         if self._position >= length and not self._repeat:
             return int(WORK_DONE)
+        if self._is_paused:
+            return 0
         start, origin = self._position % length, self.nitems_written(0)
         count = min(len(outputs[0]), length - start)
         outputs[0][:count] = self._recording.read(start, start + count)
         first, stop = (bisect_left(self._tags, at, key=_position) for at in (start, start + count))
-        for at, key, value in self._tags[first:stop]:
+        tags = self._tags[first:stop]
+        if start and not origin:  # A stop or an unlock has reset the count by which readers keep time.
+            tags = self._tags_in_force(start) + [tag for tag in tags if _position(tag) > start]
+        for at, key, value in tags:
             self.add_item_tag(0, origin + at - start, key, value)
         self._position += count
         return count
+
+    def _tags_in_force(self, start: int) -> list[ItemTag]:
+        """The rate, time and frequency at a sample, which a radio too tells anew whenever it starts."""
+        latest = {str(tag[1]): tag for tag in self._tags if _position(tag) <= start}
+        tags = []
+        for at, key, value in latest.values():
+            if at == start or not pmt.eq(key, RX_TIME):
+                tags.append((start, key, value))
+            elif self._rate:
+                seconds, fraction = time_from_pmt(value)
+                tags.append((start, key, time_to_pmt(seconds, fraction + (start - at) / self._rate)))
+        return tags
 
 
 def _radio_tags(recording: Recording, rate: float) -> list[ItemTag]:

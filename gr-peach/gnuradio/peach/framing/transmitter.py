@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import deque
+from collections.abc import Callable
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -19,18 +20,19 @@ from peach_mimo.waveforms.nr.grants import Grants
 from peach_mimo.waveforms.transmitter import FrameStream
 
 from ..base.block import FRAME_START, SYSTEM, Port
+from ..base.draining import PausingSource
 from ..base.framed import BufferedBlock, Tag
 from ..base.grants import GRANTS, GrantReader
 from ..base.messages import pdu_bytes, user_ports
+from .bursts import TX_EOB, TX_SOB, TX_TIME, BurstTimer
 from .scheduled import ScheduledSlots
 
 RNTI = pmt.intern("rnti")
-TX_SOB, TX_EOB = pmt.intern("tx_sob"), pmt.intern("tx_eob")
 _MOST_WAITING_BYTES = 2**29  # for one user. Messages have no way to hold their sender back.
 _GRACE_SECONDS = 1.0  # from the start, in which a source that is yet to send keeps the stream from ending
 
 
-class packet_transmitter(BufferedBlock):
+class packet_transmitter(PausingSource, BufferedBlock):
     """Sends each user's PDUs in coded frames. The stream ends once their sources have ended and all is sent.
 
     frame       an `NRFrame`, or another frame with a `code_rate`
@@ -41,6 +43,11 @@ class packet_transmitter(BufferedBlock):
     scheduled   for NR, whether grants say who sends in each slot, as they always do on a bare carrier. PDUs
                 are then transport blocks, and one that is too long goes on in the user's next blocks
     grants      a file of grants to send, as `peach_mimo.load_grants` reads it. That implies `scheduled`
+
+    clock        for timed bursts, a function that gives the radio's time in seconds. Each burst then has a
+                 `tx_time`, at which all channels start. With None the radio sends it as it arrives
+    sample_rate  in Hz, for timed bursts. With 0 it is the `NRFrame`'s
+    lead_time    seconds for a timed burst to reach the radio, which drops one that comes late
 
     messages  in `in0`, `in1` …, or `in` for a single user: PDUs of bytes, of any length. On a bare carrier
               they may name their `rnti`. In `grants`: a grant with its `slot`, or a whole slot's
@@ -55,12 +62,17 @@ class packet_transmitter(BufferedBlock):
         *,
         scheduled: bool = False,
         grants: str | PathLike[str] = "",
+        clock: Callable[[], float] | None = None,
+        sample_rate: float = 0.0,
+        lead_time: float = 0.05,
     ) -> None:
         self._transmitter: pm.PacketTransmitter | _TransportBlocks | ScheduledSlots
         if scheduled or grants or not coded(frame).n_users:
             self._transmitter = ScheduledSlots(frame)
         else:
             self._transmitter = pm.PacketTransmitter(frame) if packets else _TransportBlocks(frame)
+        rate = sample_rate or (frame.sample_rate if isinstance(frame, pm.NRFrame) else 0)
+        self._timer = None if clock is None else BurstTimer(clock, rate, lead_time)
         super().__init__([], [Port(max(frame.n_tx, 1))])
         self._grants, self._has_file = GrantReader(frame, self._add_grants, self._warn), bool(grants)
         self._is_slot_open = False  # whether more grants may come for the latest slot
@@ -68,6 +80,7 @@ class packet_transmitter(BufferedBlock):
             self._grants.read_file(grants, self)
         self._listen(GRANTS, self._take_grants)
         self._continuous, self._in_burst, self._refused = continuous, False, 0
+        self._has_begun = False  # whether the radio has been told of this burst's start
         self._senders: set[int] = set()  # the users that have had a message, and −1 for the grants
         self._sources_ended, self._start_time = 0, 0.0
         for user, port in enumerate(user_ports("in", len(self._transmitter.waiting))):
@@ -99,6 +112,9 @@ class packet_transmitter(BufferedBlock):
     def _started(self) -> None:
         super()._started()
         self._sources_ended, self._exhausted, self._start_time = 0, False, time.monotonic()
+        self._has_begun = False  # UHD's sink ends its burst when it stops.
+        if self._timer:
+            self._timer.clear()
 
     def _queue(self, user: int, message: Any) -> None:
         self._senders.add(user)
@@ -150,18 +166,31 @@ class packet_transmitter(BufferedBlock):
             self._warn(f"the grants have ended with {sum(slots.waiting)} bytes still to send")
 
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
-        tags = [Tag(0, 0, FRAME_START, pmt.from_long(self._transmitter.frames))]
-        if self._has_a_frame():
-            if not self._in_burst:
-                tags.append(Tag(0, 0, TX_SOB, pmt.PMT_T))
-            self._send([self._transmitter.next_frame()], [tags])
-            self._in_burst = True
+        number = self._transmitter.frames
+        if self._is_paused:
+            if self._in_burst and not isinstance(self._transmitter, ScheduledSlots):
+                self._send_in_burst(number, self._transmitter.closing(), is_last=True)
+        elif self._has_a_frame():
+            self._send_in_burst(number, self._transmitter.next_frame(), is_last=False)
         elif self._in_burst and self._is_over():
-            samples, self._in_burst = self._transmitter.closing(), False
-            self._send([samples], [[*tags, Tag(len(samples) - 1, 0, TX_EOB, pmt.PMT_T)]])
+            self._send_in_burst(number, self._transmitter.closing(), is_last=True)
         elif not self._in_burst and self._is_over():
             self._exhausted = self._has_file or self._finished()
         return []
+
+    def _send_in_burst(self, number: int, samples: Array, is_last: bool) -> None:
+        """The clock is read once the samples are made, so that making them takes nothing of the lead time."""
+        tags = [Tag(0, 0, FRAME_START, pmt.from_long(number))]
+        if not self._has_begun:
+            tags.append(Tag(0, 0, TX_SOB, pmt.PMT_T))
+            if self._timer:
+                tags.append(Tag(0, 0, TX_TIME, self._timer.begin()))
+        if is_last:
+            tags.append(Tag(0, len(samples) - 1, TX_EOB, pmt.PMT_T))
+        if self._timer:
+            self._timer.extend(len(samples))
+        self._send([samples], [tags])
+        self._in_burst = self._has_begun = not is_last
 
 
 def _rnti(message: Any) -> int | None:

@@ -1,0 +1,56 @@
+"""Letting what our sources have sent reach its sinks before a lock, which loses what is in the buffers.
+
+A radio cannot be made to wait, so only the blocks behind a `PausingSource` are waited for.
+"""
+
+import re
+import time
+from collections.abc import Iterable
+from typing import Any
+
+_QUIET_SECONDS = 0.1  # in which no item moves and no block works; then the buffers count as empty
+
+
+class PausingSource:
+    """For a `Block` with no stream input, which begins nothing new while `_is_paused` is set."""
+
+    _is_paused = False
+
+    def _started(self) -> None:
+        self._is_paused = False
+        super()._started()  # type: ignore[misc]
+
+
+def drain(flowgraph: Any, blocks: Iterable[Any], most_seconds: float) -> None:
+    """Pause the sources among the flowgraph's Python `blocks`, and wait until all behind them is still."""
+    by_name = {block.alias(): block for block in blocks}
+    sources = {name for name, block in by_name.items() if isinstance(block, PausingSource)}
+    for name in sources:
+        by_name[name]._is_paused = True
+    fed = [by_name[name] for name in _downstream(flowgraph, sources) if name in by_name]
+    deadline, before = time.monotonic() + most_seconds, None
+    while fed and time.monotonic() < deadline:
+        now = _progress(fed)
+        if now is not None and now == before:
+            return
+        before = now
+        time.sleep(_QUIET_SECONDS)
+
+
+def _downstream(flowgraph: Any, sources: set[str]) -> set[str]:
+    """Those of the `sources` that are running, and all that they feed, through streams or messages."""
+    listing = flowgraph.edge_list() + flowgraph.msg_edge_list()
+    wires = re.findall(r"^(.+):[^:]+->(.+):[^:\n]+$", listing, re.MULTILINE)
+    reached = sources & {source for source, _ in wires}
+    while more := {sink for source, sink in wires if source in reached} - reached:
+        reached |= more
+    return reached
+
+
+def _progress(blocks: list[Any]) -> int | None:
+    """All the items that the blocks have read and written, or None while one is at work."""
+    if any(getattr(block, "_is_busy", False) for block in blocks):
+        return None
+    details = [block.detail() for block in blocks]
+    read = sum(each.nitems_read(port) for each in details for port in range(each.ninputs()))
+    return int(read + sum(each.nitems_written(port) for each in details for port in range(each.noutputs())))
