@@ -102,16 +102,22 @@ outputs:
     vlen: ${ n_rx }
 
 asserts:
-- ${ n_rx >= 1 }
-- ${ sample_rate >= 1 }
-- ${ abs(carrier_offset_hz) <= sample_rate / 2 }
-- ${ abs(spur_offset_hz) <= sample_rate / 2 }
-- ${ all(0 <= antenna < n_rx for antenna in noisy_antennas) }
-- ${ len(antenna_noise_db) in (1, len(noisy_antennas)) }
-- ${ jump_sample >= 0 }
-- ${ len(phase_jumps_deg) in (1, n_rx) }
-- ${ 0 <= gain_spread_db <= 20 }
-- ${ seed >= 0 }
+- ${ peach.companion.fit_defaults() }
+- ${ peach.companion.within('n_rx', 1) }
+- ${ peach.companion.within('sample_rate', 1) }
+- ${ peach.companion.check('abs(carrier_offset_hz) <= sample_rate / 2',
+    'The Carrier Offset lies outside the band; keep it within half the Sample Rate.') }
+- ${ peach.companion.check('abs(spur_offset_hz) <= sample_rate / 2',
+    'The Spur Offset lies outside the band; keep it within half the Sample Rate.') }
+- ${ peach.companion.check('all(0 <= antenna < n_rx for antenna in noisy_antennas)',
+    'Noisy Antennas names one that the array lacks; count the {n_rx} antennas from 0.') }
+- ${ peach.companion.check('len(antenna_noise_db) in (1, len(noisy_antennas))',
+    'Antenna Noise does not match Noisy Antennas; give one value for all of those, or one for each.') }
+- ${ peach.companion.within('jump_sample', 0) }
+- ${ peach.companion.check('len(phase_jumps_deg) in (1, n_rx)',
+    'Phase Jumps does not match the array; give one value for all antennas, or one for each of the {n_rx}.') }
+- ${ peach.companion.within('gain_spread_db', 0, 20) }
+- ${ peach.companion.within('seed', 0) }
 
 # The lists stand in parentheses, because GRC accepts 1, 2, 3 and writes it out as it is.
 templates:

@@ -36,7 +36,8 @@ outputs:
     optional: true
 
 asserts:
-- ${ window >= 0 }
+- ${ peach.companion.fit_defaults() }
+- ${ peach.companion.within('window', 0) }
 
 templates:
     imports: from gnuradio import peach

@@ -89,7 +89,7 @@ inputs:
     domain: stream
     dtype: complex
     vlen: ${ neighbours or 1 }
-    hide: ${ neighbours == 0 }
+    hide: ${ not __import__('gnuradio.peach').peach.companion.ports('int(neighbours != 0)', 'set Neighbours to 1 or more') }
 
 outputs:
 -   label: rx
@@ -103,19 +103,19 @@ outputs:
     optional: true
 
 asserts:
-- ${ n_rx >= 1 }
-- ${ n_tx >= 1 }
-- ${ sample_rate >= 1 }
-- ${ file or len(angles_deg) in (0, 1, n_tx) }
-- ${ file or len(spreads_deg) in (1, n_tx) }
-- ${ file or len(delay_spreads) in (1, n_tx) }
-- ${ file or len(powers_db) in (1, n_tx) }
-- ${ file or len(speeds_kmh) in (1, n_tx) }
-- ${ seed >= 0 }
-- ${ neighbours >= 0 }
-- ${ not (file and neighbours) }
-- ${ frame is None or frame.n_tx == n_tx }
-- ${ frame is None or frame.carriers > 1 }
+- ${ peach.companion.fit_defaults() }
+- ${ peach.companion.within('n_rx', 1) }
+- ${ peach.companion.within('n_tx', 1) }
+- ${ peach.companion.within('sample_rate', 1) }
+- ${ peach.companion.within('seed', 0) }
+- ${ peach.companion.within('neighbours', 0) }
+- ${ peach.companion.check('not (file and neighbours)',
+    'Neighbours stand at an angle from our users, and a file has no angles; clear the File, or set Neighbours to 0.') }
+- ${ peach.companion.check('frame is None or frame.n_tx == n_tx',
+    'Users is {n_tx}, and the Frame sends {frame.n_tx} streams; set Users to {frame.n_tx}.') }
+- ${ peach.companion.check('frame is None or frame.carriers > 1',
+    'The Frame has a single carrier, and the output H is for OFDM; set its Kind to OFDM, or Frame to None.') }
+- ${ peach.companion.for_each_user('angles_deg', 'spreads_deg', 'delay_spreads', 'powers_db', 'speeds_kmh', unless='file') }
 
 # The lists stand in parentheses, because GRC accepts 1, 2, 3 and writes it out as it is.
 templates:

@@ -46,8 +46,8 @@ outputs:
     optional: true
 
 asserts:
-- ${ max_loss_db >= 0 }
-- ${ frames >= 1 }
+- ${ peach.companion.within('max_loss_db', 0) }
+- ${ peach.companion.within('frames', 1) }
 
 templates:
     imports: from gnuradio import peach

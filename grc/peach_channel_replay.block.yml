@@ -63,9 +63,10 @@ outputs:
     optional: true
 
 asserts:
-- ${ peach.variable.data_length(link, data_length) >= 0 }
-- ${ seed >= 0 }
-- ${ peach.variable.snapshots(file, variable, axes, rows).shape[1:] == (link.n_rx, link.n_tx) }
+- ${ peach.companion.within('data_length', 0) }
+- ${ peach.companion.within('seed', 0) }
+- ${ peach.companion.check('peach.variable.snapshots(file, variable, axes, rows).shape[1:] == (link.n_rx, link.n_tx)',
+    'The channels in the File are not {link.n_rx} x {link.n_tx}, as the Link is; give the Link their size, or correct the Axes.') }
 
 templates:
     imports: from gnuradio import peach

@@ -37,9 +37,11 @@ outputs:
     vlen: ${ link.n_tx }
 
 asserts:
-- ${ peach.variable.data_length(link, data_length) >= 1 }
-- ${ method in ('mmse', 'zf', 'mr') }
-- ${ method != 'zf' or link.n_rx >= link.n_tx }
+- ${ peach.companion.check('peach.variable.data_length(link, data_length) >= 1',
+    'The frames have no data to combine; set the Data Length, here or in the Link, to 1 or more.') }
+- ${ peach.companion.listed('method') }
+- ${ peach.companion.check("method != 'zf' or link.n_rx >= link.n_tx",
+    'Zero forcing cannot separate {link.n_tx} users with {link.n_rx} antennas; choose MMSE, or give the Link more Rx Antennas.') }
 
 templates:
     imports: from gnuradio import peach

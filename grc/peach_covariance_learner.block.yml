@@ -90,12 +90,13 @@ outputs:
     optional: true
 
 asserts:
-- ${ window >= 8 }
-- ${ period >= 1 }
-- ${ silent_period >= 1 }
-- ${ stride >= 1 }
-- ${ link.n_pilots >= link.n_tx }
-- ${ structure in ('auto', 'diagonal', 'shrinkage', 'kronecker', 'toeplitz', 'per_user') }
+- ${ peach.companion.within('window', 8) }
+- ${ peach.companion.within('period', 1) }
+- ${ peach.companion.within('silent_period', 1) }
+- ${ peach.companion.within('stride', 1) }
+- ${ peach.companion.check('link.n_pilots >= link.n_tx',
+    '{link.n_pilots} pilots cannot separate {link.n_tx} users; set the Pilot Length of the Link to {link.n_tx} or more.') }
+- ${ peach.companion.listed('structure') }
 
 templates:
     imports: from gnuradio import peach

@@ -26,11 +26,13 @@ inputs:
 -   label: data
     domain: stream
     dtype: complex
-    multiplicity: ${ frame.n_tx }
+    multiplicity: ${ __import__('gnuradio.peach').peach.companion.ports('frame.n_tx', 'give the frame more users') }
 
 asserts:
-- ${ frame.carriers > 1 }
-- ${ n_rx >= 1 }
+- ${ peach.companion.fit_defaults() }
+- ${ peach.companion.check('frame.carriers > 1',
+    'The Frame has a single carrier, and this block is for OFDM; set its Kind to OFDM.') }
+- ${ peach.companion.within('n_rx', 1) }
 
 templates:
     imports: from gnuradio import peach

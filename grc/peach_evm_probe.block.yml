@@ -38,9 +38,10 @@ outputs:
     optional: true
 
 asserts:
-- ${ n_tx >= 1 }
-- ${ window >= 0 }
-- ${ modulation in ('bpsk', 'qpsk', '8psk', '16qam', '64qam', '256qam') }
+- ${ peach.companion.fit_defaults() }
+- ${ peach.companion.within('n_tx', 1) }
+- ${ peach.companion.within('window', 0) }
+- ${ peach.companion.listed('modulation') }
 
 templates:
     imports: from gnuradio import peach

@@ -18,7 +18,7 @@ outputs:
     domain: message
 
 asserts:
-- ${ packet_length >= 1 }
+- ${ peach.companion.within('packet_length', 1) }
 
 templates:
     imports: from gnuradio import peach

@@ -78,7 +78,7 @@ parameters:
     default: ''
     hide: part
 
-value: ${ peach.variable.build_frame(locals()) }
+value: ${ peach.companion.value(peach.variable.build_frame, locals()) }
 
 templates:
     imports: from gnuradio import peach
@@ -96,7 +96,7 @@ documentation: |
 
     Kind: OFDM, single carrier at one sample a symbol, or a layout from a File.
     Link: gives the pilots, and so the number of users.
-    Data Symbols: in a frame; for OFDM, whole OFDM symbols. With 0 the frame is pilots only, for channel sounding.
+    Data Symbols: in a frame; for OFDM, whole OFDM symbols. With 0 the frame is pilots only, for sounding.
     Preamble Length: in samples. Longer finds weaker frames. Beyond 320, the range of carrier offsets shrinks.
     FFT Size, Cyclic Prefix: in samples.
     Active Carriers, Pilot Tones: in ascending order, with 0 at the centre. Pilot tones track the phase.
@@ -104,7 +104,7 @@ documentation: |
     Modulation: of the data. If it is stated, a user counts as decoded only if its symbols fit it.
     Code Rate: above 0, each user sends an LDPC-coded block in each frame, for the Packet Transmitter and Receiver. It needs a Modulation.
     Silence: samples after each frame.
-    File: a frame file, or the built-in name renew or wifi.
+    File: a frame file, or the built-in name renew, wifi or gnuradio.
     Save To: write the frame to this file when the flowgraph starts, for gr-peach receive --frame.
 
 file_format: 1

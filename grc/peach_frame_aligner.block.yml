@@ -32,7 +32,7 @@ inputs:
     domain: stream
     dtype: complex
     vlen: ${ other_vlen }
-    multiplicity: ${ len(lengths) - 1 }
+    multiplicity: ${ __import__('gnuradio.peach').peach.companion.ports('len(lengths) - 1', 'give more Lengths') }
 
 outputs:
 -   label: first
@@ -43,10 +43,12 @@ outputs:
     domain: stream
     dtype: complex
     vlen: ${ other_vlen }
-    multiplicity: ${ len(lengths) - 1 }
+    multiplicity: ${ __import__('gnuradio.peach').peach.companion.ports('len(lengths) - 1', 'give more Lengths') }
 
 asserts:
-- ${ len(lengths) >= 2 }
+- ${ peach.companion.fit_defaults() }
+- ${ peach.companion.check('len(lengths) >= 2',
+    'There is nothing to align with fewer than two streams; give two or more Lengths.') }
 
 templates:
     imports: from gnuradio import peach

@@ -31,7 +31,8 @@ outputs:
     optional: true
 
 asserts:
-- ${ n_rx >= 1 }
+- ${ peach.companion.fit_defaults() }
+- ${ peach.companion.within('n_rx', 1) }
 
 templates:
     imports: from gnuradio import peach

@@ -24,11 +24,13 @@ outputs:
     domain: stream
     dtype: complex
     vlen: ${ vlen }
-    multiplicity: ${ len(lengths) }
+    multiplicity: ${ __import__('gnuradio.peach').peach.companion.ports('len(lengths)', 'give more Lengths') }
 
 asserts:
-- ${ len(lengths) >= 1 }
-- ${ vlen >= 1 }
+- ${ peach.companion.fit_defaults() }
+- ${ peach.companion.check('len(lengths) >= 1',
+    'Lengths is empty; give the number of items in each share.') }
+- ${ peach.companion.within('vlen', 1) }
 
 templates:
     imports: from gnuradio import peach

@@ -36,8 +36,9 @@ outputs:
     vlen: ${ n_rx }
 
 asserts:
-- ${ n_rx >= 1 }
-- ${ 1e-30 <= false_alarm <= 0.1 }
+- ${ peach.companion.fit_defaults() }
+- ${ peach.companion.within('n_rx', 1) }
+- ${ peach.companion.within('false_alarm', 1e-30, 0.1) }
 
 templates:
     imports: from gnuradio import peach

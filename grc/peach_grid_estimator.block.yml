@@ -41,10 +41,12 @@ outputs:
     optional: true
 
 asserts:
-- ${ n_rx >= 1 }
-- ${ pilots.ndim in (3, 4) }
-- ${ noise is None or noise >= 0 }
-- ${ degree is None or 0 <= degree <= 1024 }
+- ${ peach.companion.fit_defaults() }
+- ${ peach.companion.within('n_rx', 1) }
+- ${ peach.companion.check('pilots.ndim in (3, 4)',
+    'Pilots has the shape {pilots.shape}; give (symbols, carriers, users), or a stack of such grids.') }
+- ${ peach.companion.within('noise', 0) }
+- ${ peach.companion.within('degree', 0, 1024) }
 
 templates:
     imports: from gnuradio import peach

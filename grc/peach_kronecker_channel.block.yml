@@ -37,8 +37,8 @@ outputs:
     optional: true
 
 asserts:
-- ${ peach.variable.data_length(link, data_length) >= 0 }
-- ${ seed >= 0 }
+- ${ peach.companion.within('data_length', 0) }
+- ${ peach.companion.within('seed', 0) }
 
 templates:
     imports: from gnuradio import peach

@@ -129,7 +129,7 @@ parameters:
     option_labels: ['No', 'Yes']
     hide: ${ 'none' if model == 'saved' else 'all' if model == 'expression' else 'part' }
 
-value: ${ peach.variable.build(locals()) }
+value: ${ peach.companion.value(peach.variable.build, locals()) }
 
 templates:
     imports: |-

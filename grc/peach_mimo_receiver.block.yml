@@ -86,14 +86,17 @@ outputs:
     optional: true
 
 asserts:
-- ${ link.n_tx == frame.n_tx }
-- ${ frame.carriers == 1 }
-- ${ method in ('mmse', 'zf', 'mr') }
-- ${ method != 'zf' or link.n_rx >= link.n_tx }
-- ${ estimator in ('auto', 'least_squares', 'peach', 'wpeach', 'diagonalized', 'mmse', 'mvu') }
-- ${ 0 <= degree <= 1024 }
-- ${ max_loss_db >= 0 }
-- ${ 1e-30 <= false_alarm <= 0.1 }
+- ${ peach.companion.check('link.n_tx == frame.n_tx',
+    'The Link has {link.n_tx} users, and the Frame {frame.n_tx}; build the Frame from this Link, or set its Tx Antennas to {frame.n_tx}.') }
+- ${ peach.companion.check('frame.carriers == 1',
+    'The Frame has {frame.carriers} carriers, and this block is for one; set its Kind to Single carrier, or use the OFDM Receiver.') }
+- ${ peach.companion.listed('method') }
+- ${ peach.companion.check("method != 'zf' or link.n_rx >= link.n_tx",
+    'Zero forcing cannot separate {link.n_tx} users with {link.n_rx} antennas; choose MMSE, or give the Link more Rx Antennas.') }
+- ${ peach.companion.listed('estimator') }
+- ${ peach.companion.within('degree', 0, 1024) }
+- ${ peach.companion.within('max_loss_db', 0) }
+- ${ peach.companion.within('false_alarm', 1e-30, 0.1) }
 
 templates:
     imports: from gnuradio import peach

@@ -38,7 +38,7 @@ outputs:
     optional: true
 
 asserts:
-- ${ window >= 0 }
+- ${ peach.companion.within('window', 0) }
 
 # The link stands in parentheses, because GRC accepts 16, 4 and writes it out as it is.
 templates:

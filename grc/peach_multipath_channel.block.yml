@@ -48,10 +48,11 @@ outputs:
     optional: true
 
 asserts:
-- ${ link.n_tx == frame.n_tx }
-- ${ delay >= 0 }
-- ${ abs(frequency_offset) <= 0.5 }
-- ${ seed >= 0 }
+- ${ peach.companion.check('link.n_tx == frame.n_tx',
+    'The Link has {link.n_tx} users, and the Frame {frame.n_tx}; build the Frame from this Link, or set its Tx Antennas to {frame.n_tx}.') }
+- ${ peach.companion.within('delay', 0) }
+- ${ peach.companion.within('frequency_offset', -0.5, 0.5) }
+- ${ peach.companion.within('seed', 0) }
 
 templates:
     imports: from gnuradio import peach

@@ -37,7 +37,8 @@ outputs:
     optional: true
 
 asserts:
-- ${ link.n_pilots >= link.n_tx }
+- ${ peach.companion.check('link.n_pilots >= link.n_tx',
+    '{link.n_pilots} pilots cannot separate {link.n_tx} users; set the Pilot Length of the Link to {link.n_tx} or more.') }
 
 templates:
     imports: from gnuradio import peach

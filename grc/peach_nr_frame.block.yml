@@ -97,7 +97,7 @@ parameters:
     default: ''
     hide: part
 
-value: ${ peach.variable.build_nr_frame(locals()) }
+value: ${ peach.companion.value(peach.variable.build_nr_frame, locals()) }
 
 templates:
     imports: from gnuradio import peach

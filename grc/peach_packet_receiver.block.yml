@@ -114,21 +114,23 @@ outputs:
     optional: true
 -   id: out
     domain: message
-    multiplicity: ${ max(frame.n_users, 1) }
+    multiplicity: ${ __import__('gnuradio.peach').peach.companion.ports('max(frame.n_users, 1)', 'give the frame more users') }
     optional: true
 -   id: channels
     domain: message
     optional: true
 
 asserts:
-- ${ lead >= 0 }
-- ${ len(frame.payload_bytes) > 0 or frame.n_tx == 0 }
-- ${ n_rx >= 1 }
-- ${ method in ('mmse', 'zf', 'mr') }
-- ${ estimator in ('auto', 'least_squares', 'peach', 'wpeach', 'diagonalized', 'mmse', 'mvu') }
-- ${ 0 <= degree <= 1024 }
-- ${ max_loss_db >= 0 }
-- ${ 1e-30 <= false_alarm <= 0.1 }
+- ${ peach.companion.fit_defaults() }
+- ${ peach.companion.within('lead', 0) }
+- ${ peach.companion.check('len(frame.payload_bytes) > 0 or frame.n_tx == 0',
+    'The Frame has no code to carry packets; give it a Modulation and a Code Rate, or use an NR Frame.') }
+- ${ peach.companion.within('n_rx', 1) }
+- ${ peach.companion.listed('method') }
+- ${ peach.companion.listed('estimator') }
+- ${ peach.companion.within('degree', 0, 1024) }
+- ${ peach.companion.within('max_loss_db', 0) }
+- ${ peach.companion.within('false_alarm', 1e-30, 0.1) }
 
 templates:
     imports: from gnuradio import peach

@@ -54,7 +54,7 @@ outputs:
     optional: true
 
 asserts:
-- ${ 0 <= degree <= 1024 }
+- ${ peach.companion.within('degree', 0, 1024) }
 
 templates:
     imports: from gnuradio import peach

@@ -22,7 +22,8 @@ outputs:
     vlen: ${ frame.n_tx }
 
 asserts:
-- ${ frame.carriers > 1 }
+- ${ peach.companion.check('frame.carriers > 1',
+    'The Frame has a single carrier, and this block is for OFDM; set its Kind to OFDM.') }
 
 templates:
     imports: from gnuradio import peach

@@ -32,7 +32,7 @@ outputs:
     optional: true
 
 asserts:
-- ${ peach.variable.data_length(link, data_length) >= 0 }
+- ${ peach.companion.within('data_length', 0) }
 
 templates:
     imports: from gnuradio import peach

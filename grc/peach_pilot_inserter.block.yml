@@ -28,7 +28,7 @@ outputs:
     vlen: ${ link.n_tx }
 
 asserts:
-- ${ peach.variable.data_length(link, data_length) >= 0 }
+- ${ peach.companion.within('data_length', 0) }
 
 templates:
     imports: from gnuradio import peach

@@ -78,7 +78,7 @@ parameters:
 inputs:
 -   id: in
     domain: message
-    multiplicity: ${ frame.n_tx }
+    multiplicity: ${ __import__('gnuradio.peach').peach.companion.ports('frame.n_tx', 'give the frame more users') }
     optional: true
 -   id: channels
     domain: message
@@ -93,15 +93,21 @@ outputs:
     vlen: ${ n_rx }
 
 asserts:
-- ${ frame.carriers > 1 }
-- ${ len(frame.payload_bytes) > 0 }
-- ${ n_rx >= 1 }
-- ${ method != 'zf' or frame.n_tx <= n_rx }
-- ${ degree >= 0 }
-- ${ noise >= 0 }
-- ${ power > 0 }
-- ${ shares is None or len(shares) == frame.n_tx }
-- ${ sample_rate >= 0 }
+- ${ peach.companion.fit_defaults() }
+- ${ peach.companion.check('frame.carriers > 1',
+    'The Frame has a single carrier, and this block is for OFDM; set its Kind to OFDM.') }
+- ${ peach.companion.check('len(frame.payload_bytes) > 0',
+    'The Frame has no code to carry packets; give it a Modulation and a Code Rate.') }
+- ${ peach.companion.within('n_rx', 1) }
+- ${ peach.companion.check("method != 'zf' or frame.n_tx <= n_rx",
+    'Zero forcing cannot separate {frame.n_tx} users with {n_rx} antennas; choose another Method, or more Antennas.') }
+- ${ peach.companion.within('degree', 0) }
+- ${ peach.companion.within('noise', 0) }
+- ${ peach.companion.check('power > 0',
+    'Power is {power}; set it above 0.') }
+- ${ peach.companion.check('shares is None or len(shares) == frame.n_tx',
+    'Shares does not match the Frame; give one for each of its {frame.n_tx} users, or None.') }
+- ${ peach.companion.within('sample_rate', 0) }
 
 templates:
     imports: from gnuradio import peach

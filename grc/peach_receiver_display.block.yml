@@ -38,8 +38,9 @@ inputs:
     optional: true
 
 asserts:
-- ${ n_rx >= 1 }
-- ${ sample_rate >= 0 }
+- ${ peach.companion.fit_defaults() }
+- ${ peach.companion.within('n_rx', 1) }
+- ${ peach.companion.within('sample_rate', 0) }
 
 templates:
     imports: from gnuradio import peach

@@ -48,8 +48,10 @@ outputs:
     vlen: ${ n_rx }
 
 asserts:
-- ${ file != '' }
-- ${ n_rx >= 1 }
+- ${ peach.companion.fit_defaults() }
+- ${ peach.companion.check("file != ''",
+    'There is nothing to play; choose a recording as the File.') }
+- ${ peach.companion.within('n_rx', 1) }
 
 templates:
     imports: from gnuradio import peach

@@ -34,10 +34,13 @@ outputs:
     vlen: ${ n_rx }
 
 asserts:
-- ${ frame.carriers > 1 }
-- ${ n_rx >= 2 }
-- ${ max_delay >= 0 }
-- ${ peak > 0 }
+- ${ peach.companion.fit_defaults() }
+- ${ peach.companion.check('frame.carriers > 1',
+    'The Frame has a single carrier, and this block is for OFDM; set its Kind to OFDM.') }
+- ${ peach.companion.within('n_rx', 2) }
+- ${ peach.companion.within('max_delay', 0) }
+- ${ peach.companion.check('peak > 0',
+    'Peak is {peak}; set it above 0.') }
 
 templates:
     imports: from gnuradio import peach

@@ -26,8 +26,10 @@ outputs:
     vlen: ${ link.n_rx * frame.n_pilots }
 
 asserts:
-- ${ link.n_tx == frame.n_tx }
-- ${ frame.carriers > 1 }
+- ${ peach.companion.check('link.n_tx == frame.n_tx',
+    'The Link has {link.n_tx} users, and the Frame {frame.n_tx}; build the Frame from this Link, or set its Tx Antennas to {frame.n_tx}.') }
+- ${ peach.companion.check('frame.carriers > 1',
+    'The Frame has a single carrier, and this block is for OFDM; set its Kind to OFDM.') }
 
 templates:
     imports: from gnuradio import peach

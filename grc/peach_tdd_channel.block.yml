@@ -81,15 +81,12 @@ outputs:
     vlen: ${ n_tx }
 
 asserts:
-- ${ n_rx >= 1 }
-- ${ n_tx >= 1 }
-- ${ sample_rate >= 1 }
-- ${ file or len(angles_deg) in (0, 1, n_tx) }
-- ${ file or len(spreads_deg) in (1, n_tx) }
-- ${ file or len(delay_spreads) in (1, n_tx) }
-- ${ file or len(powers_db) in (1, n_tx) }
-- ${ file or len(speeds_kmh) in (1, n_tx) }
-- ${ seed >= 0 }
+- ${ peach.companion.fit_defaults() }
+- ${ peach.companion.within('n_rx', 1) }
+- ${ peach.companion.within('n_tx', 1) }
+- ${ peach.companion.within('sample_rate', 1) }
+- ${ peach.companion.within('seed', 0) }
+- ${ peach.companion.for_each_user('angles_deg', 'spreads_deg', 'delay_spreads', 'powers_db', 'speeds_kmh', unless='file') }
 
 # The lists stand in parentheses, because GRC accepts 1, 2, 3 and writes it out as it is.
 templates:

@@ -51,16 +51,15 @@ outputs:
     vlen: ${ n_tx }
 
 asserts:
-- ${ n_tx >= 1 }
-- ${ sample_rate >= 1 }
-- ${ len(carrier_offsets_hz) in (1, n_tx) }
-- ${ len(clock_errors_ppm) in (1, n_tx) }
-- ${ len(delay_samples) in (1, n_tx) }
-- ${ len(linewidths_hz) in (1, n_tx) }
-- ${ len(powers_db) in (1, n_tx) }
-- ${ all(delay >= 0 for delay in delay_samples) }
-- ${ all(linewidth >= 0 for linewidth in linewidths_hz) }
-- ${ seed >= 0 }
+- ${ peach.companion.fit_defaults() }
+- ${ peach.companion.within('n_tx', 1) }
+- ${ peach.companion.within('sample_rate', 1) }
+- ${ peach.companion.check('all(delay >= 0 for delay in delay_samples)',
+    'One of the Delays is negative; count them from the earliest user.') }
+- ${ peach.companion.check('all(linewidth >= 0 for linewidth in linewidths_hz)',
+    'One of the Linewidths is negative; set it to 0 or more.') }
+- ${ peach.companion.within('seed', 0) }
+- ${ peach.companion.for_each_user('carrier_offsets_hz', 'clock_errors_ppm', 'delay_samples', 'linewidths_hz', 'powers_db') }
 
 # The lists stand in parentheses, because GRC accepts 1, 2, 3 and writes it out as it is.
 templates:

@@ -59,8 +59,8 @@ outputs:
     optional: true
 
 asserts:
-- ${ 0 <= degree <= 1024 }
-- ${ window >= 1 }
+- ${ peach.companion.within('degree', 0, 1024) }
+- ${ peach.companion.within('window', 1) }
 
 templates:
     imports: from gnuradio import peach

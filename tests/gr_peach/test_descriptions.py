@@ -206,18 +206,49 @@ def test_every_option_of_the_variables(tmp_path):
         ("peach_link", {"block": {"model": "cell", "user_powers_db": "[0, 3]"}}, "one for each of 4 users"),
         ("peach_frame", {"block": {"prefix": "99"}}, "prefix must be"),
         ("peach_nr_frame", {"block": {"users": "5"}}, "has the ports 0 to 3, not 4"),
-        ("peach_packet_receiver", {"block": {"frame": "peach_frame_0"}}, "len(frame.payload_bytes) > 0"),
-        ("peach_mvu_estimator", {"peach_link_0": {"n_pilots": "2"}}, "link.n_pilots >= link.n_tx"),
-        ("peach_wpeach_estimator", {"block": {"degree": "-1"}}, "0 <= degree"),
+        ("peach_packet_receiver", {"block": {"frame": "peach_frame_0"}}, "give it a Modulation and a"),
+        ("peach_mvu_estimator", {"peach_link_0": {"n_pilots": "2"}}, "2 pilots cannot separate 4 users"),
+        ("peach_wpeach_estimator", {"block": {"degree": "-1"}}, "Degree is -1; set it from 0 to 1024."),
         ("peach_wpeach_estimator", {"block": {"link": "lnik"}}, "'lnik' is not defined"),
-        ("peach_channel_replay", {"peach_link_0": {"n_rx": "5"}}, "== (link.n_rx, link.n_tx)"),
-        ("peach_cell_channel", {"block": {"frame": "peach_frame_0", "n_tx": "3"}}, "frame.n_tx == n_tx"),
-        ("peach_cell_channel", {"block": {"file": "cell.npz", "neighbours": "1"}}, "file and neighbours"),
-        ("peach_ofdm_receiver", {"peach_frame_0": {"kind": "single_carrier"}}, "frame.carriers > 1"),
+        ("peach_channel_replay", {"peach_link_0": {"n_rx": "5"}}, "are not 5 x 4, as the Link is"),
+        ("peach_cell_channel", {"block": {"frame": "peach_frame_0", "n_tx": "3"}}, "set Users to 4"),
+        ("peach_cell_channel", {"block": {"file": "cell.npz", "neighbours": "1"}}, "clear the File"),
+        ("peach_ofdm_receiver", {"peach_frame_0": {"kind": "single_carrier"}}, "set its Kind to OFDM"),
+        ("peach_channel_replay", {"block": {"file": "absent.npy"}}, "absent.npy"),
+        ("peach_phase_tracker", {"block": {"frame": "peach_link_0"}}, "Frame is of the wrong kind"),
+        ("peach_user_impairments", {"block": {"powers_db": "0, 3"}}, "or one for each of the 4"),
+        ("peach_combiner", {"block": {"method": "best"}}, "set it to one of mmse, zf, mr"),
+        ("peach_packet_transmitter", {"block": {"radio": "usrp"}}, "no enabled block has that id"),
+        ("peach_packet_transmitter", {"block": {"radio": "block", "frame": "peach_frame_0"}}, "Sample Rate"),
     ],
 )
 def test_mistakes_turn_the_block_red(key, changes, phrase):
-    assert any(phrase in text for text in errors(dragged(key, **changes)))
+    messages = errors(dragged(key, **changes))
+    assert any(phrase in text for text in messages)
+    assert not any("Assertion" in text for text in messages)
+
+
+@pytest.mark.parametrize("key", sorted(set(BLOCKS) - {"peach_estimate_sink"}))
+def test_no_wrong_value_is_answered_with_an_expression(key):
+    graph = dragged(key)
+    block = graph.get_block("block")
+    for parameter in (block.params[each["id"]] for each in DESCRIPTIONS[key]["parameters"]):
+        good = parameter.value
+        for wrong in ("-1", "no_such_name", "[1, 2, 3]", ""):
+            parameter.set_value(wrong)
+            block.rewrite()  # as its dialog does
+            block.validate()
+            assert not [text for text in errors(graph) if "Assertion" in text], (parameter, wrong)
+        parameter.set_value(good)
+
+
+def test_timed_bursts_read_the_named_radios_clock():
+    graph = dragged("peach_packet_transmitter", block={"radio": "peach_link_0"})  # Any block's id will do.
+    assert errors(graph) == []
+    assert "clock=lambda: self.peach_link_0.get_time_now().get_real_secs()," in constructor(
+        graph.get_block("block")
+    )
+    assert isinstance(generated(graph)["block"], peach.packet_transmitter)
 
 
 @pytest.mark.parametrize("key", ["pilot_inserter", "kronecker_channel", "pilot_extractor", "combiner"])
