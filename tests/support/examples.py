@@ -20,7 +20,7 @@ def with_files_for_the_radio(name, kind, folder):
     """The flowgraph with one stock file block on each of its radio's ports."""
     grcc(ROOT / "flowgraphs" / f"{name}.grc", folder)
     graph = yaml.safe_load((ROOT / "flowgraphs" / f"{name}.grc").read_text())
-    graph["blocks"] = [block for block in graph["blocks"] if block["name"] != "radio"]
+    graph["blocks"] = [block for block in graph["blocks"] if not block["name"].startswith("radio")]
     for connection in graph["connections"]:
         if "radio" in connection:
             at = connection.index("radio")
