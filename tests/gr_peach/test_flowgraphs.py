@@ -60,7 +60,7 @@ def test_each_flowgraph_has_a_note_and_a_test(path):
 def test_each_flowgraph_fits_a_laptop_and_takes_new_blocks(path):
     blocks = yaml.safe_load(path.read_text())["blocks"]
     assert max(block["states"]["coordinate"][0] for block in blocks) < 1250
-    for kind in {"peach_link"} | {"peach_frame", "peach_nr_frame"} & {block["id"] for block in blocks}:
+    for kind in {"peach_link", "peach_frame", "peach_nr_frame"} & {block["id"] for block in blocks}:
         assert f"{kind}_0" in [block["name"] for block in blocks if block["id"] == kind]
 
 
