@@ -29,8 +29,9 @@ inputs:
     vlen: ${ link.n_rx * getattr(frame, 'n_tx', link.n_tx) }
 
 asserts:
-- ${ file.lower().endswith(('.npy', '.npz', '.mat')) }
-- ${ carriers >= 1 }
+- ${ peach.companion.check("file.lower().endswith(('.npy', '.npz', '.mat'))",
+    'The File is of no known format; end its name in .npy, .npz or .mat.') }
+- ${ peach.companion.within('carriers', 1) }
 
 templates:
     imports: from gnuradio import peach

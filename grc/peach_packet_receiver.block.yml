@@ -143,7 +143,7 @@ templates:
     - set_neighbours(${neighbours})
 
 documentation: |
-    The whole receiver for NR slots, or for a Frame with a Code Rate: from the samples of an array to each user's PDUs. It learns all statistics from the air.
+    The whole receiver for NR slots, or for a Frame with a Code Rate: from the samples of an array to each user's PDUs. It learns all statistics from the air. With the built-in frame gnuradio it receives the stock OFDM Transmitter, and sequence is the header's number.
 
     Input rx: one sample for each antenna. A tag rx_time that jumps marks lost samples, and a new rx_freq a retune.
     Message grants (in): for NR, a dictionary or its JSON text, ahead of that slot's samples: one grant with its slot, or a slot with its list of grants. One that is wrong or late is logged and skipped. A Function Probe can call skipped_grants and missed_slots. Such slots give transport blocks, by the port of the user with their RNTI or else the first, and nothing on the stream outputs.

@@ -228,7 +228,7 @@ def test_mistakes_turn_the_block_red(key, changes, phrase):
     assert not any("Assertion" in text for text in messages)
 
 
-@pytest.mark.parametrize("key", sorted(set(BLOCKS) - {"peach_estimate_sink"}))
+@pytest.mark.parametrize("key", sorted(BLOCKS))
 def test_no_wrong_value_is_answered_with_an_expression(key):
     graph = dragged(key)
     block = graph.get_block("block")

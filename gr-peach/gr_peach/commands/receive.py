@@ -46,7 +46,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--dtype", help="of bare samples: sc16, cs8, cu8, complex64 or complex128 (default: by the suffix)"
     )
     parser.add_argument(
-        "--frame", help="a frame file, or a built-in one: renew or wifi; optional with --grants"
+        "--frame", help="a frame file, or a built-in one: gnuradio, renew or wifi; optional with --grants"
     )
     parser.add_argument(
         "--grants", metavar="FILE", help="each NR slot's users: JSON lines, Aerial's records or srsRAN's log"

@@ -7,8 +7,8 @@ is the mean of uᴴ u′, with u′ the chunk N samples later, over the antennas
 
 A preamble at the SINR γ gives it the magnitude γ / (1 + γ), and a matched filter's score rises by as much.
 So the gate's threshold follows from the search's own: it lies one standard deviation below the weakest frame
-that the search can find. With a single carrier, or OFDM with a short prefix, noise alone reaches that, and the
-gate is then nearly always open.
+that the search can find. With a single carrier, or OFDM with a short prefix, noise alone reaches that,
+and the gate is then nearly always open.
 
 A jammer hides the autocorrelation, but not from the search. So the gate also opens wherever the antennas are
 correlated with each other.
