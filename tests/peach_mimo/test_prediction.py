@@ -117,6 +117,41 @@ def test_it_follows_each_path_and_fades_far_ahead(scale, noise, prbs):
     np.testing.assert_array_equal(estimator.predict(times).H, found.H)
 
 
+def errors_db(paths, slots, hertz=0, silent=()):
+    """Each user's measured and stated error, three slots after the last. User 1 skips the `silent`."""
+    rng, estimator, frame = np.random.default_rng(5), pm.GridEstimator(12, 2), nr.cell(2, 12)
+
+    def channel(times):
+        return paths(times, 144) * np.exp(2j * np.pi * hertz * SYMBOL * np.reshape(times, (-1, 1, 1, 1)))
+
+    for slot in slots:
+        sent = frame.dmrs(slot) * [1, slot not in silent]
+        received = (channel(14 * slot + np.arange(14)) @ sent[..., None])[..., 0]
+        estimator(received + 0.1 * gaussian(rng, *received.shape), frame.dmrs(slot), time=14 * slot)
+    found, true = estimator.predict([14 * (slot + 3)]), channel([14 * (slot + 3)])
+    return db(np.mean(abs(found.H - true) ** 2, (0, 1, 2))), db(found.error_variance.mean((0, 1, 2)))
+
+
+@pytest.mark.parametrize("hertz", [1700, -4000])
+def test_an_offset_beyond_what_one_slot_resolves_does_no_harm(hertz):
+    paths = Paths(np.random.default_rng(6))
+    assert (errors_db(paths, range(30), hertz)[0] < errors_db(paths, range(30))[0] + 3).all()
+
+
+@pytest.mark.parametrize("silent", [[25], [29], [27, 28, 29]])
+def test_a_slot_that_a_user_skips_is_a_gap(silent):
+    measured, stated = errors_db(Paths(np.random.default_rng(6)), range(30), silent=silent)
+    assert (measured < -20).all()
+    np.testing.assert_allclose(stated, measured, atol=5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_shifts_above_the_rate_of_the_uplink_slots_are_told_from_their_aliases(seed):
+    paths = Paths(np.random.default_rng(seed))
+    paths.shifts = SYMBOL * np.array([[-310, 420], [30, -250], [280, 100]])[:, None]
+    assert (errors_db(paths, range(0, 200, 5))[0] < -20).all()
+
+
 def test_it_works_across_changing_grants():
     rng, receiver = np.random.default_rng(3), pm.Receiver(pm.NRFrame([], 26), 12)
     paths = Paths(rng)
@@ -181,6 +216,7 @@ def test_misuse_names_the_fix():
         (lambda: estimator.predict([[1, 2]]), "a list of"),
         (lambda: pm.Receiver(ofdm, 4, pm.paper_link(4, 2)).predict([0]), "leave link= out"),
         (lambda: pm.Receiver(ofdm, 4).predict([0], rntis=[1]), "RNTIs"),
+        (lambda: pm.Receiver(nr.cell(2), 4).predict([0], rntis=17), "must be a list"),
     ]:
         with pytest.raises(ValueError, match=phrase):
             call()

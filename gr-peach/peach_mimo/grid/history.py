@@ -1,17 +1,20 @@
 """A user's recent pilots, kept for prediction. In its frequency modes they take little room."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..frames import Array, adjoint
 from .model import Model
-from .modes import mix_symbols
+from .modes import mix_symbols, squared
 from .observation import Observation
 
 MOST_ROWS = 72  # of pilots that a prediction uses. In NR that is about 18 ms.
 _ROWS_OF_A_GRID = 4
+# A user has not sent in a grid that has under the first share of its earlier power, which is what other users
+# leak. Nor has it in one with under the second share and under so many times the noise.
+_SILENT_SHARES, _SILENT_SNR = np.array([0.001, 0.05]), 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,12 @@ class TileHistory:
     def stop(self) -> int:
         return self.first + len(self.basis)
 
+    def powers_heard(self) -> tuple[Array, float]:
+        """On one carrier and antenna: the signal's power in each grid, and the noise's in these modes."""
+        carriers, modes = self.basis.shape
+        noise = self.noise * modes / carriers
+        return squared(self.values).mean((1, 2, 3), float) * modes / carriers - noise, noise
+
 
 @dataclass(frozen=True, eq=False)
 class Run:
@@ -44,6 +53,7 @@ class Run:
     rows: Array
     tiles: list[TileHistory]
     whitener: Array | None
+    power: float  # of the signal, on one carrier and antenna
 
     def covers(self, first: int, stop: int) -> int:
         """How many of the carriers between those two."""
@@ -74,7 +84,10 @@ def extended(
     seen: Sequence[Observation],
     whitener: Array | None,
 ) -> History:
-    """With the grids that were `seen` on the tiles of these `models`, and without what is then too old."""
+    """With the grids that were `seen` on the tiles of these `models`, and without what is then too old.
+
+    A grid in which the user has not sent is a gap, and not a channel of zero.
+    """
     first = models[0].tile
     rows = first.symbols[first.rows].mean(1)
     # Scattered pilots, and those in every symbol, count as fewer rows.
@@ -94,7 +107,17 @@ def extended(
         tiles.append(
             TileHistory(tile.origin + tile.served.start, modes.everywhere, modes.powers, values, noise)
         )
-    runs = [*history, Run(starts[kept], len(models[0].time.everywhere), mixing @ rows, tiles, whitener)]
+    heard = [tile.powers_heard() for tile in tiles]
+    powers, noise = (np.mean(each, 0) for each in zip(*heard, strict=True))
+    starts = starts[kept]
+    least = np.clip(_SILENT_SNR * noise, *_SILENT_SHARES * history[-1].power) if history else -np.inf
+    if not (sent := powers > least).all():
+        if not sent.any():
+            return history
+        starts, powers = starts[sent], powers[sent]
+        tiles = [replace(tile, values=tile.values[sent]) for tile in tiles]
+    length = len(models[0].time.everywhere)
+    runs = [*history, Run(starts, length, mixing @ rows, tiles, whitener, float(powers.mean()))]
     while sum(len(run.starts) * len(run.rows) for run in runs[1:]) >= MOST_ROWS:
         del runs[0]
     return tuple(runs)

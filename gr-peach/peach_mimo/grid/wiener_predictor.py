@@ -20,7 +20,7 @@ from ..significance import TINY
 from .doppler_band import Band, Fit
 from .modes import squared
 
-_COMMON_STEPS, _OWN_STEPS, _POWER_STEPS = 4, 2, 2  # Twice as many gain under 0.1 dB.
+_COMMON_STEPS, _OWN_STEPS, _POWER_STEPS = 4, 2, 2  # Twice as many gain under 0.1 dB, but for aliases.
 _OWN_SPECTRA = 6  # delays at most, each with at least the share
 _OWN_SHARE = 0.01
 _FLOOR = 0.03  # of the spectrum that a fit starts from is kept everywhere, so that no shift is ruled out
@@ -46,7 +46,8 @@ def predict(fit: Fit, past: Array, times: Array) -> tuple[Array, Array]:
     common, width = _gaussian(band, fit.spread * (rows >= _MANY_ROWS), covariance, rows)
     if width * fit.span > _RESOLVED:
         start = (1 - _FLOOR) * common + _FLOOR / len(common)
-        (common,) = _fitted(band.phasors, start, covariance[None], rows, _COMMON_STEPS)
+        steps = _COMMON_STEPS * (2 if fit.has_aliases else 1)
+        (common,) = _fitted(band.phasors, start, covariance[None], rows, steps)
 
     # In the eigenvectors of E diag(p) Eᴴ, the inverse of C is diagonal for any direction's power.
     powers, vectors = np.linalg.eigh((band.phasors * common) @ adjoint(band.phasors))
