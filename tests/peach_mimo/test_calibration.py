@@ -220,6 +220,17 @@ def test_a_sounding_out_of_range_is_refused(n_rx):
             sounding.measure(heard(sounding, delay)[0])
 
 
+@pytest.mark.parametrize("n_rx", [5, 16])
+def test_clipping_and_swapped_cables_are_named(n_rx):
+    sounding = pm.ArraySounding(FRAME, n_rx)
+    received, _ = heard(sounding, 20)
+    with pytest.raises(ValueError, match="clipped at the antennas"):
+        sounding.measure(received.view(np.float32).clip(-0.4, 0.4).view(np.complex64))
+    received[:, [1, 3]] = received[:, [3, 1]]
+    with pytest.raises(ValueError, match="not reciprocal"):
+        pm.reciprocity_calibration(sounding.measure(received))
+
+
 def test_bad_soundings_are_refused():
     sounding = pm.ArraySounding(FRAME, 3)
     sent = sounding.samples()

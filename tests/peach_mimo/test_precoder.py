@@ -119,5 +119,8 @@ def test_wrong_shapes_are_refused():
     }.items():
         with pytest.raises(ValueError, match=f"{name} must fit"):
             pm.Precoder()(H, **{name: value})
+    for neighbours, phrase in (H[0, :, 0], "must be columns"), (np.nan * H[..., :1], "cannot be nulled"):
+        with pytest.raises(ValueError, match=phrase):
+            pm.Precoder()(H, neighbours=neighbours)
     with pytest.raises(ValueError, match="5 shares for 4 users"):
         pm.Precoder(shares=SHARES)(H)

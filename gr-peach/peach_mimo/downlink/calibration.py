@@ -22,13 +22,14 @@ from scipy.special import gammaincc
 
 from .. import checks
 from ..frames import Array
-from ..significance import TINY, power_limit
+from ..significance import STANDARD_ERRORS, TINY, power_limit
 
 _MOST_STEPS = 10  # of Gauss-Newton. Three or four are usual.
 _SETTLED = 1e-4  # a relative change of the coefficients, after which the next step would be far smaller
 _DAMPING = 1e-12  # fixes the common factor, which the measurements leave open
 _LEAST_POWER = 4  # over the noise, of a live antenna's pairs. Below it, its coefficient would be a guess.
 _FALSE_PAIRS = 1e-3  # the share of the pairs in use that may be mere noise
+_LOPSIDED = 0.01  # of the pairs' energy: a misfit that lasts over the carriers, and that no fair radio leaves
 
 
 def reciprocity_calibration(M: ArrayLike) -> Array:
@@ -43,7 +44,8 @@ def reciprocity_calibration(M: ArrayLike) -> Array:
 
     An antenna with no two-way measurement above the noise gets the coefficient 0, and a warning. The noise
     is read off the misfit, so it goes unnoticed where the pairs close no loop, as in a bare chain. Groups of
-    antennas with no two-way measurement between them raise ValueError.
+    antennas with no two-way measurement between them raise ValueError. So do measurements on several
+    carriers that are clearly not reciprocal, as with swapped cables.
     """
     c = coefficients(M)
     if message := dead_antennas(c):
@@ -109,11 +111,10 @@ def _above_noise(pairs: Array) -> Array:
     Pairs of mere noise must go: on a long array they are most of the pairs, and tie its far ends together.
     """
     counts = np.count_nonzero(pairs, axis=0)
-    misfit = np.zeros(pairs.shape[1])  # Σ |e_ij|² over each antenna's pairs
-    unknowns = 0
-    for M in pairs:
-        misfit += np.sum(np.abs(_linearized(M, _fit(M))[0]) ** 2, axis=1)
-        unknowns += sum(len(group) - 1 for group in _groups(M))
+    errors = np.array([_linearized(M, _fit(M))[0] for M in pairs])
+    _refuse_lopsided(pairs, errors)
+    misfit = np.sum(np.abs(errors) ** 2, axis=(0, 2))  # over each antenna's pairs
+    unknowns = sum(len(group) - 1 for M in pairs for group in _groups(M))
     noise = misfit.sum() / max(counts.sum() - 2 * unknowns, 1)  # Both sums take each pair twice.
     freedom = np.maximum(counts.sum(axis=1) - len(pairs), 1)
     noisier = misfit / freedom > power_limit(freedom) * noise  # as a broken radio may be
@@ -130,6 +131,21 @@ def _above_noise(pairs: Array) -> Array:
     ranked = np.sort(chances[counts > 0])
     most = ranked[ranked <= _FALSE_PAIRS * np.arange(1, len(ranked) + 1) / len(ranked)].max(initial=0)
     return (chances <= most) & live & live[:, None]
+
+
+def _refuse_lopsided(pairs: Array, errors: Array) -> None:
+    """Noise differs from carrier to carrier, but the `errors` e of a wrong cable are alike on neighbours."""
+    steps = errors[1:] * errors[:-1].conj()
+    common = np.exp(-1j * np.angle(np.sum(steps, axis=(1, 2), keepdims=True)))  # c's phase is arbitrary.
+    lasting = np.sum((steps * common).real, axis=(0, 2))
+    chance = STANDARD_ERRORS * np.sqrt(2 * np.sum(np.abs(steps) ** 2, axis=(0, 2)))
+    shares = np.where(lasting > chance, lasting, 0) / (np.sum(np.abs(pairs) ** 2, axis=(0, 2)) + TINY)
+    if shares.max() > _LOPSIDED:
+        worst = sorted(np.flatnonzero(shares > shares.max() / 2).tolist())
+        raise ValueError(
+            f"the measurements are not reciprocal, most of all at the antennas {worst}; check that each "
+            "radio sends and receives on the same antenna"
+        )
 
 
 def _limit(counts: Array) -> Array:

@@ -31,10 +31,13 @@ class Precoder:
         "rzf"         regularized zero forcing:  H* A⁻¹, with A = HᵀH* + (noise + Σₖ pₖ eₖ) diag(p)⁻¹
         "polynomial"  the truncated polynomial:  H* Σₗ cₗₖ (D⁻¹A)ˡ, for l = 0 … degree
 
-    eₖ is the error variance of user k's channel. The polynomial stands in for the inverse, as in Müller,
-    Kammoun, Björnson and Debbah's truncated polynomial expansion. D is the diagonal of A, which evens out
-    strong and weak users, and the coefficients c bring each column closest to that of A⁻¹ in the norm of A.
-    Degree 0 is maximum ratio, and degree n_tx − 1 is regularized zero forcing.
+    eₖ is the error variance of user k's channel. The pₖ sum to `power`, or to n_rx times that with a limit
+    for each antenna. A calibration, at a mean power of 1, multiplies H and leaves eₖ as it is.
+
+    The polynomial stands in for the inverse, as in Müller, Kammoun, Björnson and Debbah's truncated
+    polynomial expansion. D is the diagonal of A, which evens out strong and weak users, and the coefficients
+    c bring each column closest to that of A⁻¹ in the norm of A. Degree 0 is maximum ratio, and degree
+    n_tx − 1 is regularized zero forcing.
 
     method  one of those four. Zero forcing needs as many antennas as users and neighbours
     noise   the noise variance at each user, on the scale of H: at power 1, one antenna with |h| = 1 gives the
@@ -106,7 +109,9 @@ class Precoder:
             raise ValueError(f"H must have shape (..., n_rx, n_tx), not {H.shape}")
         *batch, n_rx, n_tx = H.shape
         nulls = None if neighbours is None else checks.numeric("neighbours", neighbours)
-        n_nulls = nulls.shape[-1] if nulls is not None and nulls.ndim else 0
+        if nulls is not None and nulls.ndim < 2:
+            raise ValueError(f"neighbours must be columns, (..., n_rx, neighbours), not {nulls.shape}")
+        n_nulls = 0 if nulls is None else nulls.shape[-1]
         self.check_size(n_rx, n_tx, n_nulls)
         checks.fits("the weights", H.size // n_rx * max(n_rx, n_tx), 16)
         errors = _broadcast("error_variance", error_variance, (*batch, 1, n_tx))[..., 0, :].real
@@ -115,7 +120,7 @@ class Precoder:
         with np.errstate(all="ignore"):
             rows, energies = _unit_rows(H, gains)
             if n_nulls:
-                avoided, _ = _unit_rows(_broadcast("neighbours", nulls, (*batch, n_rx, n_nulls)), gains)
+                avoided = _avoided(_broadcast("neighbours", nulls, (*batch, n_rx, n_nulls)), gains)
                 rows -= rows @ adjoint(avoided) @ _loaded_inverse(avoided @ adjoint(avoided)) @ avoided
                 left = _normalize(rows)
                 energies *= np.where(left > _NULLED, left, 0)
@@ -217,6 +222,16 @@ def _unit_rows(channels: Array, gains: Array | None) -> tuple[Array, Array]:
         rows *= gains[..., None, :]
         rows.swapaxes(-1, -2)[gains == 0] = 0  # whatever a dead antenna reports
     return np.conjugate(rows, out=rows), _normalize(rows)
+
+
+def _avoided(neighbours: Array, gains: Array | None) -> Array:
+    """Their `_unit_rows`."""
+    is_known = np.isfinite(neighbours) if gains is None else np.isfinite(neighbours) | (gains == 0)[..., None]
+    if not is_known.all():
+        raise ValueError(
+            "a neighbour's channel has NaN or Inf, so it cannot be nulled; leave it out, or give 0"
+        )
+    return _unit_rows(neighbours, gains)[0]
 
 
 def _unit_gains(calibration: ArrayLike, shape: tuple[int, ...]) -> Array:

@@ -13,6 +13,7 @@ from ..waveforms.frame import cubic_phase
 from ..waveforms.ofdm import OFDMFrame
 
 _SURE_SHARE = 0.75  # of the energy: a match, even on so few carriers that no share rules out chance
+_AT_THE_RAIL = 16  # I and Q values of one turn that equal the largest. Without clipping there are up to 6.
 
 
 class ArraySounding:
@@ -62,7 +63,7 @@ class ArraySounding:
         samples  what the array receives from the start of the sounding on, (at least length, n_rx)
 
         M is NaN on the diagonal, and where a pair does not stand above the noise. If no sounding begins
-        within `max_delay`, ValueError is raised.
+        within `max_delay`, or it is clipped, ValueError is raised.
         """
         received = checks.numeric("samples", samples)
         if received.shape[1:] != (self.n_rx,) or len(received) < self.length:
@@ -71,6 +72,7 @@ class ArraySounding:
             )
         received = checks.constant("samples", received[: self.length])
         turns = received[self._delay(received) :][: self._pairs.size].reshape(self.n_rx, self._turn, -1)
+        _refuse_clipping(turns)
         first, second = self._spectra(turns) / self._spectra(self._pairs[..., None])
         M = (first + second) / 2
 
@@ -119,3 +121,14 @@ class ArraySounding:
         share = power.max() / (energies @ np.sum(np.abs(self._pairs) ** 2, axis=1))
         turns = energies.sum() ** 2 / np.sum(energies**2)  # those that carry the energy
         return bool(share > min(power_limit(turns, len(power)) / self._frame.carriers, _SURE_SHARE))
+
+
+def _refuse_clipping(turns: Array) -> None:
+    """In (senders, turn, listeners). What a radio hears of itself may clip, since it is not used."""
+    others = turns * ~np.eye(len(turns), dtype=bool)[:, None]
+    parts = np.abs(np.concatenate([others.real, others.imag], 1))
+    rails = parts.max((0, 1))
+    if clipped := np.flatnonzero(((parts == rails).sum(1).max(0) >= _AT_THE_RAIL) & (rails > 0)).tolist():
+        raise ValueError(
+            f"the sounding is clipped at the antennas {clipped}; lower its peak, or the receive gain"
+        )

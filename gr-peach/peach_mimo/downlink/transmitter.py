@@ -56,6 +56,8 @@ class PrecodingTransmitter:
         self._splitters = [Splitter(size) for size in coded(frame).payload_bytes]
         self._n_rx = checks.integer("n_rx", n_rx, 1, checks.MAX_RX)
         frame.check_size(self._n_rx)
+        if not isinstance(precoder, Precoder | None):
+            raise TypeError(f'precoder must be a Precoder, such as Precoder("zf"), not {precoder!r}')
         self._precoder = precoder or Precoder()
         self._precoder.check_size(self._n_rx, frame.n_tx)
         self._max_age = checks.number("max_age", max_age, 0)
@@ -90,6 +92,7 @@ class PrecodingTransmitter:
         *,
         age: ArrayLike = 0,
         calibration: ArrayLike | None = None,
+        neighbours: ArrayLike | None = None,
     ) -> Array:
         """The samples of one frame, (length, n_rx), without the frame's silence.
 
@@ -98,6 +101,7 @@ class PrecodingTransmitter:
         error_variance  of each entry of H, (carriers, 1, n_tx)
         age             the samples since each user's last pilots, (n_tx,)
         calibration     the reciprocity coefficients, (n_rx,) or (carriers, n_rx)
+        neighbours      channels that are to receive nothing, (carriers, n_rx, neighbours)
         """
         frame, H, ages = self._frame, checks.numeric("H", H), checks.numeric("age", age)
         if H.shape != (shape := (frame.carriers, self._n_rx, frame.n_tx)):
@@ -105,9 +109,9 @@ class PrecodingTransmitter:
         if ages.shape not in ((), (frame.n_tx,)):
             raise ValueError(f"age must be one number for each of {frame.n_tx} users, not {ages.shape}")
         fresh = np.where(ages <= self._max_age, H, np.zeros_like(H))
-        weights, missing = self._precoder.beams(fresh, error_variance, None, calibration)
+        weights, missing = self._precoder.beams(fresh, error_variance, neighbours, calibration)
         self.served = weights.any(1).all(0)
-        self._report(missing.any(0))
+        self._report(missing.any(0), np.broadcast_to(ages, frame.n_tx))
 
         turns = zip(self._splitters, self.served, strict=True)
         data = frame.encode([splitter.next_payload() if served else None for splitter, served in turns])
@@ -115,13 +119,15 @@ class PrecodingTransmitter:
         self.frames += 1
         return self._precoder.limit_peaks(frame.precode(data, weights))
 
-    def _report(self, missing: Array) -> None:
+    def _report(self, missing: Array, ages: Array) -> None:
         for user in np.flatnonzero(missing & ~self._warned):
             self._warned[user] = True
-            self._warn(
-                f"user {user} has no channel estimate from the last {self._max_age:g} samples, so it gets no "
-                "power and its packets wait"
+            cause = (
+                "no usable channel on some carriers, where H, its error or the calibration is 0, NaN or Inf"
+                if ages[user] <= self._max_age
+                else f"no channel estimate from the last {self._max_age:g} samples"
             )
+            self._warn(f"user {user} has {cause}, so it gets no power and its packets wait")
 
     def __repr__(self) -> str:
         return f"PrecodingTransmitter({self._frame}, {self._precoder}, {sum(self.waiting)} bytes waiting)"

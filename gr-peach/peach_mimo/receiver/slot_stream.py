@@ -102,6 +102,8 @@ class SlotStream:
     def predict(self, times: Array, rntis: Sequence[int] | None) -> Prediction:
         layers = (self._frame if self._frame.n_users else self._senders)._layer_counts
         if rntis is not None:
+            if np.ndim(rntis) != 1:
+                raise ValueError(f"rntis must be a list, such as [17], not {rntis!r}")
             layers = {checks.integer("each of rntis", rnti, 0, 2**16 - 1): 0 for rnti in rntis}
         users, count = self.receiver.known(layers)
         shape = self._frame.carriers, self._n_rx, count

@@ -99,7 +99,17 @@ def test_bad_input_never_reaches_the_output(capfd):
     assert 0.49 < np.max(abs(sink.data().astype(complex)) ** 2) <= 0.5
     assert (block.frames(), block.refused_pdus(), block.waiting_bytes()) == (2, 5, [0, 64, 0, 64])
     log = "".join(capfd.readouterr())
-    assert [log.count(f"user {user} has no channel") for user in range(USERS)] == [0, 1, 0, 1]
+    assert [log.count(f"user {user} has no ") for user in range(USERS)] == [0, 1, 0, 1]
+
+
+def test_without_a_receiver_it_ends_and_says_so(tmp_path, capfd):
+    (tmp_path / "file").write_bytes(b"some bytes")
+    graph, block = Graph(), peach.precoding_transmitter(FRAME, N_RX)
+    graph.msg_connect(peach.file_pdu_source(tmp_path / "file"), "pdus", block, "in0")
+    sink = graph.sink(block)
+    graph.finish(20)
+    assert not len(sink.data())
+    assert "connect the port channels" in "".join(capfd.readouterr())
 
 
 def test_the_calibration_comes_from_a_file_and_can_be_switched_or_required(tmp_path):

@@ -37,12 +37,16 @@ def drain(flowgraph: Any, blocks: Iterable[Any], most_seconds: float) -> None:
         time.sleep(_QUIET_SECONDS)
 
 
+def wires(listing: str) -> list[tuple[str, str, str]]:
+    """The source, the sink and its port of each edge in a flowgraph's `edge_list` or `msg_edge_list`."""
+    return re.findall(r"^(.+):[^:]+->(.+):([^:\n]+)$", listing, re.MULTILINE)
+
+
 def _downstream(flowgraph: Any, sources: set[str]) -> set[str]:
     """Those of the `sources` that are running, and all that they feed, through streams or messages."""
-    listing = flowgraph.edge_list() + flowgraph.msg_edge_list()
-    wires = re.findall(r"^(.+):[^:]+->(.+):[^:\n]+$", listing, re.MULTILINE)
-    reached = sources & {source for source, _ in wires}
-    while more := {sink for source, sink in wires if source in reached} - reached:
+    edges = wires(flowgraph.edge_list() + flowgraph.msg_edge_list())
+    reached = sources & {source for source, _, _ in edges}
+    while more := {sink for source, sink, _ in edges if source in reached} - reached:
         reached |= more
     return reached
 

@@ -28,7 +28,7 @@ from typing import Any, NoReturn
 
 import gnuradio.gr as gr
 
-from .draining import drain
+from .draining import drain, wires
 
 _DRAIN_SECONDS = 2  # for the frames before a failure or a lock to reach their sinks
 _unreported: list[BlockError] = []  # failures that no `wait` has raised yet
@@ -63,6 +63,12 @@ class Run:
             self.error = error
             _unreported.append(error)
             threading.Thread(target=self._end, name="gr-peach ending a flowgraph", daemon=True).start()
+
+    def fed_message_ports(self, block: Any) -> set[str]:
+        """Those of a block's ports that a wire leads to. GNU Radio does not tell the block."""
+        flowgraph = self._flowgraph()
+        listing = flowgraph.msg_edge_list() if flowgraph else ""
+        return {port for _, sink, port in wires(listing) if sink == block.alias()}
 
     def _end(self) -> None:
         """The failed block has ended its streams. That does not reach other branches, or message ports."""

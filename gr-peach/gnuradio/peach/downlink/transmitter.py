@@ -25,9 +25,8 @@ from ..framing.bursts import TX_EOB, TX_SOB, TX_TIME
 from ..receivers.predicting import CHANNELS
 from .calibration import CALIBRATION
 
-_BACKLOG_BYTES = (
-    2**28
-)  # of channels that wait for the output. Messages have no way to hold their sender back.
+# Of channels that wait for the output. Messages have no way to hold their sender back.
+_BACKLOG_BYTES = 2**28
 _HELD_FRAMES = 100  # that wait for a first calibration, whose sounding starts with the flowgraph
 _GRACE_SECONDS = 2.0  # without a message, after which a port that has never had one counts as unconnected
 
@@ -95,7 +94,7 @@ class precoding_transmitter(BufferedBlock):
         self._calibrate = calibrate
         self._bursts: deque[_Burst] = deque()
         self._position, self._late, self._refused = 0, 0, 0
-        self._senders = {str(CHANNELS)}  # the ports that must have a source
+        self._senders: set[str] = set()  # the ports that are wired, or have had a message
         self._sources_ended, self._heard_at = 0, 0.0
 
         handlers = [partial(self._queue, user) for user in range(frame.n_tx)]
@@ -129,6 +128,7 @@ class precoding_transmitter(BufferedBlock):
     def _started(self) -> None:
         super()._started()
         self._sources_ended, self._exhausted, self._heard_at = 0, False, time.monotonic()
+        self._senders = self._run.fed_message_ports(self) if self._run else {str(CHANNELS)}
 
     def _take(self, port: str, handler: Any, message: Any) -> None:
         self._senders.add(port)
@@ -177,14 +177,16 @@ class precoding_transmitter(BufferedBlock):
         self._sources_ended += 1
 
     def _finished(self) -> bool:
-        """Whether no message can come any more. A block cannot see which of its ports have a source."""
+        """Whether no message can come any more. A program may also post them, with no wire."""
         if self._sources_ended < len(self._senders) or not self.to_basic_block().empty_p():
             return False
         ports = self._frame.n_tx + 2
         return self._sources_ended >= ports or time.monotonic() > self._heard_at + _GRACE_SECONDS
 
     def _stream_ended(self) -> None:
-        if any(waiting := self._transmitter.waiting):
+        if str(CHANNELS) not in self._senders:
+            self._warn("nothing was sent; connect the port channels to that of a receiver")
+        elif any(waiting := self._transmitter.waiting):
             self._warn(f"the channels have ended while the users still wait for {waiting} bytes")
 
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
@@ -221,8 +223,9 @@ class precoding_transmitter(BufferedBlock):
         if burst.rx_time and self._rate:
             seconds, fraction = burst.rx_time
             tags.append(Tag(0, 0, TX_TIME, time_to_pmt(seconds, fraction - length // 2 / self._rate)))
-        elif burst.rx_time:
-            self._warn("the frames have no tx_time; give the sample_rate", once="rate")
+        elif burst.rx_time or not self._zeros:
+            fix = "give the receiver a stream with rx_time" if self._rate else "give the sample_rate"
+            self._warn(f"the frames have no tx_time; {fix}", once="rate")
         calibration = self._calibration if self._calibrate or self._calibrate is None else None
         samples = self._transmitter.next_frame(
             burst.H, burst.error_variance[:, None], age=burst.age, calibration=calibration

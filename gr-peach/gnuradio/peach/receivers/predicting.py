@@ -58,6 +58,12 @@ class PredictingBlock(ReceiverBlock):
 
     def _channels_after(self, result: Result) -> Any:
         frame = result._frame
+        if self._lead < frame.length // 2 and isinstance(frame, pm.OFDMFrame):
+            self._warn(
+                f"with a lead of {self._lead} samples, a downlink frame as long would begin before the "
+                f"uplink's has ended; give at least {frame.length // 2}, and time for the receiver to work",
+                once="lead",
+            )
         position, pilots_at = result.start + frame.length + self._lead, result.start + _last_pilots(frame)
         found = self._receiver._predict_at(position if self._predicts else pilots_at)
         names = np.array(result.rntis or range(frame.n_users))
