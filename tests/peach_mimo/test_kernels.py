@@ -249,3 +249,27 @@ def test_the_papers_estimators_and_the_companions_variables_never_load_numba():
         "pm.NRFrame([{'rnti': 1, 'mcs': 1}], 4)\n"
         "assert not {'numba', 'pyfftw'} & set(sys.modules)"
     )
+
+
+def test_a_damaged_cache_is_rebuilt_and_an_unwritable_one_bypassed(tmp_path):
+    run = (
+        "import numpy as np\nfrom peach_mimo.kernels.samples import row_energies\n"
+        "assert row_energies(np.ones((2, 3), np.float32)).tolist() == [3, 3]\n"
+        "assert bool(row_energies.load().stats.cache_hits) == {}"
+    )
+    python(run.format(False), NUMBA_CACHE_DIR=str(tmp_path))
+    for pattern, kept in ("*.nbi", 0), ("*.nbc", 500):
+        (file,) = tmp_path.rglob(pattern)
+        file.write_bytes(file.read_bytes()[:kept])
+        for is_cached in False, True:
+            python(run.format(is_cached), NUMBA_CACHE_DIR=str(tmp_path))
+    (index,) = tmp_path.rglob("*.nbi")
+    index.unlink()
+    index.mkdir()  # Not even root can write to it.
+    python(run.format(False), NUMBA_CACHE_DIR=str(tmp_path))
+
+
+@pytest.mark.parametrize(("version", "is_used"), [("0.13.1", False), ("0.14.0", True), ("1.0", True)])
+def test_a_pyfftw_that_is_not_safe_in_threads_is_not_used(version, is_used, monkeypatch):
+    monkeypatch.setattr("pyfftw.__version__", version)
+    assert bool(fourier.fftw.__wrapped__()) == is_used

@@ -36,7 +36,7 @@ print(f'compiled by Numba {numba.__version__}, on {kernels.parallel.thread_count
 """
 _FFT = """
 from peach_mimo.kernels.fourier import fftw
-assert fftw(), "SciPy's, which is up to three times slower; pyFFTW is missing"
+assert fftw(), "SciPy's, which is up to three times slower; pyFFTW is missing or older than 0.14"
 print('pyFFTW', fftw().__version__)
 """
 _GNURADIO = """
@@ -105,7 +105,9 @@ def _checks() -> Iterator[Check]:
     yield check("BLAS", _BLAS, "`sudo apt install libopenblas0-pthread`")
     for name, code, package in ("kernels", _KERNELS, "numba"), ("FFT", _FFT, "pyfftw"):
         found = check(
-            name, code, f"`{python or sys.executable} -m pip install {package}`, or with apt or conda"
+            name,
+            code,
+            f"`{python or sys.executable} -m pip install --upgrade {package}`, or with apt or conda",
         )
         yield found if found.status == "ok" else found._replace(status="note")
     yield check(

@@ -1,12 +1,13 @@
 """Compiling loops with Numba, late and once. Where Numba is missing, each kernel's NumPy twin runs instead.
 
 Numba takes 0.3 s to import and seconds to compile, so nothing here touches it until a kernel is needed. The
-machine code is cached on disk. A kernel releases the GIL.
+machine code is cached on disk, and a damaged cache is rebuilt. A kernel releases the GIL.
 """
 
 import os
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from types import ModuleType
@@ -52,10 +53,16 @@ class Kernel:
         signature = tuple(_numba_type(module, each) for each in self._types)
         while _new_parts:
             import_module("numba.extending").register_jitable(**_OPTIONS)(_new_parts.pop())
-        try:
-            return module.njit([signature], cache=True, nogil=True, **_OPTIONS)(self._loops)
-        except (RuntimeError, OSError):  # There is no folder to keep the cache in.
-            return module.njit([signature], nogil=True, **_OPTIONS)(self._loops)
+        for is_rebuilt in False, True:
+            # The cache may have no folder or no room, and a damaged one raises whatever unpickling it does.
+            with suppress(Exception):
+                function = module.njit(cache=True, nogil=True, **_OPTIONS)(self._loops)
+                if is_rebuilt:
+                    function.recompile()  # With nothing compiled yet, that only empties the cache.
+                function.compile(signature)
+                function.disable_compile()
+                return function
+        return module.njit([signature], nogil=True, **_OPTIONS)(self._loops)
 
     def __call__(self, *arguments: Any) -> Any:
         return (self._function or self.load())(*arguments)

@@ -25,16 +25,22 @@ _PLAN_SIZES = 8  # A buffer is filled in so many steps, so that a few plans serv
 # From so many antennas, samples and values in all, FFTW's strides along one antenna miss the first cache.
 _WIDE, _LONG, _LARGE = 16, 256, 2**13
 _ONE_PASS = (*range(2, 17), 20, 25, 32, 64, 128)  # the lengths that FFTW has straight-line code for
+_OLDEST_PYFFTW = 0, 14
 _local = threading.local()
 
 
 @cache
 def fftw() -> ModuleType | None:
-    """The module, unless it is missing or broken."""
+    """The module, unless it is missing, broken or older than 0.14.
+
+    Those free a plan without the planner's lock, which corrupts FFTW while another thread is planning.
+    """
     try:
-        return import_module("pyfftw")
+        module = import_module("pyfftw")
+        is_safe = tuple(map(int, module.__version__.split(".")[:2])) >= _OLDEST_PYFFTW
     except (ImportError, ValueError):  # The second comes from a build for another NumPy.
         return None
+    return module if is_safe else None
 
 
 def transform(
