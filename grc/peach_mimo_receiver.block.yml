@@ -51,6 +51,11 @@ parameters:
     dtype: real
     default: '0'
     hide: part
+-   id: settling_time
+    label: Settling Time (s)
+    dtype: real
+    default: '0'
+    hide: ${ 'none' if settling_time else 'part' }
 -   id: background
     label: Rebuild in Background
     category: Advanced
@@ -97,10 +102,11 @@ asserts:
 - ${ peach.companion.within('degree', 0, 1024) }
 - ${ peach.companion.within('max_loss_db', 0) }
 - ${ peach.companion.within('false_alarm', 1e-30, 0.1) }
+- ${ peach.companion.within('settling_time', 0, 10) }
 
 templates:
     imports: from gnuradio import peach
-    make: peach.mimo_receiver(link=${link}, frame=${frame}, learn=${learn}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background}, estimator=${estimator}, degree=${degree})
+    make: peach.mimo_receiver(link=${link}, frame=${frame}, learn=${learn}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background}, estimator=${estimator}, degree=${degree}, settling_time=${settling_time})
     callbacks:
     - set_estimator(${estimator})
     - set_degree(${degree})
@@ -109,7 +115,7 @@ templates:
 documentation: |
     The whole chain in one block: synchronizer, demodulator, covariance learner, channel estimator and combiner.
 
-    Input rx: one sample for each antenna. A tag rx_time that jumps marks lost samples, and a new rx_freq a retune.
+    Input rx: one sample for each antenna. A tag rx_time that jumps marks lost samples, and a new rx_freq a retune. A Function Probe can call lost_samples and load.
     Output data: one symbol for each user. The first of each frame has the Frame Synchronizer's tags, such as frame_start, rx_time and each user's present, user_frequency_offset and timing. It also has each user's sinr_db and decoded.
     Output H est (optional): vec(H) for each carrier of each frame, with the same tags.
     Output soft bits (optional): ln P(1) / P(0) of each bit, one float for each user, for a decoder of your own. The Frame must state its modulation.
@@ -123,7 +129,8 @@ documentation: |
     Degree: of the polynomial of peach and wpeach.
     Max Loss (dB): how much more error than MMSE the channel estimate may have.
     False Alarm Rate: at most this chance that one sample starts a false frame, at any signal level.
-    Sample Rate: in Hz, for rx_time. A tag rx_rate replaces it, and 0 means unknown.
+    Sample Rate: in Hz, for rx_time and the load. A tag rx_rate replaces it, and 0 means unknown.
+    Settling Time (s): after a retune, the samples of so long are left out. UHD's rx_freq comes before the radio has settled.
     Rebuild in Background: new statistics never hold up a live stream, but runs are no longer exactly reproducible.
 
 file_format: 1

@@ -75,6 +75,11 @@ parameters:
     dtype: real
     default: '0'
     hide: part
+-   id: settling_time
+    label: Settling Time (s)
+    dtype: real
+    default: '0'
+    hide: ${ 'none' if settling_time else 'part' }
 -   id: background
     label: Rebuild in Background
     category: Advanced
@@ -131,10 +136,11 @@ asserts:
 - ${ peach.companion.within('degree', 0, 1024) }
 - ${ peach.companion.within('max_loss_db', 0) }
 - ${ peach.companion.within('false_alarm', 1e-30, 0.1) }
+- ${ peach.companion.within('settling_time', 0, 10) }
 
 templates:
     imports: from gnuradio import peach
-    make: peach.packet_receiver(frame=${frame}, n_rx=${n_rx}, packets=${packets}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background}, estimator=${estimator}, degree=${degree}, lead=${lead}, predict=${predict}, neighbours=${neighbours}, grants=${grants})
+    make: peach.packet_receiver(frame=${frame}, n_rx=${n_rx}, packets=${packets}, method=${method}, max_loss_db=${max_loss_db}, false_alarm=${false_alarm}, sample_rate=${sample_rate}, background=${background}, estimator=${estimator}, degree=${degree}, lead=${lead}, predict=${predict}, neighbours=${neighbours}, grants=${grants}, settling_time=${settling_time})
     callbacks:
     - set_estimator(${estimator})
     - set_degree(${degree})
@@ -145,7 +151,7 @@ templates:
 documentation: |
     The whole receiver for NR slots, or for a Frame with a Code Rate: from the samples of an array to each user's PDUs. It learns all statistics from the air. With the built-in frame gnuradio it receives the stock OFDM Transmitter, and sequence is the header's number.
 
-    Input rx: one sample for each antenna. A tag rx_time that jumps marks lost samples, and a new rx_freq a retune.
+    Input rx: one sample for each antenna. A tag rx_time that jumps marks lost samples, and a new rx_freq a retune. A Function Probe can call lost_samples and load.
     Message grants (in): for NR, a dictionary or its JSON text, ahead of that slot's samples: one grant with its slot, or a slot with its list of grants. One that is wrong or late is logged and skipped. A Function Probe can call skipped_grants and missed_slots. Such slots give transport blocks, by the port of the user with their RNTI or else the first, and nothing on the stream outputs.
     Messages out0, out1 …: each user's PDUs, with user, sequence and sinr_db. What fails its CRC is never delivered, and shows as a gap in sequence. A Function Probe can call delivered_packets and lost_packets.
     Message channels (out): after each frame, the channels for a Precoding Transmitter. Nothing is predicted unless it is connected.
@@ -166,7 +172,8 @@ documentation: |
     Predict: whether to predict the channels for then, or to hold the last estimate. It can change while running.
     Max Loss (dB): how much more error than MMSE the channel estimate may have.
     False Alarm Rate: at most this chance that one sample starts a false frame, at any signal level.
-    Sample Rate: in Hz, for rx_time. A tag rx_rate replaces it, and 0 means unknown.
+    Sample Rate: in Hz, for rx_time and the load. A tag rx_rate replaces it, and 0 means unknown.
+    Settling Time (s): after a retune, the samples of so long are left out. UHD's rx_freq comes before the radio has settled.
     Rebuild in Background: new statistics are fitted beside a live stream unless a frame contradicts the old ones, but runs are no longer exactly reproducible.
 
 file_format: 1

@@ -55,7 +55,7 @@ class Reception:
         self, inputs: Inputs, roster: Roster, saving: Saving, angle_delay: AngleDelay, list_blocks: bool
     ) -> None:
         self._inputs, self.roster, self._saving, self._angle_delay = inputs, roster, saving, angle_delay
-        self.receiver = inputs.receiver()
+        self.receiver, self.clock = inputs.receiver(), Clock(inputs.sample_rate)
         # For each user: Σ |symbol − nearest|², the symbols in that sum, and those left out for NaN or Inf.
         self._squared_errors = np.zeros(len(roster.rntis))
         self._measured, self._skipped = np.zeros((2, len(roster.rntis)), int)
@@ -91,7 +91,7 @@ class Reception:
 
     def run(self, recording: Recording) -> None:
         """If it fails or is interrupted, an existing output stays as it was."""
-        clock = Clock(self._inputs.sample_rate)
+        clock = self.clock
         times = recording.times or {0: (0, 0.0)}  # for a sample's number, the whole and fractional seconds
         done = 0
         with progress(recording.length, "sample") as bar:

@@ -26,6 +26,7 @@ def summary(inputs: Inputs, reception: Reception) -> dict[str, Any]:
         "frames": receiver.frames,
         "decoded_frames": reception.tally.decoded,
         "dropped_frames": receiver.dropped_frames,
+        "lost_samples": reception.clock.lost,
         "bad_symbols": reception.bad_symbols,
         "modulation": frame.modulation,
         "evm_db": reception.evm_db,
@@ -52,6 +53,8 @@ def as_text(document: dict[str, Any], roster: Roster) -> str:
     title = "{n_rx} antennas, " + size + ", frames found: {frames}, frames decoded: {decoded_frames}"
     if document["dropped_frames"]:
         title += ", dropped: {dropped_frames}"
+    if document["lost_samples"]:
+        title += ", samples lost: {lost_samples}"
     parts = [title.format(**document)]
     if isinstance(roster.carrier, pm.NRFrame) and not roster.is_fixed:
         parts[0] += "\n" + _about_grants(document, roster.carrier)

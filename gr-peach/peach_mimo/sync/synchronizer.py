@@ -1,5 +1,6 @@
 """Finding frames with a preamble or training in a stream of samples, and taking their FFT."""
 
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -100,7 +101,8 @@ class Synchronizer:
         return Found(arrivals, impairments, windows)
 
     def _has_a_break(self, arrival: Arrival) -> bool:
-        return any(self.frame.spread < at - arrival.start < self.frame.length for at in self._breaks)
+        following = bisect_right(self._breaks, arrival.start + self.frame.spread)
+        return following < len(self._breaks) and self._breaks[following] < arrival.start + self.frame.length
 
     def _next_frames(self) -> list[Arrival]:
         """Some more that are whole, or none if more samples are needed. They have the latest impairments."""

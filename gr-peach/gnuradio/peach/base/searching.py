@@ -3,51 +3,43 @@
 import time
 from collections import deque
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import pmt
 
-from peach_mimo import checks
+from peach_mimo import kernels
 from peach_mimo.frames import Array
-from peach_mimo.sync.clock import Clock
 from peach_mimo.sync.grids import Arrival
 from peach_mimo.sync.nr.synchronizer import SlotSynchronizer
 from peach_mimo.sync.synchronizer import Synchronizer
 
-from .block import FRAME_START, NOISE, RX_FREQ, RX_RATE, RX_TIME, Port
+from . import radio
+from .block import FRAME_START, NOISE, Port
 from .framed import BufferedBlock, ItemTag, Pairs, Tag
-from .messages import flags, time_from_pmt, time_to_pmt, vector
+from .messages import flags, vector
+from .pace import Pace
 
 SAMPLE_OFFSET = pmt.intern("sample_offset")
 FREQUENCY_OFFSET = pmt.intern("frequency_offset")
 USER_FREQUENCY_OFFSET = pmt.intern("user_frequency_offset")
 TIMING = pmt.intern("timing")
 PRESENT = pmt.intern("present")
+LOAD = pmt.intern("load")
 
-# A backlog of many frames is worked off in large batches, which is much faster than frame by frame.
 _MOST_BATCH_VALUES = 2**22  # samples times antennas: 32 MiB
 _MOST_BATCH_SAMPLES = 2**19  # for few antennas, where the limit above would allow seconds of signal
-_LEAST_BATCH_SAMPLES = 2**13  # also the first batch, before anything is known of the speed
-_BATCH_SECONDS = 0.5  # the work in one call, so that results keep coming and a stop is not held up
-_MOST_WAITING_TAGS = 2**20  # It bounds the memory when tags keep coming and frames do not.
+_MOST_IDLE_TAGS = 2**14  # from between two frames. It bounds the memory when tags come and frames do not.
 
 # Input tags that are not passed on: these blocks set them anew, or they would be untrue of the output.
 _DROPPED_KEYS = {
     "frame_start", "sample_offset", "frequency_offset", "user_frequency_offset", "timing", "present", "noise",
-    "link", "rx_time", "sinr_db", "decoded", "slot", "restart", "bad_frame",
+    "link", "sinr_db", "decoded", "slot", "restart", "bad_frame", "lost_samples", "load",
 }  # fmt: skip
-
-
-class _Retune(NamedTuple):
-    position: int
-    frequency: Any  # the value of its `rx_freq` tag
 
 
 class SearchingBlock(BufferedBlock):
     """Feeds its one input to a synchronizer, and follows the radio's tags. A subclass implements `_push`.
 
-    An `rx_time` that does not follow from the last means lost samples, and a new `rx_freq` a retune. Both are
-    breaks, which no frame may span. Positions count the samples that the synchronizer has been given.
+    Positions count the samples that the synchronizer has been given.
     """
 
     _uses_kernels = True
@@ -59,16 +51,20 @@ class SearchingBlock(BufferedBlock):
         n_rx: int,
         outputs: Sequence[Port],
         sample_rate: float,
+        settling_time: float,
     ) -> None:
         self._input_items = min(_MOST_BATCH_VALUES // n_rx, _MOST_BATCH_SAMPLES)
         super().__init__([Port(n_rx)], outputs)
         self._synchronizer = synchronizer
-        self._clock = Clock(checks.number("sample_rate", sample_rate, 0))
+        self._radio = radio.Radio(
+            sample_rate or getattr(synchronizer.frame, "sample_rate", 0), settling_time, self._warn
+        )
+        self._pace = Pace(self._input_items)  # That is half of the input buffer, so the source can go on.
+        self._is_timed = bool(sample_rate)  # An NR frame's own rate does not say that anybody keeps to it.
         self._frames = 0
-        self._batch = min(_LEAST_BATCH_SAMPLES, self._input_items)  # the most samples for the next call
-        self._centre_frequency: Any = None  # the latest `rx_freq`
-        self._retunes: list[_Retune] = []  # those that no frame has passed on yet
-        self._waiting_tags: deque[ItemTag] = deque(maxlen=_MOST_WAITING_TAGS)  # likewise other tags
+        # The input's other tags that no frame has passed on yet: those that lie before any to come; the rest.
+        self._idle_tags: deque[ItemTag] = deque(maxlen=_MOST_IDLE_TAGS)
+        self._waiting_tags: deque[ItemTag] = deque()
 
     def frames(self) -> int:
         """How many frames have been found and passed on."""
@@ -78,70 +74,72 @@ class SearchingBlock(BufferedBlock):
         """How many frames were found, but had lost samples."""
         return self._synchronizer.dropped
 
+    def lost_samples(self) -> int:
+        """How many samples the radio has lost, as its tags `rx_time` show. It needs the sample rate."""
+        return self._radio.clock.lost
+
+    def load(self) -> float:
+        """The seconds of work for each second of signal, lately. It must stay under 1 behind a radio.
+
+        It is NaN without a sample rate.
+        """
+        return self._pace.load
+
     def _started(self) -> None:
         super()._started()
         if position := self._synchronizer.position:
             # Samples were lost in the buffers, and with them the count that gives the time.
             self._synchronizer.mark_break(position)
-            self._clock.forget()
+            self._radio.clock.forget()
 
     def _push(self, samples: Array, connected: int) -> int:
         """Push samples into the synchronizer, `_send` what comes of them, and return how many frames."""
         raise NotImplementedError
 
     def _step(self, inputs: list[Array], connected: int) -> list[int]:
-        samples, began = inputs[0][: self._batch], time.monotonic()
-        for position, key, value in self._read_tags(0, len(samples), first=self._synchronizer.position):
-            with self._refusing(f"a malformed {key} tag"):
-                self._follow(position, key, value)
+        samples, first, began = inputs[0][: self._pace.batch], self._synchronizer.position, time.monotonic()
+        for position, key, value in self._read_tags(0, len(samples), first):
+            if (name := pmt.symbol_to_string(key) if pmt.is_symbol(key) else "") in radio.KEYS:
+                self._is_timed = True
+                with self._refusing(f"a malformed {name} tag"):
+                    self._radio.follow(position, name, value)
+            elif name not in _DROPPED_KEYS:
+                self._waiting_tags.append((position, key, value))
+        samples, breaks = self._radio.settled(samples, first)
+        for position in breaks:
+            self._synchronizer.mark_break(position)
         self._frames += self._push(samples, connected)
         self._forget_before(self._synchronizer.oldest)
-        self._adapt_batch(len(samples), time.monotonic() - began)
+        self._pace.add(len(samples), time.monotonic() - began, self._radio.clock.rate)
+        if self._pace.is_behind and self._is_timed:
+            self._warn(self._too_slow(), once="too slow")
         return [len(samples)]
 
-    def _follow(self, position: int, key: Any, value: Any) -> None:
-        """Act on one of the radio's tags, or keep any other for the frame that it falls into."""
-        if pmt.eq(key, RX_RATE):
-            self._clock.rate = checks.number("rx_rate", pmt.to_python(value), 0)
-        elif pmt.eq(key, RX_TIME):
-            samples_were_lost = self._clock.stamp(position, *time_from_pmt(value))
-            if samples_were_lost:
-                self._synchronizer.mark_break(position)
-        elif pmt.eq(key, RX_FREQ):
-            if self._centre_frequency is not None and not pmt.equal(value, self._centre_frequency):
-                self._synchronizer.mark_break(position)
-            self._centre_frequency = value
-            self._retunes.append(_Retune(position, value))
-        elif str(key) not in _DROPPED_KEYS:
-            if len(self._waiting_tags) == _MOST_WAITING_TAGS:
-                self._warn("too many tags came with no frame to put them on; the oldest are lost", "tags")
-            self._waiting_tags.append((position, key, value))
+    def _too_slow(self) -> str:
+        rate, load = self._radio.clock.rate / 1e6, self._pace.load
+        compiled = "" if kernels.compiler.numba() else "install Numba, "
+        return (
+            f"it cannot keep up with {rate:.3g} MS/s, at a load of {load:.0%}. A file can wait, but a radio "
+            f"loses samples; {compiled}lower the sample rate below {rate / load:.2g} MS/s, use fewer "
+            "antennas, or record to a file first"
+        )
 
     def _forget_before(self, position: int) -> None:
-        """No frame can start before `position` any more, so only the last time and retune up to it matter."""
-        self._clock.forget(position)
-        while len(self._retunes) > 1 and self._retunes[1].position <= position:
-            del self._retunes[0]
-
-    def _adapt_batch(self, samples: int, seconds: float) -> None:
-        """Aim at calls of `_BATCH_SECONDS`, given that so many `samples` have just taken so many `seconds`.
-
-        The size at most halves or quadruples in a step. It never passes `_input_items`, which is half of the
-        input buffer, so that the source can fill the other half meanwhile.
-        """
-        affordable = int(samples * _BATCH_SECONDS / max(seconds, 1e-6))
-        too_slow, was_full = affordable < samples, samples == self._batch
-        if too_slow or was_full:
-            lowest = max(self._batch // 2, _LEAST_BATCH_SAMPLES)
-            highest = min(4 * self._batch, self._input_items)
-            self._batch = min(max(affordable, lowest), highest)
+        """No frame can start before `position` any more."""
+        self._radio.forget(position)
+        while self._waiting_tags and self._waiting_tags[0][0] < position:
+            if len(self._idle_tags) == _MOST_IDLE_TAGS:
+                self._warn("too many tags came with no frame to put them on; the oldest are lost", "tags")
+            self._idle_tags.append(self._waiting_tags.popleft())
 
     def _passed_tags(self, index: int, arrival: Arrival) -> list[Tag]:
         """The input's own tags for frame `index` of the batch. Call it once for each frame, in order.
 
         They keep their samples. Those from before the frame go on its first sample.
         """
-        tags, end = [], arrival.start + self._synchronizer.frame.length
+        tags = [Tag(index, 0, key, value) for _, key, value in self._idle_tags]
+        self._idle_tags.clear()
+        end = arrival.start + self._synchronizer.frame.length
         while self._waiting_tags and self._waiting_tags[0][0] < end:
             position, key, value = self._waiting_tags.popleft()
             tags.append(Tag(index, max(position - arrival.start, 0), key, value))
@@ -149,7 +147,6 @@ class SearchingBlock(BufferedBlock):
 
     def _tags(self, index: int, arrival: Arrival) -> Pairs:
         """Our tags for the first item of frame `index` of the batch. Call it once for each, in order."""
-        length = self._synchronizer.frame.length
         tags = [
             (FRAME_START, pmt.from_long(self._frames + index)),
             (SAMPLE_OFFSET, pmt.from_long(arrival.start)),
@@ -159,13 +156,6 @@ class SearchingBlock(BufferedBlock):
             (USER_FREQUENCY_OFFSET, vector(arrival.frequency_offsets)),
             (TIMING, vector(arrival.timing)),
         ]
-        if stamp := self._clock.time(arrival.start, length):
-            tags.append((RX_TIME, time_to_pmt(*stamp)))
-        if self._clock.rate:
-            tags.append((RX_RATE, pmt.from_double(self._clock.rate)))
-        retune = None
-        while self._retunes and self._retunes[0].position < arrival.start + length:
-            retune = self._retunes.pop(0)
-        if retune:
-            tags.append((RX_FREQ, retune.frequency))
-        return tags
+        if self._is_timed and self._pace.load >= 0:
+            tags.append((LOAD, pmt.from_double(self._pace.load)))
+        return tags + self._radio.frame_tags(arrival.start, self._synchronizer.frame.length)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -29,6 +29,7 @@ class Snapshot:
     packets: Array  # how many were delivered
     lost_packets: Array  # how many are missing from their sequence
     channels: list[Array]  # the latest finite estimates, each (carriers, n_rx, n_tx)
+    status: dict[str, float] = field(default_factory=dict)  # the latest `load` and `lost_samples`, if known
 
 
 class History:
@@ -41,6 +42,7 @@ class History:
         self._channels: deque[Array] = deque(maxlen=_CHANNELS)
         self._present, self._decoded, self._packets, self._lost = np.zeros((4, frame.n_users), int)
         self._next_sequence = [0] * frame.n_users
+        self.status: dict[str, float] = {}
 
     def add_frames(self, symbols: Array, sinr_db: Array, present: Array, decoded: Array) -> None:
         """Take in a batch: `symbols` is (frames, data_length, n_tx), and the others are (frames, users)."""
@@ -79,6 +81,7 @@ class History:
                 packets=self._packets.copy(),
                 lost_packets=self._lost.copy(),
                 channels=list(self._channels),
+                status=self.status.copy(),
             )
 
 

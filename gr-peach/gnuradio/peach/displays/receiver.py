@@ -13,7 +13,8 @@ from peach_mimo.waveforms.frame import checked_frame
 
 from ..base.block import Port
 from ..base.framed import FramedBlock, Tag
-from ..base.searching import PRESENT
+from ..base.radio import LOST_SAMPLES
+from ..base.searching import LOAD, PRESENT
 from ..receivers.whole import DECODED, SINR_DB, data_items
 from .history import History
 
@@ -27,7 +28,7 @@ class receiver_display(FramedBlock):
     n_rx         the number of antennas. Angles are those of a linear array at half a wavelength
     sample_rate  in Hz, to show delays in µs. With 0 they are in samples, unless the frame is NR
 
-    in 0      the receiver's data, with its tags `sinr_db`, `present` and `decoded`
+    in 0      the receiver's data, with its tags `sinr_db`, `present`, `decoded`, `load` and `lost_samples`
     in 1      optional: its vec(Ĥ), one item for each carrier
     messages  in `packets`: the PDUs of any of a packet receiver's users, to be counted
 
@@ -56,6 +57,8 @@ class receiver_display(FramedBlock):
         shape = len(frames[0]), self._frame.n_users
         sinr_db, present, decoded = np.full(shape, np.nan), np.ones(shape, bool), np.zeros(shape, bool)
         for tag in tags[0]:
+            if (pmt.eq(tag.key, LOAD) or pmt.eq(tag.key, LOST_SAMPLES)) and pmt.is_number(tag.value):
+                self._history.status[str(tag.key)] = pmt.to_python(tag.value)
             for key, values in (SINR_DB, sinr_db), (PRESENT, present), (DECODED, decoded):
                 if pmt.eq(tag.key, key):
                     values[tag.frame] = self._for_each_user(tag)

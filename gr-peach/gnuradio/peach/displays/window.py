@@ -120,10 +120,10 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
             panel.layout.setRowFixedHeight(0, height)
 
     def _draw_sinr(self, state: Snapshot) -> None:
-        title = f"SINR of each user: {state.frames} frames" if state.frames else "No frame found yet"
+        title = f"{state.frames} frames" if state.frames else "No frame found yet"
         if len(self._curves) > len(self._panels):
             title += f"; constellations of the first {len(self._panels)} users"
-        self._sinr_plot.setTitle(title, color=_INK)
+        self._sinr_plot.setTitle(", ".join([title, *_status(state)]), color=_INK)
         first = state.frames - len(state.sinr_db)
         self._sinr_plot.setXRange(first, max(state.frames - 1, 1), padding=0.02)
         if not (known := np.isfinite(state.sinr_db)).any():
@@ -174,6 +174,16 @@ def _caption(state: Snapshot, user: int) -> str:
     if state.packets.any():
         lines.append(f"{state.packets[user]} packets, {state.lost_packets[user]} lost")
     return "<br>".join(lines)
+
+
+def _status(state: Snapshot) -> list[str]:
+    """Phrases of HTML: the receiver's load and lost samples, which are red if it does not keep up."""
+    phrases = []
+    for key, text, most in ("load", "load {:.0%}", 1), ("lost_samples", "{:,} samples lost", 0):
+        if key in state.status:
+            colour = _ALARM if state.status[key] > most else _INK
+            phrases.append(f'<span style="color: {colour}">{text.format(state.status[key])}</span>')
+    return phrases
 
 
 def _allowed_delays(frame: Frame) -> Array:

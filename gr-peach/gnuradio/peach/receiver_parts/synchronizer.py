@@ -21,6 +21,8 @@ class frame_synchronizer(SearchingBlock):
     false_alarm  at most this chance that one input sample starts a false frame, at any signal level
     sample_rate  in Hz, to work out each frame's `rx_time`. A tag `rx_rate` replaces it, and 0 means unknown
 
+    settling_time  seconds after a new `rx_freq` whose samples are left out
+
     in   samples, vlen n_rx. A tag `rx_time` that jumps marks lost samples, and a new `rx_freq` a retune
     out  whole frames, back to back. Other tags stay with their samples, and those between two frames go on
          the second
@@ -34,15 +36,24 @@ class frame_synchronizer(SearchingBlock):
     present                for each user, 1 if its pilots show
     user_frequency_offset  each user's whole carrier offset, in cycles a sample
     timing                 each user's mean delay, in samples
-    rx_time                if the input has times
+    rx_time, lost_samples  if the input has times: the frame's, and the samples lost before it
+    load                   the block's, if it knows the sample rate
     rx_freq                on the first frame after such a tag
     """
 
     _synchronizer: Synchronizer
 
-    def __init__(self, frame: Frame, n_rx: int, false_alarm: float = 1e-10, sample_rate: float = 0.0) -> None:
+    def __init__(
+        self,
+        frame: Frame,
+        n_rx: int,
+        false_alarm: float = 1e-10,
+        sample_rate: float = 0.0,
+        *,
+        settling_time: float = 0.0,
+    ) -> None:
         synchronizer = Synchronizer(checked_frame(frame), n_rx, false_alarm)
-        super().__init__(synchronizer, n_rx, [Port(n_rx, frame.length)], sample_rate)
+        super().__init__(synchronizer, n_rx, [Port(n_rx, frame.length)], sample_rate, settling_time)
 
     def _push(self, samples: Array, connected: int) -> int:
         if not (found := self._synchronizer.push(samples)):

@@ -58,10 +58,11 @@ class packet_receiver(PredictingBlock):
         grants: str | PathLike[str] = "",
         lead: int = 0,
         predict: bool = True,
+        settling_time: float = 0.0,
     ) -> None:
         options = method, max_loss_db, false_alarm, background, estimator
         receiver = pm.Receiver(coded(frame), n_rx, None, *options, degree=degree, neighbours=neighbours)
-        super().__init__(receiver, sample_rate or getattr(frame, "sample_rate", 0.0), needs_output=False)
+        super().__init__(receiver, sample_rate, settling_time, needs_output=False)
         self._offer_channels(lead, predict)
         ports = max(frame.n_users, 1)
         self._assembler = pm.PacketAssembler(frame) if packets and frame.n_users else None

@@ -73,7 +73,7 @@ class PredictingBlock(ReceiverBlock):
         ages = np.array([position - self._heard.get(name, -np.inf) for name in columns], np.float32)
         fields = {"H": found.H[0], "error_variance": found.error_variance[0, :, 0], "age": ages}
         message = dictionary(fields | {"sample_offset": position})
-        if stamp := self._clock.time(position, 1):
+        if stamp := self._radio.clock.time(position, 1):
             message = pmt.dict_add(message, RX_TIME, time_to_pmt(*stamp))
         return message
 
@@ -117,7 +117,16 @@ class ofdm_receiver(PredictingBlock, SymbolReceiver):
         degree: int = 4,
         lead: int = 0,
         predict: bool = True,
+        settling_time: float = 0.0,
     ) -> None:
         options = learn, method, max_loss_db, false_alarm, sample_rate
-        super().__init__(link, frame, *options, background=background, estimator=estimator, degree=degree)
+        super().__init__(
+            link,
+            frame,
+            *options,
+            background=background,
+            estimator=estimator,
+            degree=degree,
+            settling_time=settling_time,
+        )
         self._offer_channels(lead, predict)

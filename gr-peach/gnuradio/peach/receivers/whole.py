@@ -43,9 +43,13 @@ class ReceiverBlock(SearchingBlock):
     estimator    "auto" for ours, "least_squares" for the textbook baseline, or the paper's "peach", "wpeach",
                  "diagonalized", "mmse" or "mvu"
     degree       of the polynomial of "peach" and "wpeach"
+
+    settling_time  seconds after a new `rx_freq` whose samples are left out
     """
 
-    def __init__(self, receiver: pm.Receiver, sample_rate: float, needs_output: bool) -> None:
+    def __init__(
+        self, receiver: pm.Receiver, sample_rate: float, settling_time: float, needs_output: bool
+    ) -> None:
         self._receiver, self._frame, n_rx = receiver, receiver._frame, receiver._n_rx
         frame = self._frame
         outputs = [
@@ -53,7 +57,7 @@ class ReceiverBlock(SearchingBlock):
             Port(n_rx * max(frame.n_tx, 1), frame.carriers, optional=True),
             Port(max(frame.n_users, 1), _most_bits(frame), np.float32, optional=True),
         ]
-        super().__init__(receiver._synchronizer, n_rx, outputs, sample_rate)
+        super().__init__(receiver._synchronizer, n_rx, outputs, sample_rate, settling_time)
         self._restarts, self._decoded = np.zeros(frame.n_users, int), 0
         self._announced = -1  # the number of the last link that a tag has carried
         self._lock = threading.Lock()  # Setters run in another thread than work.
@@ -117,7 +121,7 @@ class ReceiverBlock(SearchingBlock):
             return
         outputs = [np.array([self._items(result, port) for result in results]) for port in range(connected)]
         passed = []
-        for index, result in enumerate(results if self._waiting_tags else ()):
+        for index, result in enumerate(results):
             passed += self._passed_tags(index, result._arrival)
         all_tags = [at_frame_start(passed) + _bad_frames(each) for each in outputs]
         if connected > 1:
@@ -195,12 +199,13 @@ class SymbolReceiver(ReceiverBlock):
         background: bool = False,
         estimator: str = "auto",
         degree: int = 4,
+        settling_time: float = 0.0,
     ) -> None:
         check_fit(link, checked_frame(frame, self._kind))
         given, self._learn = None if learn else link, learn
         options = method, max_loss_db, false_alarm, background, estimator
         receiver = pm.Receiver(frame, link.n_rx, given, *options, degree=degree)
-        super().__init__(receiver, sample_rate, needs_output=True)
+        super().__init__(receiver, sample_rate, settling_time, needs_output=True)
 
     def link(self) -> pm.Link:
         """The statistics in use."""

@@ -109,6 +109,8 @@ class SlotSynchronizer:
             self._buffer.keep_from(
                 max(min(self._acquisition.searched_to, self.position) - history, self.oldest)
             )
+            while len(self._breaks) > 1 and self._breaks[1] < self.oldest:  # One of them says as much.
+                self._breaks.popleft()
 
     def _slots(self) -> Iterator[Grids]:
         while True:
