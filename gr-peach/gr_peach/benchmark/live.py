@@ -1,73 +1,87 @@
-"""The OFDM receiver behind a source that keeps a radio's pace: the delay from a frame's end to its result."""
+"""The Packet Receiver behind a radio: the highest rate with nothing lost, the delay, and a second thread.
 
-import time
+Each run is a new process, so the receiver has learned nothing and has no FFT plans.
+"""
+
+import os
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from statistics import median
+from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 
-import peach_mimo as pm
 from peach_mimo.frames import Array
+from peach_mimo.kernels import parallel
 
 from ..running import runtime
-from .chain import Case
-from .measure import Figure, one_thread
+from .chain import BURSTS, Case
+from .measure import Figure
 
-_LOAD = 0.5  # of the rate that the library reaches on one thread
-_VALUES = 2**26  # samples over all antennas: 512 MiB
-_SETTLING = 0.25  # the share of the run in which the receiver learns, and whose delays do not count
-_PACKET_SECONDS = 1e-3  # how long the source waits for more samples
+_CASES = (Case(8, 2, True), 2000), (Case(64, 8, True), 300), (BURSTS, 600)  # each with its number of frames
+_STEP, _MOST_STEPS = 0.85, 12  # from one rate to the next lower one
+_LONGEST_DELAY = 0.5  # seconds, for the last frame. With more, only the buffers have saved a short run.
+_ROUNDS = 3  # on one thread and on two, in turns
+_GAIN_TARGET = 1.6
+
+
+class Run(NamedTuple):
+    lost_samples: int
+    arrivals: (
+        Array  # of each payload, (frames, users), in seconds from the first sample; NaN if it never came
+    )
+
+    @property
+    def accuracy(self) -> str:
+        return f"{np.isfinite(self.arrivals).mean():.1%} of the payloads"
+
+
+class Signal:
+    """So many frames of a `case`, in a file in that `folder`. `ends` has the position after each frame."""
+
+    def __init__(self, case: Case, count: int, folder: Path) -> None:
+        self._case, self._file = case, folder / "samples.npy"
+        payloads, parts = zip(*case.frames(count + 1), strict=True)  # The last one only lets the others end.
+        self._payloads, self.ends = payloads[:count], np.cumsum([len(each) for each in parts[:count]])
+        np.save(self._file, np.concatenate(parts, dtype=np.complex64))
+
+    def run(self, rate: float = 0, threads: int | None = None) -> Run:
+        """With a `rate` of 0, as fast as the receiver takes the samples."""
+        from .radio import play  # It needs GNU Radio.
+
+        settings = {parallel.SWITCH: str(threads)} if threads else {}
+        with patch.dict(os.environ, settings), ProcessPoolExecutor(1, get_context("spawn")) as process:
+            outcome = process.submit(play, self._case, self._file, rate).result()
+        arrivals = [[outcome.arrivals.get(each, np.nan) for each in own] for own in self._payloads]
+        return Run(outcome.lost_samples, np.array(arrivals))
 
 
 def measure() -> list[Figure]:
     runtime.require_gnuradio()
     figures = []
-    for case in Case(8, 2, True), Case(64, 8, True):
-        count, name = _VALUES // (case.frame.length * case.n_rx), f"{case}, at {_LOAD:.0%} of its rate"
-        with one_thread():
-            rate = _LOAD * case.run(count)[0]
-        thirds = np.array_split(delays := 1e3 * paced(case, count, rate)[round(_SETTLING * count) :], 3)
-        growth = np.median(thirds[-1]) - np.median(thirds[0])
-        figures += [
-            Figure(name, "samples at each antenna", rate / 1e6, "MS/s"),
-            Figure(name, "delay: median", float(np.median(delays)), "ms"),
-            Figure(name, "delay: 99th percentile", float(np.percentile(delays, 99)), "ms"),
-            Figure(name, "backlog: growth from the first third to the last", growth, "ms", at_most=100),
-        ]
+    for case, count in _CASES:
+        with tempfile.TemporaryDirectory() as folder:
+            figures += _figures(str(case), Signal(case, count, Path(folder)))
     return figures
 
 
-def paced(case: Case, count: int, rate: float) -> Array:
-    """For each of `count` frames: how long after its last sample was due its last symbol came out."""
-    import gnuradio.gr as gr
-
-    from gnuradio import peach
-
-    frame, parts = case.frame, [samples for _, samples in case.frames(count + 1)]
-    samples, ends = np.concatenate(parts), np.cumsum([len(each) for each in parts[:count]]) / rate
-    arrivals: list[float] = []
-
-    class Radio(gr.sync_block):
-        def work(self, inputs: list[Array], outputs: list[Array]) -> int:
-            time.sleep(_PACKET_SECONDS)
-            sent = self.nitems_written(0)
-            ready = samples[sent : int((time.perf_counter() - start) * rate)][: len(outputs[0])]
-            outputs[0][: len(ready)] = ready
-            return len(ready) if sent < len(samples) else int(gr.WORK_DONE)
-
-    class Stopwatch(gr.sync_block):
-        def work(self, inputs: list[Array], outputs: list[Array]) -> int:
-            frames = (self.nitems_read(0) + len(inputs[0])) // frame.data_length
-            arrivals.extend([time.perf_counter() - start] * (frames - len(arrivals)))
-            return len(inputs[0])
-
-    chain = (
-        Radio("radio", None, [(np.complex64, (case.n_rx,))]),
-        peach.ofdm_receiver(pm.paper_link(case.n_rx, case.n_tx), frame),
-        Stopwatch("stopwatch", [(np.complex64, (case.n_tx,))], None),
+def _figures(name: str, signal: Signal) -> list[Figure]:
+    runs = [[signal.run(threads=threads) for threads in (1, 2)] for _ in range(_ROUNDS)]
+    one, two = (median(float(np.nanmax(run.arrivals)) for run in own) for own in zip(*runs, strict=True))
+    gain = Figure(
+        name, "two threads over one", one / two, "times", _GAIN_TARGET, accuracy=runs[-1][1].accuracy
     )
-    top_block = gr.top_block()
-    top_block.connect(*chain)
-    start = time.perf_counter()
-    top_block.run()
-    if len(arrivals) < count:
-        raise RuntimeError(f"the receiver gave {len(arrivals)} of {count} frames at {case}")
-    return np.array(arrivals[:count]) - ends
+    for rate in signal.ends[-1] / min(one, two) * _STEP ** np.arange(_MOST_STEPS):
+        run = signal.run(rate)
+        delays = run.arrivals - signal.ends[:, None] / rate
+        if not run.lost_samples and np.nanmax(delays[-len(delays) // 20 :], initial=0) < _LONGEST_DELAY:
+            return [
+                Figure(name, "highest rate with nothing lost", rate / 1e6, "MS/s", accuracy=run.accuracy),
+                Figure(name, "delay at that rate: median", 1e3 * float(np.nanmedian(delays)), "ms"),
+                Figure(name, "delay at that rate: longest", 1e3 * float(np.nanmax(delays)), "ms"),
+                gain,
+            ]
+    raise RuntimeError(f"{name} lost samples even at {rate / 1e6:.2g} MS/s; close other programs")
