@@ -136,7 +136,9 @@ class Search:
                 if start == stop:
                     return
                 if self._is_locked and start == self._undecided > self._next.due:
-                    self._next.due, self._next.overdue = start, min(stop, start + self._shortest)
+                    # Tracking may go only so far that no whole frame of another radio fits in before.
+                    reach = min(self._shortest, self._frame.length - 2 * self._frame.spread - 1)
+                    self._next.due, self._next.overdue = start, min(stop, start + reach)
                     self._tracking_length = self._shortest
                 else:
                     self._search_up_to(buffer, stop)
