@@ -42,7 +42,10 @@ def test_it_costs_under_a_third_of_a_decibel_where_half_of_the_frames_are_found(
 
 def test_a_weak_frame_is_not_passed_over_for_a_strong_one_just_after_it():
     rng, frame = np.random.default_rng(0), pm.SingleCarrierFrame(pm.dft_pilots(1), 40)
-    sent = frame.modulate(rng.choice(pm.constellation("qpsk"), (3, 40, 1))) * np.array([10, 0.8, 10])[:, None, None]
+    sent = (
+        frame.modulate(rng.choice(pm.constellation("qpsk"), (3, 40, 1)))
+        * np.array([10, 0.8, 10])[:, None, None]
+    )
     clean = np.concatenate([sent[0], np.zeros((3000, 1)), sent[1], sent[2], np.zeros((500, 1))])
     assert len(pm.Receiver(frame, 12)(clean + gaussian(rng, len(clean), 12))) == 3
 

@@ -104,6 +104,15 @@ def test_with_a_faulty_array(fault, case):
     assert result.decoded.all()
 
 
+@pytest.mark.parametrize(("seed", "amplitude"), [(0, 100.01), (1, 100), (2, 30)])
+def test_a_jammer_is_not_learned_as_a_channel_on_reused_pilots(seed, amplitude):
+    def jam(grid, _, rng):
+        return grid + amplitude * gaussian(rng, *grid.shape[:2], 1) * np.exp(1j * np.arange(32))
+
+    quiet, jammed = (small("reused", 32, seed=seed, spoil=spoil)[0]["sinr"] for spoil in (None, jam))
+    assert (jammed > quiet - 2).all()
+
+
 @pytest.mark.parametrize(
     "change", [{"first_prb": 4, "prbs": 5}, {"dmrs": {"symbols": [3, 9]}}, {"dmrs": {"ports": [2]}}]
 )

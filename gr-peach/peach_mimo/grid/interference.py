@@ -124,6 +124,12 @@ class Interference:
             )
         return replace(result, level=result._level_of(measured))
 
+    def with_nulls(self, amplitudes: Array) -> "Interference":
+        """A new start, with more interferers: (count, n_rx), behind the whitener and over its noise."""
+        added = amplitudes.T.astype(complex) @ amplitudes.conj()
+        shape = self.colour_covariance(np.eye(len(added)) + added)
+        return Interference(self.measured, 0, self.level, *_inverse_root_and_root(shape))
+
     def whiten_covariance(self, covariance: Array) -> Array:
         return covariance if self.whitener is None else self.whitener @ covariance @ self.whitener
 
@@ -182,7 +188,11 @@ def _whitener_and_inverse(covariance: Array, count: float) -> tuple[Array | None
     # Of a signal with no noise at all, only rounding is left here, and that may be negative.
     noise = np.maximum(noise, RESOLUTION * covariance.diagonal().real.mean())
     shape = _with_the_rest(np.diag(noise) + interference, covariance, count)
-    eigenvalues, vectors = np.linalg.eigh(shape / noise.mean())
+    return _inverse_root_and_root(shape / noise.mean())
+
+
+def _inverse_root_and_root(shape: Array) -> tuple[Array, Array]:
+    eigenvalues, vectors = np.linalg.eigh(shape)
     return (vectors * eigenvalues**-0.5) @ adjoint(vectors), (vectors * eigenvalues**0.5) @ adjoint(vectors)
 
 

@@ -60,18 +60,17 @@ class Subbands:
         """M, the mean of noise · Q⁻¹ over some `carriers`: (n_rx, n_rx)."""
         return self._mean_and_root(carriers)[0]
 
-    def has_a_jammer(self) -> bool:
-        """Whether a strong interferer has the same direction in all subbands.
+    def jammers(self) -> Array:
+        """The amplitudes, (jammers, n_rx), of strong interferers with the same direction in all subbands.
 
-        The harmonic mean of its power over the subbands is then near the arithmetic mean. The error of a
+        The harmonic mean of their power over the subbands is then near the arithmetic mean. The error of a
         measured direction parts them by 1 + n_rx / count.
         """
         everywhere = range(self.carriers)
         weights, vectors = np.linalg.eigh(self.mean_weights(everywhere))
-        is_flat = (weights - _DEEPEST_NULL) * self.mean_noise(everywhere, vectors) < _FLAT * (
-            1 + len(weights) / self.count
-        )
-        return bool(((weights < _DEEP) & is_flat).any())
+        powers = self.mean_noise(everywhere, vectors)
+        is_flat = (weights - _DEEPEST_NULL) * powers < _FLAT * (1 + len(weights) / self.count)
+        return (vectors * np.sqrt(self.noise * powers))[:, (weights < _DEEP) & is_flat].T
 
     def mean_noise(self, carriers: range, directions: Array) -> Array:
         """The mean power over the level's, on some `carriers`, in each column of `directions`."""
