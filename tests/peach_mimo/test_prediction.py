@@ -93,7 +93,7 @@ def nmse_db(estimate, channel):
 
 
 @pytest.mark.parametrize(
-    ("scale", "noise", "prbs"), [(1, 0.1, 24), (1e-9, 0.1, 24), (1e9, 1e-4, 24), (1, 0.1, 106)]
+    ("scale", "noise", "prbs"), [(1, 0.1, 24), (1e-9, 0.1, 24), (1e9, 1e-4, 24), (1, 0.1, 106), (1, 0.1, 273)]
 )
 def test_it_follows_each_path_and_fades_far_ahead(scale, noise, prbs):
     rng, estimator, frame = np.random.default_rng(2), pm.GridEstimator(12, 3), nr.cell(2, prbs)

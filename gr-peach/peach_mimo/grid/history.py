@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..frames import Array, adjoint
+from .interference import same_whitener
 from .model import Model
 from .modes import mix_symbols, squared
 from .observation import Observation
 
 MOST_ROWS = 72  # of pilots that a prediction uses. In NR that is about 18 ms.
 _ROWS_OF_A_GRID = 4
+_LARGE_BASIS = 2**15  # values. A wide band's basis takes more room than its pilots, so its grids share one.
 # A user has not sent in a grid that has under the first share of its earlier power, which is what other users
 # leak. Nor has it in one with under the second share and under so many times the noise.
 _SILENT_SHARES, _SILENT_SNR = np.array([0.001, 0.05]), 4
@@ -37,6 +39,12 @@ class TileHistory:
     def stop(self) -> int:
         return self.first + len(self.basis)
 
+    def after(self, earlier: "TileHistory") -> "TileHistory":
+        """With the grids of an `earlier` one on the same carriers, as far as this basis holds them."""
+        gram, cross = (adjoint(self.basis) @ each.basis for each in (self, earlier))
+        moved = np.linalg.lstsq(gram, cross, rcond=None)[0] @ earlier.values
+        return replace(self, values=np.concatenate([moved, self.values]))
+
     def powers_heard(self) -> tuple[Array, float]:
         """On one carrier and antenna: the signal's power in each grid, and the noise's in these modes."""
         carriers, modes = self.basis.shape
@@ -54,6 +62,19 @@ class Run:
     tiles: list[TileHistory]
     whitener: Array | None
     power: float  # of the signal, on one carrier and antenna
+
+    def can_follow(self, earlier: "Run") -> bool:
+        """Whether both have the same carriers, rows and whitener."""
+        mine, theirs = ([(tile.first, tile.stop) for tile in run.tiles] for run in (self, earlier))
+        is_alike = mine == theirs and np.array_equal(self.rows, earlier.rows)
+        return is_alike and same_whitener(self.whitener, earlier.whitener)
+
+    def after(self, earlier: "Run") -> "Run":
+        """One run of both, without the grids that are then too old."""
+        kept, pairs = slice(-MOST_ROWS // len(self.rows), None), zip(self.tiles, earlier.tiles, strict=True)
+        tiles = [tile.after(old) for tile, old in pairs]
+        tiles = [replace(tile, values=tile.values[kept]) for tile in tiles]
+        return replace(self, starts=np.r_[earlier.starts, self.starts][kept], tiles=tiles)
 
     def covers(self, first: int, stop: int) -> int:
         """How many of the carriers between those two."""
@@ -118,6 +139,8 @@ def extended(
         tiles = [replace(tile, values=tile.values[sent]) for tile in tiles]
     length = len(models[0].time.everywhere)
     runs = [*history, Run(starts, length, mixing @ rows, tiles, whitener, float(powers.mean()))]
+    if history and sum(tile.basis.size for tile in tiles) > _LARGE_BASIS and runs[-1].can_follow(runs[-2]):
+        runs[-2:] = [runs[-1].after(runs[-2])]
     while sum(len(run.starts) * len(run.rows) for run in runs[1:]) >= MOST_ROWS:
         del runs[0]
     return tuple(runs)

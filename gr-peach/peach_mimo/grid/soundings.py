@@ -13,6 +13,7 @@ count only if they clearly raise the likelihood. Nothing is learned from the res
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,6 @@ from ..frames import Array, adjoint
 from ..significance import FALSE_ALARM
 from .batch import TileEstimate
 from .interference import same_whitener
-from .model import Model
 from .modes import mix_symbols, squared
 
 _KEPT = 3  # wide estimates. More gain under 0.1 dB.
@@ -31,27 +31,38 @@ _ERRORS = np.array([0.1, 0.3, 1])  # and the κ
 _RIDGE = 1e-6  # A user that stands still has the same estimate each time.
 
 
+class _Part(NamedTuple):
+    """One tile's H in the strongest time mode, up to a factor, is `basis` @ `values`."""
+
+    first: int  # carrier
+    basis: Array  # (carriers, modes)
+    values: Array  # (modes, n_rx)
+
+    @classmethod
+    def of(cls, found: TileEstimate) -> "_Part":
+        model, tile = found.model, found.model.tile
+        at_pilots = model.time.everywhere[tile.symbols].mean(0, keepdims=True)
+        values = model.at_antennas(found.coefficients[-1:], at_pilots)[0, 0]
+        return cls(tile.origin + tile.served.start, model.frequency.everywhere, values)
+
+
 @dataclass(frozen=True, eq=False)
 class Sounding:
-    """One wide estimate: each tile's model and coefficients, behind that `whitener`."""
+    """One wide estimate, behind that `whitener`."""
 
-    tiles: list[tuple[Model, Array]]
+    parts: list[_Part]
     whitener: Array | None
 
     @property
     def width(self) -> int:
-        return sum(len(model.tile.served) for model, _ in self.tiles)
+        return sum(len(part.basis) for part in self.parts)
 
     def at(self, carriers: Array) -> Array:
-        """H in the strongest time mode, up to a factor: (carriers, n_rx). It is 0 outside the band."""
-        channel = np.zeros((len(carriers), len(self.tiles[0][0].antennas)), np.complex64)
-        for model, coefficients in self.tiles:
-            places = carriers - model.tile.origin - model.tile.served.start
-            inside = (places >= 0) & (places < len(model.tile.served))
-            at_pilots = model.time.everywhere[model.tile.symbols].mean(0, keepdims=True)
-            channel[inside] = (
-                model.frequency.everywhere[places[inside]] @ model.at_antennas(coefficients, at_pilots)[0, 0]
-            )
+        """H, (carriers, n_rx). It is 0 outside the band."""
+        channel = np.zeros((len(carriers), self.parts[0].values.shape[1]), np.complex64)
+        for first, basis, values in self.parts:
+            inside = (carriers >= first) & (carriers < first + len(basis))
+            channel[inside] = basis[carriers[inside] - first] @ values
         return channel
 
 
@@ -61,7 +72,7 @@ def with_latest(
     """A user's soundings after one more grid, in which its tiles were `found`."""
     if sum(len(each.model.tile.served) for each in found) < _WIDE:
         return earlier
-    latest = Sounding([(each.model, each.coefficients[-1:].copy()) for each in found], whitener)
+    latest = Sounding([_Part.of(each) for each in found], whitener)
     return *earlier[1 - _KEPT :], latest
 
 
