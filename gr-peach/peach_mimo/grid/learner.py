@@ -280,7 +280,7 @@ class GridLearner:
         for number, own in found.items():
             starts = range(self.time, self.time + len(own[0]) * length, length)
             self.users[number] = self.users[number].after(own, starts)
-        due = [self.users[number] for number in found if self.users[number].room <= 0]
+        due = [self.users[number] for number in found if self.users[number].shows_the_noise]
         if self._finds_noise and due and grid is not None:
             self._set_noise(self._noise.tracked([user.waiting_tiles() for user in due]), grid)
 

@@ -26,6 +26,7 @@ Name = TypeVar("Name")
 _GROUP_VALUES = 2**15  # despread values in a group at most,
 _USUAL_ANTENNAS = 64  # or more with more antennas than this, since the fixed cost grows with their cube.
 _LARGEST_GROUP = 32  # grids
+_NOISE_PERIOD = 8  # grids
 _GROUP_SHARE = 1 / 2  # A group is also at most this share of the grids since the last contradiction.
 _MEMORY = 16  # grids: the time constant of the running means,
 _MEMORY_IN_GROUPS = 4  # or so many of the largest groups, if that is longer
@@ -75,6 +76,11 @@ class User:
         """How many more grids its models serve before it learns."""
         waiting = sum(len(run[0]) for run in self.waiting)
         return min(max(int(_GROUP_SHARE * (self.agreed - waiting)), 1), self._largest_group) - waiting
+
+    @property
+    def shows_the_noise(self) -> bool:
+        """Whether to measure it in the waiting grids. Changing allocations never fill a group."""
+        return self.room <= 0 or (len(self.starts) == 1 and self.agreed % _NOISE_PERIOD == 0)
 
     @property
     def has_taken_in_others(self) -> bool:
