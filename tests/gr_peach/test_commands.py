@@ -400,7 +400,7 @@ def test_an_option_of_bench_brings_a_section_that_uses_it(words, sections):
 
 @pytest.mark.slow
 @pytest.mark.timeout(400)
-def test_the_receivers_benchmarks_run():
+def test_the_receivers_benchmarks_run(tmp_path):
     from gr_peach.benchmark import chain, live
 
     rows = document("bench", "--only", "nr", timeout=300)["sections"]["nr"]
@@ -409,9 +409,10 @@ def test_the_receivers_benchmarks_run():
     assert all(row["met"] for row in rows if row["case"] == "memory" or "stated" in row["name"])
     assert {row["name"]: row["value"] for row in rows}["1 dB above it: blocks in error"] == 0
     assert [chain.Case(8, 2, ofdm).run(40)[1] for ofdm in (True, False)] == [1, 1]
-    delays = live.paced(chain.Case(8, 2, True), 50, 2e5)
-    assert len(delays) == 50
-    assert (delays > 0).all()
+    signal = live.Signal(chain.Case(8, 2, True), 20, tmp_path)
+    run = signal.run(rate=4e4)
+    assert run.lost_samples == 0
+    assert (run.arrivals > signal.ends[:, None] / 4e4).all()
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -214,6 +215,19 @@ def test_an_error_in_a_thread_reaches_the_caller(monkeypatch):
     monkeypatch.setenv(parallel.SWITCH, "3")
     with pytest.raises(ZeroDivisionError):
         parallel.each(lambda number: 1 / number, range(-20, 20))
+
+
+@pytest.mark.timeout(60)
+def test_work_runs_one_part_ahead_and_stops_with_its_caller(monkeypatch):
+    monkeypatch.setenv(parallel.SWITCH, "2")
+    begun = [threading.Event() for _ in range(5)]
+    outcomes = parallel.ahead(lambda part: begun[part].set() or 1 / (3 - part), range(5), 2**30)
+    assert next(outcomes) == 1 / 3
+    assert begun[1].wait(30)
+    outcomes.close()
+    assert not begun[2].is_set()
+    with pytest.raises(ZeroDivisionError):
+        list(parallel.ahead(lambda part: 1 / part, [2, 1, 0], 2**30))
 
 
 @pytest.mark.timeout(60)

@@ -1,8 +1,8 @@
 """Sharing work between the cores. The parts are the same on any machine, and so are the results."""
 
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import TypeVar
@@ -46,7 +46,7 @@ def each(work: Callable[[Part], Outcome], parts: Sequence[Part], values: int | N
     """`work` on all parts, with the outcomes in order. `work` may itself call `each`.
 
     This thread takes parts too, and never waits for a worker that has not begun. So busy cores cost nothing
-    but the handing over, and nested calls cannot block each other. Give the `values` in all parts together
+    but the handing over, and nested calls cannot block each other. Give the `values` that are worked on
     if those may be too few to be worth sharing.
     """
     workers = thread_count() - 1 if len(parts) > 1 and (values is None or values >= _FEWEST_VALUES) else 0
@@ -67,6 +67,34 @@ def each(work: Callable[[Part], Outcome], parts: Sequence[Part], values: int | N
         if not future.cancel():
             future.result()
     return [outcomes[index] for index in range(len(parts))]
+
+
+def ahead(
+    work: Callable[[Part], Outcome], parts: Sequence[Part], values: int
+) -> Generator[Outcome, None, None]:
+    """`work` on the parts in turn. Another thread does the next one while the caller has an outcome.
+
+    `values` is the size of the arrays that both mostly work on. Small ones are not worth a second thread.
+    """
+    if len(parts) < 2 or values < _FEWEST_VALUES or (workers := thread_count() - 1) == 0:
+        yield from map(work, parts)
+        return
+    outcome, errors = work(parts[0]), np.geterr()
+
+    def take(part: Part) -> Outcome:
+        with np.errstate(**errors):
+            return work(part)
+
+    for part in parts[1:]:
+        future = _pool(workers, os.getpid()).submit(take, part)
+        try:
+            yield outcome
+        except BaseException:  # The caller has given up, and its data must not be worked on any more.
+            if not future.cancel():
+                wait([future])
+            raise
+        outcome = work(part) if future.cancel() else future.result()
+    yield outcome
 
 
 def slices(count: int, step: int) -> list[slice]:

@@ -26,6 +26,7 @@ _PRESENT = 3  # Symbols with this many times the power of their noise are somebo
 # Right symbols have the power 1 + noise. Wrong pilots give a mixture of users, whose power seldom comes
 # within this factor, and the noise of the channel estimate widens that by this many times its variance.
 _POWER_FACTOR, _GAIN_ERROR = 2, 4
+_DECODING_WORK = 40  # values for each symbol: about 4 bits in 10 iterations
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,7 +179,8 @@ class Path:
             soft = codes[user].soft_bits(found.symbols[place].T, found.variances[place].T)
             return combined(codes[user], soft, buffers[user] if buffers else None)
 
-        tried = parallel.each(decode, range(len(found.symbols) * len(codes)))
+        work = _DECODING_WORK * found.symbols.shape[2]  # Short blocks are decoded faster on one thread.
+        tried = parallel.each(decode, range(len(found.symbols) * len(codes)), work)
         frames = [tried[index * len(codes) :][: len(codes)] for index in range(len(found.symbols))]
         return [[each[0] for each in own] for own in frames], [[each[1] for each in own] for own in frames]
 

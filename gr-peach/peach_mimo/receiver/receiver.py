@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import closing
+from itertools import chain
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +13,7 @@ from .. import checks, kernels
 from ..coding.stock import HEADER_CHANCE
 from ..frames import Array
 from ..grid.prediction import Prediction, checked_times
+from ..kernels import parallel
 from ..model.link import Link
 from ..sync.grids import Grids
 from ..sync.nr.synchronizer import SlotSynchronizer
@@ -31,7 +34,7 @@ from .stock import StockPayloads
 from .wideband import Wideband
 
 _MOST_FALSE_ALARM = 0.1
-_PIECE_VALUES = 2**22  # samples over all antennas at a time: a batch of frames for each of a few threads
+_PIECE_VALUES = 2**21  # samples over all antennas that are searched at a time
 
 
 def synchronizer_for(frame: Frame, n_rx: int, false_alarm: float) -> Synchronizer | SlotSynchronizer:
@@ -207,25 +210,33 @@ class Receiver:
             raise ValueError(
                 f"samples must have shape (count, n_rx = {self._n_rx}), not {samples.shape}{hint}"
             )
-        results: list[Result] = []
         step = max(_PIECE_VALUES // self._n_rx, self._frame.length)
+        pieces = [samples[start : start + step] for start in range(0, len(samples), step)]
+        results: list[Result] = []
         with np.errstate(invalid="ignore", over="ignore"):
-            for start in range(0, len(samples), step):
-                piece = samples[start : start + step].astype(np.complex64, copy=False)
-                for result in (
-                    self._packets(self._payloads, piece) if self._payloads else self._results(piece)
-                ):
-                    results.append(result)
-                    self._frames += 1
+            for result in self._results(pieces):
+                results.append(result)
+                self._frames += 1
         return results
 
-    def _results(self, samples: Array) -> Iterator[Result]:
-        for grids in self._synchronizer.grids(samples):
-            if self._stream:
+    def _results(self, pieces: list[Array]) -> Iterator[Result]:
+        if self._stream:  # The slot clock follows what has been decoded, and so cannot run ahead.
+            for grids in chain.from_iterable(map(self._grids, pieces)):
                 yield self._stream.from_samples(grids, self._choice, self._frames)
-            else:
-                for _, results in self._decoded(grids):
-                    yield from results
+        elif self._payloads:
+            for piece in pieces:
+                yield from self._packets(self._payloads, piece.astype(np.complex64, copy=False))
+        else:  # The next piece is searched while this one's frames are decoded.
+            frame_values = self._frame.length * self._n_rx
+            with closing(
+                parallel.ahead(lambda piece: list(self._grids(piece)), pieces, frame_values)
+            ) as found:
+                for grids in chain.from_iterable(found):
+                    for _, results in self._decoded(grids):
+                        yield from results
+
+    def _grids(self, samples: Array) -> Iterator[Grids]:
+        return self._synchronizer.grids(samples.astype(np.complex64, copy=False))
 
     def _packets(self, payloads: StockPayloads, samples: Array) -> Iterator[Result]:
         """For the stock frame, the grids are only the headers. A result needs a good one, and its payload."""
