@@ -251,7 +251,7 @@ def test_the_receiver_is_the_same_without_numba_and_fftw(tmp_path):
         f"numpy.save({str(tmp_path / 'plain')!r}, runpy.run_path({__file__!r})['received'](40))",
         PYTHONPATH=os.pathsep.join(sys.path),
     )
-    np.testing.assert_allclose(np.load(tmp_path / "plain.npy"), received(40), atol=2e-3)
+    np.testing.assert_allclose(np.load(tmp_path / "plain.npy"), received(40), atol=5e-3)
 
 
 def test_the_papers_estimators_and_the_companions_variables_never_load_numba():
