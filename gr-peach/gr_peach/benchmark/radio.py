@@ -69,7 +69,7 @@ def play(case: Case, file: Path, rate: float) -> Outcome:
     receiver = peach.packet_receiver(case.frame, case.n_rx, packets=False, sample_rate=rate)
     flowgraph.connect(radio, receiver)
     for port in user_ports("out", case.n_tx):
-        flowgraph.msg_connect(receiver, port, stopwatch, "in")
+        flowgraph.msg_connect(receiver, str(port), stopwatch, "in")
     flowgraph.run()
     return Outcome(
         receiver.lost_samples(), {data: at - radio.started for data, at in stopwatch.times.items()}
