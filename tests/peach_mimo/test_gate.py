@@ -25,8 +25,8 @@ def bursts(n_rx, snr_db, count=40, jammer_db=-np.inf):
     return (samples + jammer + gaussian(rng, *samples.shape)).astype(np.complex64)
 
 
-def starts(samples, piece=2**30):
-    synchronizer = Synchronizer(FRAME, samples.shape[1], 1e-10)
+def starts(samples, piece=2**30, frame=FRAME):
+    synchronizer = Synchronizer(frame, samples.shape[1], 1e-10)
     pieces = (samples[first : first + piece] for first in range(0, len(samples), piece))
     return [
         arrival.start for each in pieces for found in synchronizer.push(each) for arrival in found.arrivals
@@ -48,6 +48,23 @@ def test_a_weak_frame_is_not_passed_over_for_a_strong_one_just_after_it():
     )
     clean = np.concatenate([sent[0], np.zeros((3000, 1)), sent[1], sent[2], np.zeros((500, 1))])
     assert len(pm.Receiver(frame, 12)(clean + gaussian(rng, len(clean), 12))) == 3
+
+
+@pytest.mark.parametrize(
+    "frame", [FRAME, pm.SingleCarrierFrame(pm.dft_pilots(1), 300)], ids=["ofdm", "single"]
+)
+@pytest.mark.parametrize(("period", "piece"), [(2000, 333), (10_000, 2**30), (30_000, 4096)])
+def test_a_steady_beacon_hides_no_other_radio(frame, period, piece):
+    rng, samples = np.random.default_rng(0), gaussian(np.random.default_rng(1), 12 * period, 4)
+    offsets = dict.fromkeys(range(0, len(samples), period), 0.0)
+    offsets |= {
+        number * period + rng.integers(frame.length, period - frame.length): 0.03 for number in (5, 10)
+    }
+    for start, offset in offsets.items():
+        sent = frame.modulate(rng.choice(pm.constellation("qpsk"), (1, frame.data_length, 1)))[0]
+        turns = offset * np.arange(len(sent))[:, None] + rng.random(4)
+        samples[start : start + len(sent)] += 10 * sent * np.exp(2j * np.pi * turns)
+    np.testing.assert_allclose(starts(samples.astype(np.complex64), piece, frame), sorted(offsets), atol=8)
 
 
 def test_a_jammer_opens_it():

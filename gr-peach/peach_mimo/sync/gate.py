@@ -16,12 +16,13 @@ correlated with each other.
 A *position* counts samples from the start of the stream, and is that of a frame's first sample.
 """
 
+import math
 from collections import deque
 
 import numpy as np
 
 from ..kernels.chunks import chunk_correlations, passing_windows
-from ..significance import power_limit
+from ..significance import FALSE_ALARM, power_limit
 from ..waveforms.frame import TrainedFrame
 from .buffer import SampleBuffer
 
@@ -35,10 +36,12 @@ _MOST_VALUES = 2**17  # samples over all antennas that are tested at a time
 class Gate:
     """`weakest` is the least that a frame must add to the search's score.
 
+    One that `is_strict` opens only for a clear repetition, and so neither for noise nor for a jammer.
+
     One test reads a *window* of chunks, as long as the preamble. A window has the number of its first chunk.
     """
 
-    def __init__(self, frame: TrainedFrame, n_rx: int, weakest: float) -> None:
+    def __init__(self, frame: TrainedFrame, n_rx: int, weakest: float, is_strict: bool = False) -> None:
         self._size = size = len(frame.sequence)
         self._chunk_length = size // _LAG
         pairs = np.round(_LAG * (frame.known - frame.known[0]) / size).astype(np.int64)
@@ -50,9 +53,14 @@ class Gate:
 
         dimensions = self._chunk_length - 1  # of a chunk without DC
         deviation = (2 * n_rx * dimensions * len(self._delayed)) ** -0.5
-        threshold = max(weakest - deviation, 0)
-        jammed = _JAMMED + power_limit(max(n_rx - 1, 1)) / (dimensions * self._span)
-        self._limits = np.array([(threshold * len(self._delayed)) ** 2, jammed * (n_rx - 1) * self._span**2])
+        least = deviation * math.sqrt(-2 * math.log(FALSE_ALARM)) if is_strict else 0
+        threshold = max(weakest - deviation, least)
+        jammed = (
+            math.inf if is_strict else _JAMMED + power_limit(max(n_rx - 1, 1)) / (dimensions * self._span)
+        )
+        self._limits = np.array(
+            [(threshold * len(self._delayed)) ** 2, jammed * max(n_rx - 1, 1) * self._span**2]
+        )
 
         # A window that passes opens the positions from `_before` its start to `_after` it.
         self._before = max(2 * (size + frame.spread), int(frame.known[0]) + size)

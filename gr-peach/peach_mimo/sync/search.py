@@ -8,6 +8,7 @@ offset is slow, so new samples are scored in the cheaper of two ways that will d
 
 It begins with the full search, and goes back to it when a frame is overdue. The scores since the frame before
 it are then taken back, and made again. Where the gate opens after a silence, a frame is due again.
+Tracking would miss another radio in the silence of a steady period, so a second gate watches that.
 
 After lost samples the next preamble may lie anywhere. So tracking also looks inside frames, and one that
 holds the next preamble is dropped.
@@ -70,6 +71,7 @@ class Search:
         false_alarm = self._confirms.search_rate if self._confirms else false_alarm
         self._frame, self._detector = frame, Detector(frame, n_rx, false_alarm)
         self._gate = Gate(frame, n_rx, self._detector.weakest)
+        self._watch = Gate(frame, n_rx, self._detector.weakest, is_strict=True)
         self.detections: deque[Detection] = deque()
         self.dropped = 0
 
@@ -112,7 +114,9 @@ class Search:
     @property
     def _open_from(self) -> int:
         """The first position that may still become a frame, also if a full search has to go back."""
-        return min(self._undecided, max(self._next.due, self._searched_to))
+        unwatched = self._next.unwatched
+        due = min(self._next.due, unwatched.start) if unwatched else self._next.due
+        return min(self._undecided, max(due, self._searched_to))
 
     @property
     def needed_from(self) -> int:
@@ -128,6 +132,8 @@ class Search:
         if not self.detections and buffer.end < self._open_from + self._frame.length - 3 * self._frame.spread:
             return  # No frame can be whole yet, and short pieces are searched faster together.
         while len(self.detections) <= count and self._scores.stop + span <= buffer.end:
+            if self._next.unwatched:
+                self._watch_the_silence(buffer)
             if self._undecided > self._next.overdue:
                 start, stop = self._gate.next_stretch(buffer, self._undecided)
                 if start > self._undecided:
@@ -148,6 +154,17 @@ class Search:
                 self._append(self._detector.scores(*self._as_tracked(samples)))
                 self._tracking_length = self._doubled(self._tracking_length, _TRACKED_VALUES // buffer.n_rx)
                 self._pick_peaks(buffer, self._undecided)
+
+    def _watch_the_silence(self, buffer: SampleBuffer) -> None:
+        """Where some preamble shows in it, a frame is overdue."""
+        following = self._next
+        start, stop = self._watch.next_stretch(buffer, following.unwatched.start)
+        start = max(start, following.unwatched.start)
+        following.unwatched = range(start, following.unwatched.stop)
+        if start < stop and following.unwatched:
+            following.due, following.overdue, following.unwatched = start, start, range(0)
+            if self._undecided > start:
+                self._rewind_for_a_full_search()
 
     def _search_up_to(self, buffer: SampleBuffer, stop: int) -> None:
         """One step of the full search, towards the position `stop`."""
@@ -231,6 +248,8 @@ class Search:
                 self._searched_to, self._undecided = position + 1, position + 1 + self._look_ahead
                 self._scores.discard_from(self._searched_to)
                 return
+            if accepted and self._next.unwatched:
+                self._watch_the_silence(buffer)
         if self._is_overdue_at(origin + stop):
             self._rewind_for_a_full_search()
         else:
@@ -359,7 +378,8 @@ class Search:
     def _expect_after(self, position: int) -> None:
         frame, following = self._frame, self._next
         following.expect_after(position)
-        self._gate.ignore_before(position + frame.length - frame.spread)
+        for gate in self._gate, self._watch:
+            gate.ignore_before(position + frame.length - frame.spread)
         # The full search can then wait, until a frame at another offset would be nearly whole.
         if self._is_locked:
             nearly_whole = following.due + frame.length - self._end_guard - 4 * frame.spread - 2

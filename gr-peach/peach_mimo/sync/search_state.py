@@ -37,13 +37,15 @@ class Scores:
 class NextFrame:
     """The position of the `last` frame, and the `period` that it came after.
 
-    The next is expected between the positions `due` and `overdue`.
+    The next is expected between the positions `due` and `overdue`. In a steady period with much silence,
+    another radio's frame could start before it, in the `unwatched` positions.
     """
 
     def __init__(self, frame: TrainedFrame, origin: int) -> None:
         self._frame = frame
         self.last = self.period = 0
         self.due = self.overdue = origin
+        self.unwatched = range(0)
 
     def expect_after(self, position: int) -> None:
         """Take in the frame at `position`."""
@@ -62,3 +64,4 @@ class NextFrame:
         earliest = max(position + frame.length, expected - _SILENCE_KEPT * frame.length)
         # A preamble that begins a little early, as on antennas that have slipped, would hide the due one.
         self.due, self.overdue = earliest - 2 * (jitter + len(frame.sequence)), expected + 2 * jitter + 1
+        self.unwatched = range(position + frame.length - 2 * jitter, expected - frame.length)
