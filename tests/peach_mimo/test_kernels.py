@@ -272,9 +272,10 @@ def test_a_damaged_cache_is_rebuilt_and_an_unwritable_one_bypassed(tmp_path):
         "assert bool(row_energies.load().stats.cache_hits) == {}"
     )
     python(run.format(False), NUMBA_CACHE_DIR=str(tmp_path))
-    for pattern, kept in ("*.nbi", 0), ("*.nbc", 500):
+    for pattern in "*.nbi", "*.nbc":
         (file,) = tmp_path.rglob(pattern)
-        file.write_bytes(file.read_bytes()[:kept])
+        whole = file.read_bytes()
+        file.write_bytes(whole[:200] + bytes(len(whole[200:4000])) + whole[4000:])
         for is_cached in False, True:
             python(run.format(is_cached), NUMBA_CACHE_DIR=str(tmp_path))
     (index,) = tmp_path.rglob("*.nbi")

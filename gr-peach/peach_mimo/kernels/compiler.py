@@ -4,12 +4,14 @@ Numba takes 0.3 s to import and seconds to compile, so nothing here touches it u
 machine code is cached on disk, and a damaged cache is rebuilt. A kernel releases the GIL.
 """
 
+import hashlib
 import os
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from importlib import import_module
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -57,10 +59,14 @@ class Kernel:
             # The cache may have no folder or no room, and a damaged one raises whatever unpickling it does.
             with suppress(Exception):
                 function = module.njit(cache=True, nogil=True, **_OPTIONS)(self._loops)
+                files = Path(function.stats.cache_path), f"*.{self._loops.__name__}-*.nbc"
+                _delete_damaged(*files)
                 if is_rebuilt:
                     function.recompile()  # With nothing compiled yet, that only empties the cache.
                 function.compile(signature)
                 function.disable_compile()
+                if not function.stats.cache_hits:
+                    _write_checksums(*files)
                 return function
         return module.njit([signature], nogil=True, **_OPTIONS)(self._loops)
 
@@ -77,6 +83,23 @@ def part(function: Callable[..., Any]) -> Callable[..., Any]:
     """Let kernels call the decorated function. Keep it in their file, which is what their cache watches."""
     _new_parts.append(function)
     return function
+
+
+def _checksum(file: Path) -> bytes:
+    return hashlib.sha256(file.read_bytes()).digest()
+
+
+def _write_checksums(folder: Path, pattern: str) -> None:
+    for file in folder.glob(pattern):
+        file.with_suffix(".sha256").write_bytes(_checksum(file))
+
+
+def _delete_damaged(folder: Path, pattern: str) -> None:
+    """Numba does not check its machine code, and would crash in it. What is missing, it compiles again."""
+    for file in folder.glob(pattern):
+        stored = file.with_suffix(".sha256")
+        if not stored.exists() or stored.read_bytes() != _checksum(file):
+            file.unlink(missing_ok=True)
 
 
 def _numba_type(module: ModuleType, text: str) -> Any:
