@@ -80,6 +80,9 @@ parameters:
 
 value: ${ peach.companion.value(peach.variable.build_frame, locals()) }
 
+asserts:
+- ${ peach.companion.unused('link') }
+
 templates:
     imports: from gnuradio import peach
     var_make: |-

@@ -14,7 +14,7 @@ inputs:
     domain: stream
     dtype: complex
     vlen: ${ frame.n_tx }
-    optional: ${ frame.data_length == 0 }
+    optional: ${ getattr(frame, 'data_length', 1) == 0 }
 
 outputs:
 -   label: tx

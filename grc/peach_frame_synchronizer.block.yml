@@ -44,6 +44,7 @@ asserts:
 - ${ peach.companion.fit_defaults() }
 - ${ peach.companion.within('n_rx', 1) }
 - ${ peach.companion.within('false_alarm', 1e-30, 0.1) }
+- ${ peach.companion.within('sample_rate', 0) }
 - ${ peach.companion.within('settling_time', 0, 10) }
 
 templates:

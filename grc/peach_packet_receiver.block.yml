@@ -136,6 +136,7 @@ asserts:
 - ${ peach.companion.within('degree', 0, 1024) }
 - ${ peach.companion.within('max_loss_db', 0) }
 - ${ peach.companion.within('false_alarm', 1e-30, 0.1) }
+- ${ peach.companion.within('sample_rate', 0) }
 - ${ peach.companion.within('settling_time', 0, 10) }
 
 templates:

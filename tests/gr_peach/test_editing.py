@@ -118,6 +118,17 @@ def test_a_port_too_many_is_an_error_and_goes_with_its_wire(key):
     assert not any("wire" in text for text in errors(block))
 
 
+def test_a_frame_from_a_file_needs_no_link():
+    graph = canvas()
+    frame = drop(graph, "peach_frame", kind="file", file="gnuradio")
+    receiver = drop(graph, "peach_packet_receiver")
+    update(graph)
+    assert errors(frame) == errors(receiver) == []
+    frame.params["kind"].set_value("ofdm")
+    update(graph)
+    assert "add a Link variable" in errors(frame)[0]
+
+
 def test_a_wrong_variable_alone_is_red_and_stock_blocks_keep_their_wires():
     graph = canvas()
     frame = drop(graph, "peach_nr_frame")

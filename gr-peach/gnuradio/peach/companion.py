@@ -167,10 +167,22 @@ def fit_defaults() -> bool:
                 fitted = {
                     key: text.replace(name, stand_in.format(frame=frame)) for key, text in fitted.items()
                 }
-    if changed := {key: text for key, text in fitted.items() if text != block.params[key].value}:
+    _set_values(block, fitted)
+    return True
+
+
+def unused(key: str) -> bool:
+    """Clear a parameter that is hidden, if it has an error. GRC would show that all the same."""
+    block = _checked_block()
+    if block.params[key].hide == "all" and block.params[key].get_error_messages():
+        _set_values(block, {key: "None"})
+    return True
+
+
+def _set_values(block: Any, texts: Mapping[str, str]) -> None:
+    if changed := {key: text for key, text in texts.items() if text != block.params[key].value}:
         for key, text in changed.items():
             block.params[key].set_value(text)
         block.rewrite()
         for child in block.children():
             child.validate()
-    return True

@@ -73,6 +73,13 @@ def test_frames_within_the_settling_time_are_left_out(kind, cuts, settling, kept
     assert list(sink.tags("rx_freq").values())[:2] == [2.4e9, 2.5e9]
 
 
+def test_channels_with_their_own_frequencies_are_no_retune():
+    tags = [tag(at, "rx_freq", 2.4e9 + step) for at in (0, PERIOD + 700) for step in (0, 0.01)]
+    block = BLOCKS["packets"](sample_rate=RATE, settling_time=0.005)
+    received(block, on_the_air(FRAME, 3), tags)
+    assert block.frames() == 3
+
+
 @pytest.mark.parametrize(("rate", "warnings"), [(1e10, 1), (1e3, 0)])
 def test_a_block_that_cannot_keep_up_warns_once(rate, warnings, capfd, monkeypatch):
     monkeypatch.setattr("gnuradio.peach.base.pace._BEHIND_SECONDS", 0.002)
@@ -103,5 +110,5 @@ def test_tags_in_a_long_silence_are_not_all_kept(frame, capfd):
     graph.finish()
     notes = [pmt.to_python(each.value) for each in sink.block.tags() if str(each.key) == "note"]
     assert block.frames() == 3
-    assert 16_000 < len(notes) < 17_000
+    assert len(notes) == 16_384
     assert max(notes) == count - 1

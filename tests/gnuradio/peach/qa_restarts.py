@@ -105,6 +105,19 @@ def test_replayed_channels_go_on_and_the_sink_keeps_its_frames(interrupt, suffix
     assert (places[:20], places[-1]) == (list(range(20)), 399)
 
 
+def test_a_lock_waits_for_a_throttle(tmp_path):
+    rng = np.random.default_rng(0)
+    clean = np.pad(nr.slots(FRAME, 60, rng)[1], ((0, 500), (0, 0)))
+    np.save(tmp_path / "air.npy", clean + 0.01 * gaussian(rng, len(clean), 2))
+    graph, receiver = Graph(), peach.packet_receiver(FRAME, 2, packets=False)
+    graph.chain(peach.recording_source(tmp_path / "air.npy", 2), blocks.throttle(16, 1e5), receiver)
+    graph.start()
+    until(receiver.frames)
+    relock(graph)
+    graph.join()
+    assert receiver.delivered_packets()[0] >= 59  # The recording may pause within a frame.
+
+
 def test_a_lock_does_not_wait_for_a_stream_that_cannot_pause():
     graph, transmitter = Graph(), peach.packet_transmitter(FRAME, continuous=True)
     graph.chain(transmitter, blocks.null_sink(8))
@@ -120,12 +133,12 @@ def test_a_lock_does_not_wait_for_a_stream_that_cannot_pause():
 
 @pytest.mark.parametrize(("frame", "rate"), [(FRAME, 1e4), (nr.cell(1, 4, 5), 0)])
 def test_timed_bursts_lead_the_clock_and_never_overlap(frame, rate):
-    readings = iter([1000.0, 1000.0, 2000.98])
+    readings = iter([1000.0, 1000.0, 2000.98, 3.0])  # The clock is set back at last.
     graph = Graph()
     transmitter = peach.packet_transmitter(frame, clock=lambda: next(readings), sample_rate=rate)
     sink = graph.sink(transmitter)
     graph.start()
-    for count in (1, 2, 3):
+    for count in (1, 2, 3, 4):
         post(transmitter, "in", PDU)
         until(lambda count=count: len(sink.tags("tx_eob")) == count)
     end_messages(transmitter)
@@ -133,9 +146,9 @@ def test_timed_bursts_lead_the_clock_and_never_overlap(frame, rate):
     times = sink.tags("tx_time")
     assert times.keys() == sink.tags("tx_sob").keys()
     assert all(0 <= fraction < 1 for _, fraction in times.values())
-    first, second, third = map(sum, times.values())
+    first, second, third, fourth = map(sum, times.values())
     duration = sorted(times)[1] / (rate or frame.sample_rate)
-    assert (first, third) == pytest.approx((1000.05, 2001.03), abs=1e-9)
+    assert (first, third, fourth) == pytest.approx((1000.05, 2001.03, 3.05), abs=1e-9)
     assert 0 < second - first - duration < 1e-3
 
 

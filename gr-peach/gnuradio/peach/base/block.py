@@ -146,12 +146,12 @@ class Block(gr.basic_block):
             self._warned.add(once)
 
     @contextmanager
-    def _refusing(self, what: str) -> Iterator[None]:
+    def _refusing(self, what: str, once: bool = False) -> Iterator[None]:
         """If the code in here rejects `what`, such as a setter's value, log that and carry on as before."""
         try:
             yield
         except (ValueError, TypeError, OverflowError, MemoryError) as error:
-            self._warn(f"ignored {what}: {error}")
+            self._warn(f"ignored {what}: {error}", what if once else None)
 
     def _listen(self, port: Any, handler: Callable[[Any], None]) -> None:
         """Handle the messages of a port. GNU Radio finds a handler as an attribute, by its name."""

@@ -9,6 +9,8 @@ from collections.abc import Iterable
 from typing import Any
 
 _QUIET_SECONDS = 0.1  # in which no item moves and no block works; then the buffers count as empty
+# A Throttle sleeps for as long as the items that it was offered last, and GNU Radio does not show its buffer.
+_THROTTLED_SLOWER = 15  # times as long is then waited
 
 
 class PausingSource:
@@ -27,14 +29,17 @@ def drain(flowgraph: Any, blocks: Iterable[Any], most_seconds: float) -> None:
     sources = {name for name, block in by_name.items() if isinstance(block, PausingSource)}
     for name in sources:
         by_name[name]._is_paused = True
-    fed = [by_name[name] for name in _downstream(flowgraph, sources) if name in by_name]
-    deadline, before = time.monotonic() + most_seconds, None
-    while fed and time.monotonic() < deadline:
-        now = _progress(fed)
-        if now is not None and now == before:
+    behind = _downstream(flowgraph, sources)
+    fed = [by_name[name] for name in behind if name in by_name]
+    slower = _THROTTLED_SLOWER if any("throttle" in name for name in behind) else 1
+    deadline, before = time.monotonic() + slower * most_seconds, None
+    while fed and ((now := _progress(fed)) is None or now != before):
+        if time.monotonic() > deadline:
+            source = by_name[min(behind & sources)]
+            source._warn("lock() could not wait for all samples under way, and the rest are lost", "lock")
             return
         before = now
-        time.sleep(_QUIET_SECONDS)
+        time.sleep(slower * _QUIET_SECONDS)
 
 
 def wires(listing: str) -> list[tuple[str, str, str]]:

@@ -34,7 +34,8 @@ class Radio:
     def __init__(self, sample_rate: float, settling_time: float, warn: Callable[[str, str], None]) -> None:
         self.clock, self._warn = Clock(checks.number("sample_rate", sample_rate, 0)), warn
         self._settling_time = checks.number("settling_time, in seconds,", settling_time, 0, _LONGEST_SETTLING)
-        self._frequency: Any = None  # the latest `rx_freq`
+        # UHD tags each channel with its own `rx_freq`. The sets have those of the last two such places.
+        self._tuned_at, self._frequencies, self._earlier = -1, set[bytes](), set[bytes]()
         self._retunes: deque[_Retune] = deque()  # those that no frame has passed on yet
         self._unsettled: list[tuple[int, int]] = []  # the start and stop of each settling time not yet over
         self._breaks: set[int] = set()  # that `settled` has not handed on
@@ -44,9 +45,11 @@ class Radio:
         if key == "rx_rate":
             self.clock.rate = checks.number("rx_rate", pmt.to_python(value), 0)
         elif key == "rx_freq":
-            if self._frequency is not None and not pmt.equal(value, self._frequency):
+            if position != self._tuned_at:
+                self._tuned_at, self._frequencies, self._earlier = position, set(), self._frequencies
+            self._frequencies.add(frequency := pmt.serialize_str(value))
+            if self._earlier and frequency not in self._earlier:
                 self._retune(position)
-            self._frequency = value
             self._retunes.append(_Retune(position, value))
         elif self.clock.stamp(position, *time_from_pmt(value)):
             self._breaks.add(position)

@@ -27,6 +27,7 @@ LOAD = pmt.intern("load")
 
 _MOST_BATCH_VALUES = 2**22  # samples times antennas: 32 MiB
 _MOST_BATCH_SAMPLES = 2**19  # for few antennas, where the limit above would allow seconds of signal
+_RATE_TOLERANCE = 1e-3  # far more than a clock's error
 _MOST_IDLE_TAGS = 2**14  # from between two frames. It bounds the memory when tags come and frames do not.
 
 # Input tags that are not passed on: these blocks set them anew, or they would be untrue of the output.
@@ -101,19 +102,30 @@ class SearchingBlock(BufferedBlock):
         for position, key, value in self._read_tags(0, len(samples), first):
             if (name := pmt.symbol_to_string(key) if pmt.is_symbol(key) else "") in radio.KEYS:
                 self._is_timed = True
-                with self._refusing(f"a malformed {name} tag"):
+                with self._refusing(f"a malformed {name} tag", once=True):
                     self._radio.follow(position, name, value)
             elif name not in _DROPPED_KEYS:
                 self._waiting_tags.append((position, key, value))
+        self._check_rate()
         samples, breaks = self._radio.settled(samples, first)
         for position in breaks:
             self._synchronizer.mark_break(position)
         self._frames += self._push(samples, connected)
-        self._forget_before(self._synchronizer.oldest)
+        self._radio.forget(self._synchronizer.oldest)
+        self._set_tags_aside(self._synchronizer.oldest)
         self._pace.add(len(samples), time.monotonic() - began, self._radio.clock.rate)
         if self._pace.is_behind and self._is_timed:
             self._warn(self._too_slow(), once="too slow")
         return [len(samples)]
+
+    def _check_rate(self) -> None:
+        rate, own = self._radio.clock.rate, getattr(self._synchronizer.frame, "sample_rate", 0)
+        if rate and own and abs(rate / own - 1) > _RATE_TOLERANCE:
+            self._warn(
+                f"the stream has {rate / 1e6:g} MS/s, but the NR frame has {own / 1e6:g}; change the radio's "
+                "rate, or the frame's FFT size",
+                once="rate",
+            )
 
     def _too_slow(self) -> str:
         rate, load = self._radio.clock.rate / 1e6, self._pace.load
@@ -124,9 +136,8 @@ class SearchingBlock(BufferedBlock):
             "antennas, or record to a file first"
         )
 
-    def _forget_before(self, position: int) -> None:
+    def _set_tags_aside(self, position: int) -> None:
         """No frame can start before `position` any more."""
-        self._radio.forget(position)
         while self._waiting_tags and self._waiting_tags[0][0] < position:
             if len(self._idle_tags) == _MOST_IDLE_TAGS:
                 self._warn("too many tags came with no frame to put them on; the oldest are lost", "tags")
@@ -137,12 +148,13 @@ class SearchingBlock(BufferedBlock):
 
         They keep their samples. Those from before the frame go on its first sample.
         """
+        self._set_tags_aside(arrival.start)
         tags = [Tag(index, 0, key, value) for _, key, value in self._idle_tags]
         self._idle_tags.clear()
         end = arrival.start + self._synchronizer.frame.length
         while self._waiting_tags and self._waiting_tags[0][0] < end:
             position, key, value = self._waiting_tags.popleft()
-            tags.append(Tag(index, max(position - arrival.start, 0), key, value))
+            tags.append(Tag(index, position - arrival.start, key, value))
         return tags
 
     def _tags(self, index: int, arrival: Arrival) -> Pairs:

@@ -33,11 +33,14 @@ class BurstTimer:
     def clear(self) -> None:
         """Forget the bursts so far."""
         self._start, self._samples = 0.0, 0  # of the latest burst
+        self._now = 0.0  # the latest reading
 
     def begin(self) -> Any:
         """The `tx_time` of a new burst."""
         now = checks.number("the clock's time in seconds", self._clock(), 0)
-        free = self._start + self._samples / self._rate + _GAP_SECONDS
+        if now < self._now:  # The radio's clock has been set back.
+            self.clear()
+        self._now, free = now, self._start + self._samples / self._rate + _GAP_SECONDS
         self._start, self._samples = max(now + self._lead_time, free), 0
         return time_to_pmt(0, self._start)
 
