@@ -120,7 +120,8 @@ class ReceiverWindow(pg.GraphicsLayoutWidget):
             panel.layout.setRowFixedHeight(0, height)
 
     def _draw_sinr(self, state: Snapshot) -> None:
-        title = f"{state.frames} frames" if state.frames else "No frame found yet"
+        subject = "" if state.status else "SINR of each user: "  # There is no room for both.
+        title = f"{subject}{state.frames} frames" if state.frames else "No frame found yet"
         if len(self._curves) > len(self._panels):
             title += f"; constellations of the first {len(self._panels)} users"
         self._sinr_plot.setTitle(", ".join([title, *_status(state)]), color=_INK)
