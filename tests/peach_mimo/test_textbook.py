@@ -84,9 +84,9 @@ def compare(seed):
         for level in (variance, variance * 10**0.1)
     )
     lost = sum(
-        theirs == sent != ours
-        for result, (_, decoded), own in zip(results, with_less, payloads, strict=True)
-        for ours, theirs, sent in zip(result.payloads, decoded, own, strict=True)
+        ours != sent == decode(user)  # Decoding takes most of the time, and is needed only where we fail.
+        for result, (_, decode), own in zip(results, with_less, payloads, strict=True)
+        for user, (ours, sent) in enumerate(zip(result.payloads, own, strict=True))
     )
     data, lengths = np.array([frame.encode(each) for each in payloads]), [at[0].stop for at in frame._places]
     ours, theirs = (

@@ -56,7 +56,7 @@ def combine(H, data, noise):
 
 
 def receive(frame, samples, noise, slot=0):
-    """One frame's symbols, (data_length, n_tx), and payloads, from `samples` that start with it."""
+    """One frame's symbols, (data_length, n_tx), from `samples` that start with it; and a user's decoder."""
     symbols, variances = np.zeros((2, frame.data_length, frame.n_tx), complex)
     if isinstance(frame, pm.NRFrame):
         grid = nr_grid(frame, samples, slot)
@@ -72,5 +72,9 @@ def receive(frame, samples, noise, slot=0):
         payload = getattr(frame, "payload", [0])
         combined = combine(*trained_channel_and_data(frame, samples), noise)
         symbols[:], variances[:] = (each[:, payload].reshape(symbols.shape) for each in combined)
-    users = zip(frame._codes, frame._places, strict=False)
-    return symbols, [code.decode(code.soft_bits(symbols[at], 2 * variances[at].real)) for code, at in users]
+
+    def decode(user):
+        code, at = frame._codes[user], frame._places[user]
+        return code.decode(code.soft_bits(symbols[at], 2 * variances[at].real))
+
+    return symbols, decode
