@@ -99,17 +99,17 @@ def test_with_a_faulty_array(fault, case):
         return grid * gains.get(fault, 1)
 
     scores, result = small(case, 32, spoil=spoil)
-    # Beside a jammer, unknown neighbours go into the filter for the whole band.
-    assert (scores["sinr"] > scores["best"] - (9 if (fault, case) == ("jammer", "unknown") else 2.5)).all()
+    assert (scores["sinr"] > scores["best"] - 2.5).all()
     assert result.decoded.all()
 
 
 @pytest.mark.parametrize(("seed", "amplitude"), [(0, 100.01), (1, 100), (2, 30)])
-def test_a_jammer_is_not_learned_as_a_channel_on_reused_pilots(seed, amplitude):
+@pytest.mark.parametrize("case", ["unknown", "reused"])
+def test_a_jammer_beside_neighbours_is_not_learned_as_a_channel(case, seed, amplitude):
     def jam(grid, _, rng):
         return grid + amplitude * gaussian(rng, *grid.shape[:2], 1) * np.exp(1j * np.arange(32))
 
-    quiet, jammed = (small("reused", 32, seed=seed, spoil=spoil)[0]["sinr"] for spoil in (None, jam))
+    quiet, jammed = (small(case, 32, seed=seed, spoil=spoil)[0]["sinr"] for spoil in (None, jam))
     assert (jammed > quiet - 2).all()
 
 

@@ -44,8 +44,11 @@ class Whitening:
         before, used, is_flat = self.learner, self._interference, False
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             channels = self._estimate(before, grid, used, finds_subbands=not is_flat)
+            if (subbands := self.learner.subbands) and len(jammers := subbands.jammers()):
+                # Without these nulls, the users would learn a jammer as their channel.
+                used = used.with_nulls(jammers * subbands.noise**-0.5)
+                channels = self._estimate(before, grid, used, finds_subbands=True)
             if not is_flat and self._needs_the_filter(grid, spurs, used):
-                used = self._with_jammers(used)
                 channels, is_flat = self._estimate(before, grid, used, finds_subbands=False), True
             self._interference = self._updated(grid, spurs, channels, used, is_flat)
             if same_whitener(self._interference.whitener, used.whitener) or not rounds_left:
@@ -65,12 +68,6 @@ class Whitening:
         (channels,) = self.learner.estimate(used.whiten(grid), None, used.whitener)
         self.learner.finds_subbands = True
         return channels
-
-    def _with_jammers(self, used: Interference) -> Interference:
-        """With nulls on those of the subbands, which the users would otherwise learn as their channel."""
-        subbands = self.learner.subbands
-        assert subbands is not None
-        return used.with_nulls(jammers * subbands.noise**-0.5) if len(jammers := subbands.jammers()) else used
 
     def _needs_the_filter(self, grid: Array, spurs: Array, used: Interference) -> bool:
         """Whether the subbands of the latest estimate hold a spur or a jammer, or have misled the users."""
