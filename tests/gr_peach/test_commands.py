@@ -100,6 +100,7 @@ def test_demo_neighbours_puts_estimators_and_knowledge_in_order(tmp_path):
     assert ours["reused"]["sinr_db"] > ours["reused_not_told"]["sinr_db"] + 8
 
 
+@pytest.mark.slow
 def test_demo_downlink_shows_what_prediction_gains(tmp_path):
     words = ["demo", "downlink", "--n-rx", 16, "--n-tx", 4, "--frames", 16, "--plot", tmp_path / "rate.png"]
     rates = {
@@ -168,6 +169,7 @@ def test_learning_replay_is_the_flowgraph(tmp_path):
         assert actual[name] == pytest.approx(figures, abs=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("turn_deg", [0, 120])
 def test_fewer_links_cost_a_long_replay_nothing(turn_deg):
     channels, errors = moving_user(4000, 4, turn_deg)[..., None], []
@@ -320,6 +322,7 @@ def test_run_reports_a_signal_but_not_its_own_time_limit(tmp_path):
             process.kill()
 
 
+@pytest.mark.slow
 def test_show_needs_a_display_and_run_does_not():
     headless = {
         k: v for k, v in os.environ.items() if k not in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
@@ -330,6 +333,7 @@ def test_show_needs_a_display_and_run_does_not():
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("links_lead_to", ["this copy", "another copy", "nothing"])
 def test_installed_blocks_bring_no_warnings(tmp_path, links_lead_to):
     home = {k: v for k, v in os.environ.items() if not k.startswith(("GRC_", "XDG_"))}

@@ -134,6 +134,7 @@ def test_documentation_names_every_port_and_parameter(key):
     assert description["category"].startswith("[PEACH]/")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", BLOCKS)
 def test_every_option_generates_code_that_runs(key, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

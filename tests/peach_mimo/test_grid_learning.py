@@ -139,6 +139,7 @@ def test_the_users_who_were_heard_longest_ago_go_first(monkeypatch):
     assert (estimate.error_variance[0, 0, 0, :4] > 0).tolist() == [False, False, True, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [-5, 10, 35])
 @pytest.mark.parametrize("n_rx", [2, 32])
 @pytest.mark.parametrize("change", ["moves", "phases"])

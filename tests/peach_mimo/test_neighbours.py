@@ -31,6 +31,7 @@ def small(
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["unknown", "known", "reused"])
 @pytest.mark.parametrize(("own", "other", "unknown", "reused"), URBAN)
 def test_urban_cells(case, own, other, unknown, reused):

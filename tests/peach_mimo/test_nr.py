@@ -55,6 +55,7 @@ def test_many_more_settings_against_sionna(tmp_path):
     assert compared >= 180
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["umi_3", "umi_30", "uma_120"])
 def test_nine_in_ten_blocks_arrive_at_minus_6_db(name):
     (frame, sent, payloads), rng = case("cell"), np.random.default_rng(0)
@@ -254,6 +255,7 @@ def test_default_ports_are_the_free_ones_and_slips_name_the_fix():
             call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_rx", [4, 8, 32])
 def test_grids_with_no_noise_at_all_decode(n_rx):
     frame = pm.NRFrame([{"rnti": 17, "mcs": 14}, {"rnti": 18, "mcs": 20, "dmrs": {"ports": [2, 3]}}], prbs=24)

@@ -102,6 +102,7 @@ def test_nothing_but_a_preamble_makes_a_frame(name):
         assert starts(frame, samples.astype(np.complex64)) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", [1, 6])
 def test_the_false_alarm_rate_is_a_bound_and_not_a_loose_one(rank):
     rng = np.random.default_rng(0)

@@ -87,6 +87,7 @@ def test_grants_may_come_one_by_one_and_just_in_time_and_the_pieces_do_not_matte
         receiver.schedule(47, [sent[39][0][0] | {"rnti": 9, "dmrs": {"symbols": [3]}}])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("samples_from", "grants_from"), [(25, 0), (212, 0), (0, 45)])
 def test_the_recording_and_the_grants_need_not_start_together(samples_from, grants_from, seed):
@@ -112,6 +113,7 @@ def test_a_grant_that_repeats_in_every_radio_frame_does_not_mislead():
     assert set(range(66, 100)) <= set(whole_slots(results, sent))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("announced", [False, True])
 @pytest.mark.parametrize("lost", [10, 140, 600, 5000, 30000, 7680 * 20, 7680 * 67 + 99])
 def test_after_lost_samples_the_clock_is_found_again(lost, announced):

@@ -32,6 +32,7 @@ def narrow_user(name, user, period, every):
     return db(np.mean(errors))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "period", "every", "gain_db"),
     [

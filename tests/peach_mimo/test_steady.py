@@ -31,6 +31,7 @@ def errors_db(results, data):
     return db(np.mean(abs(np.array([result.symbols for result in results]) - data) ** 2, 1))
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize(
     "settings",
@@ -86,6 +87,7 @@ EVENTS = {  # What happens, and how many frames it may cost.
 }
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("name", EVENTS)
 def test_a_change_is_noticed_in_its_first_frame_in_any_pieces(ofdm, name):

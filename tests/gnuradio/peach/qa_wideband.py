@@ -117,6 +117,7 @@ def test_probes_beside_a_receiver_of_long_frames_do_not_stall_it():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", [0, 5])
 def test_through_an_urban_cell_it_is_within_a_db_of_the_true_channel(period, tmp_path):
     cell, rng = urban.Cell("umi_3"), np.random.default_rng(0)
