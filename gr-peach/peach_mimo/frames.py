@@ -84,11 +84,6 @@ def along_antennas(frames: Array, transposed: Array) -> Array:
     return (frames.reshape(-1, len(transposed)) @ transposed).reshape(*frames.shape[:-1], -1)
 
 
-def per_antenna(blocks: Array, frames: Array) -> Array:
-    """Multiply each antenna's values in a stack by its own matrix of `blocks`, (n_rx, rows, columns)."""
-    return np.ascontiguousarray((blocks @ np.ascontiguousarray(frames.T)).T)
-
-
 class Operand:
     """A constant array, offered in the precision of the frames that it meets.
 
@@ -111,20 +106,47 @@ class Operand:
         return self._casts[frames.dtype]
 
 
-def separable_product(lefts: Sequence[Array], rights: Sequence[Operand]) -> Filter:
+def left_product(matrix: Operand, frames: Array) -> Array:
+    """matrix · frame, for each frame of a stack."""
+    return matrix.like(frames) @ frames
+
+
+def per_antenna(blocks: Operand, frames: Array) -> Array:
+    """Multiply each antenna's values in a stack by its own matrix of `blocks`, (n_rx, rows, columns)."""
+    return np.ascontiguousarray((blocks.like(frames) @ np.ascontiguousarray(frames.T)).T)
+
+
+def per_column(matrices: Operand, frames: Array) -> Array:
+    """Row k of every frame of a stack, times matrix k of `matrices`, (columns, n_rx, n_rx)."""
+    return (frames.swapaxes(0, 1) @ matrices.like(frames)).swapaxes(0, 1)
+
+
+class Chain:
+    """Filters one after another, the first first."""
+
+    def __init__(self, *filters: Filter) -> None:
+        self._filters = filters
+
+    def __call__(self, frames: Array) -> Array:
+        for apply in self._filters:
+            frames = apply(frames)
+        return frames
+
+
+class SeparableProduct:
     """Σᵢ leftᵢ · frame · rightᵢ on a stack, in two BLAS calls however many terms there are.
 
     Each left is (new columns, columns) and each right is (n_rx, n_rx). The first call multiplies by all
     rights side by side. The second multiplies by the lefts, interleaved to match, and so also sums.
     """
-    left = Operand(np.stack(lefts, -1).reshape(len(lefts[0]), -1))
-    joined: dict[np.dtype[Any], Array] = {}
 
-    def product(frames: Array) -> Array:
-        if frames.dtype not in joined:
-            parts = [right.like(frames) for right in rights]
-            joined[frames.dtype] = np.concatenate(parts, 1) if len(parts) > 1 else parts[0]
-        wide = along_antennas(frames, joined[frames.dtype])
-        return left.like(frames) @ wide.reshape(len(frames), -1, frames.shape[-1])
+    def __init__(self, lefts: Sequence[Array], rights: Sequence[Operand]) -> None:
+        self._left, self._rights = Operand(np.stack(lefts, -1).reshape(len(lefts[0]), -1)), rights
+        self._joined: dict[np.dtype[Any], Array] = {}
 
-    return product
+    def __call__(self, frames: Array) -> Array:
+        if frames.dtype not in self._joined:
+            parts = [right.like(frames) for right in self._rights]
+            self._joined[frames.dtype] = np.concatenate(parts, 1) if len(parts) > 1 else parts[0]
+        wide = along_antennas(frames, self._joined[frames.dtype])
+        return self._left.like(frames) @ wide.reshape(len(frames), -1, frames.shape[-1])

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..coding.packets import Splitter
+from ..copying import Stateful
 from ..frames import Array
 from ..waveforms.frame import checked_frame, coded
 from ..waveforms.ofdm import OFDMFrame
@@ -19,7 +20,7 @@ MAX_AGE = 100_000  # samples
 MAX_WAITING = 2**26  # bytes
 
 
-class PrecodingTransmitter:
+class PrecodingTransmitter(Stateful):
     """Each user's packets and channel in, and what each antenna sends out.
 
     The array sends W s on each carrier, where s is the whole `frame`: preamble, training, pilot tones and

@@ -30,7 +30,11 @@ class Angular(Estimator):
     link   the pilots and statistics
     shape  (rows, columns) of a planar array whose antennas are numbered row by row, or (n_rx,) for a linear
            one. By default it is found from R.
+
+    Its `basis` is "angular", and its `degree` 0. `loss_db` is NaN unless `choose_estimator` has measured it.
     """
+
+    basis, degree, loss_db = "angular", 0, np.nan
 
     def __init__(self, link: Link, shape: Sequence[int] | None = None) -> None:
         super().__init__(link)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..copying import Stateful
 from ..frames import Array, precision, stack
 from ..model.link import Link, checked_link
 from .check import FrameCheck
@@ -19,7 +20,7 @@ BATCH_VALUES = 2**16  # Frames are filtered in batches of about this many values
 _FEWEST_BATCH_FRAMES = 16  # Fewer would not keep BLAS busy.
 
 
-class Estimator(ABC):
+class Estimator(Stateful, ABC):
     """An affine channel estimator, Ĥ = E[H] + W (Y − E[Y]), built from a `Link`.
 
     link  the pilots and statistics

@@ -10,7 +10,7 @@ from .diagonalized import Diagonalized
 from .eigenbasis.cells import suitable_cells
 from .eigenbasis.estimator import Eigenbasis
 from .preconditioned import LARGE_LINK, SINGLE_PRECISION_EXCESS, PreconditionedPEACH
-from .trial import allowed_excess, trial_frames
+from .trial import allowed_excess, loss_in_db, trial_frames
 
 # A candidate is screened on a few frames, and confirmed on many. Both are in units of `trial_frames`.
 _SCREENING_SIZE = 1 / 2
@@ -33,6 +33,9 @@ def choose_estimator(link: Link, max_loss_db: float = 0.05, frames: int = 50, se
     that out would cost more than it could save. For Kronecker cells the next choice is a gain for each
     coefficient in their eigenbasis. Otherwise it is `PreconditionedPEACH`, or `MMSE` where a precomputed
     filter pays for itself within `frames` frames.
+
+    Whichever it is, its `basis` and `degree` say how it works, and `loss_db` is the worst user's loss, or a
+    bound on that.
     """
     allowed = allowed_excess(checks.number("max_loss_db", max_loss_db, 0, 100))
     frames, seed = checks.integer("frames", frames, 1, 2**62), checks.seed(seed)
@@ -61,7 +64,9 @@ def choose_estimator(link: Link, max_loss_db: float = 0.05, frames: int = 50, se
     return _first_good_enough(accurate, Diagonalized(link), Angular(link)) or best
 
 
-def _first_good_enough(accurate: PreconditionedPEACH, *candidates: Estimator) -> Estimator | None:
+def _first_good_enough(
+    accurate: PreconditionedPEACH, *candidates: Diagonalized | Angular
+) -> Estimator | None:
     """The first candidate that keeps the promise of `accurate` on simulated frames."""
     allowed, count = accurate._allowed, trial_frames(accurate.link)
     screening = accurate._trial(int(_SCREENING_SIZE * count))
@@ -70,6 +75,7 @@ def _first_good_enough(accurate: PreconditionedPEACH, *candidates: Estimator) ->
     for candidate in candidates:
         if screening.judge(candidate._filter, allowed).excess <= _SCREENING_SLACK * allowed:
             confirming = accurate._trial(_CONFIRMING_SIZE * count)
-            if confirming and confirming.judge(candidate._filter, allowed).passed:
+            if confirming and (verdict := confirming.judge(candidate._filter, allowed)).passed:
+                candidate.loss_db = loss_in_db(verdict.excess)
                 return candidate
     return None

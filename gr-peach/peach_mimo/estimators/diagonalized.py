@@ -20,7 +20,11 @@ class Diagonalized(Estimator):
     P = √p·I. Other pilots are despread first.
 
     link  the pilots and statistics
+
+    Its `basis` is "antenna", and its `degree` 0. `loss_db` is NaN unless `choose_estimator` has measured it.
     """
+
+    basis, degree, loss_db = "antenna", 0, np.nan
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, get_blas_funcs, get_lapack_funcs
 
-from ..frames import Array, Filter, Operand
+from ..frames import Array, Operand
 from ..model.hermitian import loaded
 from ..model.link import Link
 from ..model.per_user import PerUser
@@ -25,23 +25,22 @@ FROM_THE_RIGHT = 1
 ADJOINT = 2
 
 
-def cholesky_filter(problem: Normalized, double: bool) -> Filter:
+class CholeskySolve:
     """G Z⁻¹ on stacks. It works in single precision, unless `double` is set or Z may be ill-conditioned."""
-    z = problem.covariance
-    single = not double and problem.suits_single_precision
-    dtype = np.complex64 if single else np.complex128
-    matrix = z.dense().astype(dtype) if single else loaded(z.dense(), _LOADING)
-    # The transpose is conj(Z) in the order that LAPACK wants. NumPy would factor in double precision.
-    factor = cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
-    despread = Operand(problem.gain * problem.pilots.conj())
 
-    def apply(centred: Array) -> Array:
-        columns = centred.reshape(len(centred), -1).conj().astype(dtype, copy=False).T
-        solved = cho_solve(factor, columns, overwrite_b=True, check_finite=False).T.conj()
-        estimates = problem.channel.apply(despread.like(solved) @ solved.reshape(centred.shape))
+    def __init__(self, problem: Normalized, double: bool) -> None:
+        z, single = problem.covariance, not double and problem.suits_single_precision
+        matrix = z.dense().astype(np.complex64) if single else loaded(z.dense(), _LOADING)
+        # The transpose is conj(Z) in the order that LAPACK wants. NumPy would factor in double precision.
+        self._factor = cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+        self._dtype = np.complex64 if single else np.complex128
+        self._channel, self._despread = problem.channel, Operand(problem.gain * problem.pilots.conj())
+
+    def __call__(self, centred: Array) -> Array:
+        columns = centred.reshape(len(centred), -1).conj().astype(self._dtype, copy=False).T
+        solved = cho_solve(self._factor, columns, overwrite_b=True, check_finite=False).T.conj()
+        estimates = self._channel.apply(self._despread.like(solved) @ solved.reshape(centred.shape))
         return estimates.astype(centred.dtype, copy=False)
-
-    return apply
 
 
 def suits_user_solves(link: Link, users: UserLinks) -> bool:

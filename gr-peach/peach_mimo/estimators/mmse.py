@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from .. import checks
-from ..frames import Array, Filter, Operand, adjoint, per_antenna
+from ..frames import Array, Chain, Filter, Operand, adjoint, left_product, per_antenna, per_column
 from ..model.bases import ANTENNAS, Unitary
 from ..model.diagonal import Diagonal
 from ..model.hermitian import wiener
@@ -26,13 +28,18 @@ class MMSE(Estimator):
     for each user. Otherwise it is dense, and n_rx · n_pilots may not pass 4096.
 
     link  the pilots and statistics
+
+    `basis`, `degree` and `loss_db` are as in `PreconditionedPEACH`; the last two are 0.
     """
+
+    degree, loss_db = 0, 0.0
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
         if (factors := coupling_factors(link)) is not None:
-            self._apply = _decoupled_filter(link, factors)
+            self.basis, self._apply = "eigen" if factors else "antenna", _decoupled_filter(link, factors)
         else:
+            self.basis = "direct"
             self._apply = _per_user_filter(link) if users_decouple(link) else _dense_filter(link)
             self._batch = max(self._batch, DENSE_BATCH)
 
@@ -79,7 +86,7 @@ def _decoupled_filter(link: Link, factors: list[Array]) -> Filter:
     basis = Unitary(np.linalg.eigh(factors[0])[1]) if factors else ANTENNAS
     cross = link.channel._antenna_blocks(link.n_tx, basis) @ link.pilots.conj()
     gains = Operand(wiener(cross, link.received_covariance._antenna_blocks(link.n_pilots, basis)))
-    return lambda centred: basis.inverse(per_antenna(gains.like(centred), basis.forward(centred)))
+    return Chain(basis.forward, partial(per_antenna, gains), basis.inverse)
 
 
 def _per_user_filter(link: Link) -> Filter:
@@ -90,12 +97,7 @@ def _per_user_filter(link: Link) -> Filter:
         if disturbance is not None:
             transposed[user] = wiener(channel, channel + disturbance).T
     despread, gains = Operand(users.despread), Operand(transposed, unit_level=True)
-
-    def apply(centred: Array) -> Array:
-        by_user = (despread.like(centred) @ centred).swapaxes(0, 1)
-        return (by_user @ gains.like(centred)).swapaxes(0, 1)
-
-    return apply
+    return Chain(partial(left_product, despread), partial(per_column, gains))
 
 
 def summed_error_covariance(link: Link) -> Array:
@@ -126,13 +128,12 @@ def _dense_filter(link: Link) -> Filter:
 
 def matrix_filter(matrix: Array) -> Filter:
     """The product of stacks with a full matrix, (n_rx · n_tx, n_rx · n_pilots)."""
-    transposed = Operand(np.ascontiguousarray(matrix.T))
+    return partial(_matrix_product, Operand(np.ascontiguousarray(matrix.T)))
 
-    def apply(centred: Array) -> Array:
-        frames, _, n_rx = centred.shape
-        return (centred.reshape(frames, -1) @ transposed.like(centred)).reshape(frames, -1, n_rx)
 
-    return apply
+def _matrix_product(transposed: Operand, centred: Array) -> Array:
+    frames, _, n_rx = centred.shape
+    return (centred.reshape(frames, -1) @ transposed.like(centred)).reshape(frames, -1, n_rx)
 
 
 def require_dense(link: Link, who: str, advice: str) -> None:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
-from ..frames import Array, Filter, Operand, per_antenna
+from ..frames import Array, Filter, Operand, left_product, per_antenna
 from ..model.diagonal import Diagonal
 from ..model.hermitian import wiener
 from ..model.kronecker import Kronecker
@@ -27,7 +29,7 @@ class MVU(Estimator):
         super().__init__(link)
         require_separable(link.pilots, "MVU", "Send more pilots, or use MMSE or WPEACH")
         despread = Operand(despreader(link.pilots))
-        self._apply: Filter = lambda centred: despread.like(centred) @ centred
+        self._apply: Filter = partial(left_product, despread)
         if link.n_pilots > link.n_tx and not isinstance(link.noise, float):
             self._apply = _coloured_filter(link, despread.values)
 
@@ -52,7 +54,7 @@ def _coloured_filter(link: Link, despread: Array) -> Filter:
 
     if isinstance(link.noise, Kronecker | Diagonal):
         gains = Operand(cancelling(noise._antenna_blocks(link.n_pilots), link.n_tx) @ split)
-        return lambda centred: per_antenna(gains.like(centred), centred)
+        return partial(per_antenna, gains)
     require_dense(link, "MVU", "Give the noise as a variance, a Diagonal or a Kronecker")
     rows = cancelling(noise.dense(), link.n_rx * link.n_tx).reshape(-1, link.n_pilots, link.n_rx)
     return matrix_filter((split.T @ rows).reshape(len(rows), -1))

@@ -28,6 +28,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -40,13 +41,13 @@ from .base import Estimator
 from .certificate import DITHER, MAX_SHORT_DEGREE, PROBES, certify
 from .conjugate_gradients import mmse_estimates
 from .costs import Costs
-from .direct import UserSolves, cholesky_filter
+from .direct import CholeskySolve, UserSolves
 from .lanczos import LanczosStep, inner, lanczos
 from .mmse import DENSE_BATCH, MMSE, coupling_factors
 from .preconditioner import Preconditioner
 from .probes import channel_probes
 from .spectrum import dithered, gauss_quadrature
-from .trial import Reference, Trial, allowed_excess, run_trial, trial_frames
+from .trial import Reference, Trial, allowed_excess, loss_in_db, run_trial, trial_frames
 
 # Rounding in single precision can add about this much excess, so a smaller allowance needs double.
 SINGLE_PRECISION_EXCESS = 1e-4
@@ -84,11 +85,10 @@ class PreconditionedPEACH(Estimator):
         # These hold for the exact methods. A polynomial replaces all but `_exact`.
         self._degree, self._excess = 0, 0.0
         self._exact: MMSE | None = None  # the MMSE estimator where that is the method, for `choose_estimator`
-        self._reference: Reference = lambda _, received: self._apply(received)
+        self._reference: Reference = partial(_by_filter, self._filter)
 
-        # Method 1. The list is empty for uncorrelated antennas, or has the one receive covariance all share.
-        if (factors := coupling_factors(link)) is not None:
-            self._use_mmse("eigen" if factors else "antenna")
+        if coupling_factors(link) is not None:
+            self._use_mmse()
             return
         costs = Costs(link, frames)
         direct_cost = min(costs.cholesky(), costs.precomputed())  # infinite if the matrices are too large
@@ -101,14 +101,14 @@ class PreconditionedPEACH(Estimator):
                 "for a direct solve. Allow more loss, or give the link a noise floor"
             )
         elif direct_cost == costs.precomputed():
-            self._use_mmse("direct")
+            self._use_mmse()
         else:
             self._use_cholesky(costs)
 
-    def _use_mmse(self, basis: str) -> None:
+    def _use_mmse(self) -> None:
         """Compute the whole filter G Z⁻¹ once. It is the slowest to set up and the fastest a frame."""
         self._exact = MMSE(self._link)
-        self._basis, self._batch = basis, self._exact._batch
+        self._basis, self._batch = self._exact.basis, self._exact._batch
         self._apply = self._exact._filter
 
     def _use_cholesky(self, costs: Costs) -> None:
@@ -118,7 +118,7 @@ class PreconditionedPEACH(Estimator):
         if costs.users and costs.user_solves:
             self._apply = UserSolves(self._link, costs.users, double, costs.frames)
         else:
-            self._apply = cholesky_filter(costs.problem, double)
+            self._apply = CholeskySolve(costs.problem, double)
 
     @property
     def basis(self) -> str:
@@ -136,7 +136,7 @@ class PreconditionedPEACH(Estimator):
     @property
     def loss_db(self) -> float:
         """The worst user's loss against MMSE in dB, or a bound on it, from the random draws of `seed`."""
-        return float(10 * np.log10(1 + self._excess))
+        return loss_in_db(self._excess)
 
     def _trial(self, count: int) -> Trial | None:
         """`count` simulated frames with MMSE's estimates, on which `choose_estimator` judges rivals."""
@@ -175,7 +175,7 @@ def _find_polynomial(costs: Costs, direct_cost: float, allowed: float, seed: int
             system.polynomial_filter(certificate.polynomial),
             certificate.polynomial.degree(),
             certificate.excess,
-            reference=lambda _, received: system.polynomial_filter(certificate.near_mmse)(received),
+            reference=partial(_by_filter, system.polynomial_filter(certificate.near_mmse)),
         )
     return _find_by_trial(system, costs, direct_cost, allowed, single, seed)
 
@@ -191,15 +191,7 @@ def _find_by_trial(
     trial_size = trial_frames(costs.link)
     # The costs are good to a factor of two. Once the reference has cost two direct solves, give up.
     max_steps = int(min(_MAX_REFERENCE_STEPS, 2 * direct_cost / costs.step(trial_size) + 1))
-
-    def reference(channels: Array, received: Array) -> Array | None:
-        """MMSE's estimates, by conjugate gradients that run until a bound shows them accurate.
-
-        Both stacks are less their means. The true `channels` only set the accuracy, as a share of the error.
-        """
-        received = received if single else received.astype(complex)
-        return mmse_estimates(system, channels, received, _REFERENCE_ACCURACY * allowed, max_steps)
-
+    reference = partial(_by_conjugate_gradients, system, single, _REFERENCE_ACCURACY * allowed, max_steps)
     trial = run_trial(costs.link, trial_size, seed, reference)
     if trial is None:
         return None
@@ -216,6 +208,23 @@ def _find_by_trial(
             if verdict.passed:
                 return _Found(apply, degree, verdict.excess, reference)
     return None
+
+
+def _by_filter(apply: Filter, channels: Array, received: Array) -> Array:
+    """A `Reference` from a filter that is MMSE's, or close to it."""
+    return apply(received)
+
+
+def _by_conjugate_gradients(
+    system: Preconditioner, single: bool, excess: float, max_steps: int, channels: Array, received: Array
+) -> Array | None:
+    """A `Reference` that iterates until a bound shows its `excess` over MMSE to be small enough.
+
+    Both stacks are less their means. The true `channels` only set the accuracy, as a share of the error.
+    """
+    return mmse_estimates(
+        system, channels, received if single else received.astype(complex), excess, max_steps
+    )
 
 
 def _candidates(system: Preconditioner, user_mses: Array, single: bool, seed: int) -> Iterator[Chebyshev]:

@@ -23,12 +23,13 @@ matrix, with a row for each pilot symbol. So T ⊗ C acts on it as T X Cᵀ, and
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.polynomial import Chebyshev
 
 from .. import checks
-from ..frames import Array, Filter, Operand, adjoint
+from ..frames import Array, Chain, Filter, Operand, adjoint, left_product, per_column
 from ..model.bases import Unitary
 from ..model.covariance import Covariance
 from ..model.per_user import SpreadUsers
@@ -96,6 +97,9 @@ class Preconditioner:
         `polynomial` is p, as a Chebyshev series on [0, λmax]. Clenshaw's recurrence applies it with one
         product by B for each degree. It runs in the frames' precision, unless `double` forces complex128.
         """
+        return partial(self._estimates, polynomial, double)
+
+    def _estimates(self, polynomial: Chebyshev, double: bool, centred: Array) -> Array:
         space, slope = self.problem.space, 4 / float(polynomial.domain[1])
         coefficients = self.problem.gain * polynomial.coef  # The gain undoes the scaling of `Normalized`.
 
@@ -106,12 +110,9 @@ class Preconditioner:
             result -= 2 * frames
             return result
 
-        def apply(centred: Array) -> Array:
-            whitened = self.whiten(space.enter(centred.astype(complex) if double else centred))
-            estimates = space.leave(self.g(clenshaw(twice_argument, coefficients, whitened)))
-            return estimates.astype(centred.dtype, copy=False)
-
-        return apply
+        whitened = self.whiten(space.enter(centred.astype(complex) if double else centred))
+        estimates = space.leave(self.g(clenshaw(twice_argument, coefficients, whitened)))
+        return estimates.astype(centred.dtype, copy=False)
 
 
 def has_user_covariances(covariance: Covariance) -> bool:
@@ -164,21 +165,22 @@ def _rotate_factors(problem: Normalized) -> Rotated:
     main = Operand(space.weights(main_diagonal))
     remainder = product(remainder_tx, remainder_rx) if weaker else np.zeros_like
 
-    def z(frames: Array) -> Array:
-        result = remainder(frames)
-        result += main.like(frames) * frames
-        return result
-
     # G U = Σⱼ (Aⱼ conj(P) Uₜ) ⊗ (Cⱼ Uᵣ).
     g_tx = [term.tx @ problem.pilots.conj() @ tx_vectors for term in channel_terms]
     g_rx_adjoint = [rx_times_vectors[term.rx] for term in channel_terms]
     return Rotated(
         diagonal,
         forward=product([adjoint(tx_vectors)], [rx_vectors]),
-        z=z,
+        z=partial(_plus_diagonal, remainder, main),
         g=product(g_tx, [adjoint(rx) for rx in g_rx_adjoint]),
         g_adjoint=product([adjoint(tx) for tx in g_tx], g_rx_adjoint),
     )
+
+
+def _plus_diagonal(product: Filter, diagonal: Operand, frames: Array) -> Array:
+    result = product(frames)
+    result += diagonal.like(frames) * frames
+    return result
 
 
 def _rotate_users(problem: Normalized) -> Rotated:
@@ -201,19 +203,9 @@ def _rotate_users(problem: Normalized) -> Rotated:
     checks.fits("the eigenvectors of each user", link.n_pilots * link.n_rx**2, itemsize=16)
     row_covariances = [problem.covariance.mixed(row[None]).dense() for row in unmixing]
     eigenvalues, vectors = np.linalg.eigh(row_covariances)  # (n_pilots, n_rx) and (n_pilots, n_rx, n_rx)
-    unmix = Operand(unmixing)
-    to_eigenbases, from_eigenbases = Operand(vectors.conj()), Operand(vectors.swapaxes(1, 2))
-
-    def each_row_times(frames: Array, matrices: Operand) -> Array:
-        """Row k of every frame, times matrix k."""
-        return np.ascontiguousarray((frames.swapaxes(0, 1) @ matrices.like(frames)).swapaxes(0, 1))
-
-    def forward(frames: Array) -> Array:
-        return each_row_times(unmix.like(frames) @ frames, to_eigenbases)
-
-    def back(frames: Array) -> Array:
-        return adjoint(unmix.like(frames)) @ each_row_times(frames, from_eigenbases)
-
+    unmix, mix = (partial(left_product, Operand(matrix)) for matrix in (unmixing, adjoint(unmixing)))
+    forward = Chain(unmix, partial(per_column, Operand(vectors.conj())), np.ascontiguousarray)
+    back = Chain(partial(per_column, Operand(vectors.swapaxes(1, 2))), np.ascontiguousarray, mix)
     return _by_transforms(problem, eigenvalues, forward, back)
 
 
@@ -239,7 +231,7 @@ def _by_transforms(problem: Normalized, diagonal: Array, forward: Filter, back: 
     return Rotated(
         diagonal,
         forward,
-        z=lambda frames: forward(problem.z(back(frames))),
-        g=lambda frames: problem.g(back(frames)),
-        g_adjoint=lambda frames: forward(problem.g_adjoint(frames)),
+        z=Chain(back, problem.z, forward),
+        g=Chain(back, problem.g),
+        g_adjoint=Chain(problem.g_adjoint, forward),
     )

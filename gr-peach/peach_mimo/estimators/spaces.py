@@ -10,10 +10,11 @@ that works in either space calls `enter` first and `leave` last, and builds its 
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from ..frames import Array, Filter, Operand, separable_product
+from ..frames import Array, Chain, Filter, Operand, SeparableProduct, left_product
 from ..model.covariance import Covariance, KroneckerFactors, Sum
 from ..model.diagonal import Diagonal
 from ..model.hermitian import Hermitian
@@ -48,35 +49,29 @@ class ComplexSpace:
 
     def product(self, lefts: Sequence[Array], rights: Sequence[Operand]) -> Filter:
         """X ↦ Σᵢ leftᵢ X rightᵢ for each frame X. The lefts are complex; the rights are of this space."""
-        return separable_product([self.left(matrix) for matrix in lefts], rights)
+        return SeparableProduct([self.left(matrix) for matrix in lefts], rights)
 
     def operator(
         self, covariance: Covariance, after: Array | None = None, before: Array | None = None
     ) -> Filter:
         """(after ⊗ I) · covariance · (before ⊗ I) on stacks of this space. It returns a new array."""
-        first = None if before is None else Operand(before)
-        last = None if after is None else Operand(after)
-
-        def apply(frames: Array) -> Array:
-            result = covariance.apply(frames if first is None else first.like(frames) @ frames)
-            return result if last is None else last.like(frames) @ result
-
-        return apply
+        first = [] if before is None else [partial(left_product, Operand(before))]
+        last = [] if after is None else [partial(left_product, Operand(after))]
+        return Chain(*first, covariance.apply, *last)
 
     def affine(self, covariance: Covariance, gain: float = 1.0, shift: float = 0.0) -> Filter:
         """gain · covariance + shift · I on stacks of this space. White terms join the shift."""
         rest = [term for term in covariance.terms if not _is_white(term)]
         shift += gain * white_level(covariance)
         if not rest:
-            return lambda frames: shift * frames
-        product = self.operator(Sum(rest)._scaled(gain))
+            return partial(np.multiply, shift)
+        return partial(_shifted, self.operator(Sum(rest)._scaled(gain)), shift)
 
-        def apply(frames: Array) -> Array:
-            result = product(frames)
-            result += shift * frames
-            return result
 
-        return apply
+def _shifted(product: Filter, shift: float, frames: Array) -> Array:
+    result = product(frames)
+    result += shift * frames
+    return result
 
 
 class RealSpace(ComplexSpace):

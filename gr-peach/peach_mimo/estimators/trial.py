@@ -30,6 +30,11 @@ def allowed_excess(max_loss_db: float) -> float:
     return float(10 ** (max_loss_db / 10) - 1)
 
 
+def loss_in_db(excess: float) -> float:
+    """The inverse of `allowed_excess`."""
+    return float(10 * np.log10(1 + max(excess, 0)))
+
+
 def trial_frames(link: Link) -> int:
     """How many frames a trial of the usual size has."""
     return max(_FEWEST_FRAMES, _TRIAL_VALUES // (link.n_rx * link.n_tx))

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..copying import Stateful
 from ..frames import Array
 from .estimate import Channels, GridEstimate
 from .joint import Degree
@@ -21,7 +22,7 @@ _LATEST_TIME = 2**62
 _ERROR_OF_A_GUESS = 0.07  # of a user's power, if all others on its pilots are known: so much in 3GPP cells
 
 
-class GridEstimator:
+class GridEstimator(Stateful):
     """Estimates each user's channel over antennas, carriers and symbols together. It learns as it is called.
 
         Y[t, f, :] = Σₖ H[t, f, :, k] · pilots[t, f, k] + noise, wherever any user has a pilot

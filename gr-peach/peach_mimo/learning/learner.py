@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..copying import Stateful
 from ..estimators.base import Estimator, checked_frames
 from ..frames import Array, adjoint, energy, stack
 from ..model.link import Link, checked_pilots
@@ -23,7 +24,7 @@ from .window import MIN_FRAMES, Window
 BATCH = 256  # frames that are taken in at a time, which bounds the copies in double precision
 
 
-class CovarianceLearner:
+class CovarianceLearner(Stateful):
     """Learns the mean and covariance of H from the last `window` frames of received pilots.
 
     pilots     P, (n_tx, n_pilots), of full row rank

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,10 @@ _FEWEST_COMPARED_FRAMES = 16
 _MOST_FRAMES = 2**62  # Frame numbers must fit NumPy's integers.
 
 Prepared = TypeVar("Prepared")
+
+
+def _new_pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(1, "gr-peach learner")
 
 
 class Schedule(Generic[Prepared]):
@@ -44,7 +48,7 @@ class Schedule(Generic[Prepared]):
         background: bool = False,
         longest_period: int | None = None,
         tolerance: float = 0.005,
-        estimator_of: Callable[[Prepared], Estimator | None] = lambda _: None,
+        estimator_of: Callable[[Prepared], Estimator] | None = None,
     ) -> None:
         self.learner, self._prepare, self._estimator_of = learner, prepare, estimator_of
         self._period = self._shortest = self._longest = checks.integer("period", period, 1, _MOST_FRAMES)
@@ -52,12 +56,22 @@ class Schedule(Generic[Prepared]):
             self._longest = checks.integer("longest_period", longest_period, self._shortest, _MOST_FRAMES)
         self._tolerance = checks.number("tolerance", tolerance, 0)
         self._stride = checks.integer("stride", stride, 1, _MOST_FRAMES)
-        self._pool = ThreadPoolExecutor(1, "gr-peach learner") if background else None
+        self._pool = _new_pool() if background else None
         self._fit: Future[tuple[Link, int, Prepared]] | None = None  # `_fitted`, in the background
         self._frames = 0  # how many have passed, learned from or not
         self._due = 0  # the frame at which the next link is due
         self._origin = 0  # the frame of the latest change
         self._last: Estimator | None = None  # for the last link, if the next is to be compared with it
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A thread cannot be pickled. So a fit that is running is waited for, and its result is kept."""
+        return vars(self) | {"_pool": self._pool is not None, "_fit": self._fit and self._fit.result()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _pool=_new_pool() if state["_pool"] else None)
+        if state["_fit"]:
+            self._fit = Future()
+            self._fit.set_result(state["_fit"])
 
     @property
     def period(self) -> int:
@@ -88,7 +102,7 @@ class Schedule(Generic[Prepared]):
         return link, seen, self._prepare(link)
 
     def _publish(self, link: Link, seen: int, prepared: Prepared) -> Prepared:
-        self.learner._publish(link, seen, self._estimator_of(prepared))
+        self.learner._publish(link, seen, self._estimator_of(prepared) if self._estimator_of else None)
         if self._longest > self._shortest and self.learner.ready:
             old, self._last = self._last, self.learner._detector.estimator
             # While links come faster than the period, there is nothing to decide.

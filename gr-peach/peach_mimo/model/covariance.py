@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..frames import Array, Filter, separable_product
+from ..copying import ReadOnlyArrays
+from ..frames import Array, Filter, SeparableProduct
 from .bases import ANTENNAS, Basis
 from .hermitian import Hermitian
 
@@ -29,10 +30,10 @@ class KroneckerFactors:
 
 def kronecker_product(terms: Sequence[KroneckerFactors]) -> Filter:
     """The product of a stack with the sum of `terms`, by (A ⊗ B) vec(X) = vec(B X Aᵀ)."""
-    return separable_product([term.tx for term in terms], [term.rx.transposed for term in terms])
+    return SeparableProduct([term.tx for term in terms], [term.rx.transposed for term in terms])
 
 
-class Covariance(ABC):
+class Covariance(ReadOnlyArrays, ABC):
     """The covariance C of vec(X), for a matrix X of shape (n_rx, columns) such as H or the noise.
 
     Scale one with `*` and add two with `+`. `size`, `dense`, `diagonal` and `trace` are stable. The other
@@ -139,10 +140,6 @@ class Covariance(ABC):
         if other.size != self.size:
             raise ValueError(f"cannot add covariances of sizes {self.size} and {other.size}")
         return total([self, other])
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Cached products are closures, which would keep a link from reaching another process."""
-        return {name: value for name, value in vars(self).items() if not name.startswith("_product")}
 
     def _check_dense_size(self) -> None:
         checks.fits(f"the full matrix of {self}", self.size**2, 16)

@@ -118,7 +118,7 @@ class PerAntenna(Covariance):
         return np.einsum("kii->ik", self._blocks.values).real.ravel()
 
     def apply(self, frames: Array) -> Array:
-        return per_antenna(self._blocks.like(frames), frames)
+        return per_antenna(self._blocks, frames)
 
     def _scaled(self, gain: float) -> Covariance:
         return PerAntenna(gain * self._blocks.values)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .. import checks
+from ..copying import ReadOnlyArrays
 from ..frames import Array, Operand, adjoint, is_diagonal
 from .rounding import DOUBLE, hankel_view, rounding, toeplitz_view, with_exact_structure
 
@@ -22,7 +23,7 @@ _STRIP = 64  # rows
 _SMALL = 24  # Up to this size, looking for structure costs more than it saves.
 
 
-class Hermitian:
+class Hermitian(ReadOnlyArrays):
     """A positive semi-definite matrix that keeps its derived forms, so that covariances can share them.
 
     `level` is the mean of its diagonal, or 1 for a zero matrix. The constructor trusts its argument, and

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..copying import ReadOnlyArrays
 from ..frames import Array
 from .covariance import Covariance
 from .diagonal import Diagonal
@@ -21,7 +22,7 @@ from .simulator import Simulator
 _FIELDS = ("pilots", "channel", "interferers", "noise", "channel_mean", "disturbance_mean", "check")
 
 
-class Link(SignalModel):
+class Link(ReadOnlyArrays, SignalModel):
     """Pilots and statistics of Y = H P + Σᵢ Hᵢ P + N. Immutable; it checks itself.
 
     pilots            P, (n_tx, n_pilots), power included

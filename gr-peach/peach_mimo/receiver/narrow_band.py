@@ -5,6 +5,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from operator import attrgetter
 
 import numpy as np
 
@@ -60,10 +61,14 @@ class _Filter:
 
     def __init__(self, link: Link, frame: TrainedFrame, band: Band, max_loss_db: float) -> None:
         self.estimator: Estimator = choose_estimator(link, max_loss_db, _PERIOD * frame.carriers)
-        self.link = lambda: link
         self._uncertainty, self._basis = uncertainty(link), between_trainings(frame, band)
         # Only its proportions count, and they are the same everywhere.
         self._error_variance = np.ones((band.length, frame.carriers, frame.n_tx), np.float32)
+
+    @property
+    def link(self) -> Callable[[], Link]:
+        """Gives the link, and does not hold the estimator: each `Result` keeps this."""
+        return self.estimator.link.replace
 
     def __call__(self, training: Array, changed: Array) -> Channels:
         link, (frames, _, carriers, n_rx) = self.estimator.link, training.shape
@@ -92,7 +97,7 @@ class LearnedLink:
             _PERIOD,
             background=self._background,
             longest_period=_LONGEST_PERIOD,
-            estimator_of=lambda prepared: prepared.estimator,
+            estimator_of=attrgetter("estimator"),
         )
         self._use(self._prepare(self._schedule.learner.link()))
 

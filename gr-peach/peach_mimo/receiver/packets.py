@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from ..coding.packets import Joiner, Packet
 from ..coding.stock import Sequencer
+from ..copying import Stateful
 from ..waveforms.frame import Frame, coded
 from ..waveforms.stock import StockFrame
 from .result import Result
 
 
-class PacketAssembler:
+class PacketAssembler(Stateful):
     """Puts together what a `PacketTransmitter` has sent. Call it with each of a `Receiver`'s results.
 
     A packet is returned whole, or not at all.

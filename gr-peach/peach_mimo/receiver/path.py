@@ -1,7 +1,7 @@
 """The one path from channel estimates to results, for every kind of frame: detect, and decode."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -123,7 +123,8 @@ class Path:
         link = (estimates[0].link, estimates[0].link_number) if estimates else (None, 0)
         for index, variances in enumerate(found.variances):
             arrival = arrivals[index].with_present(present[index])
-            channel = partial(_channel, frame, self._n_rx, self.bands, reported, index, offsets)
+            own_channels = [replace(each, modes=each.modes[index : index + 1]) for each in reported]
+            channel = partial(_channel, frame, self._n_rx, self.bands, own_channels, offsets)
             if not frame.symbols:
                 sinr_db[index] = _snr_db(channel(slice(1))[0], arrival.noise)
             own = symbols[index], sinr_db[index], payloads[index], decoded[index], changed[index]
@@ -205,22 +206,16 @@ def _snr_db(channel: Array, noise: Array) -> Array:
 
 
 def _channel(
-    frame: Frame,
-    n_rx: int,
-    bands: list[Band],
-    channels: list[Channels],
-    index: int,
-    offsets: Array,
-    symbols: slice,
+    frame: Frame, n_rx: int, bands: list[Band], channels: list[Channels], offsets: Array, symbols: slice
 ) -> Array:
-    """H of the frame with that `index`, with the layers' own `offsets` in it, and 0 outside their PRBs."""
+    """H from the `channels` of one frame, with the layers' own `offsets` in it, and 0 outside their PRBs."""
     times, centres = frame._reported if isinstance(frame, TrainedFrame) else (np.arange(frame.symbols), None)
     count = len(times[symbols])
     checks.fits(f"H on {count} symbols", count * frame.carriers * n_rx * frame.n_tx)
     result = np.zeros((count, frame.carriers, n_rx, frame.n_tx), np.complex64)
     for band, own in zip(bands, channels, strict=True):
         own = own.of_users(range(len(band.layers))) if band.neighbours else own
-        channel = own.expanded(index, times[symbols])
+        channel = own.expanded(0, times[symbols])
         if offsets.any():
             cycles = np.outer((band.centres if centres is None else centres)[symbols], offsets) % 1
             channel = channel * phasors(2 * np.pi * cycles)[:, None, None]

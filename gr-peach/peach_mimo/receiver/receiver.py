@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks, kernels
 from ..coding.stock import HEADER_CHANCE
+from ..copying import Stateful
 from ..frames import Array
 from ..grid.prediction import Prediction, checked_times
 from ..kernels import parallel
@@ -46,7 +47,7 @@ def synchronizer_for(frame: Frame, n_rx: int, false_alarm: float) -> Synchronize
     return Synchronizer(checked_frame(frame), n_rx, false_alarm)
 
 
-class Receiver:
+class Receiver(Stateful):
     """Samples in, one `Result` a frame out. It synchronizes, estimates the channel, combines and decodes.
 
     frame        what is on the air: a `SingleCarrierFrame`, an `OFDMFrame` or an `NRFrame`

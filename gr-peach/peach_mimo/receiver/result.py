@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -155,6 +156,10 @@ class Result:
     def _first_channel(self) -> Array:
         """The first of `H`: the one estimate for each carrier that blocks and files hold."""
         return self._channel(slice(1))[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickled result leaves out the receiver's statistics, which only the blocks ask for."""
+        return vars(self) | {"_link": None}
 
     def __repr__(self) -> str:
         where = f"at sample {self.start}" if self.slot is None else f"in slot {self.slot}"

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import toeplitz
 
 from .. import checks
+from ..copying import Stateful
 from ..frames import Array
 from .arguments import for_each, real_vector, stream
 from .signals import Draw, phasors, steering_turns, white_noise
@@ -18,7 +19,7 @@ _LAST_SAMPLE = 2**63 - 1
 _MAX_SPREAD_DB = 20
 
 
-class ArrayImpairments:
+class ArrayImpairments(Stateful):
     """The faults of the array's radios, and interference. A call goes after a channel. At antenna m,
 
         y[n] = g[n] (r (exp(j 2π f n / sample_rate) x[n] + a(θ_s) s[n] + a(θ_i) i[n]) + w[n]) + c

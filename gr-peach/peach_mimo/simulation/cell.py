@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..copying import Stateful
 from ..files.atomic import PathLike
 from ..files.path_file import read_paths
 from ..frames import Array
@@ -23,7 +24,7 @@ _SECTOR_DEG = 120  # over which the users are spread by default
 _MAX_SPEED_KMH = 30_000  # a satellite in low orbit
 
 
-class CellChannel:
+class CellChannel(Stateful):
     """An uplink in which each user has its own angles, delays, power and speed.
 
         y(t) = Σ_users Σ_paths g(t) x(t − τ − latency / sample_rate) + n(t)

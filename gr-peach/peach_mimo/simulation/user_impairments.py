@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..copying import Stateful
 from ..frames import Array
 from .arguments import for_each, stream
 from .delay_lines import MAX_DELAY
@@ -15,7 +16,7 @@ from .signals import Draw, phasors
 _MAX_CLOCK_ERROR_PPM = 10_000  # far past any crystal; the filter takes the two rates to be nearly alike
 
 
-class UserImpairments:
+class UserImpairments(Stateful):
     """Each user's own oscillator, sample clock, timing and power. It goes before a channel.
 
         y[n] = √P exp(j (2π f n / sample_rate + φ[n])) x((1 + ε) n − d)

@@ -16,6 +16,7 @@ from .. import checks
 from ..coding.constellations import MODULATIONS, bits_per_symbol
 from ..coding.segmentation import payload_bytes
 from ..coding.transport import TransportCode
+from ..copying import ReadOnlyArrays
 from ..frames import Array
 from ..model.link import Link, checked_link, checked_pilots
 from .cuts import Cuts
@@ -26,7 +27,7 @@ _LOWEST_RATE = 0.02  # a little below the lowest of NR's MCS tables
 _HIGHEST_RATE = 0.95  # NR's LDPC code cannot be decoded above that.
 
 
-class Frame(ABC):
+class Frame(ReadOnlyArrays, ABC):
     """What transmitter and receiver agree on: the base of `SingleCarrierFrame`, `OFDMFrame` and `NRFrame`.
 
     pilots      P, (n_tx, n_pilots), power included

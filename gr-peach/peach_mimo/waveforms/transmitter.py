@@ -6,11 +6,12 @@ import numpy as np
 
 from .. import checks
 from ..coding.packets import Splitter
+from ..copying import Stateful
 from ..frames import Array
 from .frame import Frame, Payloads, coded
 
 
-class PacketTransmitter:
+class PacketTransmitter(Stateful):
     """Packets of any length in, and the samples of coded frames out, (samples, n_tx).
 
     frame  an `NRFrame`, or another frame with a `code_rate`

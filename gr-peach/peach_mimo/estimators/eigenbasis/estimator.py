@@ -6,6 +6,7 @@ import numpy as np
 
 from ...frames import Array, Operand, adjoint, along_antennas
 from ..base import Estimator
+from ..trial import loss_in_db
 from .cells import Cells
 from .loss import errors_and_excess
 from .rotation import rotated
@@ -18,7 +19,12 @@ _BATCH_FRAMES = 64  # where they are used
 
 
 class Eigenbasis(Estimator):
-    """It is set up in single precision, and works in that of the frames."""
+    """It is set up in single precision, and works in that of the frames.
+
+    `basis`, `degree` and `loss_db` are as in `PreconditionedPEACH`, whose polynomial this is at degree 0.
+    """
+
+    basis, degree = "eigen", 0
 
     def __init__(self, cells: Cells) -> None:
         link = cells.link
@@ -63,6 +69,11 @@ class Eigenbasis(Estimator):
         """(n_rx, n_pilots, n_tx)."""
         first, last = (each.astype(np.complex64, "C") for each in (self._tx_in.values.T, self._tx_out.values))
         return Operand(_rx_product(1 / self._rotation.diagonal, first[:, :, None] * last[:, None]))
+
+    @property
+    def loss_db(self) -> float:
+        """A bound on the worst user's loss against MMSE."""
+        return loss_in_db(self.assess()[1])
 
     def assess(self) -> tuple[float, float]:
         """The MSE of all users together, and a bound on any user's excess as a share of its least MSE."""
