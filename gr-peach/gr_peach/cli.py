@@ -11,11 +11,12 @@ from .running import runtime
 
 # A command's module is imported only when it is chosen: some need GNU Radio, and others must work without.
 _COMMANDS = {
-    "demo": "compare the estimators: in the paper's scenario, in a cell, or on 5G NR",
+    "demo": "compare the estimators: in the paper's scenario, in a cell, on 5G NR, or for the downlink",
     "replay": "compare the estimators on measured channel snapshots",
     "grc": "open GNU Radio Companion with the blocks",
     "estimate": "estimate channels from a file of received pilots",
     "receive": "decode the frames in a multichannel recording",
+    "sweep": "simulate a scenario over a grid of settings, and plot the curves",
     "run": "compile and run a flowgraph without a window",
     "show": "compile a flowgraph and open its window",
     "reproduce": "draw the paper's figures and check its claims",

@@ -42,6 +42,7 @@ from .receiver.receiver import Receiver
 from .simulation.array_impairments import ArrayImpairments
 from .simulation.cell import CellChannel
 from .simulation.user_impairments import UserImpairments
+from .sweeps.sweep import sweep
 from .waveforms.frame import Frame
 from .waveforms.nr.frame import NRFrame
 from .waveforms.nr.srs import srs_pilots
@@ -105,6 +106,7 @@ __all__ = [
     "shrinkage_covariance",
     "shrinkage_kappa",
     "srs_pilots",
+    "sweep",
     "theory",
     "zadoff_chu_pilots",
 ]

@@ -28,7 +28,7 @@ __all__ = ["angle_delay", "constellations", "user_errors"]
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#999999", "#000000")
 SYMBOL_LIMIT = 1.6  # of the I and Q axes: room around any constellation of unit power
 POWER_LABEL = "power (dB below the peak)"
-_MARKERS = "osD^v<>P"
+MARKERS = "osD^v<>P"
 _PANELS_IN_A_ROW = 4
 _MOST_PANELS = 64
 _MOST_SYMBOLS = 4000  # for each user; more only fill in the same dots
@@ -111,7 +111,7 @@ def user_errors(errors_db: Mapping[str, ArrayLike], axes: Axes | None = None) ->
             )
     axes = axes or _new_axes(1, (6.4, 4.2))[0]
     for index, (name, values) in enumerate(curves.items()):
-        axes.plot(values, marker=_MARKERS[index % len(_MARKERS)], c=COLOURS[index % len(COLOURS)], label=name)
+        axes.plot(values, marker=MARKERS[index % len(MARKERS)], c=COLOURS[index % len(COLOURS)], label=name)
     axes.locator_params("x", integer=True)
     axes.set(xlabel="user", ylabel="NMSE (dB)")
     axes.grid(alpha=0.3)

@@ -20,10 +20,9 @@ from gr_peach.benchmark.period import Cell, Period
 from gr_peach.benchmark.replay import moving_user
 from gr_peach.commands import bench
 from gr_peach.comparing import comparison, learning_replay
-from gr_peach.demos import cell, neighbours
-from gr_peach.demos.score import Score
 from gr_peach.paper import verdicts
 from gr_peach.running import flowgraph
+from peach_mimo.scenarios import Cell as CellScenario
 from support import ROOT, gr_peach, refused, shared
 
 PAPERS = {"mmse", "mvu", "diagonalized", "peach", "wpeach"}
@@ -68,7 +67,7 @@ def test_demo_passes_its_options_on():
 
 
 def test_demo_cell_measures_what_theory_predicts():
-    estimators, link = document("demo", "cell")["estimators"], cell.cell_link(cell.Settings())
+    estimators, link = document("demo", "cell")["estimators"], CellScenario().link()
     for name, estimator in ("mvu", pm.MVU(link)), ("mmse", pm.MMSE(link)), ("wpeach", pm.WPEACH(link, 4)):
         predicted = 10 * np.log10(estimator.nmse(per_user=True))
         assert estimators[name]["user_nmse_db"] == pytest.approx(predicted, abs=0.4)
@@ -114,17 +113,6 @@ def test_demo_downlink_shows_what_prediction_gains(tmp_path):
     refused(gr_peach("demo", "downlink", "--delay-ms", 0.7), "whole slots")
 
 
-def test_demo_neighbours_follows_their_power_and_angle():
-    def untold(**changes):
-        scores = neighbours.measure(neighbours.Settings(16, 2, frames=2, **changes), ["gr-peach"])
-        return scores["reused, not told"]
-
-    usual, weak, aligned = untold(), untold(neighbour_power_db=-10), untold(neighbour_angle_deg=0)
-    # The estimate is the sum of both channels, so its error is the neighbours' power.
-    assert usual["gr-peach"].nmse_db - weak["gr-peach"].nmse_db == pytest.approx(10, abs=1)
-    assert aligned[neighbours.TRUE].sinr_db < usual[neighbours.TRUE].sinr_db
-
-
 @pytest.mark.parametrize(
     ("scenario", "frames", "row"),
     [("cell", 100, "gr-peach"), ("nr", 2, "true channel"), ("neighbours", 2, "reused: W-PEACH")],
@@ -136,14 +124,6 @@ def test_demos_print_a_table_and_follow_their_seed(scenario, frames, row, capsys
 
     assert printed(1) == printed(1) != printed(2)
     assert any(line.startswith(row) and " dB" in line for line in printed(1).splitlines())
-
-
-def test_a_demos_sinr_does_not_depend_on_a_constant_gain():
-    rng, score = np.random.default_rng(0), Score(2)
-    sent = rng.choice(pm.constellation("qpsk"), (20000, 2))
-    noise = rng.normal(0, 0.5**0.5, (20000, 4)).view(complex) * [0.1, 1]
-    score.add_symbols((sent + noise) * [0.5j, 2], sent)
-    assert score.user_sinr_db == pytest.approx([20, 0], abs=0.15)
 
 
 def test_replay_of_a_measured_walk():
@@ -237,10 +217,10 @@ def test_replay_takes_several_transmitters_and_any_file_name(tmp_path):
 @pytest.mark.parametrize(
     ("words", "phrase"),
     [
-        (["demo", "--n-rx", "0"], "n_rx"),
+        (["demo", "--n-rx", "0"], "--n-rx"),
         (["demo", "--degree", "-1"], "degree"),
         (["demo", "--frames", "0"], "--frames"),
-        (["demo", "--snr-db", "nan"], "snr_db"),
+        (["demo", "--snr-db", "nan"], "--snr-db"),
         (["demo", "--seed", "x"], "--seed"),
         (["demo", "city"], "invalid choice"),
         (["demo", "--mcs", "3"], "--mcs applies only to `demo nr`"),

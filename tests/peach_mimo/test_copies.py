@@ -197,6 +197,14 @@ def test_channels(channel):
     carries_on(channel(), lambda own, samples: [own(samples)], pieces, 3)
 
 
+def test_a_copy_moves_its_own_neighbours():
+    def step(cell, angle_deg):
+        cell.set_neighbour_angle_deg(angle_deg)
+        return [cell(np.ones((500, 1)), np.ones((500, 2)))]
+
+    carries_on(pm.CellChannel(4, 1, 1e6, neighbours=2), step, [0, 10, 30], 1)
+
+
 def test_transmitters_and_the_assembler():
     frame, channel = FRAMES["ofdm"](), gaussian(np.random.default_rng(0), 52, 4, 2)
     uplink, downlink = pm.PacketTransmitter(frame), pm.PrecodingTransmitter(frame, 4)

@@ -4,37 +4,42 @@ import numpy as np
 
 import peach_mimo as pm
 from peach_mimo.metrics import decibels
-from peach_mimo.simulation.cell import sector_angles_deg
+from peach_mimo.scenarios import Neighbours
 
-from ..comparing import nr_comparison
-from ..comparing.two_cells import Case, TwoCells
 from .measure import Figure, cgemm_seconds, one_thread, timed
 
-_N_RX, _USERS, _SNR_DB, _SLOTS = 64, 8, 5, 24
+_N_RX, _USERS, _SLOTS = 64, 8, 24
 _LEARNING = 4  # slots that are not scored, since they have few statistics yet
-_APART_DEG = 20  # between a neighbour and the user on its DM-RS port
-# For each case, what the neighbours send and the receiver is told; and their power in dB over our users'.
+# For each case, the neighbours' pilots, and their power in dB over our users'.
 _CASES = {
-    "quiet": (Case(reused=False, told=False), -200),
-    "unknown pilots": (Case(reused=False, told=False), 0),
-    "known pilots": (Case(reused=False, told=True), 0),
-    "reused pilots": (Case(reused=True, told=True), 0),
+    "quiet": ("unknown", -200),
+    "unknown pilots": ("unknown", 0),
+    "known pilots": ("known", 0),
+    "reused pilots": ("reused", 0),
 }
 
 
 def measure() -> list[Figure]:
     """New receivers at their defaults take turns, slot by slot. Slots in which we are silent do not count."""
-    frame, runs = nr_comparison.cell_frame(_USERS), {}
-    for name, (case, power_db) in _CASES.items():
-        cells = TwoCells(frame, _cell(power_db), _SNR_DB, case)
-        runs[name] = cells, cells.slots(_SLOTS, 0), pm.Receiver(frame, _N_RX)
+    runs = {}
+    for name, (pilots, power_db) in _CASES.items():
+        cells = Neighbours(
+            _N_RX,
+            _USERS,
+            delay_spread_ns=100,
+            frames=_SLOTS,
+            warm_up=0,
+            pilots=pilots,
+            neighbour_power_db=power_db,
+        )
+        runs[name] = cells, cells.slots(0), pm.Receiver(cells.frame(), _N_RX)
     scores: dict[str, list[tuple[float, float, float]]] = {name: [] for name in runs}
     with one_thread():
         for number in range(_SLOTS):
             for name, (cells, slots, receiver) in runs.items():
                 slot = next(slots)
                 result, seconds = timed(cells.receive, receiver, slot)
-                if number >= _LEARNING and not slot.is_silent:
+                if number >= _LEARNING and slot.payloads:
                     sinr_db = -decibels(np.mean(np.abs(result.symbols - slot.symbols) ** 2, 0))
                     scores[name].append((seconds, sinr_db.mean(), sinr_db.min()))
         unit = cgemm_seconds()
@@ -46,15 +51,3 @@ def measure() -> list[Figure]:
         if name != "quiet":
             figures.append(Figure(name, "that over a quiet one", seconds / quiet, "times", at_most=3))
     return figures
-
-
-def _cell(power_db: float) -> pm.CellChannel:
-    angles = sector_angles_deg(_USERS)
-    return pm.CellChannel(
-        _N_RX,
-        2 * _USERS,
-        nr_comparison.CHANNEL_RATE,
-        angles_deg=np.concatenate([angles, angles + _APART_DEG]),
-        powers_db=np.repeat([0, power_db], _USERS),
-        speeds_kmh=30,
-    )

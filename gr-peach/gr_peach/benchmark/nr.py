@@ -8,8 +8,8 @@ import peach_mimo as pm
 from peach_mimo.coding.ldpc import INFORMATION_COLUMNS, LARGEST_LIFTING, LDPC
 from peach_mimo.frames import Array
 from peach_mimo.metrics import decibels
+from peach_mimo.scenarios.slots import cell_frame, simulate
 
-from ..comparing import nr_comparison
 from . import schedule
 from .measure import Figure, cgemm_seconds, one_thread, race, run_sionna, timed
 from .wideband import load_cell
@@ -45,9 +45,9 @@ def measure(sionna: Path | None = None, cell: Path | None = None) -> list[Figure
 
 def _slots(name: str, cell: pm.CellChannel, unit: float, sionna: Path | None) -> list[Figure]:
     """A new receiver at its defaults. The first slot, which has no statistics yet, is not in the mean."""
-    frame = nr_comparison.cell_frame(cell.n_tx, _MCS)
+    frame = cell_frame(cell.n_tx, _MCS)
     receiver, times, errors, right = pm.Receiver(frame, cell.n_rx), [], [], []
-    for slot in nr_comparison.simulate(frame, cell, _SNR_DB, _SLOTS):
+    for slot in simulate(frame, cell, _SNR_DB, _SLOTS):
         result, seconds = timed(receiver.from_grid, slot.grid.astype(np.complex64))
         times.append(seconds)
         errors.append(np.sum(np.abs(result.H - slot.channel) ** 2) / np.sum(np.abs(slot.channel) ** 2))
@@ -100,9 +100,9 @@ def _from_samples(unit: float) -> list[Figure]:
 
 def _beside_sionna(case: str, cell: pm.CellChannel, ours: float, unit: float, python: Path) -> list[Figure]:
     """A time counts only for a slot whose payloads are all decoded, so the SNR is raised until they are."""
-    frame, figures = nr_comparison.cell_frame(cell.n_tx, _MCS), []
+    frame, figures = cell_frame(cell.n_tx, _MCS), []
     for snr_db in _SIONNA_SNRS_DB:
-        (slot,) = nr_comparison.simulate(frame, cell, snr_db, 1)
+        (slot,) = simulate(frame, cell, snr_db, 1)
         told = {"users": cell.n_tx, "mcs": _MCS, "number": frame.slot, "noise": 10 ** (-snr_db / 10)}
         result = run_sionna(python, "sionna_nr_peer.py", told | {"grid": slot.grid})
         right = [got.tobytes() == sent for got, sent in zip(result["payloads"], slot.payloads, strict=True)]

@@ -8,9 +8,9 @@ import numpy as np
 import peach_mimo as pm
 from peach_mimo.frames import Array
 from peach_mimo.metrics import decibels
+from peach_mimo.scenarios.slots import CHANNEL_RATE, response
 from peach_mimo.simulation.signals import white_noise
 
-from ..comparing.nr_comparison import CHANNEL_RATE, response
 from .measure import Figure, timed
 
 _PRBS, _SLOTS, _SCORED_FROM = 51, 24, 16

@@ -36,6 +36,7 @@ _SECTIONS = (
     "neighbours",
     "downlink",
     "growth",
+    "sweep",
     "stream",
     "chain",
     "live",

@@ -18,7 +18,7 @@ example: gr-peach demo downlink --delay-ms 3 --plot rate.png
 """
 
 import argparse
-from dataclasses import asdict
+import re
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +32,7 @@ _SCENARIOS: dict[str, Any] = {
     "neighbours": neighbours,
     "downlink": downlink,
 }
-# A scenario takes those flags that are fields of its `Settings`, which also holds its defaults.
+# A scenario takes those flags that are among its DEFAULTS.
 _FLAGS = {
     "n_rx": (int, "receive antennas"),
     "n_tx": (int, "transmit antennas; in all but paper, users"),
@@ -61,16 +61,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     scenario = _SCENARIOS[arguments.scenario]
-    settings = scenario.Settings(**_given(arguments))
+    settings = scenario.DEFAULTS | _given(arguments)
     if arguments.plot:
         check_plot_path(arguments.plot)
-    scores = scenario.measure(settings)
+    try:
+        scores = scenario.measure(settings)
+    except ValueError as error:  # Its message begins with a setting's name, which the user knows as a flag.
+        raise ValueError(
+            re.sub(rf"^({'|'.join(_FLAGS)})\b", lambda name: _flag(name[0]), str(error))
+        ) from None
     if arguments.plot:
         from ..reporting.plots import save_figure  # Matplotlib is slow to import.
 
         save_figure(scenario.draw(settings, scores), arguments.plot)
     if arguments.json:
-        print_json(asdict(settings) | {"estimators": scenario.figures(scores)})
+        print_json(settings | {"estimators": scenario.figures(scores)})
     else:
         print(scenario.text(settings, scores))
 
@@ -87,11 +92,7 @@ def _given(arguments: argparse.Namespace) -> dict[str, float]:
 
 def _defaults(name: str) -> dict[str, float]:
     """A setting's default in each scenario that has it."""
-    return {
-        key: getattr(scenario.Settings, name)
-        for key, scenario in _SCENARIOS.items()
-        if hasattr(scenario.Settings, name)
-    }
+    return {key: scenario.DEFAULTS[name] for key, scenario in _SCENARIOS.items() if name in scenario.DEFAULTS}
 
 
 def _flag(name: str) -> str:

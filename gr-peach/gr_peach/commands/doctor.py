@@ -90,7 +90,7 @@ def _checks() -> Iterator[Check]:
         yield Check(
             "GNU Radio",
             "problem",
-            "not found; the library, estimate, receive, reproduce, and demo cell, nr and neighbours work",
+            "not found; the library, estimate, receive, sweep, reproduce, and all demos but the paper's work",
             runtime.INSTALL_ADVICE,
         )
     else:

@@ -1,1 +1,1 @@
-"""Scores estimators against the true channel, for `gr-peach demo` and `gr-peach replay`."""
+"""Scores estimators against the true channel, in a flowgraph or on measured snapshots."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING
 
 from peach_mimo import checks, paper_link
@@ -12,48 +11,47 @@ from ..comparing import comparison
 from ..comparing.comparison import Errors
 from ..reporting.output import LABELS
 from ..running import flowgraph
+from .scores import Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MMSE_BLOCKS = ("mmse_estimator", "mmse_truth", "mmse_probe")
 
+DEFAULTS = {
+    "n_rx": 100,
+    "n_tx": 10,
+    "snr_db": 5.0,
+    "contamination": 0.1,
+    "degree": 4,
+    "frames": 3000,
+    "seed": 0,
+}
 
-@dataclass(frozen=True)
-class Settings:
-    n_rx: int = 100
-    n_tx: int = 10
-    snr_db: float = 5.0
-    contamination: float = 0.1
-    degree: int = 4
-    frames: int = 3000
-    seed: int = 0
 
-    def __post_init__(self) -> None:
-        # The blocks would refuse these too, but only after the flowgraph has been compiled.
-        checks.integer("--frames", self.frames, 1, 10**12)
-        checks.integer("--degree", self.degree, 0, checks.MAX_DEGREE)
-        paper_link(self.n_rx, self.n_tx, self.snr_db, self.contamination)
-
-    def __str__(self) -> str:
-        return (
-            f"{self.n_rx} x {self.n_tx} antennas, SNR {self.snr_db:g} dB, "
-            f"contamination {self.contamination:g}, degree {self.degree}, {self.frames} frames"
-        )
+def _title(settings: Settings) -> str:
+    return (
+        "{n_rx} x {n_tx} antennas, SNR {snr_db:g} dB, contamination {contamination:g}, degree {degree}, "
+        "{frames} frames"
+    ).format(**settings)
 
 
 def measure(settings: Settings) -> Errors:
-    too_large_for_mmse = settings.contamination > 0 and settings.n_rx * settings.n_tx > checks.MAX_DENSE
+    # The blocks would refuse these too, but only after the flowgraph has been compiled.
+    checks.integer("frames", settings["frames"], 1, 10**12)
+    checks.integer("degree", settings["degree"], 0, checks.MAX_DEGREE)
+    link = paper_link(*(settings[name] for name in ("n_rx", "n_tx", "snr_db", "contamination")))
+    too_large_for_mmse = bool(link.interferers) and link.n_rx * link.n_tx > checks.MAX_DENSE
     with flowgraph.logs_to_stderr():
         _, top_block_class = flowgraph.build(
             flowgraph.example("pilot_contamination"), without=_MMSE_BLOCKS if too_large_for_mmse else ()
         )
-        top_block = top_block_class(**asdict(settings))
+        top_block = top_block_class(**settings)
         if too_large_for_mmse:
             print(
                 f"MMSE is left out: its dense filter is limited to {checks.MAX_DENSE} values", file=sys.stderr
             )
-        return comparison.compare(top_block, settings.frames)
+        return comparison.compare(top_block, settings["frames"])
 
 
 def figures(scores: Errors) -> Errors:
@@ -61,13 +59,13 @@ def figures(scores: Errors) -> Errors:
 
 
 def text(settings: Settings, scores: Errors) -> str:
-    return f"{settings}\n\n{comparison.error_table(scores)}"
+    return f"{_title(settings)}\n\n{comparison.error_table(scores)}"
 
 
 def draw(settings: Settings, scores: Errors) -> Figure:
     from ..reporting import plots
 
-    figure = plots.new_figure(str(settings), 8, 4.2)
+    figure = plots.new_figure(_title(settings), 8, 4.2)
     axes = figure.subplots()
     labels = [LABELS[name] for name in scores]
     measured = [errors["measured_nmse_db"] for errors in scores.values()]

@@ -1,0 +1,97 @@
+"""The finished trials of a sweep, one JSON object to a line, so that an interrupted sweep resumes."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..scenarios.cell_file import CellFile
+from .plan import Plan
+from .point import Point, Trial
+
+_FORMAT = "gr-peach sweep trials"
+_VERSION = 1
+
+
+class Journal:
+    """Opening it hands the trials that the file has to their points in the `plan`.
+
+    A trial is stored with all its settings. If one is of no point in the plan, or of another `release`, the
+    file is refused. So a sweep may be given more values or more trials, and nothing else.
+    """
+
+    def __init__(self, path: Path, plan: Plan, release: str) -> None:
+        self._path, self._plan = path, plan
+        self._header = {"format": _FORMAT, "version": _VERSION, "release": release, "scenario": plan.scenario}
+        content = path.read_bytes() if path.exists() else b""
+        whole = content[: content.rfind(b"\n") + 1]  # A kill may have cut the last line short.
+        self._resume(whole.splitlines())
+        self._has_header = bool(whole)
+        if len(whole) < len(content):
+            os.truncate(path, len(whole))
+
+    def _resume(self, lines: list[bytes]) -> None:
+        points = {_key(_identity(point)): point for point in self._plan.points}
+        for number, line in enumerate(lines, 1):
+            try:
+                entry, problem = json.loads(line), ""
+                if number == 1 or "format" in entry:  # Two runs at once may both have written one.
+                    problem = self._other_header(entry)
+                elif point := points.get(_key(entry["settings"])):
+                    point.add(int(entry["trial"]), _checked(entry["sums"], point))
+                else:
+                    problem = self._other_settings(entry["settings"])
+            except (ValueError, KeyError, TypeError, AttributeError):
+                problem = f"is damaged in line {number}, or is not a sweep's"
+            if problem:
+                raise ValueError(
+                    f"{self._path} {problem}. Choose another output, or delete that file to start afresh"
+                )
+
+    def _other_header(self, header: dict[str, Any]) -> str:
+        if header["format"] != _FORMAT:
+            return "is not a sweep's"
+        for key in "scenario", "release", "version":
+            if header[key] != self._header[key]:
+                return (
+                    f"has trials of the {key} {header[key]}, which must not be mixed with {self._header[key]}"
+                )
+        return ""
+
+    def _other_settings(self, stored: dict[str, Any]) -> str:
+        ours = [_identity(point) for point in self._plan.points]
+        other = [
+            f"{key} = {value}" for key, value in stored.items() if all(each[key] != value for each in ours)
+        ]
+        return f"has trials with other settings ({', '.join(other)}), which must not be mixed in"
+
+    def add(self, point: Point, number: int, trial: Trial) -> None:
+        """It is on the disk when this returns."""
+        entries = [{"settings": _identity(point), "trial": number, "sums": trial}]
+        text = "".join(
+            json.dumps(each) + "\n" for each in ([] if self._has_header else [self._header]) + entries
+        )
+        with self._path.open("ab") as file:
+            file.write(text.encode())
+            file.flush()
+            os.fsync(file.fileno())
+        self._has_header = True
+
+
+def _identity(point: Point) -> dict[str, Any]:
+    """Its settings, with a file's content as a part of its name."""
+    return {
+        key: f"{value} with the hash {value.digest}" if isinstance(value, CellFile) else value
+        for key, value in point.settings.items()
+    }
+
+
+def _key(settings: dict[str, Any]) -> str:
+    return json.dumps(settings, sort_keys=True)
+
+
+def _checked(sums: dict[str, Any], point: Point) -> Trial:
+    shape = 2, point.settings["n_tx"]
+    return {name: np.array(sums[name], float).reshape(shape).tolist() for name in point.scenario.METRICS}
