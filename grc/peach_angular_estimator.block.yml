@@ -1,6 +1,6 @@
 id: peach_angular_estimator
 label: Angular Estimator
-category: '[PEACH]/Estimators'
+category: '[PEACH]/6 Compare Estimators'
 flags: [python]
 
 parameters:
@@ -15,7 +15,7 @@ parameters:
     hide: part
 -   id: background
     label: Rebuild in Background
-    category: Advanced
+    category: '[PEACH]/6 Compare Estimators'
     dtype: bool
     default: 'False'
     options: ['False', 'True']

@@ -1,6 +1,6 @@
 id: peach_array_impairments
 label: Array Impairments
-category: '[PEACH]/Channels'
+category: '[PEACH]/5 Simulate Channels and Radios'
 flags: [python]
 
 parameters:

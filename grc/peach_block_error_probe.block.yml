@@ -1,6 +1,6 @@
 id: peach_block_error_probe
 label: Block Error Probe
-category: '[PEACH]/Probes'
+category: '[PEACH]/7 Measure Errors'
 flags: [python, show_id]
 
 parameters:

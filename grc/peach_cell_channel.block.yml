@@ -1,6 +1,6 @@
 id: peach_cell_channel
 label: Cell Channel
-category: '[PEACH]/Channels'
+category: '[PEACH]/5 Simulate Channels and Radios'
 flags: [python]
 
 parameters:

@@ -1,6 +1,6 @@
 id: peach_channel_replay
 label: Channel Replay
-category: '[PEACH]/Channels'
+category: '[PEACH]/5 Simulate Channels and Radios'
 flags: [python]
 
 parameters:

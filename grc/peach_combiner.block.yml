@@ -1,6 +1,6 @@
 id: peach_combiner
 label: Combiner
-category: '[PEACH]/Receiver Parts'
+category: '[PEACH]/9 Receiver Stages'
 flags: [python]
 
 parameters:

@@ -1,6 +1,6 @@
 id: peach_covariance_learner
 label: Covariance Learner
-category: '[PEACH]/Statistics'
+category: '[PEACH]/6 Compare Estimators'
 flags: [python]
 
 parameters:
@@ -44,13 +44,13 @@ parameters:
     hide: part
 -   id: silent_period
     label: Frames per Silence
-    category: Advanced
+    category: '[PEACH]/6 Compare Estimators'
     dtype: int
     default: '1'
     hide: part
 -   id: stride
     label: Stride
-    category: Advanced
+    category: '[PEACH]/6 Compare Estimators'
     dtype: int
     default: '1'
     hide: part
@@ -61,7 +61,7 @@ parameters:
     hide: ${ 'none' if file else 'part' }
 -   id: background
     label: Fit in Background
-    category: Advanced
+    category: '[PEACH]/6 Compare Estimators'
     dtype: bool
     default: 'False'
     options: ['False', 'True']

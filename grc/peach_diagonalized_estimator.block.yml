@@ -1,6 +1,6 @@
 id: peach_diagonalized_estimator
 label: Diagonalized Estimator
-category: '[PEACH]/Estimators'
+category: '[PEACH]/6 Compare Estimators'
 flags: [python]
 
 parameters:
@@ -10,7 +10,7 @@ parameters:
     default: peach_link_0
 -   id: background
     label: Rebuild in Background
-    category: Advanced
+    category: '[PEACH]/6 Compare Estimators'
     dtype: bool
     default: 'False'
     options: ['False', 'True']

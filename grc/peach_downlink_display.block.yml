@@ -1,6 +1,6 @@
 id: peach_downlink_display
 label: Downlink Display
-category: '[PEACH]/Displays'
+category: '[PEACH]/8 Form Beams'
 flags: [python, need_qt_gui]
 
 parameters:

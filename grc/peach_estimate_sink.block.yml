@@ -1,6 +1,6 @@
 id: peach_estimate_sink
 label: Estimate Sink
-category: '[PEACH]/Files'
+category: '[PEACH]/4 Read and Write Files'
 flags: [python]
 
 parameters:

@@ -1,6 +1,6 @@
 id: peach_evm_probe
 label: EVM Probe
-category: '[PEACH]/Probes'
+category: '[PEACH]/7 Measure Errors'
 flags: [python]
 
 parameters:

@@ -1,6 +1,6 @@
 id: peach_file_pdu_source
 label: File PDU Source
-category: '[PEACH]/Files'
+category: '[PEACH]/4 Read and Write Files'
 flags: [python]
 
 parameters:

@@ -1,6 +1,6 @@
 id: peach_frame
 label: Frame
-category: '[PEACH]/Setup'
+category: '[PEACH]/2 Describe the Signal'
 flags: [show_id, python]
 
 parameters:

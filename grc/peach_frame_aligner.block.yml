@@ -1,6 +1,6 @@
 id: peach_frame_aligner
 label: Frame Aligner
-category: '[PEACH]/Framing'
+category: '[PEACH]/9 Receiver Stages'
 flags: [python, show_id]
 
 parameters:

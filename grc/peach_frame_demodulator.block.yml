@@ -1,6 +1,6 @@
 id: peach_frame_demodulator
 label: Frame Demodulator
-category: '[PEACH]/Receiver Parts'
+category: '[PEACH]/9 Receiver Stages'
 flags: [python]
 
 parameters:

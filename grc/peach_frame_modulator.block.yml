@@ -1,6 +1,6 @@
 id: peach_frame_modulator
 label: Frame Modulator
-category: '[PEACH]/Framing'
+category: '[PEACH]/3 Send Packets and Pilots'
 flags: [python]
 
 parameters:

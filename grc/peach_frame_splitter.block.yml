@@ -1,6 +1,6 @@
 id: peach_frame_splitter
 label: Frame Splitter
-category: '[PEACH]/Framing'
+category: '[PEACH]/9 Receiver Stages'
 flags: [python]
 
 parameters:

@@ -1,6 +1,6 @@
 id: peach_frame_synchronizer
 label: Frame Synchronizer
-category: '[PEACH]/Receiver Parts'
+category: '[PEACH]/9 Receiver Stages'
 flags: [python]
 
 parameters:

@@ -1,6 +1,6 @@
 id: peach_grid_estimator
 label: Grid Estimator
-category: '[PEACH]/Estimators'
+category: '[PEACH]/6 Compare Estimators'
 flags: [python]
 
 parameters:

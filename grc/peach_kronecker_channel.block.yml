@@ -1,6 +1,6 @@
 id: peach_kronecker_channel
 label: Kronecker Channel
-category: '[PEACH]/Channels'
+category: '[PEACH]/5 Simulate Channels and Radios'
 flags: [python]
 
 parameters:

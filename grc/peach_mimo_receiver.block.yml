@@ -1,6 +1,6 @@
 id: peach_mimo_receiver
 label: MIMO Receiver (Single Carrier)
-category: '[PEACH]/Receivers'
+category: '[PEACH]/1 Receive'
 flags: [python]
 
 parameters:
@@ -58,7 +58,7 @@ parameters:
     hide: ${ 'none' if settling_time else 'part' }
 -   id: background
     label: Rebuild in Background
-    category: Advanced
+    category: '[PEACH]/1 Receive'
     dtype: bool
     default: 'False'
     options: ['False', 'True']

@@ -1,6 +1,6 @@
 id: peach_mse_probe
 label: MSE Probe
-category: '[PEACH]/Probes'
+category: '[PEACH]/7 Measure Errors'
 flags: [python]
 
 parameters:

@@ -1,6 +1,6 @@
 id: peach_multipath_channel
 label: Multipath Channel
-category: '[PEACH]/Channels'
+category: '[PEACH]/5 Simulate Channels and Radios'
 flags: [python]
 
 parameters:

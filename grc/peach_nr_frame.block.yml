@@ -1,6 +1,6 @@
 id: peach_nr_frame
 label: NR Frame
-category: '[PEACH]/Setup'
+category: '[PEACH]/2 Describe the Signal'
 flags: [show_id, python]
 
 parameters:

@@ -1,6 +1,6 @@
 id: peach_ofdm_receiver
 label: MIMO Receiver (OFDM)
-category: '[PEACH]/Receivers'
+category: '[PEACH]/1 Receive'
 flags: [python]
 
 parameters:
@@ -38,13 +38,13 @@ parameters:
     hide: ${ 'none' if estimator in ('peach', 'wpeach') else 'part' }
 -   id: lead
     label: Prediction Lead
-    category: Downlink
+    category: '[PEACH]/1 Receive'
     dtype: int
     default: '0'
     hide: ${ 'none' if lead else 'part' }
 -   id: predict
     label: Predict
-    category: Downlink
+    category: '[PEACH]/1 Receive'
     dtype: bool
     default: 'True'
     options: ['True', 'False']
@@ -72,7 +72,7 @@ parameters:
     hide: ${ 'none' if settling_time else 'part' }
 -   id: background
     label: Rebuild in Background
-    category: Advanced
+    category: '[PEACH]/1 Receive'
     dtype: bool
     default: 'False'
     options: ['False', 'True']

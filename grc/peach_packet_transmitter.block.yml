@@ -1,6 +1,6 @@
 id: peach_packet_transmitter
 label: Packet Transmitter
-category: '[PEACH]/Framing'
+category: '[PEACH]/3 Send Packets and Pilots'
 flags: [python]
 
 parameters:

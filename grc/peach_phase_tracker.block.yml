@@ -1,6 +1,6 @@
 id: peach_phase_tracker
 label: Phase Tracker
-category: '[PEACH]/Receiver Parts'
+category: '[PEACH]/9 Receiver Stages'
 flags: [python]
 
 parameters:

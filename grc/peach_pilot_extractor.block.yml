@@ -1,6 +1,6 @@
 id: peach_pilot_extractor
 label: Pilot Extractor
-category: '[PEACH]/Framing'
+category: '[PEACH]/6 Compare Estimators'
 flags: [python]
 
 parameters:

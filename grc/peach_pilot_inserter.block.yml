@@ -1,6 +1,6 @@
 id: peach_pilot_inserter
 label: Pilot Inserter
-category: '[PEACH]/Framing'
+category: '[PEACH]/3 Send Packets and Pilots'
 flags: [python]
 
 parameters:

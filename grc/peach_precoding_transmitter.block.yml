@@ -1,6 +1,6 @@
 id: peach_precoding_transmitter
 label: Precoding Transmitter
-category: '[PEACH]/Downlink'
+category: '[PEACH]/8 Form Beams'
 flags: [python]
 
 parameters:

@@ -1,6 +1,6 @@
 id: peach_preconditioned_estimator
 label: Preconditioned PEACH
-category: '[PEACH]/Estimators'
+category: '[PEACH]/6 Compare Estimators'
 flags: [python]
 
 parameters:
@@ -19,7 +19,7 @@ parameters:
     hide: part
 -   id: background
     label: Rebuild in Background
-    category: Advanced
+    category: '[PEACH]/6 Compare Estimators'
     dtype: bool
     default: 'False'
     options: ['False', 'True']

@@ -1,6 +1,6 @@
 id: peach_receiver_display
 label: Receiver Display
-category: '[PEACH]/Displays'
+category: '[PEACH]/1 Receive'
 flags: [python, need_qt_gui]
 
 parameters:

@@ -1,6 +1,6 @@
 id: peach_reciprocity_calibrator
 label: Reciprocity Calibrator
-category: '[PEACH]/Downlink'
+category: '[PEACH]/8 Form Beams'
 flags: [python]
 
 parameters:

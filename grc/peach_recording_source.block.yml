@@ -1,6 +1,6 @@
 id: peach_recording_source
 label: Recording Source
-category: '[PEACH]/Files'
+category: '[PEACH]/4 Read and Write Files'
 flags: [python]
 
 parameters:

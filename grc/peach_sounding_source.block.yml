@@ -1,6 +1,6 @@
 id: peach_sounding_source
 label: Sounding Source
-category: '[PEACH]/Downlink'
+category: '[PEACH]/8 Form Beams'
 flags: [python]
 
 parameters:

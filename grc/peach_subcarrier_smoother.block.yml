@@ -1,6 +1,6 @@
 id: peach_subcarrier_smoother
 label: Subcarrier Smoother
-category: '[PEACH]/Receiver Parts'
+category: '[PEACH]/9 Receiver Stages'
 flags: [python]
 
 parameters:

@@ -1,6 +1,6 @@
 id: peach_tdd_channel
 label: TDD Cell Channel
-category: '[PEACH]/Channels'
+category: '[PEACH]/5 Simulate Channels and Radios'
 flags: [python]
 
 parameters:

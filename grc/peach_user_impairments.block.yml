@@ -1,6 +1,6 @@
 id: peach_user_impairments
 label: User Impairments
-category: '[PEACH]/Channels'
+category: '[PEACH]/5 Simulate Channels and Radios'
 flags: [python]
 
 parameters:

@@ -1,6 +1,6 @@
 id: peach_wpeach_estimator
 label: W-PEACH Estimator
-category: '[PEACH]/Estimators'
+category: '[PEACH]/6 Compare Estimators'
 flags: [python]
 
 parameters:
@@ -32,7 +32,7 @@ parameters:
     option_labels: ['No', 'Yes']
 -   id: background
     label: Rebuild in Background
-    category: Advanced
+    category: '[PEACH]/6 Compare Estimators'
     dtype: bool
     default: 'False'
     options: ['False', 'True']

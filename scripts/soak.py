@@ -148,6 +148,9 @@ def main(frames: int) -> int:
             f"packets, {ledger.right[user]} ({ledger.right[user] / air.sent[user]:.1%}) arrived and "
             f"{lost[user]} were counted as lost"
         )
+    print(
+        f"all: of {sum(air.sent)} packets, {sum(ledger.right)} arrived and {sum(lost)} were counted as lost"
+    )
     print(f"{ledger.wrong} packets were wrong")
     print(f"peak memory {early:.0f} MB after a fifth, {late:.0f} MB at the end")
     accounted = np.array_equal(np.add(ledger.right, lost), air.sent) and recorded == receiver.frames()

@@ -18,9 +18,7 @@ ROOT = Path(__file__).resolve().parents[2]
 
 def block_descriptions() -> list[dict[str, Any]]:
     blocks = [yaml.safe_load(path.read_text()) for path in (ROOT / "grc").glob("*.yml")]
-    return sorted(
-        blocks, key=lambda block: (block["category"] != "[PEACH]/Setup", block["category"], block["label"])
-    )
+    return sorted(blocks, key=lambda block: (block["category"], block["label"]))
 
 
 def parameter_line(block: dict[str, Any], label: str) -> str | None:

@@ -1,11 +1,14 @@
 """What each release offered still exists, and what it stored still opens.
 
-A release's folder is written once. Its interface.json is the `interface()` of that release.
+A release's folder is written once. Its interface.json is the `interface()` of that release, and its
+file in attributes/ is what support/returned.py prints on that release.
 """
 
 import argparse
+import csv
 import inspect
 import json
+import shutil
 from importlib import import_module
 from pathlib import Path
 
@@ -18,7 +21,7 @@ import peach_mimo as pm
 from gnuradio import peach
 from gr_peach import cli
 from gr_peach.running import flowgraph
-from support import ROOT
+from support import ROOT, returned
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
@@ -69,6 +72,40 @@ def test_the_interface_only_grows(release):
     now = interface()
     for name, parts in json.loads((release / "interface.json").read_text()).items():
         assert [part for part in now[name] if part in parts] == parts, name
+
+
+# Release 0.1 offered only the attributes that its manual named. These of a covariance were not among them.
+NEVER_OFFERED = {
+    "antenna_sum",
+    "blocks",
+    "colour",
+    "column_sum",
+    "joined",
+    "left",
+    "right",
+    "scaled",
+    "variances",
+}
+
+
+@pytest.mark.parametrize("name", returned.CALLS)
+def test_returned_objects_keep_their_attributes(name):
+    thing, files = (
+        returned.CALLS[name](),
+        [each.with_name("attributes") / f"{each.name}.json" for each in RELEASES],
+    )
+    offered = {each for file in files for each in json.loads(file.read_text()).get(name, ())}
+    assert offered
+    offered -= NEVER_OFFERED if name == "Kronecker" else set()
+    assert [each for each in offered if not (hasattr(type(thing), each) or hasattr(thing, each))] == []
+
+
+@pytest.mark.parametrize("name", [name for name in returned.CALLS if name.startswith("choose_estimator")])
+def test_every_chosen_estimator_says_how_it_works(name):
+    estimator = returned.CALLS[name]()
+    assert estimator.basis in ("antenna", "angular", "eigen", "direct")
+    assert estimator.degree >= 0
+    assert 0 <= estimator.loss_db <= (0.5 if "max_loss_db" in name else 0.05)
 
 
 @pytest.mark.parametrize("path", stored("*.grc"), ids=label)
@@ -139,3 +176,34 @@ def test_symbols_open(path):
     symbols, variances = (pm.read_array(path, name) for name in ("symbols", "noise_variance"))
     assert symbols.shape == variances.shape
     assert abs(abs(symbols[0]) - 1).max() < 0.2
+
+
+@pytest.mark.parametrize("path", stored("calibration.npz"), ids=label)
+def test_calibrations_open(path):
+    np.testing.assert_array_equal(pm.load_calibration(path), [[1, 2j, 0], [1, -1, 0.5]])
+
+
+@pytest.mark.parametrize("path", stored("grants.jsonl"), ids=label)
+def test_grants_open(path):
+    slots = pm.load_grants(path).slots
+    assert [(each.slot, each.grants[0]["mcs"], len(each.neighbours)) for each in slots] == [
+        (20478, 9, 0),
+        (20487, 12, 1),
+    ]
+
+
+@pytest.mark.parametrize("path", stored("angle_delay.npz"), ids=label)
+def test_power_over_angle_and_delay_opens(path):
+    power, angles, delays = (pm.read_array(path, name) for name in ("power", "angles_deg", "delays"))
+    assert power.shape == (angles.size, delays.size, 2)
+
+
+@pytest.mark.parametrize("path", stored("sweep.toml"), ids=label)
+def test_a_finished_sweep_gives_its_table_again(path, tmp_path):
+    shutil.copy(path.with_suffix(".trials.jsonl"), tmp_path)
+    rows = pm.sweep(path, tmp_path / "sweep.csv")
+    tables = (
+        csv.DictReader(each.read_text().splitlines())
+        for each in (path.with_suffix(".csv"), tmp_path / "sweep.csv")
+    )
+    assert [old.items() <= new.items() for old, new in zip(*tables, strict=True)] == [True] * len(rows)

@@ -12,6 +12,7 @@ from peach_mimo import open_recording
 from support import shared
 from support.grids import Paths
 from support.naive import gaussian
+from support.recordings import wifi_packets
 
 
 @pytest.fixture
@@ -58,11 +59,12 @@ def test_a_short_burst_in_a_long_raw_file_is_diagnosed(run):
     assert "--n-rx 4" in text
 
 
-def test_wifi_is_built_in(run, capsys):
+def test_wifi_is_built_in(run, capsys, tmp_path):
     with pytest.raises(SystemExit):
         cli.main(["receive", "--help"])
     assert "wifi" in capsys.readouterr().out
-    document = run("receive", shared("../cases/files/wifi.npy"), "--frame", "wifi", "--json")
+    np.save(tmp_path / "wifi.npy", wifi_packets())
+    document = run("receive", tmp_path / "wifi.npy", "--frame", "wifi", "--json")
     assert (document["frames"], document["decoded_frames"], document["modulation"]) == (5, 5, "bpsk")
 
 
@@ -84,6 +86,7 @@ def test_replay_scores_each_user_on_its_own_carriers(run):
     assert (documents[0]["carriers"], documents[0]["user_carriers"]) == (29, [29, 13])
     plain, ours = (documents[0]["estimators"][name] for name in ("mvu", "grid"))
     assert plain["worst_user"] == ours["worst_user"] == 2
+    assert ours["worst_user_index"] == 1
     assert plain["worst_user_nmse_db"] == pytest.approx(plain["measured_nmse_db"] + 18.5, abs=2)
     assert ours["worst_user_nmse_db"] < plain["worst_user_nmse_db"] - 3
 

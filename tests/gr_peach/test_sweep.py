@@ -234,7 +234,7 @@ def test_a_sweep_grows_and_refuses_other_settings(tmp_path, monkeypatch):
             pm.sweep(larger | change, out)
     monkeypatch.setattr(sys.modules["peach_mimo.sweeps.sweep"], "release", lambda: "9.0")
     with pytest.raises(ValueError, match="release"):
-        pm.sweep(larger, out)
+        pm.sweep(larger | {"max_trials": 7}, out)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 

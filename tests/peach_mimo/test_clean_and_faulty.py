@@ -35,6 +35,39 @@ def nr_blocks(user, snr_db, seed, at_user=None, at_array=None, prbs=24, n_rx=4):
     return right
 
 
+def test_carrier_leakage(seed):
+    """A phone's oscillator leaks at −25 dBc. With that carrier left out, the true channel decodes all."""
+
+    def leak(sent, rng):
+        sent[:, 306, 0] += (612 * 10**-2.5) ** 0.5 * np.exp(
+            2j * np.pi * (rng.random() + 0.37 * np.arange(14))
+        )
+
+    user = {"mcs_table": 2, "mcs": 26, "dmrs": {"symbols": [2, 7, 11]}}
+    assert nr_blocks(user, 30, seed, at_user=leak, prbs=51) >= 11
+
+
+@pytest.mark.parametrize("noisy", [np.s_[..., 3], np.s_[:, 40:52]], ids=["antenna", "PRB"])
+def test_stated_error_in_uneven_noise(seed, noisy):
+    """One antenna, or one PRB, is 20 dB noisier than the rest."""
+    symbol, carrier, user = np.ogrid[:14, :96, :4]
+    pilots = np.isin(symbol, (2, 11)) & (carrier % 4 == user)
+    rng, estimator, rows = np.random.default_rng(seed), pm.GridEstimator(16, 4), []
+    delays = rng.exponential(3e-7, (4, 20)).clip(0, 1.5e-6)
+    dopplers = 100 * np.cos(rng.uniform(0, 6.28, (4, 20)))
+    sines = np.linspace(-0.8, 0.8, 4)[:, None, None] + 0.12 * rng.normal(size=(4, 20, 1))
+    paths = gaussian(rng, 4, 20, 1) / 20**0.5 * np.exp(1j * np.pi * sines * np.arange(16))
+    for slot in range(20):
+        cycles = (14 * slot + symbol[..., None]) / 28e3 * dopplers - carrier[..., None] * 3e4 * delays
+        channel = np.einsum("tfup,upa->tfau", np.exp(2j * np.pi * cycles), paths)
+        noise = 0.1 * gaussian(rng, 14, 96, 16)
+        noise[noisy] *= 10
+        estimate = estimator((channel @ pilots[..., None])[..., 0] + noise, pilots)
+        rows.append([np.mean(abs(estimate.H - channel) ** 2), np.mean(estimate.error_variance)])
+    measured, stated = db(np.mean(rows[10:], 0))
+    assert stated == pytest.approx(measured, abs=3)
+
+
 def test_lost_symbol(seed):
     """A fronthaul loses a data symbol, or one of three DM-RS symbols, which arrives as zeros."""
     user = {"mcs": 20, "dmrs": {"symbols": [2, 7, 11]}}

@@ -16,7 +16,7 @@ from peach_mimo import open_recording
 from peach_mimo.files.axes import arrange
 from peach_mimo.files.reader import open_array
 from peach_mimo.files.snapshots import read_covariance, read_snapshots
-from peach_mimo.files.text import parse_matrix
+from peach_mimo.files.text import _by_numpy, parse_matrix
 from support import python, shared
 from support.naive import gaussian
 
@@ -244,6 +244,47 @@ def test_data_is_not_mistaken_for_a_header_or_for_one_complex_number():
 def test_doubtful_text_is_refused(text, message):
     with pytest.raises(ValueError, match=message):
         parse_matrix(text.encode())
+
+
+LONG = np.random.default_rng(0).normal(size=(3000, 4)).round(4)
+LONG_TABLES = {
+    "spaces": ("", lambda n, row: " {} {}  {} {}".format(*row), LONG),
+    "title and header": ("my data\r\n\r\na,b,c,d\r\n", lambda n, row: "{},{},{},{}\r".format(*row), LONG),
+    "decimal commas": ("", lambda n, row: "{};{};{};{}".format(*row).replace(".", ","), LONG),
+    "pandas": (",0,1,2,3\n", lambda n, row: "{},{},{},{},{}".format(n, *row), LONG),
+    "matlab": ("% H\n", lambda n, row: "{}{:+}i,{}{:+}i".format(*row), LONG.view(complex)),
+    "octave": ("", lambda n, row: " ({},{}) ({},{})".format(*row), LONG.view(complex)),
+    "parts": ("re0\tim0\tre1\tim1\n", lambda n, row: "{}\t{}\t{}\t{}".format(*row), LONG.view(complex)),
+}
+
+
+def long_table(name):
+    head, line, _ = LONG_TABLES[name]
+    return head + "".join(line(*each) + "\n" for each in enumerate(LONG))
+
+
+@pytest.mark.parametrize("name", LONG_TABLES)
+def test_numpy_reads_a_long_table(name):
+    for matrix in _by_numpy(long_table(name)), parse_matrix(long_table(name).encode()):
+        np.testing.assert_array_equal(matrix, LONG_TABLES[name][2], strict=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "last", "message"),
+    [
+        ("spaces", "1 2 3", "line 3001 has 3 values"),
+        ("spaces", "1 2 3 1_0", "line 3001"),
+        ("matlab", "(2.5),1i", "use a minus sign"),
+        ("decimal commas", "1;2;3;4.5", "decimal point among"),
+    ],
+)
+def test_a_fault_at_the_end_of_a_long_table_is_named(name, last, message):
+    with pytest.raises(ValueError, match=message):
+        parse_matrix((long_table(name) + last).encode())
+
+
+def test_a_long_table_that_only_ends_oddly_is_read():
+    assert parse_matrix((long_table("decimal commas") + "# more\n1;2;3;1.234,5").encode())[-1, -1] == 1234.5
 
 
 @pytest.mark.parametrize(

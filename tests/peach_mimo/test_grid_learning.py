@@ -222,10 +222,11 @@ def test_273_prbs_at_64_by_16_stay_under_a_gigabyte():
     assert kilobytes < 1e6
 
 
-def gains_on(channels, snr_db, seed, told=False):
+def gains_on(channels, snr_db, seed, told=False, blind=False):
     """Over least squares in the second half: ours, a sample covariance's across the carriers, and the stated.
 
-    `channels` are (frames, carriers, n_rx), and 0 on unused carriers. The covariance is told the noise.
+    `channels` are (frames, carriers, n_rx), and 0 on unused carriers. The covariance is told the noise,
+    or if it is `blind`, takes its median eigenvalue for that.
     """
     used, half = channels.any((0, 2)), len(channels) // 2
     noise = np.mean(abs(channels[:, used]) ** 2) * 10 ** (-snr_db / 10)
@@ -235,8 +236,9 @@ def gains_on(channels, snr_db, seed, told=False):
     truth, noisy = channels[half:, used], noisy[:, used]
     past = noisy[:half].transpose(1, 0, 2).reshape(used.sum(), -1)
     powers, vectors = np.linalg.eigh(past @ past.conj().T / past.shape[1])
-    kept = powers > noise * (1 + (used.sum() / past.shape[1]) ** 0.5) ** 2
-    wiener = vectors * kept * (1 - noise / np.maximum(powers, noise)) @ vectors.conj().T
+    floor = np.median(powers) if blind else noise
+    kept = powers > floor * (1 + (used.sum() / past.shape[1]) ** 0.5) ** 2
+    wiener = vectors * kept * (1 - floor / np.maximum(powers, floor)) @ vectors.conj().T
     ours = np.array([each.H[0, used, :, 0] for each in estimates])
     stated = [each.error_variance[0, used] for each in estimates]
     errors = abs(ours - truth) ** 2, abs(wiener @ noisy[half:] - truth) ** 2, stated
@@ -281,6 +283,11 @@ CARDS_NOISE = pytest.mark.xfail(
 def test_measured_wifi_channels(name, told, seed):
     ours, plain, _ = gains_on(np.load(shared(f"csiread/{name}.npy"))[..., 0], 20, seed, told)
     assert ours >= plain - 0.3
+
+
+def test_a_noisy_cards_channels_against_a_covariance_that_is_not_told_the_noise_either():
+    ours, plain, _ = gains_on(np.load(shared("csiread/intel_3x1.npy"))[..., 0], 20, 0, blind=True)
+    assert ours >= plain
 
 
 @pytest.mark.parametrize("junk", ["weak", "strong", "constant"])

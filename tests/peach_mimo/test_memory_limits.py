@@ -1,7 +1,9 @@
 """Public entry points at legal but huge sizes, under a memory cap: each works, or is refused at once."""
 
+import numpy as np
 import pytest
 
+import peach_mimo as pm
 from support import python
 
 SCRIPT = """if True:
@@ -55,3 +57,14 @@ def test_huge_sizes(attempts, outcome):
     assert result.returncode == 0, result.stderr
     outcomes = dict(zip(attempts.split(";"), result.stdout.split(), strict=True))
     assert [attempt for attempt in outcomes if outcomes[attempt] != outcome] == []
+
+
+def test_a_frame_with_too_many_users_is_refused_before_any_solve(monkeypatch):
+    frames = pm.SingleCarrierFrame(pm.dft_pilots(1024), 100), pm.OFDMFrame(pm.dft_pilots(300), 4)
+    for name in "svd", "pinv", "eigh", "qr":
+        monkeypatch.delattr(np.linalg, name)
+    with pytest.raises(ValueError, match="samples in a frame"):
+        pm.OFDMFrame(pm.dft_pilots(1024), 4)
+    for frame, n_rx in zip(frames, (2048, 4), strict=True):
+        with pytest.raises(ValueError, match="users or pilots"):
+            pm.Receiver(frame, n_rx)

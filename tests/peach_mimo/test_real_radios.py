@@ -10,9 +10,10 @@ import pytest
 
 import peach_mimo as pm
 from peach_mimo.coding.constellations import nearest
-from support import radio, shared
+from support import radio
 from support.cells import db
 from support.naive import gaussian
+from support.recordings import wifi_packets
 
 both_kinds = pytest.mark.parametrize("ofdm", [True, False], ids=["ofdm", "single"])
 
@@ -208,8 +209,7 @@ def test_pilot_values_may_vary_by_symbol():
 
 
 def test_wifi_packets_count_once():
-    samples = np.load(shared("../cases/files/wifi.npy"))
-    results = pm.Receiver(pm.load_frame("wifi"), 2)(samples if samples.shape[1] == 2 else samples.T)
+    results = pm.Receiver(pm.load_frame("wifi"), 2)(wifi_packets())
     assert [result.decoded.tolist() for result in results] == 5 * [[True]]
 
 

@@ -83,4 +83,4 @@ def run(arguments: argparse.Namespace) -> None:
             print(f"{bad} frames had NaN or Inf, and are NaN")
         for user in np.flatnonzero(job.mismatches):
             count = job.mismatches[user]
-            print(f"user {user + 1}: {count} frames contradicted the statistics, and were mended")
+            print(f"user {user}: {count} frames contradicted the statistics, and were mended")

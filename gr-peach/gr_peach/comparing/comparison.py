@@ -9,7 +9,7 @@ from ..reporting.output import LABELS, table
 from ..running.flowgraph import run_to_end
 
 # For each estimator's name in LABELS: "measured_nmse_db" and "predicted_nmse_db", and for a wideband channel
-# also "worst_user" and "worst_user_nmse_db".
+# also "worst_user_index" and "worst_user_nmse_db".
 Errors = dict[str, dict[str, Any]]
 
 
@@ -38,5 +38,5 @@ def error_table(errors: Errors) -> str:
     if all("worst_user" in figures for figures in errors.values()):
         header.append("worst user's NMSE")
         for row, figures in zip(rows, errors.values(), strict=True):
-            row.append("{worst_user_nmse_db:.2f} dB (user {worst_user})".format(**figures))
+            row.append("{worst_user_nmse_db:.2f} dB (user {worst_user_index})".format(**figures))
     return table(header, rows)

@@ -62,11 +62,13 @@ def compare(channels: Array, used: Array, snr_db: float, seed: int, scored: int)
 
 
 def _figures(measured: Array, predicted: Array, energy: Array, users: Array) -> dict[str, Any]:
-    """From each user's sums. A user's NMSE is over its own energy, and users are numbered from 1."""
+    """From each user's sums. A user's NMSE is over its own energy."""
     each_user = np.divide(measured, energy, out=np.zeros(len(users)), where=energy > 0)
+    worst = int(users[each_user.argmax()])
     return {
         "measured_nmse_db": float(decibels(measured.sum() / energy.sum())),
         "predicted_nmse_db": float(decibels(predicted.sum() / energy.sum())),
         "worst_user_nmse_db": float(decibels(each_user.max())),
-        "worst_user": int(users[each_user.argmax()]) + 1,
+        "worst_user_index": worst,
+        "worst_user": worst + 1,  # Programs for release 0.2 read this one, which counts from 1.
     }

@@ -31,7 +31,7 @@ def save_angle_delay(variables: dict[str, Any], roster: Roster, path: Path) -> N
     figure = Figure((4.2 * columns + 1.2, 3.8 * rows + 0.4), layout="constrained")
     for column, (rnti, layer) in enumerate(roster.columns[:shown]):
         axes, own = figure.add_subplot(rows, columns, column + 1), power[..., column]
-        name = f"RNTI {rnti}, layer {layer}" if isinstance(roster.carrier, pm.NRFrame) else f"user {rnti}"
+        name = f"RNTI {rnti}, layer {layer}" if isinstance(roster.carrier, pm.NRFrame) else f"user {column}"
         peak_db = round(float(decibels(own.max())), 1) + 0.0  # never −0.0
         axes.set_title(f"{name}: peak {peak_db} dB" if own.any() else f"{name}: absent")
         if len(delays) == 1:  # One carrier shows no delays.
@@ -57,8 +57,7 @@ def save_picture(reception: Reception, path: Path) -> None:
         gains_db = np.where(powers > 0, decibels(powers), np.nan)  # A gap, where a user has no carriers.
         top.plot(symbols.real, symbols.imag, ".", ms=1.5, alpha=0.5)
         top.plot(points.real, points.imag, "k+")
-        name = f"user {row + 1}" if roster.is_fixed else f"RNTI {roster.rntis[row]}"
-        title = f"{name}: EVM {reception.evm_db[row]:.1f} dB"
+        title = f"{roster.heading} {roster.numbers[row]}: EVM {reception.evm_db[row]:.1f} dB"
         top.set(title=title, xlim=limits, ylim=limits, aspect="equal", xlabel="I", ylabel="Q")
         if frame.carriers > 1:
             bottom.plot(getattr(frame, "active", range(frame.carriers)), gains_db, lw=1)

@@ -70,6 +70,11 @@ class Reception:
         return [float(decibels(each)) for each in means]
 
     @property
+    def total_evm_db(self) -> float:
+        """Over the symbols of all users."""
+        return float(decibels(self._squared_errors.sum() / (self._measured.sum() or np.nan)))
+
+    @property
     def bad_symbols(self) -> int:
         return int(self._skipped.max(initial=0))
 

@@ -31,6 +31,7 @@ def summary(inputs: Inputs, reception: Reception) -> dict[str, Any]:
         "modulation": frame.modulation,
         "evm_db": reception.evm_db,
         "users": users,
+        "all_users": reception.tally.all_users() | {"evm_db": reception.total_evm_db},
     }
     if inputs.grants:
         document |= {
@@ -86,25 +87,24 @@ def _table(document: dict[str, Any], roster: Roster) -> str:
         counts = {"blocks": "blocks", "ours OK": "decoded_blocks"}
         if document["logged_decoded_blocks"] is not None:
             counts["base station OK"] = "logged_decoded_blocks"
+    users = zip(roster.numbers, document["users"], document["evm_db"], strict=True)
+    named = [(str(number), user | {"evm_db": evm_db}) for number, user, evm_db in users]
+    named.append(("all", document | document["all_users"]))  # The document has the totals of the blocks.
     rows = (
-        [
-            str(rnti),
-            *("-" if user[key] is None else str(user[key]) for key in counts.values()),
-            *_figures(user, evm_db),
-        ]
-        for rnti, user, evm_db in zip(roster.rntis, document["users"], document["evm_db"], strict=True)
+        [name, *("-" if user[key] is None else str(user[key]) for key in counts.values()), *_figures(user)]
+        for name, user in named
         if user.get("blocks") != 0
     )
-    return table(["RNTI" if isinstance(roster.carrier, pm.NRFrame) else "user", *counts, *_FIGURES], rows)
+    return table([roster.heading, *counts, *_FIGURES], rows)
 
 
-def _figures(user: dict[str, Any], evm_db: float) -> list[str]:
-    def shown(layout: str, value: float, otherwise: str = "-") -> str:
-        return layout.format(value) if math.isfinite(value) else otherwise
+def _figures(user: dict[str, Any]) -> list[str]:
+    def shown(layout: str, key: str, otherwise: str = "-") -> str:
+        return layout.format(user[key]) if math.isfinite(user.get(key, math.nan)) else otherwise
 
     return [
-        shown("{:.2f} dB", evm_db),
-        shown("{:.1f} dB", user["sinr_db"]),
-        shown("{:+.2e}", user["frequency_offset"]) + shown(" = {:+.0f} Hz", user["frequency_offset_hz"], ""),
-        shown("{:.1f}", user["timing"]),
+        shown("{:.2f} dB", "evm_db"),
+        shown("{:.1f} dB", "sinr_db"),
+        shown("{:+.2e}", "frequency_offset") + shown(" = {:+.0f} Hz", "frequency_offset_hz", ""),
+        shown("{:.1f}", "timing"),
     ]

@@ -44,6 +44,16 @@ class Roster:
         self._columns = {each: column for column, each in enumerate(self.columns)}
         self._latest: tuple[pm.Frame, Seats] | None = None
 
+    @property
+    def heading(self) -> str:
+        """What the `numbers` are."""
+        return "RNTI" if isinstance(self.carrier, pm.NRFrame) else "user"
+
+    @property
+    def numbers(self) -> list[int]:
+        """What each row is called: by its RNTI in NR, and otherwise by its user's number from 0."""
+        return self.rntis if self.heading == "RNTI" else list(range(len(self.rntis)))
+
     def seats(self, frame: pm.Frame) -> Seats:
         if self._latest is None or self._latest[0] is not frame:
             senders = list(_senders(frame))

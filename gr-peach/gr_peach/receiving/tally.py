@@ -41,6 +41,15 @@ class Tally:
         self._sums[:, seats.rows] += np.where(known, figures, 0)[:, seats.users]
         self._counts[:, seats.rows] += known[:, seats.users]
 
+    def all_users(self) -> dict[str, Any]:
+        """The sums of their counts, and the SINR of their mean error power."""
+        count = self._counts[0].sum()
+        return {
+            "present_frames": int(self._present.sum()),
+            "decoded_frames": int(self._decoded.sum()),
+            "sinr_db": float(-decibels(self._sums[0].sum() / (count or np.nan))),
+        }
+
     def users(self, sample_rate: float) -> list[dict[str, Any]]:
         """Each user's means are over the frames that it was present in. What is not known is NaN."""
         error_powers, offsets, timing = self._sums / np.where(self._counts, self._counts, np.nan)

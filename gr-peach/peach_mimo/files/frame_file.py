@@ -140,5 +140,6 @@ def _with_pilots(fields: dict[str, Any]) -> dict[str, Any]:
         raise ValueError('"preamble" must be true or false')
     parse_each = np.vectorize(lambda value: parse_number(str(value)), otypes=[complex])
     for key in fields.keys() & {"pilots", "pilot_values", "training"}:
-        fields[key] = parse_each(np.array(fields[key], object))
+        if not isinstance(fields[key], np.ndarray):  # as named pilots already are
+            fields[key] = parse_each(np.array(fields[key], object))
     return fields

@@ -23,6 +23,7 @@ from ..waveforms.frame import Frame, check_fit, checked_frame
 from ..waveforms.layout import bands
 from ..waveforms.nr.frame import NRFrame
 from ..waveforms.nr.grants import Grants
+from ..waveforms.single_carrier import SingleCarrierFrame
 from ..waveforms.stock import StockFrame
 from .baselines import Choice
 from .estimation import Estimate, TrainedEstimator
@@ -80,6 +81,9 @@ class Receiver(Stateful):
         self._frame, self._n_rx = checked_frame(frame, Frame), checks.integer("n_rx", n_rx, 1, checks.MAX_RX)
         frame.check_size(self._n_rx)
         checks.fits("the channel of one symbol", frame.carriers * self._n_rx * frame.n_tx)
+        if isinstance(frame, SingleCarrierFrame):  # Its `Link` would refuse this only after minutes.
+            values = self._n_rx * max(frame.n_tx, frame.n_pilots)
+            checks.integer("n_rx times the frame's users or pilots", values, 1, checks.MAX_CHANNEL_VALUES)
         max_loss_db = checks.number("max_loss_db", max_loss_db, 0, 100)
         false_alarm = checks.number("false_alarm", false_alarm, 1e-30, _MOST_FALSE_ALARM)
         self._method, self._frames, self._choice = method, 0, Choice()

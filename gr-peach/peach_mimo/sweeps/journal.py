@@ -3,7 +3,7 @@
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -18,8 +18,8 @@ _VERSION = 1
 class Journal:
     """Opening it hands the trials that the file has to their points in the `plan`.
 
-    A trial is stored with all its settings. If one is of no point in the plan, or of another `release`, the
-    file is refused. So a sweep may be given more values or more trials, and nothing else.
+    A trial is stored with all its settings. If one is of no point in the plan, the file is refused. So a
+    sweep may be given more values or more trials, and nothing else. Another `release` may only read it.
     """
 
     def __init__(self, path: Path, plan: Plan, release: str) -> None:
@@ -33,12 +33,13 @@ class Journal:
             os.truncate(path, len(whole))
 
     def _resume(self, lines: list[bytes]) -> None:
-        points = {_key(_identity(point)): point for point in self._plan.points}
+        points, releases = {_key(_identity(point)): point for point in self._plan.points}, set()
         for number, line in enumerate(lines, 1):
             try:
                 entry, problem = json.loads(line), ""
-                if number == 1 or "format" in entry:  # Two runs at once may both have written one.
+                if number == 1 or "format" in entry:  # Two runs at once may both have written a header.
                     problem = self._other_header(entry)
+                    releases.add(entry["release"])
                 elif point := points.get(_key(entry["settings"])):
                     point.add(int(entry["trial"]), _checked(entry["sums"], point))
                 else:
@@ -46,18 +47,21 @@ class Journal:
             except (ValueError, KeyError, TypeError, AttributeError):
                 problem = f"is damaged in line {number}, or is not a sweep's"
             if problem:
-                raise ValueError(
-                    f"{self._path} {problem}. Choose another output, or delete that file to start afresh"
-                )
+                self._refuse(problem)
+        others = releases - {self._header["release"]}
+        if others and not all(point.is_done for point in self._plan.points):
+            self._refuse(f"has trials of the release {others.pop()}, which must not be mixed with new ones")
+
+    def _refuse(self, problem: str) -> NoReturn:
+        raise ValueError(
+            f"{self._path} {problem}. Choose another output, or delete that file to start afresh"
+        )
 
     def _other_header(self, header: dict[str, Any]) -> str:
-        if header["format"] != _FORMAT:
-            return "is not a sweep's"
-        for key in "scenario", "release", "version":
-            if header[key] != self._header[key]:
-                return (
-                    f"has trials of the {key} {header[key]}, which must not be mixed with {self._header[key]}"
-                )
+        if header["format"] != _FORMAT or header["version"] > _VERSION:
+            return "is not a sweep's, or is from a later release"
+        if header["scenario"] != self._plan.scenario:
+            return f"has trials of the scenario {header['scenario']}, which must not be mixed in"
         return ""
 
     def _other_settings(self, stored: dict[str, Any]) -> str:

@@ -3,6 +3,7 @@
 Both are a `concurrent.futures.Executor`, and do all the scheduling. A worker takes one core.
 """
 
+import logging
 import os
 import signal
 import threading
@@ -167,7 +168,13 @@ class DaskWorkers(Workers):
         return OSError(f"the scheduler at {self._address} is gone, or has cancelled the trials. {RESUME}")
 
     def close(self) -> None:
-        self._client.close(timeout=_CONNECT_SECONDS)
+        """A result that is on its way is cut off, which Dask's event loop would log as an error."""
+        logger = logging.getLogger("tornado.application")
+        was_disabled, logger.disabled = logger.disabled, True
+        try:
+            self._client.close(timeout=_CONNECT_SECONDS)
+        finally:
+            logger.disabled = was_disabled
 
 
 def _follow(parent: int) -> None:

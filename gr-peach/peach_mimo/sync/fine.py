@@ -74,11 +74,12 @@ class FineSynchronizer:
     """
 
     def __init__(self, frame: TrainedFrame, n_rx: int) -> None:
-        self._frame = frame
+        self._frame, is_ofdm = frame, isinstance(frame, OFDMFrame)
+        # This comes first, since it refuses a frame with too many users.
+        self._training_offsets = TrainingOffsets(frame) if is_ofdm and frame.n_tx > 1 else None
         self.known = SyncWords(frame, n_rx) if isinstance(frame, StockFrame) else KnownPart(frame, n_rx)
         self._timing = Timing(frame) if isinstance(frame, OFDMFrame) else None
         self._preamble_delay = None if self._timing else PreambleDelay(frame.sequence)
-        self._training_offsets = TrainingOffsets(frame) if self._timing and frame.n_tx > 1 else None
         self._offset, self._user_offsets, self._dc = map(RunningMean.unknown, (1, frame.n_tx, n_rx))
         interference = Interference.unknown(n_rx)
         self.impairments = Impairments(0, 0.0, np.zeros(frame.n_tx), np.zeros(n_rx), interference)

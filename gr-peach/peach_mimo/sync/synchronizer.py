@@ -40,9 +40,9 @@ class Synchronizer:
 
     def __init__(self, frame: TrainedFrame, n_rx: int, false_alarm: float) -> None:
         frame.check_size(checks.integer("n_rx", n_rx, 1, checks.MAX_RX))
+        self.fine = FineSynchronizer(frame, n_rx)
         self.frame, self._search = frame, Search(frame, n_rx, false_alarm)
         self._buffer = SampleBuffer(self._search.history, n_rx, 2 * (frame.length + FILTER_REACH))
-        self.fine = FineSynchronizer(frame, n_rx)
         self._breaks: deque[int] = deque()
         self._broken = 0  # frames that a break fell into
         self._waiting: deque[tuple[Detection, Arrival]] = deque()  # synchronized, but not yet whole

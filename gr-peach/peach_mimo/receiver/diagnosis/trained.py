@@ -35,6 +35,7 @@ _MEASURED_SAMPLES = 2**15  # enough for 11 symbols of an FFT size of 2048
 _CLIPPED = 0.02  # Clipping fewer values leaves the distortion below −25 dB.
 # Over the SNR that a constellation needs: the channel estimate's error always takes 4 dB, and may take 10 dB.
 _LEAST_MARGIN, _SAFE_MARGIN = 2.5, 10
+_MOST_TRIAL_USERS = 64  # Each trial builds a receiver, whose work grows with the cube of the users.
 _COARSE = 16  # points. A mixture of users may loosely fit a finer constellation by chance.
 
 
@@ -57,6 +58,9 @@ def diagnose(
     samples = np.where(finite, samples, 0)
     if not samples.any():
         return [Finding("no_signal", "the samples are all zero")]
+    if frame.n_tx > max(_MOST_TRIAL_USERS, samples.shape[1]):
+        evidence = f"{samples.shape[1]} antennas cannot separate the frame's {frame.n_tx} users"
+        return [Finding("too_few_antennas", evidence, frame.n_tx)]
     # Where nothing was found, a wrong modulation must not hide the first fault.
     if finding := next(_undone(samples, frame if failed else with_modulation(frame, None), start), None):
         return [finding]

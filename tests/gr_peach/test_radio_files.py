@@ -1,4 +1,4 @@
-"""The shared cases of recordings, through the command, the Recording Source and the library alike."""
+"""Recordings as radios write them, through the command, the Recording Source and the library alike."""
 
 import json
 
@@ -8,7 +8,7 @@ import pytest
 import peach_mimo as pm
 from gnuradio import peach
 from gr_peach import cli
-from support import gr_peach, refused, shared
+from support import gr_peach, recordings, refused
 from support.flow import Graph
 
 WHOLE = [
@@ -29,8 +29,12 @@ WHOLE = [
 CUT = ["gi_first_omitted.sigmf-meta", "gi_norate.sigmf-meta", "offset.sigmf-meta"]
 
 
-def case(name):
-    return shared("../cases/files") / name
+@pytest.fixture(scope="module")
+def case(tmp_path_factory):
+    """The path of a file, from its name."""
+    folder = tmp_path_factory.mktemp("recordings")
+    recordings.write_all(folder)
+    return folder.joinpath
 
 
 def command(capsys, *words):
@@ -40,7 +44,7 @@ def command(capsys, *words):
 
 @pytest.mark.filterwarnings("ignore:.*cut short")
 @pytest.mark.parametrize("name", WHOLE + CUT)
-def test_each_gives_its_frames(name, capsys):
+def test_each_gives_its_frames(name, case, capsys):
     expected, frame = (3, 1) if name in CUT else (4, 0), pm.load_frame(case("uplink.json"))
     document = command(
         capsys, "receive", *sorted(case("").glob(name)), "--frame", case("uplink.json"), "--n-rx", 4
@@ -60,19 +64,19 @@ def test_each_gives_its_frames(name, capsys):
     assert (receiver.frames, receiver.dropped_frames) == expected
 
 
-def test_a_cut_file_gives_one_warning():
+def test_a_cut_file_gives_one_warning(case):
     result = gr_peach("receive", case("cut"), "--frame", case("uplink.json"))
     (line,) = result.stderr.splitlines()
     assert line.startswith("gr-peach receive: warning:")
     assert "cut short" in line
 
 
-def test_indices_count_from_the_offset(capsys, tmp_path):
+def test_indices_count_from_the_offset(case, capsys, tmp_path):
     command(capsys, "receive", case("offset"), "--frame", case("uplink.json"), "--out", tmp_path / "h.npy")
     assert (pm.read_array(tmp_path / "h.npy", "rx_seconds") % 60).tolist() == [1, 5, 5]
 
 
-def test_matlabs_files(capsys, tmp_path):
+def test_matlabs_files(case, capsys, tmp_path):
     refused(gr_peach("replay", case("cell_and_positions.mat")), "H (200, 16, 2)", "pos (200, 3)")
     assert (
         command(capsys, "replay", case("cell_and_positions.mat"), "--variable", "H", "--learn")["n_tx"] == 2
