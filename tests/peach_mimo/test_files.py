@@ -251,6 +251,7 @@ LONG_TABLES = {
     "spaces": ("", lambda n, row: " {} {}  {} {}".format(*row), LONG),
     "title and header": ("my data\r\n\r\na,b,c,d\r\n", lambda n, row: "{},{},{},{}\r".format(*row), LONG),
     "decimal commas": ("", lambda n, row: "{};{};{};{}".format(*row).replace(".", ","), LONG),
+    "quotes": ("", lambda n, row: '"{}","{}","{}","{}",'.format(*row), LONG),
     "pandas": (",0,1,2,3\n", lambda n, row: "{},{},{},{},{}".format(n, *row), LONG),
     "matlab": ("% H\n", lambda n, row: "{}{:+}i,{}{:+}i".format(*row), LONG.view(complex)),
     "octave": ("", lambda n, row: " ({},{}) ({},{})".format(*row), LONG.view(complex)),

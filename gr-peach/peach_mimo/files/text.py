@@ -118,7 +118,7 @@ def _loaded(text: str, start: _Table) -> Array:
     lines = io.StringIO(text, newline=None)
     for _ in range(start.first_line - 1):
         lines.readline()
-    body = lines.read()
+    body = lines.read().replace(start.delimiter + "\n", "\n")  # Spreadsheets may end each line in one.
     if start.decimal == ",":
         body = body.replace(".", "?").replace(",", ".")  # A point may set off thousands, and must not pass.
     body = _PAIR.sub(r"\1+\2j", body).replace("i", "j").replace("jnf", "inf")
@@ -126,7 +126,7 @@ def _loaded(text: str, start: _Table) -> Array:
         raise ValueError("NumPy would read an accountant's negative number as positive")
     delimiter = None if start.delimiter == " " else start.delimiter
     dtype = complex if "j" in body else float
-    return np.loadtxt(io.StringIO(body), dtype, comments=None, delimiter=delimiter, ndmin=2)
+    return np.loadtxt(io.StringIO(body), dtype, comments=None, delimiter=delimiter, quotechar='"', ndmin=2)
 
 
 def _content(text: str) -> _Content:
