@@ -135,7 +135,7 @@ documentation: |
 
     Levels are powers at one antenna, where 0 dB is 1 and None is off. Angles are from broadside, on a half-wavelength linear array.
 
-    Receive Antennas: the size.
+    Receive Antennas: how many the array has.
     Sample Rate: turns Hz into cycles a sample.
     Direction: Receive goes after a channel. Transmit goes before one, and applies only the transmit gains. Coupled is the array hearing itself, for calibration: the transmit gains, a coupling that falls with the square of the distance, and the receive side without its carrier offset.
     Gain Spread: the standard deviation of each antenna's receive gain, and of its transmit gain.
@@ -143,9 +143,13 @@ documentation: |
     Coupling Noise: in the direction Coupled, where neighbouring antennas hear each other at 0 dB.
     Carrier Offset: common to all users and antennas.
     DC: one level, or a list with one for each antenna. The phases are random.
-    Spur, Spur Offset, Spur Angle: a tone from one direction, and its frequency in the output.
-    Interferer, Interferer Angle: white noise from one direction.
-    Noisy Antennas, Antenna Noise: the antennas, from 0, that get more noise, and one level for all of them or one for each.
+    Spur: the power of a tone that comes from one direction.
+    Spur Offset: the spur's frequency in the output.
+    Spur Angle: the direction that the spur comes from.
+    Interferer: the power of white noise that comes from one direction.
+    Interferer Angle: the direction that the interferer comes from.
+    Noisy Antennas: the antennas that get more noise, counted from 0.
+    Antenna Noise: the power of that noise: one level for all noisy antennas, or one for each.
     Jump Sample: the first sample with the gain step and the phase jumps.
     Gain Step: of all antennas. It scales all but the DC.
     Phase Jumps: one for all antennas, or one for each.

@@ -135,7 +135,8 @@ documentation: |
     Output rx: what the antennas receive. The input's tags keep their offsets, and the signal comes 8 samples later.
     Output H (optional, needs a Frame): our users' true vec(H) of each carrier, once a frame, for an MSE Probe.
 
-    Receive Antennas, Users: the sizes. They are all that this block takes from a Link variable.
+    Receive Antennas: how many the array has.
+    Users: how many send. The two sizes are all that this block takes from a Link variable.
     Sample Rate: of both streams.
     File: path gains and delays in .npz or .mat, such as an export from Sionna. The stream ends where the gains do. Leave it empty to draw a cell on a half-wavelength linear array.
     SNR: of one 0 dB user at one antenna. It can change while running.

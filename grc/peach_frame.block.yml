@@ -101,8 +101,10 @@ documentation: |
     Link: gives the pilots, and so the number of users.
     Data Symbols: in a frame; for OFDM, whole OFDM symbols. With 0 the frame is pilots only, for sounding.
     Preamble Length: in samples. Longer finds weaker frames. Beyond 320, the range of carrier offsets shrinks.
-    FFT Size, Cyclic Prefix: in samples.
-    Active Carriers, Pilot Tones: in ascending order, with 0 at the centre. Pilot tones track the phase.
+    FFT Size: the samples of an OFDM symbol, without its prefix.
+    Cyclic Prefix: in samples. Echoes must be shorter.
+    Active Carriers: the carriers in use, in ascending order, with 0 at the centre.
+    Pilot Tones: the active carriers that hold a known value in each data symbol, for phase tracking.
     Training Period: for moving users, send the training again after every so many OFDM data symbols, and at the end. With 0 it comes once.
     Modulation: of the data. If it is stated, a user counts as decoded only if its symbols fit it.
     Code Rate: above 0, each user sends an LDPC-coded block in each frame, for the Packet Transmitter and Receiver. It needs a Modulation.

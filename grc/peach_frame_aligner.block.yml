@@ -61,7 +61,8 @@ documentation: |
     Outputs first and other: the same streams, in step.
 
     Lengths: the items of a frame in each stream.
-    First Vector Length, Other Vector Lengths: the values in an item of the first stream, and of the others.
+    First Vector Length: the values in an item of the first stream.
+    Other Vector Lengths: the values in an item of each other stream.
     Own Frames Only: take only frames that this process has split, and none that are still on their way from an earlier one.
 
 file_format: 1

@@ -174,7 +174,8 @@ documentation: |
       Saved statistics: a whole link, from the Covariance Learner or peach_mimo.save_link.
       Python expression: any peach_mimo.Link.
 
-    Rx Antennas, Tx Antennas: the sizes. In an uplink each single-antenna user is one transmit antenna.
+    Rx Antennas: how many the array has.
+    Tx Antennas: how many send. In an uplink each single-antenna user is one transmit antenna.
     SNR (dB): the mean power of one channel coefficient over the noise variance. It sets the noise. In a Cell it is the SNR of a user whose power is 0 dB.
     Contamination: the power of each interfering cell relative to the own one, linear. Models that name no interferer get one with the own cell's statistics.
     Data Length: data symbols after the pilots, for the Pilot Inserter, the Pilot Extractor, the channels between them and the Combiner. It cannot change while running. Blocks that take a Frame do not use it.
@@ -184,7 +185,9 @@ documentation: |
     Pilot Matrix: custom pilots, of shape (n_tx, n_pilots).
     Angles (deg): from broadside; the own cell's, and then one for each interfering cell.
     Spread (deg): the standard deviation of the paths' angles.
-    User Angles (deg), User Spreads (deg), User Powers (dB): one value for each user, or one for all. With no angles, the users are spread evenly over 120 degrees.
+    User Angles (deg): from broadside; one for each user, or one for all. With none, the users are spread evenly over 120 degrees.
+    User Spreads (deg): the standard deviation of a user's angles; one for each user, or one for all.
+    User Powers (dB): at one antenna; one for each user, or one for all.
     Interferer Angles (deg): of the user of another cell that shares each pilot. With none, it lies in the same direction.
     Distribution: the shape of the paths' angles around their mean.
     File: of snapshots, a covariance or saved statistics.

@@ -114,11 +114,15 @@ documentation: |
     A carrier of the 5G NR uplink, and the users who send in every slot that has no grants of its own. The Packet Transmitter and Packet Receiver name this variable. Other blocks can use its n_tx, which counts all layers, its n_users and its sample_rate. It cannot change while running.
 
     Schedule: alike users with the RNTIs 1, 2 …, which share the band and take the DM-RS ports in turn, or each have an equal part of it; a User List; a File; or no users at all, for a cell whose grants come in each slot.
-    Users, Layers a User: shared PRBs hold 4 layers with DM-RS of type 1 and 6 with type 2, and twice as many with double symbols.
+    Users: how many send in each slot.
+    Layers a User: from 1 to 4. Shared PRBs hold 4 layers in all with DM-RS of type 1, and 6 with type 2; double symbols hold twice as many.
     PRBs: the width of the band, in resource blocks of 12 carriers; up to 275.
     Spacing (kHz): between the carriers.
-    MCS Table, MCS: the modulation and code rate, as in TS 38.214.
-    DM-RS Type, DM-RS Length, DM-RS Positions: the symbols of the slot, from 0, at which a single or double DM-RS begins.
+    MCS Table: which of the tables of TS 38.214 the MCS is from.
+    MCS: the index of the modulation and the code rate in that table.
+    DM-RS Type: type 1 has two CDM groups on alternate carriers, and type 2 has three on pairs of carriers.
+    DM-RS Length: one symbol at each position, or two.
+    DM-RS Positions: the symbols of the slot, from 0, at which a DM-RS begins.
     User List: a dictionary for each user, with the keys of docs/nr.md.
     First Slot: the number that a transmitter begins with. A receiver finds the number by itself.
     FFT Size: a multiple of 128, which sets the sample rate. With 0 it is a power of two with 15% of the band to spare.

@@ -49,7 +49,9 @@ documentation: |
     Input rx: what the array receives of a Sounding Source, from the start of its first sounding on.
     Message calibration (out): for each sounding, a dictionary with the coefficients, (carriers, antennas).
 
-    Frame, Antennas, Max Delay: as in the Sounding Source.
+    Frame: the OFDM frame that the Sounding Source has.
+    Antennas: how many the array has.
+    Max Delay: the same as in the Sounding Source.
     Save To: if given, each calibration replaces this .npz file, which peach_mimo.load_calibration reads.
 
 file_format: 1

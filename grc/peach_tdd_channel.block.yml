@@ -104,7 +104,8 @@ documentation: |
     Output uplink rx: what the antennas receive.
     Output downlink rx: what the users receive, with noise as strong as the array's.
 
-    Receive Antennas, Users: the sizes. They are all that this block takes from a Link variable.
+    Receive Antennas: how many the array has.
+    Users: how many send. The two sizes are all that this block takes from a Link variable.
     Sample Rate: of all streams.
     File: path gains and delays in .npz or .mat, such as an export from Sionna. The stream ends where the gains do. Leave it empty to draw a cell on a half-wavelength linear array.
     SNR: of one 0 dB user at one antenna. It can change while running.

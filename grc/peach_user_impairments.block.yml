@@ -72,7 +72,7 @@ documentation: |
     Input in: what the users send.
     Output out: the same on the receiver's clock. Tags follow the fastest user's clock, and are not delayed.
 
-    Users: the size.
+    Users: how many send.
     Sample Rate: the nominal one, which turns Hz into cycles a sample.
     Seed: the same seed gives the same phase noise.
 

@@ -56,15 +56,13 @@ def choices(parameter: dict[str, Any]) -> str:
 
 def parameter_table(block: dict[str, Any], cls: type | None) -> str:
     names = python_names(block) if cls else {}
-    rows, seen = [], set()
+    rows = []
     for parameter in block["parameters"]:
-        line = parameter_line(block, parameter["label"]) or ""
-        text = "likewise" if line in seen else escaped(line.partition(":")[2].strip())
-        if line not in seen and (options := choices(parameter)):
+        text = escaped((parameter_line(block, parameter["label"]) or "").partition(":")[2].strip())
+        if options := choices(parameter):
             text += f" In a .grc file: {options}."
         argument = f"`{names[parameter['id']]}`" if parameter["id"] in names else ""
         rows.append([parameter["label"], argument, default(parameter), text])
-        seen.add(line)
     if cls is None:  # A variable has no class.
         return markdown_table(["Parameter", "Default", "Meaning"], [[row[0], *row[2:]] for row in rows])
     for argument in arguments(cls):

@@ -23,6 +23,7 @@ CHAPTERS = {
     "beam_map": "Angle and delay",
     "plot": "Plots",
     "theory": "Closed forms",
+    "Sweeps": ("sweeps",),
 }
 
 

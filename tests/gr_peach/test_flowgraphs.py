@@ -102,9 +102,16 @@ def test_impaired_radios(tmp_path):
     assert re.fullmatch(r"frames: 10\nEVM .*\nsymbol error rate:( 0.0e\+00){4}\n", printed)
 
 
+def test_sounding_finds_each_users_direction(tmp_path):
+    angles = re.findall(r"strongest at (\S+) degrees", run("sounding", tmp_path))
+    assert list(map(float, angles)) == pytest.approx([25, -40], abs=4)
+    assert pm.read_array(tmp_path / "sounding.npz").shape == (50, 52, 16, 2)
+    assert (tmp_path / "sounding.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_nr_cell(tmp_path):
-    rows = re.findall(r"^ +\d+ +(\d+) +(\d+) +(\S+)$", run("nr_cell", tmp_path, "--packets", 10), re.M)
-    assert rows == [("10", "0", "0.000")] * 4
+    rows = re.findall(r"^ +(\w+) +(\d+) +(\d+) +(\S+)$", run("nr_cell", tmp_path, "--packets", 10), re.M)
+    assert rows == [*((user, "10", "0", "0.000") for user in "0123"), ("all", "40", "0", "0.000")]
 
 
 def beside_neighbours(folder, words):

@@ -73,7 +73,8 @@ def run_the_demos(site):
         site.command, "demo", "nr", *small, "--frames", 2, "--snr-db", 10, "--plot", "nr.png", **alone
     )
     assert json.loads(nr)["estimators"]["grid"]["blocks_delivered"] == 4
-    for name in ("paper", "cell", "nr"):
+    site.must(site.command, "sweep", "degree", **alone)
+    for name in ("paper", "cell", "nr", "degree"):
         assert (site.folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -5,13 +5,17 @@ import json
 import re
 import shlex
 import subprocess
+from dataclasses import fields
 
 import pytest
+import yaml
 
 import peach_mimo as pm
 from gnuradio import peach
 from gr_peach import cli
 from gr_peach.running import flowgraph
+from peach_mimo.scenarios import SCENARIOS
+from peach_mimo.sweeps.table import cell_text
 from support import ROOT, gr_peach, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,6 +33,8 @@ def listings(page, language):
     ids=lambda page: page.stem,
 )
 def test_code_and_commands_run(page, tmp_path):
+    for text in listings(page, "toml"):
+        (tmp_path / "mine.toml").write_text(text)
     results = [python("-c", "\n".join(listings(page, "python")), cwd=tmp_path)]
     for line in "".join(listings(page, "sh")).splitlines():
         results.append(gr_peach(*shlex.split(line.removeprefix("gr-peach "), comments=True), cwd=tmp_path))
@@ -40,6 +46,50 @@ def test_code_and_commands_run(page, tmp_path):
         assert pm.load_frame(tmp_path / "frame.json").n_users == (
             len(users) if isinstance(users, list) else users
         )
+
+
+JOBS = re.findall(r"^\| [a-z].* \| `gr-peach (.*)` \| \[.*$", PAGES[0].read_text(), re.M)
+
+
+def test_the_readme_and_the_manual_open_with_the_same_jobs():
+    readme, manual = (
+        re.search(r"(?s)\| I want to.*?\n\n", page.read_text())[0]
+        for page in (PAGES[0], ROOT / "docs/README.md")
+    )
+    assert readme.replace("(docs/", "(") == manual
+    labels = {yaml.safe_load(path.read_text())["label"] for path in ROOT.glob("grc/*.yml")}
+    cells = [row.split(" | ")[1] for row in manual.splitlines()[2:-1]]
+    named = {name for cell in cells for name in re.split(", | or ", cell)}
+    assert (named - labels, len(JOBS)) == ({"any estimator", "none"}, 7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("words", JOBS)
+def test_each_job_works_in_an_empty_folder(words, tmp_path):
+    result = gr_peach(*words.split(), cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert result.stdout
+
+
+def test_the_architecture_names_each_folder():
+    tables = re.findall(r"(?s)\| In `(\S+)` \| Holds(.*?)\n\n", (ROOT / "docs/architecture.md").read_text())
+    assert len(tables) == 3
+    for package, table in tables:
+        named = {
+            name for row in table.splitlines()[2:] for name in re.findall(r"`(\w+)`", row.split(" | ")[0])
+        }
+        assert named == {path.name for path in (ROOT / "gr-peach" / package).glob("[a-z]*") if path.is_dir()}
+
+
+def test_the_manual_has_each_scenarios_settings_and_defaults():
+    table = re.search(r"(?s)\| Setting \|.*?\n\n", (ROOT / "docs/sweeps.md").read_text())[0]
+    rows = [
+        [cell.strip(" `").replace("−", "-") for cell in row.split("|")[1:-1]]
+        for row in table.splitlines()[:-1]
+    ]
+    for column, name in enumerate(rows[0][2:], 2):
+        defaults = {each.name: cell_text(each.default) or "none" for each in fields(SCENARIOS[name])}
+        assert {row[0]: row[column] for row in rows[2:] if row[column]} == defaults | {"seed": "0"}
 
 
 def test_the_readme_shows_what_the_demo_prints(tmp_path):

@@ -1,6 +1,6 @@
 """Measure speed and memory on this machine, and say which targets are met.
 
-docs/performance.md describes the method. All sections take twenty minutes; close other programs first.
+docs/performance.md describes the method. It takes five to twenty minutes; close other programs first.
 
 example: gr-peach bench --only period
 """

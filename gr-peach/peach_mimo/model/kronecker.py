@@ -17,7 +17,7 @@ class Kronecker(Covariance):
     """The covariance tx ⊗ rx of vec(H): all transmit antennas see the same receive correlation.
 
     tx  the transmit factor, (n_tx, n_tx), Hermitian and positive semi-definite
-    rx  the receive factor, (n_rx, n_rx), likewise
+    rx  the receive factor, (n_rx, n_rx), Hermitian and positive semi-definite
     """
 
     def __init__(self, tx: ArrayLike | Hermitian, rx: ArrayLike | Hermitian) -> None:
