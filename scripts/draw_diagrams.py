@@ -15,7 +15,7 @@ COLOURS = {"silence": "#ffffff", "preamble": "#f5cf85", "pilots": "#f0a077", "da
 # Each stage's name, what it does, and what it gives the next.
 STAGES = [
     ("Search", "finds the preamble\nor the DM-RS on\nall antennas", "a frame's\nplace"),
-    ("Synchronize", "takes out DC and\nthe offset; cuts the\nframe; FFT", "pilots Y,\nand data"),
+    ("Synchronize", "removes DC and the\ncarrier offset; places\nthe FFT window", "pilots Y,\nand data"),
     ("Estimate", "learns each user's\nstatistics, and\nestimates H", "Ĥ and\nits error"),
     ("Combine", "separates the\nusers, and nulls\ninterferers", "symbols,\nvariances"),
     ("Track", "tracks each user's\nphase, gain and\nclock", "soft\nbits"),

@@ -18,12 +18,12 @@ CHAPTERS = {
     "downlink": "The downlink",
     "coding": "Constellations and packets",
     "simulation": "Simulation",
+    "sweeps": "Sweeps",
     "files": "Files",
     "metrics": "Measures",
     "beam_map": "Angle and delay",
     "plot": "Plots",
     "theory": "Closed forms",
-    "Sweeps": ("sweeps",),
 }
 
 
