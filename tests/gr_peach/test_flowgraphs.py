@@ -139,7 +139,7 @@ def test_the_parameters_of_the_neighbours_have_their_effect(tmp_path):
 
 
 def test_file_transfer(tmp_path):
-    assert "lost: [0, 0, 0]" in run("file_transfer", tmp_path)
+    assert re.search(r"all +67 +0\n", run("file_transfer", tmp_path))
     for user, name in enumerate(["uplink.json", "channels_32x4.npy", "uplink.sigmf-data"]):
         assert (tmp_path / f"received{user}.bin").read_bytes() == Path(sample(name)).read_bytes()
 

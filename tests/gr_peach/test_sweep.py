@@ -196,13 +196,16 @@ def test_a_scheduler_that_dies_ends_the_sweep(tmp_path):
     ):
         head.kill()
         assert process.wait(90) == 2
-        assert "is gone" in process.stderr.read().splitlines()[-1]
+        (message,) = process.stderr.read().splitlines()
+        assert "is gone" in message
 
 
 def test_a_cluster_without_a_scheduler_or_workers(tmp_path, monkeypatch):
     monkeypatch.setattr(workers, "_CONNECT_SECONDS", 1)
     with pytest.raises(ValueError, match="no Dask scheduler answers"):
         pm.sweep(SMALL, scheduler=f"127.0.0.1:{free_port()}")
+    with socket.create_server(("127.0.0.1", 0)) as silent, pytest.raises(ValueError, match="8786"):
+        pm.sweep(SMALL, scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}")
     monkeypatch.setattr(workers, "_CONNECT_SECONDS", 20)
     monkeypatch.setattr(workers, "_PATIENCE_SECONDS", 1)
     with scheduler(tmp_path) as head, pytest.raises(OSError, match="dask worker tcp"):
@@ -224,6 +227,8 @@ def test_a_sweep_grows_and_refuses_other_settings(tmp_path, monkeypatch):
     assert lines(tmp_path) == 1 + 2 * 3
     assert pm.sweep(larger, out, workers=1)[1:] == pm.sweep(larger | {"snr_db": [0, 10]}, workers=1)
     assert lines(tmp_path) == 1 + 3 * 6
+    assert pm.sweep(larger | {"snr_db": 10}, out) == pm.sweep(larger, out)[2:]
+    assert lines(tmp_path) == 1 + 3 * 6
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     for change, phrase in (
         ({"n_rx": 5}, "n_rx = 4"),
@@ -236,6 +241,30 @@ def test_a_sweep_grows_and_refuses_other_settings(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="release"):
         pm.sweep(larger | {"max_trials": 7}, out)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_table_of_the_users_own_is_not_replaced(tmp_path):
+    (out := tmp_path / "mine.csv").write_text("my,data\n")
+    with pytest.raises(ValueError, match="not a sweep's table"):
+        pm.sweep(SMALL, out)
+    assert out.read_text() == "my,data\n"
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        'snr_db = [0, 40]\nplot = ["ber", "ber_worst_user", "evm_db"]',
+        'estimator = ["mvu", "true_channel"]\nmodulation = ["bpsk", "16qam"]\nx = "modulation"',
+        'estimator = ["mvu", "mmse"]\npanels = "estimator"',
+    ],
+)
+def test_each_layout_is_drawn(layout, tmp_path, capsys):
+    (file := tmp_path / "a.toml").write_text(
+        f'scenario = "paper"\nn_rx = 8\nn_tx = 2\nmax_trials = 2\n{layout}'
+    )
+    assert cli.main(["sweep", str(file), "--out", str(tmp_path / "a.csv"), "--workers", "1"]) == 0
+    assert "95% interval" in capsys.readouterr().out
+    assert (tmp_path / "a.png").stat().st_size > 10000
 
 
 def test_a_cell_from_a_file(tmp_path):
@@ -259,7 +288,7 @@ def test_a_cell_from_a_file(tmp_path):
 @pytest.mark.parametrize(
     ("text", "phrase"),
     [
-        ("", "scenario must be one of"),
+        ("", "needs a line such as"),
         ("scenario = nr", "must be TOML"),
         ('scenario = "nr"\nsnr = 3', "Did you mean snr_db?"),
         ('scenario = "nr"\nversion = 2', "upgrade"),
@@ -267,11 +296,15 @@ def test_a_cell_from_a_file(tmp_path):
         ('scenario = "nr"\nn_rx = 2.5', "whole number"),
         ('scenario = "nr"\nsnr_db = [1, nan]', "finite"),
         ('scenario = "nr"\nsnr_db = [1, 1.0]', "none twice"),
-        ('scenario = "nr"\nsnr_db = {from = 5, to = 0, step = 1}', "must lead from 5 to 0"),
+        ('scenario = "nr"\nsnr_db = {from = 5, to = 0, step = 1}', "needs a negative step"),
         ('scenario = "nr"\nestimator = ["auto", "angular"]', "estimator must be one of"),
         ('scenario = "paper"\nestimator = "mmse"\nn_rx = [8, 1000]', "preconditioned"),
         ('scenario = "paper"\nplot = "bler"', "plot must be one of"),
-        ('scenario = "paper"\nsnr_db = [1, 2]\nx = "n_rx"', "a setting with a list"),
+        ('scenario = "paper"\nsnr_db = [1, 2]\nx = "n_rx"', "this sweep has snr_db"),
+        ('scenario = "paper"\nsnr_db = [1, 2]\nx = "snr_db"\npanels = "snr_db"', "both name"),
+        ('scenario = "paper"\nspeed_kmh = 3', "a setting of nr, neighbours, downlink"),
+        ('scenario = "downlink"\nerrors = 3', "counts no errors"),
+        ('scenario = "nr"\nn_rx = 2\nsnr_db = [20, 70]', "more users than antennas"),
         ('scenario = "paper"\nmin_trials = 9\nmax_trials = 3', "more than max_trials"),
         ('scenario = "downlink"\nprecoder = "zf"\nn_rx = [16, 4]', "n_rx = 4"),
         ('scenario = "neighbours"\npilots = "ours"', "reused_not_told"),

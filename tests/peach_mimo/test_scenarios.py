@@ -25,6 +25,12 @@ def test_each_estimators_nmse_is_the_predicted_one():
         assert ratio(score, "nmse_db") == pytest.approx(estimators[name].nmse(), rel=0.03)
 
 
+def test_learned_statistics_beat_least_squares_under_contamination():
+    learned, plain = Paper(32, 4, snr_db=15, frames=400).run(["learned", "least_squares"], 0).values()
+    assert learned.nmse_db < plain.nmse_db - 2
+    assert ratio(learned, "ber") < ratio(plain, "ber")
+
+
 def test_bit_errors_with_the_true_channel_are_those_of_rayleigh_fading():
     """QPSK on one antenna: Proakis, Digital Communications, for the mean SNR γ of a bit."""
     score = Paper(1, 1, snr_db=10, contamination=0, frames=20000).run(["true_channel"], 0)["true_channel"]

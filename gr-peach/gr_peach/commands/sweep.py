@@ -65,6 +65,6 @@ def _summary(plan: Plan, rows: list[Row]) -> str:
 
 
 def _cells(row: Row, metric: str) -> tuple[str, str]:
-    form = "#.3g" if metric in ("ber", "bler") else ".2f"
-    value, low, high = (format(row[metric + end], form) for end in ("", "_low", "_high"))
+    form = "#.3g" if metric.startswith(("ber", "bler")) else ".2f"
+    value, low, high = (format(row.get(metric + end, float("nan")), form) for end in ("", "_low", "_high"))
     return value.replace("nan", "-"), "-" if low == "nan" else f"{low} to {high}"

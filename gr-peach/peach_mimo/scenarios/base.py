@@ -11,6 +11,16 @@ from .score import Score
 MAX_RX = 1024
 MAX_FRAMES = 10**6
 TRUE_CHANNEL = "true_channel"  # in the place of an estimator: the bound that none can pass
+_MOST_OVERLOADED_DB = 50
+
+
+def check_overload(n_rx: int, users: int, snr_db: float) -> None:
+    """With more users than antennas, only the noise keeps the combiner's matrix from being singular."""
+    if users > n_rx and snr_db > _MOST_OVERLOADED_DB:
+        raise ValueError(
+            f"with more users than antennas, the combiner's single precision holds only up to an SNR of "
+            f"{_MOST_OVERLOADED_DB} dB, not {snr_db:g}; lower snr_db"
+        )
 
 
 @dataclass(frozen=True)

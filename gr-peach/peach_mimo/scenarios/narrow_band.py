@@ -1,8 +1,8 @@
 """One narrow band, whose channel is drawn anew in each frame: the paper's link, and a cell.
 
 The users send pilots, and then uncoded data at the same power. The MMSE combiner separates the data with each
-estimator's Ĥ. It allows for the error that an MMSE estimate would have: by the learned statistics for the
-estimator "learned", and by the true ones for all others, least squares included.
+estimator's Ĥ. So that only Ĥ differs, all estimators share one combiner, which has the true statistics: it
+allows for the interfering cells, and for the error that an MMSE estimate would have.
 """
 
 from abc import abstractmethod
@@ -33,7 +33,7 @@ from ..model.pilots import dft_pilots
 from ..model.scenarios import paper_link
 from ..model.simulator import Simulator
 from ..simulation.cell import sector_angles_deg
-from .base import MAX_FRAMES, MAX_RX, TRUE_CHANNEL, Scenario
+from .base import MAX_FRAMES, MAX_RX, TRUE_CHANNEL, Scenario, check_overload
 from .score import Score
 
 _MAX_USERS = 256
@@ -66,7 +66,7 @@ class NarrowBand(Scenario):
     degree: int = 4
     modulation: str = "qpsk"
     frames: int = 100
-    warm_up: int = 200  # frames before those, from whose noisy pilots the estimator "learned" learns
+    warm_up: int = 200  # frames of noisy pilots, from which the estimator "learned" learns
 
     def __post_init__(self) -> None:
         checks.integer("n_rx", self.n_rx, 1, MAX_RX)
@@ -93,16 +93,15 @@ class NarrowBand(Scenario):
             stack.swapaxes(1, 2),
             np.split(received.swapaxes(1, 2), [link.n_pilots], 2),
         )
-        scores = {}
+        scores, combiner = {}, Combiner(link)
         for name in estimators:
-            if name == TRUE_CHANNEL:  # The combiner allows for the interferers, and for no error.
-                estimates, assumed = channels, link.replace(channel=_NO_ERROR * link.channel)
+            if name == TRUE_CHANNEL:  # Its combiner allows for no error.
+                estimates, combine = channels, Combiner(link.replace(channel=_NO_ERROR * link.channel))
             else:
-                estimator = self._estimator(name, link, seed)
-                estimates, assumed = estimator(training), estimator.link
+                estimates, combine = self._estimator(name, link, seed)(training), combiner
             scores[name] = Score(link.n_tx)
             scores[name].add_channels(estimates, channels)
-            scores[name].add_symbols(Combiner(assumed)(estimates, data).swapaxes(1, 2), sent, self.modulation)
+            scores[name].add_symbols(combine(estimates, data).swapaxes(1, 2), sent, self.modulation)
         return scores
 
     def _estimator(self, name: str, link: Link, seed: int) -> Estimator:
@@ -111,7 +110,10 @@ class NarrowBand(Scenario):
         if name in _OF_A_LINK:
             return _OF_A_LINK[name](link)
         learner = CovarianceLearner(link.pilots, link.n_rx, noise=link.noise, window=self.warm_up)
-        learner.update(link.draw(self.warm_up, seed ^ 1)[1])  # Another seed gives other frames.
+        learner.update(link.draw(self.warm_up, seed ^ 1)[1])  # Other seeds give other frames.
+        if link.interferers:  # Only frames in which our users are silent tell the cells apart.
+            channels, received = link.draw(self.warm_up, seed ^ 2)
+            learner.update_silent(received - channels @ link.pilots)
         return choose_estimator(learner.link(), frames=self.frames)
 
 
@@ -149,6 +151,10 @@ class Cell(NarrowBand):
         checks.number("power_range_db", self.power_range_db, 0, 60)
         checks.number("spread_deg", self.spread_deg, 0, 90)
         checks.fits("a covariance for each user", self.n_tx * self.n_rx**2, 16)
+
+    def check(self, estimator: str) -> None:
+        super().check(estimator)
+        check_overload(self.n_rx, self.n_tx, self.user_snrs_db[0])
 
     @property
     def user_snrs_db(self) -> list[float]:

@@ -11,6 +11,7 @@ from ..receiver.receiver import Receiver
 from ..receiver.result import Result
 from ..simulation.cell import sector_angles_deg
 from ..waveforms.nr.frame import NRFrame
+from .base import check_overload
 from .slots import Slot, simulate
 from .uplink import Uplink
 
@@ -40,6 +41,10 @@ class Neighbours(Uplink):
         checks.number("neighbour_angle_deg", self.neighbour_angle_deg, -180, 180)
         if self.frames == 1 and not self.is_scored(self.warm_up):
             raise ValueError(f"frames must be at least 2, since 1 slot in {SILENT_PERIOD} is not scored")
+
+    def check(self, estimator: str) -> None:
+        super().check(estimator)
+        check_overload(self.n_rx, 2 * self.n_tx, self.snr_db + max(self.neighbour_power_db, 0))
 
     def grants(self) -> list[dict[str, Any]]:
         """The neighbours'."""

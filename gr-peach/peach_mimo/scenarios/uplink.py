@@ -8,7 +8,7 @@ from ..receiver.baselines import ESTIMATORS
 from ..receiver.receiver import Receiver
 from ..receiver.result import Result
 from ..waveforms.nr.frame import NRFrame
-from .base import MAX_FRAMES, TRUE_CHANNEL
+from .base import MAX_FRAMES, TRUE_CHANNEL, check_overload
 from .score import Score
 from .slots import Slot, cell_frame, simulate
 from .wideband import Wideband
@@ -31,6 +31,10 @@ class Uplink(Wideband):
         checks.integer("mcs", self.mcs, 0, _MAX_MCS)
         checks.integer("degree", self.degree, 0, checks.MAX_DEGREE)
         self._check_duration(checks.integer("warm_up", self.warm_up, 0, MAX_FRAMES) + self.frames)
+
+    def check(self, estimator: str) -> None:
+        super().check(estimator)
+        check_overload(self.n_rx, self.n_tx, self.snr_db)
 
     def frame(self) -> NRFrame:
         return cell_frame(self.n_tx, self.mcs, self.prbs)

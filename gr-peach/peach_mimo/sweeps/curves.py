@@ -1,6 +1,6 @@
 """A sweep's plot: a row of panels for each metric, with each point's confidence interval as a bar."""
 
-from itertools import cycle, product
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from ..files.atomic import replacing
 from ..plot import COLOURS, MARKERS
 from ..scenarios.score import METRICS
 from .plan import Plan
-from .table import Row, cell_text
+from .table import WORST, Row, cell_text
 
 _AXIS_LABELS = {
     "n_rx": "antennas",
@@ -37,18 +37,24 @@ def save_plot(path: Path, plan: Plan, rows: list[Row]) -> None:
     figure = Figure((width, 0.6 + 3.4 * len(plan.metrics)), layout="constrained")
     figure.suptitle(plan.title, parse_math=False)
     grid = figure.subplots(len(plan.metrics), len(panels), sharex=True, sharey="row", squeeze=False)
-    legend = {}
-    for line, metric in zip(grid, plan.metrics, strict=True):
+    legend, x_label = {}, _AXIS_LABELS.get(plan.x, plan.x)
+    if (plan.scenario, plan.x) == ("cell", "snr_db"):
+        x_label = "the weakest user's SNR at one antenna (dB)"
+    for line, column in zip(grid, plan.metrics, strict=True):
+        metric = METRICS[column.removesuffix(WORST)]
+        y_label = (
+            "worst user's " + metric.label.removeprefix("sum ") if column.endswith(WORST) else metric.label
+        )
         for axes, (panel, own) in zip(line, panels.items(), strict=True):
             for curve, points in _grouped(own, keys).items():
-                legend[_label(keys, curve)] = _draw(axes, points, plan.x, metric, looks[curve])
-            axes.set(xlabel=_AXIS_LABELS.get(plan.x, plan.x), ylabel=METRICS[metric].label)
-            if plan.panels and metric == plan.metrics[0]:
+                legend[_label(keys, curve)] = _draw(axes, points, plan.x, column, looks[curve])
+            axes.set(xlabel=x_label, ylabel=y_label)
+            if plan.panels and column == plan.metrics[0]:
                 axes.set_title(_label([plan.panels], panel), fontsize="medium")
             axes.grid(alpha=0.3)
             axes.label_outer()
-        if METRICS[metric].kind == "errors":
-            _scale_error_rates(line[0], metric, rows)
+        if metric.kind == "errors":
+            _scale_error_rates(line[0], column, rows)
     _scale_x(grid[0, 0], list(dict.fromkeys(each[plan.x] for each in rows)))
     if keys:
         figure.legend(legend.values(), legend, loc="outside right center", frameon=False, ncols=columns)
@@ -71,32 +77,46 @@ def _label(keys: list[str], values: tuple[Any, ...]) -> str:
 
 def _looks(keys: list[str], rows: list[Row]) -> dict[tuple[Any, ...], dict[str, str]]:
     """The first of the `keys` sets a curve's colour and marker, and the others its dashes."""
-    firsts = zip(_grouped(rows, keys[:1]), cycle(zip(COLOURS, MARKERS, strict=True)))
-    others = zip(_grouped(rows, keys[1:]), cycle(_DASHES))
+    firsts, others = (enumerate(_grouped(rows, each)) for each in (keys[:1], keys[1:]))
     return {
-        first + other: {"color": colour, "marker": marker, "linestyle": dashes}
-        for (first, (colour, marker)), (other, dashes) in product(firsts, others)
+        first + other: {
+            "color": COLOURS[index % len(COLOURS)],
+            # Once the colours or the dashes are used up, the markers move on.
+            "marker": MARKERS[(index + index // len(COLOURS) + 3 * (variant // len(_DASHES))) % len(MARKERS)],
+            "linestyle": _DASHES[variant % len(_DASHES)],
+        }
+        for (index, first), (variant, other) in product(firsts, others)
     }
 
 
-def _draw(axes: Axes, points: list[Row], x: str, metric: str, look: dict[str, Any]) -> Any:
-    """Return the curve's line. A point with no errors has no place on a logarithmic axis."""
+def _draw(axes: Axes, points: list[Row], x: str, column: str, look: dict[str, Any]) -> Any:
+    """Return the curve's line.
+
+    An error rate of 0 has no place on a logarithmic axis. Beside a point with errors, an open triangle marks
+    its upper bound.
+    """
     if isinstance(points[0][x], str):
         look = look | {"linestyle": "none"}
     else:
         points = sorted(points, key=lambda each: each[x])
     places = [each[x] for each in points]
-    values, lows, highs = (np.array([each[metric + end] for each in points]) for end in ("", "_low", "_high"))
-    if METRICS[metric].kind == "errors":
-        lows[values == 0] = values[values == 0] = np.nan
+    values, lows, highs = (
+        np.array([each.get(column + end, np.nan) for each in points]) for end in ("", "_low", "_high")
+    )
+    if METRICS[column.removesuffix(WORST)].kind == "errors":
+        clean = values == 0
+        marked = clean & (np.convolve(~clean, [1, 0, 1])[1:-1] > 0)
+        axes.plot(places, np.where(marked, highs, np.nan), "v", color=look["color"], fillstyle="none")
+        lows[clean] = values[clean] = np.nan
     axes.vlines(places, lows, highs, color=look["color"], alpha=0.5)
     return axes.plot(places, values, markersize=4, **look)[0]
 
 
-def _scale_error_rates(axes: Axes, metric: str, rows: list[Row]) -> None:
-    rates = [each[metric] for each in rows if each[metric] > 0]
+def _scale_error_rates(axes: Axes, column: str, rows: list[Row]) -> None:
+    rates = [each[column] for each in rows if each[column] > 0]
+    bounds = [bound for each in rows if (bound := each.get(column + "_high", 0)) > 0]
     if rates:
-        axes.set(yscale="log", ylim=(min(rates) / 3, min(3 * max(rates), 1.2)))
+        axes.set(yscale="log", ylim=(min(rates + bounds) / 3, min(3 * max(rates), 1.2)))
     else:
         axes.text(0.5, 0.5, "no errors at any point", ha="center", transform=axes.transAxes)
 

@@ -18,8 +18,9 @@ _VERSION = 1
 class Journal:
     """Opening it hands the trials that the file has to their points in the `plan`.
 
-    A trial is stored with all its settings. If one is of no point in the plan, the file is refused. So a
-    sweep may be given more values or more trials, and nothing else. Another `release` may only read it.
+    A trial is stored with all its settings, and counts only for the point that has just those. A plan may
+    add values to a list or drop some. If it has changed a setting instead, the file is refused, since it is
+    then another sweep's. Another `release` may only read the file.
     """
 
     def __init__(self, path: Path, plan: Plan, release: str) -> None:
@@ -34,20 +35,23 @@ class Journal:
 
     def _resume(self, lines: list[bytes]) -> None:
         points, releases = {_key(_identity(point)): point for point in self._plan.points}, set()
+        stored: dict[str, set[Any]] = {}  # each setting's values
         for number, line in enumerate(lines, 1):
             try:
                 entry, problem = json.loads(line), ""
                 if number == 1 or "format" in entry:  # Two runs at once may both have written a header.
                     problem = self._other_header(entry)
                     releases.add(entry["release"])
-                elif point := points.get(_key(entry["settings"])):
-                    point.add(int(entry["trial"]), _checked(entry["sums"], point))
                 else:
-                    problem = self._other_settings(entry["settings"])
+                    for key, value in entry["settings"].items():
+                        stored.setdefault(key, set()).add(value)
+                    if point := points.get(_key(entry["settings"])):
+                        point.add(int(entry["trial"]), _checked(entry["sums"], point))
             except (ValueError, KeyError, TypeError, AttributeError):
                 problem = f"is damaged in line {number}, or is not a sweep's"
             if problem:
                 self._refuse(problem)
+        self._check_settings(stored)
         others = releases - {self._header["release"]}
         if others and not all(point.is_done for point in self._plan.points):
             self._refuse(f"has trials of the release {others.pop()}, which must not be mixed with new ones")
@@ -64,12 +68,15 @@ class Journal:
             return f"has trials of the scenario {header['scenario']}, which must not be mixed in"
         return ""
 
-    def _other_settings(self, stored: dict[str, Any]) -> str:
+    def _check_settings(self, stored: dict[str, set[Any]]) -> None:
         ours = [_identity(point) for point in self._plan.points]
-        other = [
-            f"{key} = {value}" for key, value in stored.items() if all(each[key] != value for each in ours)
+        changed = [
+            f"{key} = {', '.join(sorted(map(str, values)))}"
+            for key, values in stored.items()
+            if values.isdisjoint(each.get(key) for each in ours)
         ]
-        return f"has trials with other settings ({', '.join(other)}), which must not be mixed in"
+        if changed:
+            self._refuse(f"has trials with other settings ({'; '.join(changed)}), which must not be mixed in")
 
     def add(self, point: Point, number: int, trial: Trial) -> None:
         """It is on the disk when this returns."""

@@ -19,11 +19,13 @@ from ..scenarios import SCENARIOS, Scenario
 from ..scenarios.cell_file import CellFile
 from ..scenarios.wideband import DRAWN
 from .point import Point, StoppingRule
+from .table import WORST
 
 EXAMPLES = {path.stem: path for path in sorted(Path(__file__).with_name("examples").glob("*.toml"))}
 _VERSION = 1
 _MAX_POINTS = 10_000
 _MAX_TRIALS = 10**6
+_MAX_ERRORS = 10**15
 _MAX_BYTES = 2**20  # A larger file is something else, given by mistake.
 _MAX_PANELS = 8
 _OWN_KEYS = ("version", "scenario", "errors", "min_trials", "max_trials", "plot", "x", "panels", "title")
@@ -83,10 +85,16 @@ def _from_toml(text: str) -> dict[str, Any]:
 def _plan(given: dict[str, Any], folder: Path) -> Plan:
     if checks.integer("version", given.get("version", 1), 1, 2**31) > _VERSION:
         raise ValueError("its format version is newer than this release reads; upgrade gr-peach")
-    name = checks.choice("scenario", given.get("scenario"), SCENARIOS)
+    if "scenario" not in given:
+        raise ValueError(
+            f'it needs a line such as scenario = "nr", under no [heading]; there are {", ".join(SCENARIOS)}'
+        )
+    name = checks.choice("scenario", given["scenario"], SCENARIOS)
     kind = SCENARIOS[name]
     defaults = {"estimator": kind.ESTIMATORS[0], "seed": 0} | {f.name: f.default for f in fields(kind)}
     _check_keys(given, name, [*defaults, *_OWN_KEYS])
+    if {"errors", "min_trials"} & given.keys() and not {"ber", "bler"} & set(kind.METRICS):
+        raise ValueError(f'the scenario "{name}" counts no errors, and so takes only max_trials')
     values = {key: _values(key, given[key], defaults[key], folder) for key in given if key in defaults}
     if "cell" in values and (drawn := [key for key in DRAWN if key in values]):
         raise ValueError(f"a cell from a file has its own {drawn[0]}; leave that out")
@@ -103,11 +111,21 @@ def _plan(given: dict[str, Any], folder: Path) -> Plan:
 
 
 def _check_keys(given: dict[str, Any], scenario: str, known: list[str]) -> None:
-    for key in given:
-        if key not in known:
-            nearest = get_close_matches(str(key).lower(), known, 1, cutoff=0.5)
-            hint = f". Did you mean {nearest[0]}? Its keys are" if nearest else "; its keys are"
-            raise ValueError(f'the scenario "{scenario}" has no key {key}{hint} {", ".join(known)}')
+    for key in [key for key in given if key not in known]:
+        hints = (
+            [f"Did you mean {' or '.join(near)}?"]
+            if (near := get_close_matches(str(key).lower(), known, 2))
+            else []
+        )
+        if owners := [
+            name for name, kind in SCENARIOS.items() if key in [each.name for each in fields(kind)]
+        ]:
+            hints = [f"That is a setting of {', '.join(owners)}."]
+        raise ValueError(
+            " ".join(
+                [f'the scenario "{scenario}" has no key {key}.', *hints, f"Its keys are {', '.join(known)}"]
+            )
+        )
 
 
 def _values(key: str, given: Any, default: Any, folder: Path) -> list[Any]:
@@ -142,16 +160,17 @@ def _steps(key: str, given: Mapping[str, Any]) -> list[float]:
         raise ValueError(f"{key} must be a value, a list, or steps such as {{from = 0, to = 10, step = 2}}")
     first, last, step = (checks.number(f"{key}.{part}", given[part]) for part in ("from", "to", "step"))
     count = round((last - first) / step, 9) if step else -1  # Rounding must not lose the last value.
-    if not 0 <= count < _MAX_POINTS:
-        raise ValueError(
-            f"{key}: steps of {step:g} must lead from {first:g} to {last:g} in {_MAX_POINTS} at most"
-        )
+    if count < 0:
+        sign = "negative" if last < first else "positive"
+        raise ValueError(f"{key} needs a {sign} step to lead from {first:g} to {last:g}, not {step:g}")
+    if count >= _MAX_POINTS:
+        raise ValueError(f"{key} would have more than {_MAX_POINTS} values; take a larger step")
     return [round(first + index * step, 9) for index in range(int(count) + 1)]
 
 
 def _rule(given: dict[str, Any]) -> StoppingRule:
     usual = StoppingRule()
-    errors = checks.integer("errors", given.get("errors", usual.errors), 1, 2**62)
+    errors = checks.integer("errors", given.get("errors", usual.errors), 1, _MAX_ERRORS)
     least = checks.integer("min_trials", given.get("min_trials", usual.min_trials), 1, _MAX_TRIALS)
     most = checks.integer("max_trials", given.get("max_trials", max(least, usual.max_trials)), 1, _MAX_TRIALS)
     if least > most and "min_trials" in given:
@@ -178,17 +197,24 @@ def _plotted(given: dict[str, Any], kind: type[Scenario]) -> list[str]:
     """By default the NMSE, and the last thing that the scenario measures."""
     names = given.get("plot", ["nmse_db", kind.METRICS[-1]])
     names = names if isinstance(names, list | tuple) and names else [names]
-    return list(dict.fromkeys(checks.choice("plot", name, kind.METRICS) for name in names))
+    known = [*kind.METRICS, *(name + WORST for name in kind.METRICS)]
+    return list(dict.fromkeys(checks.choice("plot", name, known) for name in names))
 
 
 def _layout(given: dict[str, Any], values: dict[str, list[Any]], axes: list[str]) -> tuple[str, str | None]:
     """The settings for `x` and `panels`. By default x is the longest list of numbers."""
-    panels = None
-    if "panels" in given:
-        panels = checks.choice("panels, a setting with a list of values,", given["panels"], axes)
+    for key in "x", "panels":
+        if key in given and given[key] not in axes:
+            raise ValueError(
+                f"{key} must name a setting that has a list of values, not {given[key]!r}; "
+                f"this sweep has {', '.join(axes) or 'none'}"
+            )
+    if panels := given.get("panels"):
         checks.integer(f"the number of values of {panels}, for panels,", len(values[panels]), 1, _MAX_PANELS)
-    free = [key for key in axes if key != panels] or ["estimator"]
-    usual = max(
-        free, key=lambda key: (isinstance(values.get(key, [""])[0], int | float), len(values.get(key, "")))
-    )
-    return checks.choice("x, a setting with a list of values,", given.get("x", usual), free), panels
+        if given.get("x") == panels:
+            raise ValueError(f"x and panels both name {panels}; give them different settings")
+    lengths = {
+        key: (isinstance(values[key][0], int | float), len(values[key])) for key in axes if key != panels
+    }
+    usual = max(lengths, key=lengths.__getitem__, default="seed" if panels == "estimator" else "estimator")
+    return given.get("x", usual), panels

@@ -14,7 +14,7 @@ from ..kernels import parallel
 from .journal import Journal
 from .plan import Plan, read_plan, source_file
 from .point import Point, Trial
-from .table import Row, row, save_csv
+from .table import Row, check_replaceable, row, save_csv
 from .workers import DaskWorkers, LocalWorkers, Workers, release
 
 _MAX_WORKERS = 1024
@@ -38,7 +38,7 @@ def sweep(
     scheduler  the address of a Dask scheduler, whose workers then run the trials
 
     A row is a dictionary of the point's settings, and of each metric with its 95% confidence interval. The
-    rows do not depend on the workers. A bad setting raises ValueError before any work starts.
+    rows do not depend on the workers. A bad setting is refused before any work starts.
     """
     return run_plan(read_plan(settings), out, workers, scheduler, source_file(settings))
 
@@ -57,6 +57,7 @@ def run_plan(
     journal = None
     if out is not None:
         table, picture, trials = (check_output(path, [source]) for path in outputs(out))
+        check_replaceable(table)
         journal = Journal(trials, plan, release())
     if not all(point.is_done for point in plan.points):
         count = min(count, sum(point.rule.max_trials for point in plan.points))

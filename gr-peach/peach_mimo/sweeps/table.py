@@ -15,7 +15,9 @@ from .point import Point
 
 Row = dict[str, Any]
 
+WORST = "_worst_user"  # ends the name of a metric's column for the worst user
 _VERSION = 1
+_START_BYTES = 16  # of a table, which hold its first heading even if a spreadsheet has saved it again
 _DIGITS = 6  # significant ones, of a measured value
 _COUNTED = {"ber": "bit", "bler": "block"}
 
@@ -28,13 +30,20 @@ def row(scenario: str, point: Point) -> Row:
     found["trials"] = len(point.trials)
     for name in point.scenario.METRICS:
         sums = np.array([trial[name] for trial in point.trials])
-        for suffix, value in zip(
-            ("", "_low", "_high", "_worst_user"), measured(METRICS[name], sums), strict=True
-        ):
+        for suffix, value in zip(("", "_low", "_high", WORST), measured(METRICS[name], sums), strict=True):
             found[name + suffix] = float(f"{value:.{_DIGITS}g}")
         if unit := _COUNTED.get(name):
             found[f"{unit}_errors"], found[f"{unit}s"] = map(int, sums.sum((0, 2)))
     return found | {"version": _VERSION}
+
+
+def check_replaceable(path: Path) -> None:
+    """The output's default name is that of the sweep's file, which a file of the user's own may share."""
+    if path.is_file():
+        with path.open("rb") as file:
+            start = file.read(_START_BYTES)
+        if start and b"scenario" not in start:
+            raise ValueError(f"{path} exists, and is not a sweep's table; choose another output")
 
 
 def save_csv(path: Path, rows: list[Row]) -> None:

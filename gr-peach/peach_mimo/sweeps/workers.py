@@ -6,6 +6,7 @@ Both are a `concurrent.futures.Executor`, and do all the scheduling. A worker ta
 import logging
 import os
 import signal
+import socket
 import threading
 import time
 from abc import ABC, abstractmethod
@@ -13,6 +14,7 @@ from concurrent.futures import Future
 from functools import cache
 from importlib import metadata
 from typing import Any
+from urllib.parse import urlsplit
 
 from threadpoolctl import threadpool_limits
 
@@ -23,6 +25,7 @@ _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM
 _CONNECT_SECONDS = 10
 _PATIENCE_SECONDS = 60  # for a cluster that has no worker
 _MOST_DEATHS = 3  # of local workers, with no trial finished in between
+_LOUD_LOGGERS = "tornado.application", "distributed.client"
 RESUME = "Run the sweep again to resume it"
 
 
@@ -118,13 +121,18 @@ class DaskWorkers(Workers):
         except ImportError:
             raise ValueError("a scheduler needs Dask; install it with: pip install distributed") from None
         try:
+            _check_greeting(address)
             self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise ValueError(
                 f"no Dask scheduler answers at {address} ({error}); start one with `dask scheduler`, and "
-                "give the address that it prints"
+                "give the address that it prints, whose port is 8786 by default"
             ) from None
         self._address, self._executor = address, self._client.get_executor(pure=False)
+        # These log a broken connection with a traceback. The sweep reports it in one message.
+        self._loggers = {logger: logger.disabled for logger in map(logging.getLogger, _LOUD_LOGGERS)}
+        for logger in self._loggers:
+            logger.disabled = True
         self._count, self._asked, self._staffed = 0, -float("inf"), time.monotonic()
 
     def count(self) -> int:
@@ -168,13 +176,24 @@ class DaskWorkers(Workers):
         return OSError(f"the scheduler at {self._address} is gone, or has cancelled the trials. {RESUME}")
 
     def close(self) -> None:
-        """A result that is on its way is cut off, which Dask's event loop would log as an error."""
-        logger = logging.getLogger("tornado.application")
-        was_disabled, logger.disabled = logger.disabled, True
         try:
             self._client.close(timeout=_CONNECT_SECONDS)
         finally:
-            logger.disabled = was_disabled
+            for logger, was_disabled in self._loggers.items():
+                logger.disabled = was_disabled
+
+
+def _check_greeting(address: str) -> None:
+    """A scheduler speaks first. Dask would wait for ever on a port that does not, such as the dashboard's."""
+    place = urlsplit(address if "://" in address else f"tcp://{address}")
+    if place.scheme != "tcp" or not place.hostname or not place.port:
+        return
+    try:
+        connection = socket.create_connection((place.hostname, place.port), _CONNECT_SECONDS)
+    except ConnectionRefusedError:  # It may be starting, and Dask tries again for a while.
+        return
+    with connection:
+        connection.recv(1)
 
 
 def _follow(parent: int) -> None:
