@@ -196,8 +196,7 @@ def test_a_scheduler_that_dies_ends_the_sweep(tmp_path):
     ):
         head.kill()
         assert process.wait(90) == 2
-        (message,) = process.stderr.read().splitlines()
-        assert "is gone" in message
+        assert "gr-peach sweep: the scheduler at" in process.stderr.read()  # Dask may log the loss too.
 
 
 def test_a_cluster_without_a_scheduler_or_workers(tmp_path, monkeypatch):

@@ -25,7 +25,7 @@ _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM
 _CONNECT_SECONDS = 10
 _PATIENCE_SECONDS = 60  # for a cluster that has no worker
 _MOST_DEATHS = 3  # of local workers, with no trial finished in between
-_LOUD_LOGGERS = "tornado.application", "distributed.client"
+_LOUD_LOGGERS = "tornado.application", "distributed.client", "distributed.batched"
 RESUME = "Run the sweep again to resume it"
 
 
@@ -153,9 +153,10 @@ class DaskWorkers(Workers):
         return self._count
 
     def submit(self, point: Point, number: int) -> "Future[Trial]":
-        if self._client.status != "running":
-            raise self._lost()
-        return super().submit(point, number)
+        try:
+            return super().submit(point, number)
+        except Exception:  # Dask raises many kinds while its connection breaks.
+            raise self._lost() from None
 
     def result(self, future: "Future[Trial]") -> Trial:
         from distributed import KilledWorker
