@@ -22,11 +22,7 @@ _LOOKS = {
     "W-PEACH": ("#D55E00", "o"),
     "Online": ("#CC79A7", "+"),
     "Angular": ("#56B4E9", "d"),
-    "Channel": (BLUE, "d"),
     "Preconditioned": (BLUE, "."),
-    "gr-peach": (BLUE, "o"),
-    "least": ("#999999", "x"),
-    "true": ("#000000", ""),
 }
 _DASHES = ("-", "--", ":", "-.")
 _SHAPES = "ovP^"
