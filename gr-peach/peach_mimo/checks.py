@@ -67,12 +67,12 @@ def byte_string(name: str, value: Any) -> bytes:
     raise ValueError(f"{name} must be bytes or an array of uint8, not {kind}")
 
 
-def fits(what: str, count: int, itemsize: int = 8) -> None:
+def fits(what: str, count: int, itemsize: int = 8, advice: str = "work in smaller pieces") -> None:
     """Refuse an array of `count` values that would pass the size limit."""
     if count * itemsize > MAX_ARRAY_BYTES:
         raise ValueError(
             f"{what} would take {count * itemsize / 2**30:.3g} GiB, past the limit of "
-            f"{MAX_ARRAY_BYTES >> 30} GiB for one array; work in smaller pieces"
+            f"{MAX_ARRAY_BYTES >> 30} GiB for one array; {advice}"
         )
 
 

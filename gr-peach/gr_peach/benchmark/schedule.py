@@ -15,7 +15,6 @@ from .measure import Figure, timed
 
 _PRBS, _SLOTS, _SCORED_FROM = 51, 24, 16
 _SNRS_DB = (-10, 0)
-_SPACING = 30e3
 _DMRS_SYMBOLS = [2, 11]
 _PORTS = 4  # of DM-RS type 1 with single symbols
 _LONG_RUN = 200  # slots
@@ -48,10 +47,8 @@ def _slots(
     """Each one's received grid, pilots, true channel and grants."""
     rng = np.random.default_rng(0)
     for number in range(count):
-        (pilots, granted), channel = (
-            _pilots(rng, prbs, cell.n_tx, all_send),
-            response(cell, number, 12 * prbs, _SPACING),
-        )
+        pilots, granted = _pilots(rng, prbs, cell.n_tx, all_send)
+        channel = response(cell, number, 12 * prbs)
         noise = white_noise(rng, 14 * 12 * prbs, cell.n_rx, 10 ** (-snr_db / 10))
         yield (
             (channel @ pilots[..., None])[..., 0] + noise.reshape(14, -1, cell.n_rx),

@@ -17,9 +17,9 @@ import argparse
 import sys
 from pathlib import Path
 
-from peach_mimo.sweeps.plan import EXAMPLES, Plan, read_plan, source_file
+from peach_mimo.sweeps.plan import EXAMPLES, Plan, read_plan
 from peach_mimo.sweeps.sweep import outputs, run_plan
-from peach_mimo.sweeps.table import Row, cell_text
+from peach_mimo.sweeps.table import Row, cell_text, metric_of
 
 from ..reporting.output import add_json_flag, print_json, table
 
@@ -38,11 +38,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    plan, source = read_plan(arguments.settings), source_file(arguments.settings)
+    plan = read_plan(arguments.settings)
     out = arguments.out or Path(Path(arguments.settings).stem + ".csv")
     _, picture, journal = outputs(out)
     try:
-        rows = run_plan(plan, out, arguments.workers, arguments.scheduler, source)
+        rows = run_plan(plan, out, arguments.workers, arguments.scheduler)
     except KeyboardInterrupt:
         if journal.exists():
             print(f"The finished trials are in {journal}. The same command resumes.", file=sys.stderr)
@@ -50,7 +50,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.json:
         print_json({"csv": str(out), "plot": str(picture), "rows": rows})
     else:
-        print(f"{_summary(plan, rows)}\n\nWrote {out} and {picture}, from the settings in {source}")
+        print(f"{_summary(plan, rows)}\n\nWrote {out} and {picture}, from the settings in {plan.source}")
 
 
 def _summary(plan: Plan, rows: list[Row]) -> str:
@@ -65,6 +65,6 @@ def _summary(plan: Plan, rows: list[Row]) -> str:
 
 
 def _cells(row: Row, metric: str) -> tuple[str, str]:
-    form = "#.3g" if metric.startswith(("ber", "bler")) else ".2f"
+    form = "#.3g" if metric_of(metric).kind == "errors" else ".2f"
     value, low, high = (format(row.get(metric + end, float("nan")), form) for end in ("", "_low", "_high"))
     return value.replace("nan", "-"), "-" if low == "nan" else f"{low} to {high}"

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import peach_mimo as pm
 from peach_mimo import checks
 from peach_mimo.scenarios import Scenario
+from peach_mimo.scenarios.base import MAX_FRAMES
 from peach_mimo.scenarios.score import Score
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ def run(kind: type[Scenario], settings: Settings, estimators: Sequence[str], **m
 
 def halves(frames: int, least: int) -> dict[str, int]:
     """The first half of the `frames` is left to learning, and the second is scored."""
-    checks.integer("frames", frames, least, 10**6)
+    checks.integer("frames", frames, least, MAX_FRAMES)
     return {"warm_up": frames // 2, "frames": frames - frames // 2}
 
 

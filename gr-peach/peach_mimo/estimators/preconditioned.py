@@ -87,7 +87,7 @@ class PreconditionedPEACH(Estimator):
         self._exact: MMSE | None = None  # the MMSE estimator where that is the method, for `choose_estimator`
         self._reference: Reference = partial(_by_filter, self._filter)
 
-        if coupling_factors(link) is not None:
+        if coupling_factors(link) is not None:  # method 1
             self._use_mmse()
             return
         costs = Costs(link, frames)

@@ -56,19 +56,20 @@ class NarrowLeastSquares:
         return Channels(self._basis, modes, errors, np.zeros((n_rx, n_rx)), noise, np.zeros(frame.n_tx, bool))
 
 
+def _given(link: Link) -> Link:
+    """Unlike a lambda, a `partial` of this can be pickled."""
+    return link
+
+
 class _Filter:
     """An estimator for a link, and what the equalizer needs to know of it."""
 
     def __init__(self, link: Link, frame: TrainedFrame, band: Band, max_loss_db: float) -> None:
         self.estimator: Estimator = choose_estimator(link, max_loss_db, _PERIOD * frame.carriers)
+        self.link = partial(_given, link)  # Each `Result` keeps this, so it must not hold the estimator.
         self._uncertainty, self._basis = uncertainty(link), between_trainings(frame, band)
         # Only its proportions count, and they are the same everywhere.
         self._error_variance = np.ones((band.length, frame.carriers, frame.n_tx), np.float32)
-
-    @property
-    def link(self) -> Callable[[], Link]:
-        """Gives the link, and does not hold the estimator: each `Result` keeps this."""
-        return self.estimator.link.replace
 
     def __call__(self, training: Array, changed: Array) -> Channels:
         link, (frames, _, carriers, n_rx) = self.estimator.link, training.shape

@@ -34,6 +34,11 @@ class Scenario(ABC):
     ESTIMATORS: ClassVar[tuple[str, ...]]
     METRICS: ClassVar[tuple[str, ...]]
 
+    @classmethod
+    def error_metric(cls) -> str | None:
+        """The errors that end a sweep's point: blocks where there is a code, and otherwise bits."""
+        return next((name for name in ("bler", "ber") if name in cls.METRICS), None)
+
     def check(self, estimator: str) -> None:
         """Raise ValueError if that estimator cannot run with these settings."""
         checks.choice("estimator", estimator, self.ESTIMATORS)

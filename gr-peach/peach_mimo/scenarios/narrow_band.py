@@ -89,10 +89,8 @@ class NarrowBand(Scenario):
         pilots = np.broadcast_to(link.pilots.T, (self.frames, link.n_pilots, link.n_tx))
         stack = simulator.channels(link, self.frames)
         received = simulator.receive(link, stack, np.concatenate([pilots, sent], 1, dtype=np.complex64))
-        channels, (training, data) = (
-            stack.swapaxes(1, 2),
-            np.split(received.swapaxes(1, 2), [link.n_pilots], 2),
-        )
+        channels = stack.swapaxes(1, 2)
+        training, data = np.split(received.swapaxes(1, 2), [link.n_pilots], 2)
         scores, combiner = {}, Combiner(link)
         for name in estimators:
             if name == TRUE_CHANNEL:  # Its combiner allows for no error.

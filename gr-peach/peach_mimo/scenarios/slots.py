@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,6 @@ CHANNEL_RATE = 122.88e6  # so far above the band that the channel's delay filter
 PRBS = 24  # a channel of 10 MHz at 30 kHz
 SPACING, SLOT_SECONDS = 30e3, 0.5e-3  # of `cell_frame`
 MAX_USERS = 8  # its DM-RS ports
-_SLOT_TIMES_SPACING = 15  # A slot lasts 1 ms at 15 kHz, and half as long at twice the spacing.
 
 
 def cell_frame(users: int = MAX_USERS, mcs: int = 14, prbs: int = PRBS) -> NRFrame:
@@ -34,7 +34,7 @@ class Slot:
     channel: Array  # (14, carriers, n_rx, users and neighbours)
     grid: Array  # (14, carriers, n_rx)
 
-    @property
+    @cached_property
     def symbols(self) -> Array:
         """The data that our users have sent, (data_length, n_tx)."""
         return self.frame.encode(self.payloads)
@@ -59,10 +59,10 @@ class Slot:
         return symbols[:, : self.frame.n_tx], payloads
 
 
-def response(cell: CellChannel, slot: int, carriers: int, spacing: float = SPACING) -> Array:
-    """H in that slot, (14, carriers, n_rx, n_tx). `cell` runs at CHANNEL_RATE, and `spacing` is in Hz."""
-    frequencies = (np.arange(carriers) - carriers // 2) * spacing
-    times = (slot + np.arange(SYMBOLS) / SYMBOLS) * _SLOT_TIMES_SPACING / spacing
+def response(cell: CellChannel, slot: int, carriers: int) -> Array:
+    """H in that slot, (14, carriers, n_rx, n_tx). `cell` runs at CHANNEL_RATE."""
+    frequencies = (np.arange(carriers) - carriers // 2) * SPACING
+    times = (slot + np.arange(SYMBOLS) / SYMBOLS) * SLOT_SECONDS
     # A receiver's timing would take out the delay that the channel's filters add to every path.
     without_latency = np.exp(2j * np.pi * frequencies * cell.latency / CHANNEL_RATE).astype(np.complex64)
     return cell.response(times, frequencies) * without_latency[:, None, None]

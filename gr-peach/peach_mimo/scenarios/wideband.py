@@ -5,12 +5,11 @@ from typing import Any
 
 from .. import checks
 from ..simulation.cell import CellChannel
-from ..waveforms.nr.numerology import SYMBOLS
+from ..waveforms.nr.numerology import MOST_PRBS, PRB_CARRIERS, SYMBOLS
 from .base import MAX_FRAMES, MAX_RX, Scenario
 from .cell_file import CellFile
 from .slots import CHANNEL_RATE, MAX_USERS, PRBS, SLOT_SECONDS
 
-_MAX_PRBS = 275
 DRAWN = ("n_rx", "n_tx", "speed_kmh", "spread_deg", "delay_spread_ns")  # A `cell` file takes their place.
 
 
@@ -36,7 +35,7 @@ class Wideband(Scenario):
         checks.number("spread_deg", self.spread_deg, 0, 90)
         checks.number("delay_spread_ns", self.delay_spread_ns, 0, 5000)
         checks.integer("frames", self.frames, 1, MAX_FRAMES)
-        carriers = 12 * checks.integer("prbs", self.prbs, 1, _MAX_PRBS)
+        carriers = PRB_CARRIERS * checks.integer("prbs", self.prbs, 1, MOST_PRBS)
         checks.fits("the channels of a slot", SYMBOLS * carriers * self.n_rx * 2 * self.n_tx, 16)
 
     def _check_duration(self, slots: int) -> None:

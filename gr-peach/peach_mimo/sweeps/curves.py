@@ -10,9 +10,8 @@ from matplotlib.figure import Figure
 
 from ..files.atomic import replacing
 from ..plot import COLOURS, MARKERS
-from ..scenarios.score import METRICS
 from .plan import Plan
-from .table import WORST, Row, cell_text
+from .table import WORST, Row, cell_text, metric_of
 
 _AXIS_LABELS = {
     "n_rx": "antennas",
@@ -41,7 +40,7 @@ def save_plot(path: Path, plan: Plan, rows: list[Row]) -> None:
     if (plan.scenario, plan.x) == ("cell", "snr_db"):
         x_label = "the weakest user's SNR at one antenna (dB)"
     for line, column in zip(grid, plan.metrics, strict=True):
-        metric = METRICS[column.removesuffix(WORST)]
+        metric = metric_of(column)
         y_label = (
             "worst user's " + metric.label.removeprefix("sum ") if column.endswith(WORST) else metric.label
         )
@@ -103,7 +102,7 @@ def _draw(axes: Axes, points: list[Row], x: str, column: str, look: dict[str, An
     values, lows, highs = (
         np.array([each.get(column + end, np.nan) for each in points]) for end in ("", "_low", "_high")
     )
-    if METRICS[column.removesuffix(WORST)].kind == "errors":
+    if metric_of(column).kind == "errors":
         clean = values == 0
         marked = clean & (np.convolve(~clean, [1, 0, 1])[1:-1] > 0)
         axes.plot(places, np.where(marked, highs, np.nan), "v", color=look["color"], fillstyle="none")

@@ -42,29 +42,21 @@ class Plan:
     x: str  # the setting along the plot's horizontal axis
     panels: str | None  # the setting that gets a panel for each value
     title: str
-
-
-def source_file(settings: PathLike | Mapping[str, Any]) -> Path | None:
-    """The file that holds the `settings`, which may name an example."""
-    if isinstance(settings, Mapping):
-        return None
-    if Path(settings).is_file():
-        return Path(settings)
-    if str(settings) not in EXAMPLES:
-        raise ValueError(f"the sweep {settings} is neither a file nor an example ({', '.join(EXAMPLES)})")
-    return EXAMPLES[str(settings)]
+    source: Path | None  # the file that it was read from
 
 
 def read_plan(settings: PathLike | Mapping[str, Any]) -> Plan:
+    """From a dictionary, a file, or the name of an example."""
     if isinstance(settings, Mapping):
-        return _plan(dict(settings), Path.cwd())
-    path = source_file(settings)
-    assert path is not None
+        return _plan(dict(settings), None)
+    path = Path(settings) if Path(settings).is_file() else EXAMPLES.get(str(settings))
+    if path is None:
+        raise ValueError(f"the sweep {settings} is neither a file nor an example ({', '.join(EXAMPLES)})")
     with reading(path):
         checks.integer("the size of a sweep's file in bytes", path.stat().st_size, 0, _MAX_BYTES)
         given = _from_toml(decode(path.read_bytes()))
     try:
-        return _plan(given, path.parent)
+        return _plan(given, path)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -82,7 +74,7 @@ def _from_toml(text: str) -> dict[str, Any]:
         ) from None
 
 
-def _plan(given: dict[str, Any], folder: Path) -> Plan:
+def _plan(given: dict[str, Any], source: Path | None) -> Plan:
     if checks.integer("version", given.get("version", 1), 1, 2**31) > _VERSION:
         raise ValueError("its format version is newer than this release reads; upgrade gr-peach")
     if "scenario" not in given:
@@ -93,8 +85,9 @@ def _plan(given: dict[str, Any], folder: Path) -> Plan:
     kind = SCENARIOS[name]
     defaults = {"estimator": kind.ESTIMATORS[0], "seed": 0} | {f.name: f.default for f in fields(kind)}
     _check_keys(given, name, [*defaults, *_OWN_KEYS])
-    if {"errors", "min_trials"} & given.keys() and not {"ber", "bler"} & set(kind.METRICS):
+    if {"errors", "min_trials"} & given.keys() and not kind.error_metric():
         raise ValueError(f'the scenario "{name}" counts no errors, and so takes only max_trials')
+    folder = source.parent if source else Path.cwd()
     values = {key: _values(key, given[key], defaults[key], folder) for key in given if key in defaults}
     if "cell" in values and (drawn := [key for key in DRAWN if key in values]):
         raise ValueError(f"a cell from a file has its own {drawn[0]}; leave that out")
@@ -107,25 +100,24 @@ def _plan(given: dict[str, Any], folder: Path) -> Plan:
     ]
     x, panels = _layout(given, values, axes)
     title = given.get("title", f"scenario {name}")
-    return Plan(name, axes, points, _plotted(given, kind), x, panels, str(title))
+    return Plan(name, axes, points, _plotted(given, kind), x, panels, str(title), source)
 
 
 def _check_keys(given: dict[str, Any], scenario: str, known: list[str]) -> None:
-    for key in [key for key in given if key not in known]:
-        hints = (
-            [f"Did you mean {' or '.join(near)}?"]
-            if (near := get_close_matches(str(key).lower(), known, 2))
-            else []
-        )
-        if owners := [
-            name for name, kind in SCENARIOS.items() if key in [each.name for each in fields(kind)]
-        ]:
-            hints = [f"That is a setting of {', '.join(owners)}."]
-        raise ValueError(
-            " ".join(
-                [f'the scenario "{scenario}" has no key {key}.', *hints, f"Its keys are {', '.join(known)}"]
+    for key in given:
+        if key not in known:
+            raise ValueError(
+                f'the scenario "{scenario}" has no key {key}.{_hint(key, known)} '
+                f"Its keys are {', '.join(known)}"
             )
-        )
+
+
+def _hint(key: str, known: list[str]) -> str:
+    """What an unknown key may have meant."""
+    if owners := [name for name, kind in SCENARIOS.items() if key in [each.name for each in fields(kind)]]:
+        return f" That is a setting of {', '.join(owners)}."
+    near = get_close_matches(str(key).lower(), known, 2)
+    return f" Did you mean {' or '.join(near)}?" if near else ""
 
 
 def _values(key: str, given: Any, default: Any, folder: Path) -> list[Any]:

@@ -37,11 +37,6 @@ class Point:
     _next: int = 0  # the lowest number that has not been handed out
 
     @property
-    def _error_metric(self) -> str | None:
-        """Blocks where there is a code, and otherwise bits."""
-        return next((name for name in ("bler", "ber") if name in self.scenario.METRICS), None)
-
-    @property
     def is_done(self) -> bool:
         count, rule = len(self.trials), self.rule
         return count >= rule.max_trials or (count >= rule.min_trials and self._errors >= rule.errors)
@@ -50,7 +45,8 @@ class Point:
         self._early[number] = trial
         while not self.is_done and len(self.trials) in self._early:
             self.trials.append(self._early.pop(len(self.trials)))
-            self._errors += sum(self.trials[-1][self._error_metric][0]) if self._error_metric else 0
+            if metric := self.scenario.error_metric():
+                self._errors += sum(self.trials[-1][metric][0])
 
     @property
     def _next_number(self) -> int:
@@ -68,7 +64,9 @@ class Point:
         rule, number = self.rule, self._next_number
         if self.is_done or number >= rule.max_trials:
             return None
-        return max(0, number - max(len(self.trials), rule.min_trials - 1)) if self._error_metric else 0
+        if not self.scenario.error_metric():
+            return 0
+        return max(0, number - max(len(self.trials), rule.min_trials - 1))
 
     def take_number(self) -> int:
         """Hand out the next trial."""

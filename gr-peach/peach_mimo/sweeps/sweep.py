@@ -12,7 +12,7 @@ from .. import checks
 from ..files.atomic import PathLike, check_output
 from ..kernels import parallel
 from .journal import Journal
-from .plan import Plan, read_plan, source_file
+from .plan import Plan, read_plan
 from .point import Point, Trial
 from .table import Row, check_replaceable, row, save_csv
 from .workers import DaskWorkers, LocalWorkers, Workers, release
@@ -40,13 +40,11 @@ def sweep(
     A row is a dictionary of the point's settings, and of each metric with its 95% confidence interval. The
     rows do not depend on the workers. A bad setting is refused before any work starts.
     """
-    return run_plan(read_plan(settings), out, workers, scheduler, source_file(settings))
+    return run_plan(read_plan(settings), out, workers, scheduler)
 
 
-def run_plan(
-    plan: Plan, out: PathLike | None, workers: int | None, scheduler: str | None, source: Path | None
-) -> list[Row]:
-    """`sweep`, for a plan that was read from the file `source`."""
+def run_plan(plan: Plan, out: PathLike | None, workers: int | None, scheduler: str | None) -> list[Row]:
+    """`sweep`, for settings that have been read."""
     if workers is not None and scheduler is not None:
         raise ValueError(
             "workers counts processes on this machine, and a scheduler has its own; give only one"
@@ -56,7 +54,7 @@ def run_plan(
     )
     journal = None
     if out is not None:
-        table, picture, trials = (check_output(path, [source]) for path in outputs(out))
+        table, picture, trials = (check_output(path, [plan.source]) for path in outputs(out))
         check_replaceable(table)
         journal = Journal(trials, plan, release())
     if not all(point.is_done for point in plan.points):

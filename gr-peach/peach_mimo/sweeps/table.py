@@ -9,7 +9,7 @@ import numpy as np
 
 from ..files.atomic import replacing
 from ..scenarios.cell_file import CellFile
-from ..scenarios.score import METRICS
+from ..scenarios.score import METRICS, Metric
 from .intervals import measured
 from .point import Point
 
@@ -20,6 +20,11 @@ _VERSION = 1
 _START_BYTES = 16  # of a table, which hold its first heading even if a spreadsheet has saved it again
 _DIGITS = 6  # significant ones, of a measured value
 _COUNTED = {"ber": "bit", "bler": "block"}
+
+
+def metric_of(column: str) -> Metric:
+    """What a column measures, over all users or for the worst."""
+    return METRICS[column.removesuffix(WORST)]
 
 
 def row(scenario: str, point: Point) -> Row:

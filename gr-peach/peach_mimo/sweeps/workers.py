@@ -26,7 +26,7 @@ _CONNECT_SECONDS = 10
 _PATIENCE_SECONDS = 60  # for a cluster that has no worker
 _MOST_DEATHS = 3  # of local workers, with no trial finished in between
 _LOUD_LOGGERS = "tornado.application", "distributed.client", "distributed.batched"
-RESUME = "Run the sweep again to resume it"
+_RESUME = "Run the sweep again to resume it"
 
 
 @cache
@@ -102,7 +102,7 @@ class LocalWorkers(Workers):
             if self._deaths == _MOST_DEATHS:
                 raise OSError(
                     f"workers were killed {_MOST_DEATHS} times in a row, most likely for lack of memory; use "
-                    f"fewer workers or smaller sizes. {RESUME}"
+                    f"fewer workers or smaller sizes. {_RESUME}"
                 )
             self.close()
             self._start()
@@ -148,7 +148,7 @@ class DaskWorkers(Workers):
         elif now > self._staffed + _PATIENCE_SECONDS:
             raise OSError(
                 f"the scheduler has had no worker for {_PATIENCE_SECONDS} s; start one with "
-                f"`dask worker {self._address}`. {RESUME}"
+                f"`dask worker {self._address}`. {_RESUME}"
             )
         return self._count
 
@@ -165,7 +165,7 @@ class DaskWorkers(Workers):
             raise self._lost()
         error = future.exception()
         if isinstance(error, KilledWorker):
-            raise OSError(f"a trial has killed several workers, most likely for lack of memory. {RESUME}")
+            raise OSError(f"a trial has killed several workers, most likely for lack of memory. {_RESUME}")
         if isinstance(error, ImportError) or (isinstance(error, RuntimeError) and "deserializ" in str(error)):
             raise ValueError(
                 f"the cluster cannot load a trial; install gr-peach {release()} for the scheduler and "
@@ -174,7 +174,7 @@ class DaskWorkers(Workers):
         return future.result()
 
     def _lost(self) -> OSError:
-        return OSError(f"the scheduler at {self._address} is gone, or has cancelled the trials. {RESUME}")
+        return OSError(f"the scheduler at {self._address} is gone, or has cancelled the trials. {_RESUME}")
 
     def close(self) -> None:
         try:

@@ -94,11 +94,8 @@ class TrainingOffsets:
         self._typical = _TYPICAL / size
         side = int(_WIDEST / size / self._step)
         values = (2 * side + 1) * len(times) * max(frame.n_tx, 2)
-        if 16 * values > checks.MAX_ARRAY_BYTES:
-            raise ValueError(
-                f"the search for {frame.n_tx} users' own carrier offsets over {frame.n_pilots} pilots "
-                f"would take {16 * values / 2**30:.3g} GiB; give the frame fewer users or pilots"
-            )
+        search = f"the search for {frame.n_tx} users' own carrier offsets over {frame.n_pilots} pilots"
+        checks.fits(search, values, 16, "give the frame fewer users or pilots")
         self._grid = np.arange(-side, side + 1) * self._step
         self._grid_phasors = np.exp(2j * np.pi * np.outer(self._times, self._grid))
         norms = np.linalg.norm(frame.pilots, axis=1, keepdims=True)
