@@ -211,6 +211,27 @@ def test_a_cluster_without_a_scheduler_or_workers(tmp_path, monkeypatch):
         pm.sweep(SMALL, scheduler=head.address)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"scenario": "paper", "n_rx": 32, "n_tx": 4, "estimator": ["auto", "learned"]},
+        {"scenario": "cell", "n_rx": 32, "n_tx": 4, "estimator": ["auto", "learned"]},
+        {"scenario": "neighbours", "n_rx": 16, "prbs": 8, "pilots": ["unknown", "reused"]},
+        {"scenario": "downlink", "speed_kmh": [60, 90, 120]},
+    ],
+    ids=lambda settings: settings["scenario"],
+)
+def test_each_scenario_repeats_to_the_last_bit(settings, tmp_path):
+    """The trials file has all digits, in the order in which the trials have ended."""
+
+    def trials(count):
+        pm.sweep(settings | {"max_trials": 3}, tmp_path / f"{count}.csv", workers=count)
+        return sorted((tmp_path / f"{count}.trials.jsonl").read_text().splitlines())
+
+    assert trials(1) == trials(2)
+
+
 def test_a_script_needs_no_main_guard(tmp_path):
     (tmp_path / "mine.py").write_text(f"import peach_mimo as pm\nprint(len(pm.sweep({SMALL})))")
     assert python("mine.py", cwd=tmp_path).stdout == "2\n"

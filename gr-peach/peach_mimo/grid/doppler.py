@@ -79,7 +79,8 @@ class Doppler:
         power = max(covariance.trace().real - rows, 0) / (roots @ roots)
 
         # A phase step is known the better, the longer its lag and the stronger its rows.
-        neighbours, lags = covariance.diagonal(-1), np.diff(times)
+        neighbours = covariance.diagonal(-1).copy()  # so that results repeat: see docs/architecture.md
+        lags = np.diff(times)
         reliability = count * np.abs(neighbours) * lags
         phase_steps = self.phase_steps + reliability @ np.angle(neighbours) / (2 * np.pi)
         lag_sum = self.lags + reliability @ lags

@@ -198,7 +198,8 @@ def _blocks(pilots: Array, user: int, band: Array) -> tuple[Array, Array, Array]
         # An unused carrier, such as DC, may break the code in the block around it. That block is left out.
         spans = np.ptp(band[columns], axis=1)
         if not (failed.any() and (failed & (spans <= np.median(spans))).any()):
-            weights = _block_sums(np.abs(pilots[..., user, None]) ** 2, rows, columns)[..., 0]
+            own = pilots[..., [user]]  # a copy, so that results repeat: see docs/architecture.md
+            weights = _block_sums(np.abs(own) ** 2, rows, columns)[..., 0]
             return rows, columns, np.where(failed, 0, weights)
     return None
 

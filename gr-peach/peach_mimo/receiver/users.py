@@ -49,7 +49,9 @@ def _correlations(basis: Array, modes: Array) -> tuple[Array, complex]:
     phase of Σ h(f + 1)* h(f) over the carriers f.
     """
     rows = np.ascontiguousarray(modes.transpose(1, 2, 0, 3)).reshape(*modes.shape[1:3], -1)
-    n_rx, scale = modes.shape[3], float(np.abs(rows[..., :: modes.shape[3] + 1]).max()) or 1.0
+    n_rx = modes.shape[3]
+    some = rows[..., :: n_rx + 1].copy()  # so that results repeat: see docs/architecture.md
+    scale = float(np.abs(some).max()) or 1.0
     grams = inner_products(rows, rows, scale**-2 / rows.shape[2], hermitian=True).astype(complex)
     rows = rows * np.float32(1 / scale)
     over_time = np.einsum("ski,kij,tkj->st", basis.conj(), grams, basis) * scale**2
