@@ -126,6 +126,22 @@ def test_demos_print_a_table_and_follow_their_seed(scenario, frames, row, capsys
     assert any(line.startswith(row) and " dB" in line for line in printed(1).splitlines())
 
 
+@pytest.mark.parametrize(
+    ("words", "bar"),
+    [
+        ("demo nr --n-rx 6 --n-tx 2 --frames 3", "0/3 [00:00<?, ?slot/s]"),
+        ("demo neighbours --n-rx 6 --n-tx 2 --frames 3", "0/3 [00:00<?, ?slot/s]"),
+        ("sweep small.toml", "0/2 [00:00<?, ?trial/s]"),
+    ],
+)
+def test_a_terminal_shows_progress(words, bar, tmp_path, monkeypatch, capsys):
+    (tmp_path / "small.toml").write_text('scenario = "paper"\nn_rx = 4\nmax_trials = 2')
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert cli.main(words.split()) == 0
+    assert bar in capsys.readouterr().err
+
+
 def test_replay_of_a_measured_walk():
     result = document("replay", shared("techtile/walk1.npy"), "--snr-db", 0)
     measured = {name: figures["measured_nmse_db"] for name, figures in result["estimators"].items()}

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import peach_mimo as pm
 from peach_mimo import checks
-from peach_mimo.scenarios import Scenario
+from peach_mimo.scenarios import Scenario, Uplink
 from peach_mimo.scenarios.base import MAX_FRAMES
 from peach_mimo.scenarios.score import Score
+
+from ..reporting.output import progress
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,10 +26,14 @@ def defaults(kind: type[Scenario], *names: str) -> dict[str, Any]:
 
 
 def run(kind: type[Scenario], settings: Settings, estimators: Sequence[str], **more: Any) -> dict[str, Score]:
-    """One trial. `more` has further or other settings."""
+    """One trial, with a bar over any slots. `more` has further or other settings."""
     arguments = {**settings, **more}
     seed = checks.seed(arguments.pop("seed"))
-    return kind(**arguments).run(estimators, seed)
+    scenario = kind(**arguments)
+    if not isinstance(scenario, Uplink):
+        return scenario.run(estimators, seed)
+    with progress(scenario.warm_up + scenario.frames, "slot", scenario.slots(seed)) as slots:
+        return scenario.score(estimators, slots)
 
 
 def halves(frames: int, least: int) -> dict[str, int]:

@@ -57,6 +57,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     )
 
 
-def progress(total: int | None, unit: str) -> Any:
-    """A bar on standard error, shown only on a terminal."""
-    return tqdm(total=total, unit=unit, disable=None, leave=False)
+def progress(total: int | None, unit: str, items: Iterable[Any] | None = None) -> Any:
+    """A bar on standard error, shown only on a terminal. A loop over it gives the `items`."""
+    return tqdm(items, total=total, unit=unit, disable=None, leave=False)

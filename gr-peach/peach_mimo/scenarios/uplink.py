@@ -1,6 +1,6 @@
 """Moving users send NR slots through a fading cell, to a new `Receiver` for each estimator."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from .. import checks
@@ -49,13 +49,16 @@ class Uplink(Wideband):
         return number >= self.warm_up
 
     def run(self, estimators: Sequence[str], seed: int) -> dict[str, Score]:
+        return self.score(estimators, self.slots(seed))
+
+    def score(self, estimators: Sequence[str], slots: Iterable[Slot]) -> dict[str, Score]:
         frame, scores = self.frame(), {name: Score(self.n_tx) for name in estimators}
         receivers = {
             name: Receiver(frame, self.n_rx, estimator=name, degree=self.degree)
             for name in estimators
             if name != TRUE_CHANNEL
         }
-        for slot in self.slots(seed):
+        for slot in slots:
             results = {name: self.receive(receiver, slot) for name, receiver in receivers.items()}
             if self.is_scored(slot.number):
                 for name, score in scores.items():
