@@ -63,7 +63,7 @@ class Installed:
 
 
 def run_the_demos(site):
-    """`cell` and `nr` get no other interpreter to turn to. NumPy's twins spare them Numba's first compile."""
+    """All but `paper` get no other interpreter to turn to. NumPy's twins spare them Numba's first compile."""
     assert "wpeach" in json.loads(site.must(site.command, *DEMO, "--plot", "paper.png"))["estimators"]
     alone = {"GR_PYTHON": "/no/such/python", "GR_PEACH_KERNELS": "numpy"}
     small = ["--n-rx", 8, "--n-tx", 2, "--json"]
@@ -73,8 +73,10 @@ def run_the_demos(site):
         site.command, "demo", "nr", *small, "--frames", 2, "--snr-db", 10, "--plot", "nr.png", **alone
     )
     assert json.loads(nr)["estimators"]["grid"]["blocks_delivered"] == 4
+    for name in "neighbours", "downlink":
+        site.must(site.command, "demo", name, *small, "--frames", 4, "--plot", f"{name}.png", **alone)
     site.must(site.command, "sweep", "degree", **alone)
-    for name in ("paper", "cell", "nr", "degree"):
+    for name in ("paper", "cell", "nr", "neighbours", "downlink", "degree"):
         assert (site.folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 

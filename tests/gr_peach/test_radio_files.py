@@ -29,9 +29,11 @@ WHOLE = [
 CUT = ["gi_first_omitted.sigmf-meta", "gi_norate.sigmf-meta", "offset.sigmf-meta"]
 
 
-@pytest.fixture(scope="module")
-def case(tmp_path_factory):
+@pytest.fixture(scope="module", params=[None, *recordings.STORED], ids=lambda at: "stored" if at else "new")
+def case(request, tmp_path_factory):
     """The path of a file, from its name."""
+    if request.param:
+        return request.param.joinpath
     folder = tmp_path_factory.mktemp("recordings")
     recordings.write_all(folder)
     return folder.joinpath

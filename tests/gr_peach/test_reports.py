@@ -12,7 +12,7 @@ from peach_mimo import open_recording
 from support import shared
 from support.grids import Paths
 from support.naive import gaussian
-from support.recordings import wifi_packets
+from support.recordings import STORED, wifi_packets
 
 
 @pytest.fixture
@@ -64,8 +64,9 @@ def test_wifi_is_built_in(run, capsys, tmp_path):
         cli.main(["receive", "--help"])
     assert "wifi" in capsys.readouterr().out
     np.save(tmp_path / "wifi.npy", wifi_packets())
-    document = run("receive", tmp_path / "wifi.npy", "--frame", "wifi", "--json")
-    assert (document["frames"], document["decoded_frames"], document["modulation"]) == (5, 5, "bpsk")
+    for folder in tmp_path, *STORED:
+        document = run("receive", folder / "wifi.npy", "--frame", "wifi", "--json")
+        assert (document["frames"], document["decoded_frames"], document["modulation"]) == (5, 5, "bpsk")
 
 
 def test_a_real_recording_with_i_and_q_swapped(run):

@@ -13,7 +13,7 @@ from peach_mimo.coding.constellations import nearest
 from support import radio
 from support.cells import db
 from support.naive import gaussian
-from support.recordings import wifi_packets
+from support.recordings import STORED, wifi_packets
 
 both_kinds = pytest.mark.parametrize("ofdm", [True, False], ids=["ofdm", "single"])
 
@@ -209,8 +209,9 @@ def test_pilot_values_may_vary_by_symbol():
 
 
 def test_wifi_packets_count_once():
-    results = pm.Receiver(pm.load_frame("wifi"), 2)(wifi_packets())
-    assert [result.decoded.tolist() for result in results] == 5 * [[True]]
+    for samples in wifi_packets(), *(np.load(folder / "wifi.npy") for folder in STORED):
+        results = pm.Receiver(pm.load_frame("wifi"), 2)(samples if samples.shape[1] == 2 else samples.T)
+        assert [result.decoded.tolist() for result in results] == 5 * [[True]]
 
 
 @pytest.mark.parametrize("seed", range(4))

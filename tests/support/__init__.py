@@ -8,11 +8,12 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
+DATA = Path(os.environ.get("GR_PEACH_DATA", ROOT.parent / "shared" / "data"))
 
 
 def shared(relative):
     """A file of the public data beside the checkout. The test is skipped where it is absent."""
-    path = Path(os.environ.get("GR_PEACH_DATA", ROOT.parent / "shared" / "data")) / relative
+    path = DATA / relative
     if not path.exists():
         pytest.skip(f"the public data file {relative} is not here; see docs/architecture.md")
     return path

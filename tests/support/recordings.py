@@ -10,10 +10,12 @@ from scipy.io import savemat, wavfile
 
 import peach_mimo as pm
 from gnuradio import blocks, gr
-from support import ROOT
+from support import DATA, ROOT
 from support.naive import gaussian
 
 SAMPLES = ROOT / "gr-peach" / "gnuradio" / "peach" / "samples"
+# The same cases as finished files, beside the checkout. Where they are at hand, the tests take them too.
+STORED = [folder for folder in [DATA.parent / "cases" / "files"] if folder.is_dir()]
 START, INDEX, TIME = "core:sample_start", "core:global_index", "core:datetime"
 # For each SigMF recording, its captures. Those with a gap after 500 or 1,500 samples lose one frame.
 CAPTURES = {
