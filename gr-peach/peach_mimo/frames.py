@@ -72,6 +72,27 @@ def adjoint(matrices: Array) -> Array:
     return matrices.conj().swapaxes(-1, -2)
 
 
+def vdot(left: Array, right: Array) -> Any:
+    """leftᴴ right, taking each whole array as one vector. It is `np.vdot`, made safe for strided views.
+
+    Debian 12's OpenBLAS reads one stride past the end of a complex vector (OpenBLAS issues 3740 and 4013).
+    For a column of a matrix that can be an unmapped page, and the process dies. `ravel` copies such a view.
+    """
+    return np.vdot(left.ravel(), right.ravel())  # noqa: TID251
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """left @ right, for strided views that may have a single row or column.
+
+    BLAS takes such a one as a vector, so it is copied, for the reason given in `vdot`.
+    """
+    if left.ndim == 1 or left.shape[-2] == 1:
+        left = np.ascontiguousarray(left)
+    if right.ndim == 1 or right.shape[-1] == 1:
+        right = np.ascontiguousarray(right)
+    return left @ right
+
+
 def is_diagonal(matrix: Array) -> bool:
     """Whether a matrix is square, and exactly zero off its diagonal."""
     if matrix.shape[0] != matrix.shape[1] or (len(matrix) > 1 and matrix[0, 1]):

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import dft
 
 import peach_mimo as pm
+from peach_mimo.frames import matmul
 from support.naive import gaussian
 
 
@@ -28,7 +29,7 @@ def draw(users, frames, seed=0, noise=1.0):
     roots = vectors * np.sqrt(values.clip(0))[:, None]
     channels = (roots @ gaussian(rng, *roots.shape[:2], frames)).T
     disturbance = np.sqrt(np.reshape(noise, (-1, 1))) * gaussian(rng, *channels.shape)
-    return channels, channels @ dft(len(users), "sqrtn") + disturbance
+    return channels, matmul(channels, dft(len(users), "sqrtn")) + disturbance
 
 
 def errors(estimates, channels):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from peach_mimo.frames import matmul
 from support.naive import gaussian
 
 
@@ -60,7 +61,7 @@ class Paths:
 
 
 def received(channels, pilots, noise, rng):
-    clean = (channels @ pilots[..., None])[..., 0]
+    clean = matmul(channels, pilots[..., None])[..., 0]
     return clean + noise**0.5 * gaussian(rng, *clean.shape)
 
 

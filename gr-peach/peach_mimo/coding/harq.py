@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..frames import Array
+from ..frames import Array, vdot
 from ..significance import STANDARD_ERRORS
 from .segmentation import Segmentation
 from .transport import TransportCode
@@ -59,7 +59,7 @@ def _agrees(soft: Array, bits: Array, clearly: bool) -> bool:
     With t = tanh(soft / 2), Σ t · (2 bits − 1) is then about Σ t². For other bits it is 0 ± √(Σ t²).
     """
     means = np.tanh(soft / 2)
-    agreement, expected = np.vdot(means, np.float32(2) * bits - 1), np.vdot(means, means)
+    agreement, expected = vdot(means, np.float32(2) * bits - 1), vdot(means, means)
     return bool(agreement > max(expected / 2, clearly * STANDARD_ERRORS * expected**0.5))
 
 

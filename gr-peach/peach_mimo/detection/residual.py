@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..coding.soft_bits import soft_symbols
-from ..frames import Array
+from ..frames import Array, vdot
 from ..grid.estimate import Channels
 from ..grid.interference import Interference
 from ..grid.measuring import Samples, measure
@@ -75,8 +75,8 @@ def _extrinsic(equalized: Array, noise: Array, means: Array, variances: Array, s
     """
     slope = np.mean(variances / np.maximum(noise, np.float32(TINY)), where=sends)
     rest = (means - slope * equalized) * sends
-    along = np.vdot(rest, means).real
-    return rest * np.float32(max(along, 0) / (np.vdot(rest, rest).real + TINY))
+    along = vdot(rest, means).real
+    return rest * np.float32(max(along, 0) / (vdot(rest, rest).real + TINY))
 
 
 def refined(band: Band, channels: Channels, interference: Interference, data: Array) -> Subbands | None:

@@ -21,7 +21,7 @@ from scipy.sparse import csgraph, csr_matrix
 from scipy.special import gammaincc
 
 from .. import checks
-from ..frames import Array
+from ..frames import Array, vdot
 from ..significance import STANDARD_ERRORS, TINY, power_limit
 
 _MOST_STEPS = 10  # of Gauss-Newton. Three or four are usual.
@@ -80,7 +80,7 @@ def coefficients(M: ArrayLike) -> Array:
                 "measure a pair that joins them, or sound with more power"
             )
         fitted, live = _fit(pairs[carrier]), groups[0]
-        phase = np.angle(np.vdot(previous, fitted) or fitted[live[0]])
+        phase = np.angle(vdot(previous, fitted) or fitted[live[0]])
         c[carrier] = previous = fitted * np.exp(-1j * phase) * np.sqrt(len(live)) / np.linalg.norm(fitted)
     return c.reshape(given.shape[:-1])
 

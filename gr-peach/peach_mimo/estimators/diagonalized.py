@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..frames import Array, Operand, energy, is_diagonal
+from ..frames import Array, Operand, energy, is_diagonal, vdot
 from ..model.bases import ANTENNAS, Basis
 from ..model.link import Link
 from ..model.pilots import despreader
@@ -60,4 +60,4 @@ def coefficient_gains(link: Link, wanted: Array, despread: Array, basis: Basis) 
     for cell in (link.channel, *link.interferers):
         power = power + cell._variances(through, through, basis).real
     gains = cross / np.where(power > _NO_POWER * power.max(), power, np.inf)
-    return gains, link.channel.trace() - float(np.vdot(gains, cross).real)
+    return gains, link.channel.trace() - float(vdot(gains, cross).real)

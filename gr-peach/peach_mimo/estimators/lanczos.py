@@ -10,7 +10,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..frames import Array, Filter
+from ..frames import Array, Filter, vdot
 from .normalized import Normalized
 
 LanczosStep = tuple[float, float]  # αₖ and βₖ
@@ -20,19 +20,19 @@ _BREAKDOWN = 8  # A β below this many roundings of α is zero: the vectors span
 
 def inner(left: Array, right: Array) -> float:
     """Re leftᴴ right, taking each whole stack as one vector."""
-    return float(np.vdot(left, right).real)
+    return float(vdot(left, right).real)
 
 
 def lanczos(apply: Filter, start: Array) -> Iterator[LanczosStep]:
     """One step for each product `apply` with A. The whole stack `start` is taken as one vector."""
-    vector = start * float(1 / np.sqrt(np.vdot(start, start).real))
+    vector = start * float(1 / np.sqrt(vdot(start, start).real))
     previous, beta = vector, 0.0
     while True:
         product = apply(vector)
         product -= beta * previous
         alpha = inner(vector, product)
         product -= alpha * vector
-        beta = float(np.sqrt(np.vdot(product, product).real))
+        beta = float(np.sqrt(vdot(product, product).real))
         yield alpha, beta
         if beta <= _BREAKDOWN * np.finfo(start.dtype).eps * abs(alpha):
             return

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 from numpy.polynomial.chebyshev import chebvander
 
-from ..frames import Array, energy
+from ..frames import Array, energy, vdot
 from ..model.link import Link
 from .lanczos import LanczosStep, lanczos, ritz_pairs
 from .mmse import require_dense
@@ -77,7 +77,7 @@ def dithered(start: Array, generator: np.random.Generator, dither: float) -> Arr
     Probes Gᴴv have no part in directions that G ignores, so Lanczos would not find Z's eigenvalues there.
     But real frames do have a part there, and a polynomial fitted without them could overflow on it.
     """
-    rms = float(np.sqrt(np.vdot(start, start).real / start.size)) or 1.0
+    rms = float(np.sqrt(vdot(start, start).real / start.size)) or 1.0
     signs = random_signs(generator, start.view(start.real.dtype).shape)
     return start + dither * rms * signs.astype(start.real.dtype, copy=False).view(start.dtype)
 

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..frames import Array, adjoint
+from ..frames import Array, adjoint, vdot
 from ..significance import STANDARD_ERRORS
 from .modes import Modes, from_nearest
 from .pattern import Tile
@@ -52,9 +52,7 @@ class CarrierCovariance:
         # Whitened so that the profile predicts I, w is the regression of the newer S − I on the older.
         basis = profile.vectors / np.sqrt(noise * (1 + profile.powers))
         old, new = (adjoint(basis) @ each.matrix @ basis - np.eye(basis.shape[1]) for each in (self, other))
-        fit = (1 - share) * np.array(self.fit) + share * np.array(
-            [np.vdot(old, new).real, np.vdot(old, old).real]
-        )
+        fit = (1 - share) * np.array(self.fit) + share * np.array([vdot(old, new).real, vdot(old, old).real])
         count = 1 / ((1 - share) ** 2 / self.count + share**2 / other.count)
         result = CarrierCovariance(
             self.matrix + share * (other.matrix - self.matrix), count, tuple(fit), self.junk

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..frames import Array
+from ..frames import Array, vdot
 from .doppler import Doppler
 from .model import Model
 
@@ -55,12 +55,12 @@ class Curvature:
         between = doppler.correlation(times[:, None] - times) + noise * np.eye(len(times))
         cross = doppler.correlation(times - self.time)
         weights = np.linalg.solve(between, cross)
-        from_noise = noise * (1 + np.vdot(weights, weights).real)
-        predicted = 1 + noise - np.vdot(cross, weights).real - from_noise
+        from_noise = noise * (1 + vdot(weights, weights).real)
+        predicted = 1 + noise - vdot(cross, weights).real - from_noise
         before, guess = self.last[there].astype(complex), np.tensordot(weights.conj(), first[:, here], 1)
         # The user's phase may have jumped between the grids.
         error = (
-            np.mean(np.abs(before - guess * np.exp(1j * np.angle(np.vdot(guess, before)))) ** 2) / model.power
+            np.mean(np.abs(before - guess * np.exp(1j * np.angle(vdot(guess, before)))) ** 2) / model.power
         )
         if not (predicted > 0 and error < min(_HIGHEST_ERROR, _HIGHEST_RATIO * (predicted + from_noise))):
             return result

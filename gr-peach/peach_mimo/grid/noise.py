@@ -13,7 +13,7 @@ from statistics import median
 import numpy as np
 from scipy.special import gammaincinv
 
-from ..frames import Array, adjoint
+from ..frames import Array, adjoint, vdot
 from ..significance import power_limit
 from .batch import TileEstimate
 from .delays import Delays
@@ -137,7 +137,7 @@ def _in_the_open(seen: Observation) -> Noise:
 def _between_neighbours(seen: Observation, power: float) -> Noise:
     """The second differences along the columns, once the mean delay is out. Of two columns, the first."""
     snapshots = seen.snapshots(power)[0][:, seen.tile.column_weights > 0].astype(complex)
-    columns, step = snapshots.shape[1], np.angle(np.vdot(snapshots[:, :-1], snapshots[:, 1:]))
+    columns, step = snapshots.shape[1], np.angle(vdot(snapshots[:, :-1], snapshots[:, 1:]))
     order = min(columns - 1, 2)
     differences = np.diff(snapshots * np.exp(-1j * step * np.arange(columns))[:, None], order, 1)
     variance = power * squared(differences).mean() / math.comb(2 * order, order)

@@ -8,16 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..frames import Array, adjoint
+from ..frames import Array, adjoint, matmul
 from .carriers import CarrierCovariance
 from .model import Model
 from .modes import Modes, mix_symbols, squared
 from .variances import shrunk
 
 _PROFILE_WEIGHT = 0.05  # grids that the profile's variances are worth beside the tile's own
-_RECENCY = (
-    2  # The first grids were measured in poor bases, so a grid's weight grows as its number to this power.
-)
+# The first grids were measured in poor bases, so a grid's weight grows as its number to this power.
+_RECENCY = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +61,7 @@ class Recurring:
 
     def _variances_in(self, time: Modes, frequency: Modes, otherwise: Array) -> Array:
         """The variances in other bases. What these bases did not cover is taken from `otherwise`."""
-        over_time = squared(adjoint(time.vectors) @ self.time)
-        over_frequency = squared(adjoint(frequency.vectors) @ self.frequency)
+        over_time = squared(matmul(adjoint(time.vectors), self.time))
+        over_frequency = squared(matmul(adjoint(frequency.vectors), self.frequency))
         uncovered = np.maximum(1 - np.outer(over_time.sum(1), over_frequency.sum(1)), 0)
         return mix_symbols(over_time, over_frequency @ self.variances) + uncovered[..., None] * otherwise

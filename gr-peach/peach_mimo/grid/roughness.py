@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..frames import Array
+from ..frames import Array, vdot
 from .measuring import Samples
 from .pilots import Pilots
 
@@ -62,4 +62,4 @@ def rough_part(
 
 def _mean_step(earlier: Array, later: Array) -> np.complex64:
     """The phasor that turns the `later` values back onto the `earlier` ones."""
-    return np.complex64(np.exp(1j * np.angle(np.vdot(later.astype(complex), earlier))))
+    return np.complex64(np.exp(1j * np.angle(vdot(later.astype(complex), earlier))))

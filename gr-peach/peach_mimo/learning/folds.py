@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..frames import Array, along_antennas, user_energy
+from ..frames import Array, along_antennas, user_energy, vdot
 
 FOLDS = 4  # Each costs an eigendecomposition. With four, a fit without one still has most of the frames.
 _LEAST_MEAN_GAIN = 0.3  # A mean that must be shrunk further than this is taken to be sampling error.
@@ -79,7 +79,7 @@ def _mean_gain(means: Array, other_means: Array, powers: Array) -> float:
     strong one.
     """
     weighted = other_means / np.where(powers > 0, powers, 1)[:, None]
-    gain = min(np.vdot(weighted, means).real / (np.vdot(weighted, other_means).real or 1.0), 1.0)
+    gain = min(vdot(weighted, means).real / (vdot(weighted, other_means).real or 1.0), 1.0)
     return gain if gain > _LEAST_MEAN_GAIN else 0.0
 
 

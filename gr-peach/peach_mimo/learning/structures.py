@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from .. import checks
-from ..frames import Array, adjoint, along_antennas
+from ..frames import Array, adjoint, along_antennas, matmul
 from ..model.covariance import Covariance
 from ..model.dense import Dense
 from ..model.diagonal import Diagonal
@@ -95,8 +95,8 @@ def kronecker(
         left, right = tx.fold_vectors, rx.fold_vectors
         return observations.risk(
             scale * tx.fold_eigenvalues[..., None] * rx.fold_eigenvalues[:, None],
-            lambda fold, frames: along_antennas(adjoint(left[fold]) @ frames, right[fold].conj()),
-            lambda fold, frames: along_antennas(left[fold] @ frames, right[fold].T),
+            lambda fold, frames: along_antennas(matmul(adjoint(left[fold]), frames), right[fold].conj()),
+            lambda fold, frames: along_antennas(matmul(left[fold], frames), right[fold].T),
             noise_by_user=(left.conj() * (observations.noise @ left)).real,
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..frames import Array, adjoint, is_diagonal
+from ..frames import Array, adjoint, is_diagonal, matmul
 from .bases import ANTENNAS, Basis
 from .covariance import Covariance, total
 from .dense import Dense
@@ -57,7 +57,7 @@ class SpreadUsers(Covariance):
         return result
 
     def mixed(self, matrix: Array) -> Covariance:
-        mixing = matrix @ self._mixing
+        mixing = matmul(matrix, self._mixing)
         heard = np.flatnonzero(mixing.any(0))
         if len(heard) == 1:
             return Kronecker(Hermitian(mixing @ adjoint(mixing)), self._users[heard[0]])

@@ -6,7 +6,7 @@ estimate. `detection/variances.py` weights the data on that carrier down.
 
 import numpy as np
 
-from ..frames import Array
+from ..frames import Array, matmul, vdot
 from ..grid.modes import squared
 from ..significance import power_limit
 
@@ -33,13 +33,12 @@ def mend_pilots(received: Array, pilots: Array, carrier: int, period: int) -> No
     if not len(symbols) or not (abs(middles) > 1).any():
         return
     values = received[symbols][:, places[is_own]].astype(complex)
-    values *= np.exp(-1j * np.angle(np.vdot(values[:, :-1], values[:, 1:])) * steps)[:, None]
+    values *= np.exp(-1j * np.angle(vdot(values[:, :-1], values[:, 1:])) * steps)[:, None]
     roughness = squared(np.diff(values, 2, 1)).sum((0, 2))
     usual = np.median(roughness[abs(middles) > 1])
     if roughness[abs(middles).argmin()] > _ROUGHER * power_limit(values[:, 0].size) * usual:
         count = _NEIGHBOURS if 0 in middles else _NEIGHBOURS // 2
         nearest = np.argsort(abs(steps), kind="stable")[1 : count + 1]
-        weights = np.linalg.inv(np.vander(steps[nearest], increasing=True))[
-            0
-        ]  # of the polynomial through them
-        received[symbols, carrier] = weights @ values[:, nearest]
+        # These weights give the value at step 0 of the polynomial through them.
+        weights = np.linalg.inv(np.vander(steps[nearest], increasing=True))[0]
+        received[symbols, carrier] = matmul(weights, values[:, nearest])

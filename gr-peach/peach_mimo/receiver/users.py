@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..frames import Array
+from ..frames import Array, vdot
 from ..kernels.products import inner_products
 from ..sync.grids import Arrival
 from ..waveforms.layout import Band
@@ -55,4 +55,4 @@ def _correlations(basis: Array, modes: Array) -> tuple[Array, complex]:
     grams = inner_products(rows, rows, scale**-2 / rows.shape[2], hermitian=True).astype(complex)
     rows = rows * np.float32(1 / scale)
     over_time = np.einsum("ski,kij,tkj->st", basis.conj(), grams, basis) * scale**2
-    return over_time, complex(np.vdot(rows[..., n_rx:], rows[..., :-n_rx]))
+    return over_time, complex(vdot(rows[..., n_rx:], rows[..., :-n_rx]))

@@ -12,7 +12,7 @@ from .. import checks
 from ..copying import Stateful
 from ..files.atomic import PathLike
 from ..files.path_file import read_paths
-from ..frames import Array
+from ..frames import Array, matmul
 from .arguments import for_each, real_vector, stream
 from .delay_lines import LATENCY, MAX_DELAY, DelayLines
 from .scattered_paths import ScatteredPaths
@@ -263,7 +263,7 @@ class CellChannel(Stateful):
         gains, slopes, fractions = self._uplink.next_segments(len(sent))
         segments, length = len(gains), len(fractions)
         echoes = self._delay_lines(sent[: segments * length]).reshape(-1, segments, length)
-        products = echoes.transpose(1, 2, 0) @ np.concatenate([gains, slopes], 2)
+        products = matmul(echoes.transpose(1, 2, 0), np.concatenate([gains, slopes], 2))
         return (products[..., : self.n_rx] + fractions * products[..., self.n_rx :]).reshape(-1, self.n_rx)
 
     def _add_noise(self, received: Array, generator: np.random.Generator) -> None:

@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..frames import Array, leading_count, phasors
+from ..frames import Array, leading_count, phasors, vdot
 from ..grid.interference import RESOLUTION, Interference
 from ..significance import FALSE_ALARM, RunningMean, power_limit, significant
 from ..waveforms.cuts import Cuts
@@ -193,7 +193,7 @@ class FineSynchronizer:
         residual, count = np.vstack([residual, more]), count + more_count
         residual, response = residual[:, :-1].astype(complex), residual[:, -1]
         dc = self._dc
-        if (weight := np.vdot(response, response).real) > RESOLUTION:
+        if (weight := vdot(response, response).real) > RESOLUTION:
             found = response.conj() @ residual / weight
             noise = np.sum(np.abs(residual - np.outer(response, found)) ** 2, 0) / (count - 1)
             dc = dc.updated(used.dc + found, noise / weight)

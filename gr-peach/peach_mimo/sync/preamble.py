@@ -28,7 +28,7 @@ from functools import reduce
 import numpy as np
 
 from .. import checks
-from ..frames import Array, adjoint
+from ..frames import Array, adjoint, vdot
 from ..model.rounding import toeplitz_view
 from ..significance import STANDARD_ERRORS
 from ..waveforms.frame import TrainedFrame
@@ -179,7 +179,7 @@ class Detector:
     def repetition(self, samples: Array, tuning: Tuning) -> float:
         """The correlation coefficient between the two segments of each pair, from 0 to 1."""
         windows = self._unit_segments(samples, tuning)
-        return float(2 * abs(np.vdot(windows[::2], windows[1::2])) / (len(windows) * windows.shape[2]))
+        return float(2 * abs(vdot(windows[::2], windows[1::2])) / (len(windows) * windows.shape[2]))
 
     def rho(self, samples: Array, tuning: Tuning) -> Array:
         """ρ for the position at the start of `samples`: (delays, segments, n_rx)."""

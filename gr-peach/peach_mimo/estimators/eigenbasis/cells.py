@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...frames import Array, adjoint
+from ...frames import Array, adjoint, vdot
 from ...model.kronecker import Kronecker
 from ...model.link import Link
 from ..direct import AGAINST_UNDERFLOW
@@ -55,7 +55,7 @@ class Cells:
     def suit_single_precision(self) -> bool:
         """Whether Z is surely well conditioned. Frobenius norms bound each factor's largest eigenvalue."""
         factors = zip(self.txs, self.rxs, strict=True)
-        largest = sum(abs(np.vdot(tx, tx).item() * np.vdot(rx, rx).item()) ** 0.5 for tx, rx in factors)
+        largest = sum(abs(vdot(tx, tx).item() * vdot(rx, rx).item()) ** 0.5 for tx, rx in factors)
         return largest < SINGLE_CONDITION
 
 
