@@ -113,6 +113,12 @@ def test_each_kernel_equals_its_twin(seed, a, b, c):
             np.testing.assert_allclose(compiled, plain, rtol=2e-4, atol=2e-4)
 
 
+def test_cutting_empty_windows_stays_within_the_arrays():
+    """The loops run as plain Python, since compiled ones check no index."""
+    given, out = arguments(np.random.default_rng(0), 2, 1, 4)[samples.cut], np.empty((5, 0, 4), np.complex64)
+    assert samples.cut._loops(*given[:5], given[5][:, :0], out) is None
+
+
 @pytest.mark.parametrize(("size", "n_rx"), [(64, 3), (20, 40), (512, 64)])
 def test_cuts_are_the_plain_formula(size, n_rx):
     rng, firsts, carriers = np.random.default_rng(0), np.array([3, 700]), np.array([-7, -1, 0, 5])

@@ -29,6 +29,8 @@ def cut(
     samples: Array, starts: Array, frames: Array, dc: Array, leads: Array, ramps: Array, out: Array
 ) -> None:
     (windows, size, n_rx), index = out.shape, np.uint64
+    if size == 0:  # the data of a frame with pilots only
+        return
     if n_rx >= _MANY_ANTENNAS:
         for window in range(windows):
             start, frame = index(starts[window]), index(frames[window])
