@@ -195,6 +195,13 @@ def test_the_pieces_do_not_matter(ofdm):
     np.testing.assert_allclose([r.symbols for r in pieces], [r.symbols for r in whole], atol=1e-3)
 
 
+def test_a_gain_at_the_level_of_rounding_does_not_matter():
+    air = scene(ofdm=True, frames=5, symbols=5, n_rx=4, carrier=(2.2, 2.23), dc_db=0, jammer_db=0)
+    samples, gains = air.signals()[0], np.float32(1 + 3e-7 * np.arange(8))
+    symbols = np.array([[each.symbols for each in pm.Receiver(air.frame, 4)(samples * g)] for g in gains])
+    assert abs(symbols - symbols[0]).max() < 2e-4
+
+
 def test_pilot_values_may_vary_by_symbol():
     rng, values = np.random.default_rng(0), np.outer([1, 1, -1, 1, -1], [1, 1, 1, -1])
     frame = pm.OFDMFrame([[1]], 12, pilot_values=values)

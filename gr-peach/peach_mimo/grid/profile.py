@@ -25,6 +25,7 @@ _MARGIN = 3  # standard errors that are taken off the profile, so that few of it
 # within the user's own direction it is up to n_rx times more.
 _WEAKEST = 0.01
 _ROUNDING = 1e-13  # of the strongest mode's power: double precision does not resolve weaker ones
+_TILT = 1e-4  # of the power that a basis may leave out: too little to matter, but more than rounding
 _WHITE = 0.3  # A profile is white if it has this share of its mean power even in its quietest stretch,
 _STRETCH = 0.15  # which is this share of the delays.
 
@@ -169,10 +170,14 @@ def _strong_eigenvectors(matrix: Array) -> Array:
 
     Echoes fill few delays, so the rank is low. A pivoted Cholesky factor L stops at that rank, and
     L Lᴴ has the eigenvalues of the much smaller Lᴴ L.
+
+    On evenly spaced carriers the matrix is Toeplitz, so the pivots tie. A slight tilt of the diagonal settles
+    that. Otherwise rounding would choose them, and with them what the basis leaves out.
     """
     largest = matrix.diagonal().real.max()
     tolerance = min(max(4 * _WEAKEST / len(matrix), _ROUNDING * largest), largest / 2)
-    triangle, pivots, rank, _ = zpstrf(matrix, tolerance, lower=True)
+    tilt = np.diag(np.linspace(_TILT * tolerance, 0, len(matrix)))
+    triangle, pivots, rank, _ = zpstrf(matrix + tilt, tolerance, lower=True)
     factor = np.empty((len(matrix), rank), complex)
     factor[pivots - 1] = np.tril(triangle[:, :rank])
     powers, vectors = np.linalg.eigh(adjoint(factor) @ factor)
