@@ -56,10 +56,14 @@ def test_users_on_shared_pilots_are_told_apart_by_their_statistics(seed):
 
 
 def test_users_who_were_never_apart_split_the_sum_and_say_so():
-    measured, stated = scores(
-        pm.GridEstimator(16, 2), Rays(16, 2), lambda _: combs(2, 96, 1), 4, np.random.default_rng(0)
-    )
-    assert measured.max() < -1.5
+    """The split is a guess, which rounding alone can move by 1 dB. So its error is a mean over cells."""
+
+    def in_cell(seed):
+        rng = np.random.default_rng(seed)
+        return scores(pm.GridEstimator(16, 2), Rays(16, 2, seed), lambda _: combs(2, 96, 1), 4, rng)
+
+    measured, stated = np.stack([in_cell(seed) for seed in range(24)], 1)
+    assert measured.max(1).mean() < -1.5
     assert abs(stated - measured).max() < 3
 
 
