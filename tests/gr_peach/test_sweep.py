@@ -196,7 +196,9 @@ def test_a_scheduler_that_dies_ends_the_sweep(tmp_path):
     ):
         head.kill()
         assert process.wait(90) == 2
-        assert "gr-peach sweep: the scheduler at" in process.stderr.read()  # Dask may log the loss too.
+        lines = process.stderr.read().splitlines()  # Dask may log the loss too.
+        (message,) = (line for line in lines if "gr-peach sweep: the scheduler at" in line)
+        assert "is gone" in message
 
 
 def test_a_cluster_without_a_scheduler_or_workers(tmp_path, monkeypatch):

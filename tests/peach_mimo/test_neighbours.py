@@ -134,9 +134,9 @@ def test_more_users_and_neighbours_than_antennas(case):
     scores, result = small(case, 2, 2, 4)
     assert np.isfinite(result.symbols).all()
     assert (result.noise_variance > 0).all()
-    # So many errors can pass for a leak on the DC carrier, the middle one. Its data are then erased.
-    by_carrier = result.noise_variance.reshape(-1, 144, 2)
-    assert np.isfinite(np.delete(by_carrier, 72, 1)).all()
+    # On reused pilots the errors can pass for a leak on the DC carrier, the middle one, which is then erased.
+    erasable = [72] if case == "reused" else []
+    assert np.isfinite(np.delete(result.noise_variance.reshape(-1, 144, 2), erasable, 1)).all()
     assert scores["stated"].max() < scores["best"].max() + 3
     assert np.isfinite(result.H).all()
 
